@@ -1,0 +1,1 @@
+"""Device and network models, coordination, forecasts and balancing. No sockets, files or clock."""

@@ -1,0 +1,169 @@
+"""The power that a level asks of a device. This is where the order of giving way is set.
+
+    rung   below the plan (surplus)             above the plan (deficit)
+    1      storage, generators, deferred load   storage, generators
+    2      dump loads, buildings                loads that can catch up later
+    3      curtailment                          shedding
+    4                                           loads that cannot catch up
+
+What the plan itself sheds, dumps or curtails is taken back at the very start of the first rung.
+"""
+
+import math
+from typing import NamedTuple
+
+from ems.balancing.signals import MERIT_ORDER, RUNG
+from ems.devices._windows import daily
+from ems.devices.base import Device, Moment, State
+from ems.devices.building import Building
+from ems.devices.deferrable_load import DeferrableLoad
+from ems.devices.dump_load import DumpLoad
+from ems.devices.ev import Vehicle
+from ems.devices.generator import Generator
+from ems.devices.load import Load
+from ems.devices.renewable import Renewable
+
+_TAKE_BACK = 1 / 8
+_NARROWEST = 1 / 4
+"""The least part of a rung over which a device moves, however flat its cost."""
+_SPARE_S = 1800.0
+"""A load with less time than this to spare cannot count on catching up."""
+
+_CHEAPEST_PER_KWH = 1e-3
+_COST_SPAN = 16.0
+"""The merit order is logarithmic, from free to 4,400 a kWh, so that it suits any currency."""
+_FLATTEST = 1e-3
+"""A marginal cost is taken to rise by at least this share over a unit's range."""
+_FULL_PACE = 10_000
+"""A source this many levels from its marginal cost would cross its whole range in one beat."""
+
+
+class Room(NamedTuple):
+    """The power that a correction counts from, and how far it may go."""
+
+    low: float
+    base: float
+    high: float
+
+
+def around_plan(
+    device: Device, level: int, room: Room, state: State, moment: Moment, price: float | None
+) -> float:
+    """With a price, devices on one rung move in the order of their marginal costs."""
+    end = room.high if level > 0 else room.low
+    if not level or end == room.base:
+        return room.base
+    first, last = _deficit_rung(device, state, moment) if level > 0 else _surplus_rung(device)
+    if price is not None and last - first == 1:
+        first, last = _place_by_cost(device, first, room.base, end, moment, price)
+    return room.base + (end - room.base) * _share(abs(level) / RUNG, first, last)
+
+
+def without_plan(
+    device: Device, level: int, room: Room, state: State, moment: Moment, size_kw: float | None
+) -> float:
+    """Given its size, a source comes in by its marginal cost. Otherwise all give equal power."""
+    progress = min(max((level - RUNG) / MERIT_ORDER, 0.0), 1.0)
+    if device.role not in ("source", "generator"):
+        level -= round(progress * MERIT_ORDER)
+        return around_plan(device, level, room, state, moment, None)
+    if _is_free(device, moment):
+        return around_plan(device, min(level, 0), room, state, moment, None)
+    if size_kw is None:
+        wanted = math.sinh(progress * _COST_SPAN)  # The same scale, read in kW.
+    else:
+        cost, rise = _rising_cost(device, moment, size_kw)
+        wanted = (_CHEAPEST_PER_KWH * math.sinh(progress * _COST_SPAN) - cost) / rise
+    wanted = min(max(wanted, room.low), room.high)
+    # What it would give for nothing is curtailed last.
+    return wanted - (wanted - room.low) * _share(-level / RUNG, 2, 3)
+
+
+def pace(device: Device, level: int, kw: float, moment: Moment, size_kw: float) -> float:
+    """The share of its size that a source may move in a beat, when it comes in by its cost.
+
+    It slows as its marginal cost nears the level's. Else a flat cost would mean all or nothing.
+    """
+    if device.role not in ("source", "generator") or _is_free(device, moment):
+        return math.inf
+    cost, rise = _rising_cost(device, moment, size_kw)
+    if cost + rise * kw < 0:
+        return math.inf
+    progress = math.asinh((cost + rise * kw) / _CHEAPEST_PER_KWH) / _COST_SPAN
+    return abs(level - RUNG - progress * MERIT_ORDER) / _FULL_PACE
+
+
+def _deficit_rung(device: Device, state: State, moment: Moment) -> tuple[float, float]:
+    if device.role == "source":
+        return 0, _TAKE_BACK
+    if isinstance(device, DumpLoad):
+        return 0, 2 * _TAKE_BACK
+    if isinstance(device, Vehicle | DeferrableLoad):
+        return (1, 2) if _spare_s(device, state, moment) > _SPARE_S else (3, 4)
+    if isinstance(device, Building):
+        return 1, 2
+    return (2, 3) if device.role == "load" else (0, 1)
+
+
+def _surplus_rung(device: Device) -> tuple[float, float]:
+    if device.role == "source":
+        return 2, 3
+    if isinstance(device, Load):
+        return 0, _TAKE_BACK
+    return (1, 2) if isinstance(device, DumpLoad | Building) else (0, 1)
+
+
+def _spare_s(device: Vehicle | DeferrableLoad, state: State, moment: Moment) -> float:
+    """How long it could pause, and still get its energy in time at full power."""
+    if isinstance(device, Vehicle):
+        opens, closes = device.arrival, device.departure
+        missing = device.soc_desired - state.get("soc", device.soc_initial)
+        kwh = missing * device.capacity_kwh / device.charge_efficiency
+    else:
+        opens, closes = device.start, device.deadline
+        kwh = device.min_kwh - state.get("window_kwh", 0.0)
+    windows = daily(opens, closes, moment.zone, moment.start, moment.start)
+    kw = -device.rated_range_kw({})[0]
+    return windows[0][1] - moment.start - 3600 * kwh / kw if windows and kw else 0.0
+
+
+def _marginal_cost(device: Device, moment: Moment) -> tuple[float, float]:
+    """The cost of a further kWh at zero power, and its rise with each kW."""
+    if isinstance(device, Generator):
+        return device.cost_per_kwh, 2 * device.cost_per_kw2h
+    if isinstance(device, Renewable):
+        curtailing = 2 * device.curtailment_cost_per_kw2h
+        cost = device.cost_per_kwh - curtailing * moment.series["available_kw"]
+        return cost, 2 * device.cost_per_kw2h + curtailing
+    if isinstance(device, Load):
+        shedding = 2 * device.shed_cost_per_kw2h
+        return shedding * moment.series["demand_kw"], shedding
+    return 0.0, 0.0
+
+
+def _place_by_cost(
+    device: Device, rung: float, base: float, end: float, moment: Moment, price: float
+) -> tuple[float, float]:
+    """The part of its rung over which it moves: the further its cost from the price, the later."""
+    cost, rise = _marginal_cost(device, moment)
+    if not (cost or rise):
+        return rung, rung + 1
+    scale = max(abs(price), _CHEAPEST_PER_KWH)
+    gaps = (max(math.copysign(1, end - base) * (cost + rise * kw - price), 0) for kw in (base, end))
+    first, last = ((1 - _NARROWEST) * gap / (gap + scale) for gap in gaps)
+    return rung + first, rung + max(last, first + _NARROWEST)
+
+
+def _is_free(device: Device, moment: Moment) -> bool:
+    """Sun or wind that costs nothing to use in full."""
+    cost, rise = _marginal_cost(device, moment)
+    return device.role == "source" and cost + rise * moment.series["available_kw"] <= 0
+
+
+def _rising_cost(device: Device, moment: Moment, size_kw: float) -> tuple[float, float]:
+    cost, rise = _marginal_cost(device, moment)
+    return cost, max(rise, _FLATTEST * max(cost, _CHEAPEST_PER_KWH) / max(size_kw, 1e-9))
+
+
+def _share(position: float, first: float, last: float) -> float:
+    return min(max((position - first) / (last - first), 0.0), 1.0)

@@ -1,0 +1,78 @@
+"""The coordinator's side: it watches one meter and chooses each tick's signal."""
+
+import math
+
+from ems.balancing._goal import Goal, Target
+from ems.balancing._steering import Steering
+from ems.balancing.settings import Balancing
+from ems.balancing.signals import HANDOVER_BEATS, SMOOTHING_BEATS, Level, Signal
+
+__all__ = ["Balancer", "Target"]
+
+_LIMIT_TOLERANCE = 0.003
+_SIZE_TOLERANCE = 2e-4
+"""No error is corrected that is under these shares of the goal or of the site's size."""
+_MOST_TURNS = 2
+"""Then comes a pause, so that hunting cannot starve the recital that would end it."""
+_SETTLING_BEATS = 6 * SMOOTHING_BEATS
+"""How long the followers get to ease back to the plan before they are told to rest."""
+
+
+class Balancer:
+    """With `planning` false there is no plan to correct, and the exchange is driven to zero."""
+
+    def __init__(self, settings: Balancing, total_size_kw: float, planning: bool) -> None:
+        self.total_size_kw = total_size_kw
+        """The sum of the devices' sizes. Set it anew when a device joins."""
+        self._settings, self._planning = settings, planning
+        self._level, self._goal, self._steering = Level(), Goal(settings, planning), Steering()
+        self._target: Target | None = None
+        self._blind_s = self._still_beats = 0.0
+
+    @property
+    def at_rest(self) -> bool:
+        """There is no correction, or it has settled, so a study may take long ticks."""
+        return self._planning and (self._level.resting or self._still_beats > HANDOVER_BEATS)
+
+    def update(self, now: float, seconds: float, exchange_kw: float | None, target: Target) -> int:
+        """The signal for the tick that starts now. `exchange_kw` is None with no meter reading."""
+        beats = self._settings.tick / self._settings.beat_s
+        self._still_beats = self._still_beats + beats if target == self._target else 0.0
+        self._target = target
+        if exchange_kw is None or not math.isfinite(exchange_kw):
+            self._blind_s += seconds
+            gives_up = self._blind_s > self._settings.patience_s(seconds)
+            signal = Signal.REST if gives_up else self._pause()
+        else:
+            self._blind_s = 0.0
+            band = self._goal.band(now, exchange_kw, target, self._level.value)
+            signal = self._steer(exchange_kw, *band, beats)
+        if signal is Signal.REST:
+            self._steering = Steering()
+        self._level.hear(signal)
+        return int(signal)
+
+    def _steer(self, exchange_kw: float, low_kw: float, high_kw: float, beats: float) -> Signal:
+        level = self._level
+        if not level.is_known:
+            return Signal.REST  # The followers may still hold a level from before a restart.
+        if not self._planning and not level.unplanned:
+            return Signal.HOLD_UNPLANNED
+        size_kw = max(self.total_size_kw, 1e-3)
+        exchange, low, high = exchange_kw / size_kw, low_kw / size_kw, high_kw / size_kw
+        goal = min(max(exchange, low), high)
+        goal = min(max(goal, exchange - 1), exchange + 1)
+        tolerance = max(_SIZE_TOLERANCE, _LIMIT_TOLERANCE * abs(goal))
+        direction = self._steering.direction(level, exchange, goal, tolerance, beats)
+        if level.turns > _MOST_TURNS:
+            direction = 0
+        # From a stop it moves for a real error only, and not for a trend.
+        is_stopped = not level.value or low < high
+        if direction and (not is_stopped or direction * (exchange - goal) > 0):
+            self._still_beats = 0.0
+            return Signal.RAISE if direction > 0 else Signal.LOWER
+        is_over = self._planning and not level.value and self._still_beats > _SETTLING_BEATS
+        return Signal.REST if is_over else self._pause()
+
+    def _pause(self) -> Signal:
+        return Signal.REST if self._level.resting else self._level.pause()

@@ -1,0 +1,36 @@
+"""The site file's `[balancing]` table."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, field_validator
+
+from ems.units import Duration
+
+
+class Balancing(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+    tick: Duration = 1.0
+    variant: Literal["cost", "equal"] = "cost"
+    follow_plan: bool = False
+    """Hold the planned exchange while connected to the grid, and not only its limits."""
+    response: Duration = 1.0
+    """How long a new setpoint takes to show at the meter."""
+    fallback_after: Duration = 30.0
+    """How long a correction is held with no signal, or with no meter reading."""
+
+    @field_validator("tick", "response")
+    @classmethod
+    def _is_fast(cls, seconds: float) -> float:
+        if not 0.1 <= seconds <= 60:
+            raise ValueError(f'{seconds:g} s is out of range; choose from "100ms" to "60s"')
+        return seconds
+
+    @property
+    def beat_s(self) -> float:
+        """The time in which the site can answer one signal. It sets the pace of the loop."""
+        return max(self.tick, self.response)
+
+    def patience_s(self, seconds: float) -> float:
+        """How long to hold when ticks are this long: one or two missed ticks are not silence."""
+        return max(self.fallback_after, 3 * max(self.tick, seconds))

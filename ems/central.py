@@ -1,0 +1,163 @@
+"""The reference: every device and the network in one problem, with all costs in one place."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ems.device_model import DeviceModel
+from ems.devices.base import Device, Outlook
+from ems.feeder import Flows
+from ems.grid import Grid, GridOutlook
+from ems.horizon import Array
+from ems.limits import power_tolerance_kw
+from ems.network import Network
+from ems.plan import NoPlan, Plan
+from ems.site_model import SiteModel
+from ems.solving.problem import Entries, join
+from ems.solving.solver import solve_once
+from ems.statement import Aim, working_sizes
+from ems.weights import Weights
+
+_MOST_SOLVES = 40
+_MOST_TURNS = 5
+
+
+class Placed(NamedTuple):
+    device: Device
+    bus: str | None
+    size_kw: float
+
+
+@dataclass(frozen=True)
+class _Solution:
+    devices: list[dict[str, Array]]
+    power: Array
+    prices: Array
+    flows: Flows
+    invented_kw: float
+    """The most by which the model's import differs from the power flow's."""
+
+    @property
+    def tolerance_kw(self) -> float:
+        return power_tolerance_kw(self.power[0])
+
+
+class CentralPlanner:
+    """Keep one for a closed loop: its models compile on the first plan only."""
+
+    def __init__(
+        self, grid: Grid, network: Network | None, devices: Mapping[str, Placed], weights: Weights
+    ) -> None:
+        self._devices, self._weights = devices, weights
+        self._sizes = working_sizes([placed.size_kw for placed in devices.values()])
+        buses = {name: placed.bus for name, placed in devices.items()}
+        self._site = SiteModel(grid, network, buses, float(self._sizes.sum()) or 1.0, weights)
+
+    def plan(
+        self, outlooks: Mapping[str, Outlook], grid_outlook: GridOutlook, best_effort: bool = False
+    ) -> Plan:
+        """Raises NoPlan if the site's limits cannot hold, unless a best effort is asked for.
+
+        The plan's warnings include each device's shortfalls, after its name.
+        """
+        self._site.open(grid_outlook)
+        models = [
+            DeviceModel(device, outlooks[name], size, self._weights.of(device))
+            for (name, (device, *_)), size in zip(self._devices.items(), self._sizes, strict=True)
+        ]
+        found = self._settle(models, Aim.COST) or self._rescue(models, best_effort)
+        plan = self._site.plan(found.power, found.prices)
+        shortfalls = [
+            f"{name} {shortfall}"
+            for name, placed in self._devices.items()
+            for shortfall in placed.device.shortfalls(plan.p_kw[name], outlooks[name])
+        ]
+        return replace(plan, warnings=plan.warnings + shortfalls)
+
+    def _rescue(self, models: list[DeviceModel], best_effort: bool) -> _Solution:
+        """Keep the site's limits first, then the devices' goals, and only then save money."""
+        idle = np.zeros((2, len(models), self._site.hours.size))
+        unloaded = _Solution([], idle, 0 * self._site.tariff(), self._site.flows(idle), 0.0)
+        found = self._settle(models, Aim.BALANCE, unloaded)
+        if found is None:
+            raise NoPlan("the solver found no schedules; check the site for extreme values")
+        self._site.concede(found.flows, found.tolerance_kw, best_effort)
+        found = self._settle(models, Aim.GOALS, found) or found
+        for model, solution in zip(models, found.devices, strict=True):
+            model.concede(solution)
+        self._site.concede(found.flows, found.tolerance_kw, best_effort=True)
+        unpriced = replace(found, prices=self._site.tariff())
+        return self._settle(models, Aim.COST, unpriced) or unpriced
+
+    def _settle(
+        self, models: list[DeviceModel], aim: Aim, known: _Solution | None = None
+    ) -> _Solution | None:
+        """Solve and repair until the devices and the lines can do what the model says.
+
+        Where the cones lead to no sound solution, the lines' tangent at `known` is tried.
+        """
+        site, sound, turns = self._site, None, 0
+        found, on_tangent = self._solve(models, aim, None), False
+        for _ in range(_MOST_SOLVES):
+            if found is None and sound is None and known is not None and site.feeder.lines:
+                found, known = self._solve(models, aim, known), None
+            if found is None:
+                break
+            if aim is Aim.BALANCE and not found.flows.solved.all():
+                return sound or found
+            tolerance_kw = found.tolerance_kw
+            strain = 0.0 if aim is Aim.BALANCE else site.limits.strain(found.flows, tolerance_kw)
+            exact = found.invented_kw <= tolerance_kw / 10 and strain <= 0.5
+            on_tangent |= not exact
+            repairs = [
+                (model, repair)
+                for model, solution in zip(models, found.devices, strict=True)
+                if (repair := model.repair(solution))
+            ]
+            if strain <= 1 and not any(repair.needed for _, repair in repairs):
+                sound = found
+            turned = turns < _MOST_TURNS and site.turn(found.flows.grid_p_kw, tolerance_kw)
+            turns += turned
+            if (exact and not repairs and not turned) or not found.flows.solved.all():
+                break
+            last, found = found, None
+            for choice in range(max((len(repair.choices) for _, repair in repairs), default=1)):
+                for model, repair in repairs:
+                    model.revise(repair.choices[min(choice, len(repair.choices) - 1)])
+                if found := self._solve(models, aim, last if on_tangent else None):
+                    break
+        return sound
+
+    def _solve(
+        self, models: list[DeviceModel], aim: Aim, tangent_at: _Solution | None
+    ) -> _Solution | None:
+        site, steps = self._site, self._site.hours.size
+        network = site.problem(aim, (tangent_at.flows, tangent_at.prices) if tangent_at else None)
+        parts = [network, *(model.problem(aim, with_q=site.parts == 2) for model in models)]
+        starts = np.cumsum([part.slope.size for part in parts])
+
+        delivered = site.delivered(network)
+        rows = np.arange(delivered.size).reshape(site.parts, -1, steps)
+        terms = [Entries(rows.ravel(), delivered, np.ones(delivered.size))]
+        for model, part, start, bus in zip(
+            models, parts[1:], starts[:-1], site.feeder.bus_of, strict=True
+        ):
+            reactive = ("q", 1.0) if "q" in part.names else ("p", model.device.kvar_per_kw)
+            for row, (name, share) in zip(rows[:, bus], [("p", 1.0), reactive], strict=False):
+                terms.append(Entries(row, start + part.names[name], np.full(steps, -share)))
+        balances = Entries(*map(np.concatenate, zip(*terms, strict=True)))
+
+        if (solved := solve_once(join(parts, balances, delivered.size))) is None:
+            return None
+        pieces = np.split(solved[0], starts[:-1])
+        modelled, *devices = (part.named(x) for part, x in zip(parts, pieces, strict=True))
+        power = np.zeros((2, len(models), steps))
+        for number, (model, found) in enumerate(zip(models, devices, strict=True)):
+            power[:, number] = found["p"], found.get("q", model.device.kvar_per_kw * found["p"])
+        flows = site.flows(power)
+        invented = float(np.abs(modelled["import"] - flows.grid_p_kw).max())
+        return _Solution(
+            devices, power, solved[1].reshape(rows.shape) / site.hours, flows, invented
+        )

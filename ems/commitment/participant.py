@@ -1,0 +1,185 @@
+"""A building's side of a commitment. Its comfort and its model go no further than this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ems.commitment.consensus import price_level
+from ems.commitment.request import Request
+from ems.device_model import DeviceModel
+from ems.devices._level import follow
+from ems.devices.base import Device, Moment, Outlook
+from ems.devices.building import Building
+from ems.horizon import Array, Horizon
+from ems.negotiation.best_response import BestResponse, Terms
+from ems.negotiation.messages import Answer, Ask, Question, Remark
+from ems.statement import Aim
+
+_RELUCTANCE = 0.02
+"""A change by the heater's whole size is worth this share less at the margin.
+
+It makes the best change unique, also for a building that puts no price on its comfort.
+"""
+_ROOM = 1e-5
+_YEAR_S = 366 * 86400
+_CELSIUS = "temperature_c"
+
+
+class _Refusal(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Agreed:
+    outlook: Outlook
+    offset_c: float
+    change_kw: Array
+
+
+class Participant:
+    """Declares what the thermostat would take, and offers changes to that.
+
+    The thermostat leaves alone the part of the temperature that agreed changes have caused, which
+    fades by itself. So a change has no rebound, and no building is paid to put off its own.
+    """
+
+    def __init__(
+        self, device: Device, size_kw: float, outlook_for: Callable[[float, float, int], Outlook]
+    ) -> None:
+        self._device, self._size_kw, self._outlook_for = device, size_kw, outlook_for
+        self._outlook: Outlook | None = None
+        self._baseline_kw, self._offset_c = np.zeros(0), 0.0
+        self._agreed: _Agreed | None = None
+        self._offering: tuple[Request, BestResponse] | None = None
+        self._offer = Answer(0, np.zeros(0), np.zeros(0))
+        self._has_declared = False
+
+    def takes(self, question: Question) -> bool:
+        """Whether this is a question for it. An ordinary negotiation ends its part."""
+        self._has_declared &= question.ask is not Ask.OPEN
+        return self._has_declared or question.ask in (Ask.DECLARE, Ask.REQUEST)
+
+    def answer(self, question: Question) -> Answer:
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return self._answer(question)
+        except (_Refusal, ArithmeticError, ValueError, RuntimeError):
+            nothing = np.zeros(np.size(question.price_p))
+            return Answer(question.round, nothing, nothing, Remark.REFUSED)
+
+    def note_in_force(self, start: float, p_kw: Array) -> None:
+        outlook = self._outlook
+        if outlook and (start, p_kw.size) == (outlook.horizon.start, outlook.horizon.steps):
+            self._agreed = _Agreed(outlook, self._offset_c, p_kw - self._baseline_kw)
+
+    def model_for(self, request: Request) -> DeviceModel:
+        """The building within its band, and between its declared power and the request."""
+        whole, steps = self._outlook, request.horizon.steps
+        if whole is None or not _begins(whole.horizon, request.horizon):
+            raise _Refusal("it has declared nothing for this horizon")
+        series = {key: values[:steps] for key, values in whole.series.items()}
+        outlook = replace(whole, horizon=request.horizon, series=series)
+        model = DeviceModel(self._device, outlook, self._size_kw, 1.0)
+        given, baseline = model.figures, self._baseline_kw[:steps]
+        reluctance = _RELUCTANCE * price_level(request.price) / self._size_kw * outlook.hours
+        changed = {
+            "low": np.maximum(given["low"], baseline + np.minimum(request.kw, 0)),
+            "high": np.minimum(given["high"], baseline + np.maximum(request.kw, 0)),
+            "slope": -reluctance * baseline,
+            "square_cost": reluctance / 2,
+        }
+        if "floor" in given:
+            # Changing nothing is always allowed, and moving further out of the band never is.
+            level = follow(np.asarray(given["keep"]), given["drift"] - given["uptake"] * baseline)
+            room = _ROOM * self._size_kw * outlook.horizon.hours
+            changed["floor"] = np.minimum(given["floor"], level - room)
+            changed["ceiling"] = np.maximum(given["ceiling"], level + room)
+        model.revise({**changed})
+        return model
+
+    def _answer(self, question: Question) -> Answer:
+        prices = np.array([question.price_p, question.price_q])
+        span_s = question.step_s * question.price_p.size
+        if not (np.isfinite(prices).all() and question.stiffness_p >= 0 and 0 < span_s < _YEAR_S):
+            raise _Refusal("the question makes no sense")
+        if question.ask is Ask.DECLARE:
+            return self._declare(question)
+        if not self._has_declared or self._outlook is None:
+            raise _Refusal("it has declared nothing")
+        zone, steps = self._outlook.horizon.zone, question.price_p.size
+        horizon = Horizon(question.start, question.step_s, steps, zone)
+        if question.ask is Ask.COMMIT:
+            return self._commit(question, self._outlook.horizon, horizon)
+        last_kw = self._offer.p_kw
+        if question.ask is Ask.REQUEST:
+            request, last_kw = Request(horizon, question.price_q, question.price_p), np.zeros(steps)
+            self._offering = request, BestResponse(self.model_for(request), Aim.COST)
+        if self._offering is None or self._offering[0].horizon != horizon:
+            raise _Refusal("no request is open for this horizon")
+        request, best = self._offering
+        baseline, hours = self._baseline_kw[:steps], self._outlook.hours[:steps]
+        stiffness = question.stiffness_p * request.firmness
+        slope = -question.price_p - stiffness * (baseline + last_kw)
+        found = best.solve(Terms(slope * hours, stiffness * hours), None)
+        if found is None:
+            raise _Refusal("the solver found no schedule")
+        change = np.clip(found["p"] - baseline, request.kw.clip(max=0), request.kw.clip(min=0))
+        self._offer = Answer(question.round, change, np.zeros(steps))
+        return self._offer
+
+    def _declare(self, question: Question) -> Answer:
+        self._has_declared, self._offering = False, None
+        if not isinstance(self._device, Building):
+            return Answer(question.round, 0 * question.price_p, 0 * question.price_p)
+        outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
+        away_c = outlook.state[_CELSIUS] - self._device.setpoint_c
+        # A change that was agreed and not delivered has caused nothing.
+        offset_c = float(np.clip(self._caused_c(outlook.now), min(away_c, 0), max(away_c, 0)))
+        state, baseline = {_CELSIUS: outlook.state[_CELSIUS] - offset_c}, []
+        for moment in _moments(outlook):
+            baseline.append(self._device.natural_power(state, moment))
+            state = dict(self._device.advance(state, baseline[-1], moment))
+        if not np.isfinite(baseline).all():
+            raise _Refusal("its state or its forecast is not a number")
+        self._outlook, self._offset_c, self._baseline_kw = outlook, offset_c, np.array(baseline)
+        self._has_declared = True
+        return self._schedule(question, self._baseline_kw, Remark.FLEXIBLE)
+
+    def _commit(self, question: Question, declared: Horizon, asked: Horizon) -> Answer:
+        """Round 0 stands for the declared schedule, with no change."""
+        if not (_begins(declared, asked) and declared.steps == asked.steps):
+            raise _Refusal("it has declared nothing for this horizon")
+        p_kw = self._baseline_kw.copy()
+        if question.subject:
+            if self._offering is None or question.subject != self._offer.round:
+                raise _Refusal(f"it holds no offer from round {question.subject}")
+            p_kw[: self._offer.p_kw.size] += self._offer.p_kw
+        return self._schedule(question, p_kw, Remark.NONE)
+
+    def _schedule(self, question: Question, p_kw: Array, remark: Remark) -> Answer:
+        return Answer(question.round, p_kw, p_kw * self._device.kvar_per_kw, remark)
+
+    def _caused_c(self, now: float) -> float:
+        """The model is linear, so the changes' effect is its answer to them alone."""
+        if (agreed := self._agreed) is None:
+            return 0.0
+        state = {_CELSIUS: agreed.offset_c}
+        for moment, kw in zip(_moments(agreed.outlook), agreed.change_kw.tolist(), strict=True):
+            if (seconds := min(moment.seconds, now - moment.start)) <= 0:
+                break
+            alone = Moment(moment.start, seconds, moment.zone, {"ambient_c": 0.0})
+            state = dict(self._device.advance(state, kw, alone))
+        return state[_CELSIUS]
+
+
+def _begins(whole: Horizon, part: Horizon) -> bool:
+    is_aligned = abs(whole.start - part.start) < 0.5 and abs(whole.step_s - part.step_s) < 0.5
+    return is_aligned and part.steps <= whole.steps
+
+
+def _moments(outlook: Outlook) -> list[Moment]:
+    seconds, zone = outlook.hours * 3600, outlook.horizon.zone
+    starts = outlook.horizon.edges[1:] - seconds
+    rows = np.column_stack([starts, seconds, outlook.series["ambient_c"]]).tolist()
+    return [Moment(start, span, zone, {"ambient_c": celsius}) for start, span, celsius in rows]

@@ -1,0 +1,297 @@
+"""What a battery and a vehicle share: the charge equation, its limits and the wear."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from ems.devices._level import attainable, follow
+from ems.devices.base import Device, Moment, Outlook, Repair, State
+from ems.horizon import Array
+from ems.statement import Figures, Statement, Symbols, previous
+
+NOTICEABLE_SOC = 1e-3
+_OVERFILL_SOC = 3e-4
+_IDLE_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Stay:
+    """A run of steps in which the store is connected, and the charge that it starts them with."""
+
+    steps: NDArray[np.intp]
+    soc: float
+
+
+class Storage(Device):
+    role = "storage"
+
+    capacity_kwh: float = Field(gt=0)
+    max_charge_kw: float = Field(ge=0)
+    max_discharge_kw: float = Field(ge=0)
+    soc_initial: float = Field(ge=0, le=1)
+    soc_min: float = Field(0.0, ge=0, le=1)
+    soc_max: float = Field(1.0, ge=0, le=1)
+    charge_efficiency: float = Field(1.0, gt=0, le=1)
+    discharge_efficiency: float = Field(1.0, gt=0, le=1)
+    retention_per_h: float = Field(1.0, gt=0, le=1)
+    throughput_cost_per_kwh: float = Field(0.0, ge=0)
+    power_cost_per_kw2h: float = Field(0.0, ge=0)
+    reversal_cost_per_kw2h: float = Field(0.0, ge=0)
+    deep_soc: float = Field(0.0, ge=0, le=1)
+    deep_cost_per_kwh2h: float = Field(0.0, ge=0)
+    step_cost_per_kw: float = Field(0.0, ge=0)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.soc_min > self.soc_max:
+            raise ValueError(
+                f"soc_min ({self.soc_min:g}) is above soc_max ({self.soc_max:g}); "
+                "lower soc_min or raise soc_max"
+            )
+        if self.reversal_cost_per_kw2h > self.power_cost_per_kw2h:
+            raise ValueError(
+                f"reversal_cost_per_kw2h ({self.reversal_cost_per_kw2h:g}) is above "
+                f"power_cost_per_kw2h ({self.power_cost_per_kw2h:g}), so the wear is not convex; "
+                "lower the reversal cost or raise the power cost"
+            )
+        if not (self.max_charge_kw or self.max_discharge_kw):
+            raise ValueError("max_charge_kw and max_discharge_kw are both zero; raise one of them")
+        return self
+
+    @abstractmethod
+    def stays(self, outlook: Outlook) -> list[Stay]:
+        """When it is connected within the horizon."""
+
+    @property
+    def soc_at_end(self) -> float:
+        """The least charge with which a plan may end."""
+        return self.soc_min
+
+    def rated_range_kw(self, peaks: Mapping[str, float]) -> tuple[float, float]:
+        return self.capped(-self.max_charge_kw), self.capped(self.max_discharge_kw)
+
+    def initial_state(self) -> State:
+        return {"soc": self.soc_initial}
+
+    def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        soc = state.get("soc", self.soc_initial) * self.retention_per_h**moment.hours
+        kw_per_soc = self.capacity_kwh / max(moment.hours, 1e-9)
+        room = max(self.soc_max - soc, 0.0) * kw_per_soc / self.charge_efficiency
+        stock = max(soc - self.soc_min, 0.0) * kw_per_soc * self.discharge_efficiency
+        low, high = self.rated_range_kw({})
+        return max(low, -room), min(high, stock)
+
+    def advance(self, state: State, p_kw: float, moment: Moment) -> State:
+        soc = state.get("soc", self.soc_initial) * self.retention_per_h**moment.hours
+        drawn = p_kw * self.charge_efficiency if p_kw < 0 else p_kw / self.discharge_efficiency
+        soc -= drawn * moment.hours / self.capacity_kwh
+        return {**state, "p_kw": p_kw, "soc": min(max(soc, 0.0), 1.0)}
+
+    def track(self, p_kw: Array, outlook: Outlook) -> Mapping[str, Array]:
+        """While it is away, the charge with which it left, or else with which it will come."""
+        stays = self.stays(outlook)
+        soc = self._energy(p_kw, outlook) / self.capacity_kwh
+        shown = np.full(soc.size, stays[0].soc if stays else outlook.state.get("soc", 0.0))
+        for stay in stays:
+            shown[stay.steps[0] :] = soc[stay.steps[-1]]
+            shown[stay.steps] = soc[stay.steps]
+        return {"soc": shown}
+
+    def cost(self, p_kw: Array, outlook: Outlook) -> float:
+        present = self._chain(outlook)[0]
+        depth = np.maximum(self.deep_soc * self.capacity_kwh - self._energy(p_kw, outlook), 0)
+        before = np.append(outlook.state.get("p_kw", 0.0), p_kw[:-1])
+        rate = (
+            self.throughput_cost_per_kwh * np.abs(p_kw)
+            + self.power_cost_per_kw2h * p_kw**2
+            - self.reversal_cost_per_kw2h * p_kw * before
+            + self.deep_cost_per_kwh2h * depth**2 * present
+        )
+        moves = np.abs(p_kw - before)[0 if "p_kw" in outlook.state else 1 :]
+        return float(rate @ outlook.hours + self.step_cost_per_kw * moves.sum())
+
+    def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
+        present, energy = self._chain(outlook)[0], self._energy(p_kw, outlook)
+        noticeable = NOTICEABLE_SOC * self.capacity_kwh
+        ends, clock = outlook.horizon.edges[1:], outlook.horizon.clock
+        under = (self.soc_min * self.capacity_kwh - energy) * present
+        over = (energy - self.soc_max * self.capacity_kwh) * present
+        found = [
+            f"is up to {excess.max():.1f} kWh {side}, "
+            f"and still outside it at {clock(ends[excess > noticeable][-1])}"
+            for side, excess in (("below soc_min", under), ("above soc_max", over))
+            if excess.max() > noticeable
+        ]
+        if present[0] and not found:
+            soc = self.stays(outlook)[0].soc
+            excess = max(self.soc_min - soc, soc - self.soc_max) * self.capacity_kwh
+            if excess > noticeable:
+                side = "below soc_min" if soc < self.soc_min else "above soc_max"
+                found.append(f"starts {excess:.1f} kWh {side}, and is back by {clock(ends[0])}")
+        return found
+
+    def figures(self, outlook: Outlook) -> Figures:
+        hours, (present, keep, start) = outlook.hours, self._chain(outlook)
+        low, high = (limit * present for limit in self.rated_range_kw({}))
+        gain, drain = hours * self.charge_efficiency, hours / self.discharge_efficiency
+        full = self.capacity_kwh * present
+        floor, ceiling, idle = self.soc_min * full, self.soc_max * full, follow(keep, start)
+        wanted = np.append(floor[:-1], self.soc_at_end * full[-1])
+        wanted, allowed = attainable(
+            keep, start - drain * high, start - gain * low, wanted, ceiling
+        )
+        figures: Figures = {
+            "charge_limit": -low,
+            "discharge_limit": high,
+            "gain": gain,
+            "drain": drain,
+            "keep": keep,
+            "start": start,
+            "wanted": wanted,
+            "allowed": allowed,
+            # Even when goals give way, it does not move further outside its limits.
+            "floor": np.minimum(np.minimum(floor, idle), wanted),
+            "ceiling": np.maximum(np.maximum(ceiling, idle), allowed),
+            "throughput_cost": self.throughput_cost_per_kwh * hours,
+        }
+        if self.charge_efficiency * self.discharge_efficiency < 1 and low.any() and high.any():
+            figures["limit_ratio"] = float(high.max() / -low.min())
+        return figures | self._wear_figures(outlook, full)
+
+    @classmethod
+    def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
+        return cls.state_storage(p, given)[0]
+
+    @staticmethod
+    def state_storage(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Variable]:
+        """The statement, and its energy at the end of each step."""
+        charge, discharge = (cp.Variable(p.size, name=name) for name in ("charge", "discharge"))
+        energy = cp.Variable(p.size, name="energy")
+        stored = cp.multiply(given["gain"], charge) - cp.multiply(given["drain"], discharge)
+        constraints = [
+            p == discharge - charge,
+            charge >= 0,
+            discharge >= 0,
+            charge <= given["charge_limit"],
+            discharge <= given["discharge_limit"],
+            energy == cp.multiply(given["keep"], previous(energy)) + given["start"] + stored,
+            energy >= given["floor"],
+        ]
+        if "limit_ratio" in given:
+            # Doing both in one step could at best mean sharing the step between them.
+            constraints.append(
+                given["limit_ratio"] * charge + discharge <= given["discharge_limit"]
+            )
+        fullest = energy
+        if "tangent" in given:
+            fullest = cp.Variable(p.size, name="fullest")
+            change = given["start"] - cp.multiply(given["tangent"], p)
+            constraints.append(fullest == cp.multiply(given["keep"], previous(fullest)) + change)
+        constraints.append(fullest <= given["ceiling"])
+        stated = Statement(
+            given["throughput_cost"] @ (charge + discharge),
+            constraints,
+            [energy - given["wanted"], given["allowed"] - fullest],
+        )
+        _add_wear(stated, p, energy, given)
+        return stated, energy
+
+    def repair(
+        self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook
+    ) -> Repair | None:
+        """Stop the model from losing energy by charging and discharging at once.
+
+        The true charge is concave in `p`, so only its ceiling is not convex. The repair puts the
+        ceiling on a tangent, which takes each step to have one direction. A tangent is never below
+        the true charge, so every later answer can be followed, whichever way it goes.
+        """
+        if "limit_ratio" not in figures:
+            return None
+        p, gain, drain = solution["p"], figures["gain"], figures["drain"]
+        overfill = _OVERFILL_SOC * self.capacity_kwh
+        both = np.minimum(solution["charge"], solution["discharge"])
+        if "tangent" not in figures and np.dot(both, drain - gain) <= overfill:
+            return None
+        low, high = self.rated_range_kw({})
+        change = figures["start"] - np.where(p > 0, drain, gain) * p
+        energy = follow(np.asarray(figures["keep"]), change)
+        if "tangent" in figures:
+            fullest = solution["fullest"]
+            wasted = (fullest > figures["allowed"] - overfill) & (fullest > energy + overfill)
+            idle = np.abs(p) < _IDLE_SHARE * (high - low)
+            tangent = np.where(idle, figures["tangent"], np.where(p > 0, drain, gain))
+            changed = np.any(tangent != figures["tangent"])
+            return Repair(False, [{"tangent": tangent}]) if changed and wasted.any() else None
+        if np.all(energy <= np.maximum(figures["allowed"], solution["energy"]) + overfill):
+            return None
+        turns = _take_turns(solution["charge"] / -low, solution["discharge"] / high)
+        return Repair(True, [{"tangent": np.where(way, drain, gain)} for way in (turns, p > 0)])
+
+    def _chain(self, outlook: Outlook) -> tuple[Array, Array, Array]:
+        """By step: whether it is connected, the share of energy kept, and the energy brought."""
+        present, start = np.zeros((2, outlook.horizon.steps))
+        keep = np.zeros_like(present)
+        retained = self.retention_per_h**outlook.hours
+        for stay in self.stays(outlook):
+            first, rest = stay.steps[0], stay.steps[1:]
+            present[stay.steps], keep[rest] = 1, retained[rest]
+            start[first] = retained[first] * stay.soc * self.capacity_kwh
+        return present, keep, start
+
+    def _energy(self, p_kw: Array, outlook: Outlook) -> Array:
+        present, keep, start = self._chain(outlook)
+        drawn = np.where(p_kw < 0, p_kw * self.charge_efficiency, p_kw / self.discharge_efficiency)
+        return follow(keep, start - drawn * outlook.hours * present)
+
+    def _wear_figures(self, outlook: Outlook, full: Array) -> Figures:
+        hours, last = outlook.hours, outlook.state.get("p_kw")
+        figures: Figures = {}
+        if self.power_cost_per_kw2h:
+            figures["power_cost"] = self.power_cost_per_kw2h * hours
+        if self.reversal_cost_per_kw2h:
+            # −p·p' = ((p − p')² − p² − p'²) / 2, and the power cost outweighs those squares.
+            half = self.reversal_cost_per_kw2h * hours / 2
+            left = figures["power_cost"] - half - np.append(half[1:], 0)
+            figures |= {"power_cost": np.maximum(left, 0), "reversal_cost": half}
+            figures["reversal_slope"] = -2 * float(half[0]) * (last or 0.0)
+        if self.deep_cost_per_kwh2h and self.deep_soc:
+            figures |= {"deep": self.deep_soc * full, "deep_cost": self.deep_cost_per_kwh2h * hours}
+        if self.step_cost_per_kw:
+            counted, before = np.ones(hours.size), np.zeros(hours.size)
+            counted[0], before[0] = last is not None, last or 0.0
+            figures |= {"counted": counted, "before": before, "step_cost": self.step_cost_per_kw}
+        return figures
+
+
+def _add_wear(stated: Statement, p: cp.Variable, energy: cp.Variable, given: Symbols) -> None:
+    move = p - previous(p)
+    if "power_cost" in given:
+        stated.cost += given["power_cost"] @ cp.square(p)
+    if "reversal_cost" in given:
+        stated.cost += given["reversal_cost"] @ cp.square(move) + given["reversal_slope"] * p[0]
+    if "deep_cost" in given:
+        depth = cp.Variable(p.size)
+        stated.constraints.append(depth >= given["deep"] - energy)
+        stated.cost += given["deep_cost"] @ cp.square(depth)
+    if "step_cost" in given:
+        size = cp.Variable(p.size)
+        counted = cp.multiply(given["counted"], move) - given["before"]
+        stated.constraints += [size >= counted, size >= -counted]
+        stated.cost += given["step_cost"] * cp.sum(size)
+
+
+def _take_turns(charging: Array, discharging: Array) -> NDArray[np.bool_]:
+    """Which steps discharge, so that each direction keeps its share of the time."""
+    turns = discharging > charging
+    owed = 0.0
+    for step in np.flatnonzero(np.minimum(charging, discharging) > _IDLE_SHARE):
+        owed += discharging[step] / (charging[step] + discharging[step])
+        turns[step] = owed >= 0.5
+        owed -= turns[step]
+    return turns

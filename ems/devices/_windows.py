@@ -1,0 +1,75 @@
+"""Windows of local clock time that recur every day."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from itertools import count
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator
+
+from ems.devices.base import Outlook
+
+
+def _parse_clock(value: object) -> str:
+    text = value.isoformat() if isinstance(value, time) else value
+    found = isinstance(text, str) and re.fullmatch(r"([0-9]{1,2}):([0-5][0-9])(:00)?", text.strip())
+    if not found or (int(found[1]), int(found[2])) > (24, 0):
+        raise ValueError(f'{value!r} is not a clock time; write it as "07:30" or "22:00"')
+    return f"{int(found[1]):02}:{found[2]}"
+
+
+ClockTime = Annotated[str, BeforeValidator(_parse_clock)]
+"""From "00:00" to "24:00"."""
+
+
+def _since_midnight(clock: str) -> timedelta:
+    return timedelta(hours=int(clock[:2]), minutes=int(clock[3:]))
+
+
+def length(opens: str, closes: str) -> timedelta:
+    """On the wall clock. A window that closes as it opens lasts all day."""
+    day = timedelta(days=1)
+    return (_since_midnight(closes) - _since_midnight(opens)) % day or day
+
+
+def daily(
+    opens: str, closes: str, zone: ZoneInfo, start: float, end: float
+) -> list[tuple[float, float]]:
+    """The windows that close after `start` and open no later than `end`."""
+    windows = []
+    for day in count(datetime.fromtimestamp(start, zone).toordinal() - 1):
+        opening, closing = _window(opens, closes, zone, day)
+        if opening > end:
+            break
+        if closing > max(start, opening):
+            windows.append((opening, closing))
+    return windows
+
+
+@lru_cache(maxsize=8192)  # Each tick asks for the same few days.
+def _window(opens: str, closes: str, zone: ZoneInfo, day: int) -> tuple[float, float]:
+    opening = datetime.combine(date.fromordinal(day), time(), zone) + _since_midnight(opens)
+    return opening.timestamp(), (opening + length(opens, closes)).timestamp()
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The steps that lie wholly inside one window."""
+
+    steps: NDArray[np.intp]
+    share: float
+    """Their part of what remains of the window: below 1 where the horizon ends first."""
+
+
+def stretch(outlook: Outlook, opens: float, closes: float) -> Stretch:
+    horizon = outlook.horizon
+    edges = horizon.edges
+    steps = np.flatnonzero((np.maximum(edges[:-1], outlook.now) >= opens) & (edges[1:] <= closes))
+    inside = float(outlook.hours[steps].sum())
+    beyond = max((closes - horizon.end) // horizon.step_s, 0) * horizon.hours
+    return Stretch(steps, inside / (inside + beyond) if beyond else 1.0)

@@ -1,0 +1,47 @@
+"""A stationary battery, which ends each plan at or above `soc_final`."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
+from ems.devices.base import Moment, Outlook, State
+from ems.horizon import Array
+
+
+class Battery(Storage):
+    kinds = ("battery",)
+
+    soc_final: float | None = Field(None, ge=0, le=1)
+    """By default `soc_initial` as written: a measured charge would let the goal drift."""
+
+    @model_validator(mode="after")
+    def _can_end_there(self) -> Self:
+        if self.soc_final is not None and self.soc_final > self.soc_max:
+            raise ValueError(
+                f"soc_final ({self.soc_final:g}) is above soc_max ({self.soc_max:g}); "
+                "lower soc_final or raise soc_max"
+            )
+        return self
+
+    @property
+    def soc_at_end(self) -> float:
+        final = self.soc_initial if self.soc_final is None else self.soc_final
+        return min(max(final, self.soc_min), self.soc_max)
+
+    def stays(self, outlook: Outlook) -> list[Stay]:
+        return [Stay(np.arange(outlook.horizon.steps), outlook.state.get("soc", self.soc_initial))]
+
+    def natural_power(self, state: State, moment: Moment) -> float:
+        return 0.0
+
+    def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
+        found = super().shortfalls(p_kw, outlook)
+        short = self.soc_at_end - self.track(p_kw, outlook)["soc"][-1]
+        if short > NOTICEABLE_SOC:
+            found.append(
+                f"ends {short * self.capacity_kwh:.1f} kWh short of its final charge "
+                f"of {self.soc_at_end:.0%}"
+            )
+        return found

@@ -1,0 +1,120 @@
+"""A load that needs between min_kwh and max_kwh in each daily window, at any time in it."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from ems.devices._windows import ClockTime, daily, stretch
+from ems.devices.base import Device, Moment, Outlook, State
+from ems.horizon import Array
+from ems.statement import Figures, Statement, Symbols, previous
+
+
+class _Due(NamedTuple):
+    """What is still to be taken in one window's steps."""
+
+    steps: NDArray[np.intp]
+    least_kwh: float
+    most_kwh: float
+    deadline: float
+
+
+class DeferrableLoad(Device):
+    """Its state `window_kwh` is the energy taken in the open window, and zero between windows.
+
+    A window that outlasts the horizon owes the share of its energy that its planned steps make up.
+    """
+
+    kinds = ("deferrable_load",)
+    role = "load"
+
+    max_kw: float = Field(gt=0)
+    start: ClockTime
+    deadline: ClockTime
+    min_kwh: float = Field(0.0, ge=0)
+    max_kwh: float = Field(gt=0)
+    unmet_cost_per_kwh: float = Field(0.0, ge=0)
+
+    @model_validator(mode="after")
+    def _has_a_range(self) -> Self:
+        if self.min_kwh > self.max_kwh:
+            raise ValueError(
+                f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g}); "
+                "lower min_kwh or raise max_kwh"
+            )
+        return self
+
+    def rated_range_kw(self, peaks: Mapping[str, float]) -> tuple[float, float]:
+        return self.capped(-self.max_kw), 0.0
+
+    def initial_state(self) -> State:
+        return {"window_kwh": 0.0}
+
+    def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        windows = daily(self.start, self.deadline, moment.zone, moment.start, moment.start)
+        if not windows or moment.end > windows[0][1]:
+            return 0.0, 0.0
+        left = max(self.max_kwh - state.get("window_kwh", 0.0), 0.0)
+        return self.capped(-min(self.max_kw, left / max(moment.hours, 1e-9))), 0.0
+
+    def natural_power(self, state: State, moment: Moment) -> float:
+        return self.power_range(state, moment)[0]
+
+    def advance(self, state: State, p_kw: float, moment: Moment) -> State:
+        taken = 0.0
+        for opens, _ in daily(self.start, self.deadline, moment.zone, moment.end, moment.end):
+            before = state.get("window_kwh", 0.0) if opens <= moment.start else 0.0
+            taken = before - p_kw * (moment.end - max(opens, moment.start)) / 3600
+        return {**state, "p_kw": p_kw, "window_kwh": taken}
+
+    def cost(self, p_kw: Array, outlook: Outlook) -> float:
+        taken = -p_kw * outlook.hours
+        unmet = sum(max(due.most_kwh - taken[due.steps].sum(), 0) for due in self._dues(outlook))
+        return self.unmet_cost_per_kwh * float(unmet)
+
+    def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
+        taken = -p_kw * outlook.hours
+        return [
+            f"gets {short:.1f} kWh less than min_kwh by {outlook.horizon.clock(due.deadline)}"
+            for due in self._dues(outlook)
+            if (short := due.least_kwh - taken[due.steps].sum()) > 1e-3 * self.max_kwh
+        ]
+
+    def figures(self, outlook: Outlook) -> Figures:
+        hours = outlook.hours
+        low, keep, least = np.zeros((3, hours.size))
+        most = np.full(hours.size, np.inf)
+        for due in self._dues(outlook):
+            if due.steps.size and due.most_kwh > 0:
+                low[due.steps] = self.capped(-self.max_kw)
+                keep[due.steps[1:]] = 1
+                possible = float(-low[due.steps] @ hours[due.steps])
+                least[due.steps[-1]] = min(due.least_kwh, possible * (1 - 1e-6))
+                most[due.steps[-1]] = due.most_kwh
+        box = self.box(outlook, low, 0.0, per_kwh=self.unmet_cost_per_kwh)
+        return {**box, "hours": hours, "keep": keep, "least": least, "most": most}
+
+    @classmethod
+    def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
+        stated = super().statement(p, given)
+        taken = cp.Variable(p.size)
+        stated.constraints += [
+            taken == cp.multiply(given["keep"], previous(taken)) - cp.multiply(given["hours"], p),
+            taken <= given["most"],
+        ]
+        stated.goals.append(taken - given["least"])
+        return stated
+
+    def _dues(self, outlook: Outlook) -> Iterator[_Due]:
+        horizon = outlook.horizon
+        for opens, closes in daily(
+            self.start, self.deadline, horizon.zone, outlook.now, horizon.end
+        ):
+            taken = outlook.state.get("window_kwh", 0.0) if opens < outlook.now else 0.0
+            part = stretch(outlook, opens, closes)
+            least, most = (max(kwh - taken, 0) * part.share for kwh in (self.min_kwh, self.max_kwh))
+            yield _Due(part.steps, least, most, closes)

@@ -1,0 +1,135 @@
+"""An electric vehicle: a battery while it is plugged in, which should leave at `soc_desired`."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from pydantic import Field
+
+from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
+from ems.devices._windows import ClockTime, daily, stretch
+from ems.devices.base import Moment, Outlook, State, Visit
+from ems.horizon import Array
+from ems.statement import Figures, Statement, Symbols
+
+_EARLY_S = 6 * 3600
+"""A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
+
+
+@dataclass(frozen=True)
+class _Charging(Stay):
+    due_soc: float
+    departure: float
+
+
+class Vehicle(Storage):
+    """Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide.
+
+    A visit that outlasts the horizon owes the share of its charge that its planned steps make up.
+    """
+
+    kinds = ("ev",)
+
+    arrival: ClockTime
+    departure: ClockTime
+    max_discharge_kw: float = Field(0.0, ge=0)
+    soc_desired: float = Field(ge=0, le=1)
+    shortfall_cost_per_kwh: float = Field(0.0, ge=0)
+
+    def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        due = bool(self._arrivals(moment, moment.start))
+        return super().power_range(state, moment) if state.get("plugged_in", due) else (0.0, 0.0)
+
+    def natural_power(self, state: State, moment: Moment) -> float:
+        missing = max(self.soc_desired - state.get("soc", self.soc_initial), 0.0)
+        kw = missing * self.capacity_kwh / self.charge_efficiency / max(moment.hours, 1e-9)
+        return max(self.power_range(state, moment)[0], -kw)
+
+    def advance(self, state: State, p_kw: float, moment: Moment) -> State:
+        arrivals = self._arrivals(moment, moment.end)
+        after = {**super().advance(state, p_kw, moment), "plugged_in": float(bool(arrivals))}
+        if arrivals and (arrivals[0] > moment.start or not state.get("plugged_in", True)):
+            after["soc"] = self.soc_initial
+        return after
+
+    def stays(self, outlook: Outlook) -> list[Stay]:
+        return list(self._chargings(outlook))
+
+    def cost(self, p_kw: Array, outlook: Outlook) -> float:
+        short = sum(kwh for _, kwh in self.missing_kwh(p_kw, outlook))
+        return super().cost(p_kw, outlook) + self.shortfall_cost_per_kwh * short
+
+    def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
+        """Each visit's departure, and the energy that a schedule leaves it short of."""
+        soc = self.track(p_kw, outlook)["soc"]
+        return [
+            (stay.departure, max(stay.due_soc - soc[stay.steps[-1]], 0.0) * self.capacity_kwh)
+            for stay in self._chargings(outlook)
+        ]
+
+    def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
+        horizon = outlook.horizon
+        missing = self.missing_kwh(p_kw, outlook) + [
+            (visit.departure, (self.soc_desired - visit.soc) * self.capacity_kwh)
+            for visit in self._visits(outlook)
+            if not stretch(outlook, visit.arrival, visit.departure).steps.size
+        ]
+        return super().shortfalls(p_kw, outlook) + [
+            f"leaves at {horizon.clock(departure)} {kwh:.1f} kWh short of soc_desired"
+            for departure, kwh in missing
+            if kwh > NOTICEABLE_SOC * self.capacity_kwh and departure <= horizon.end
+        ]
+
+    def figures(self, outlook: Outlook) -> Figures:
+        figures = super().figures(outlook)
+        if self.shortfall_cost_per_kwh:
+            due = np.zeros(outlook.horizon.steps)
+            for stay in self._chargings(outlook):
+                due[stay.steps[-1]] = stay.due_soc * self.capacity_kwh
+            figures |= {"due": due, "shortfall_cost": self.shortfall_cost_per_kwh}
+        return figures
+
+    @classmethod
+    def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
+        stated, energy = cls.state_storage(p, given)
+        if "due" in given:
+            short = cp.Variable(p.size)
+            stated.constraints += [
+                short >= 0,
+                short <= given["due"],
+                energy + short >= given["due"],
+            ]
+            stated.cost += given["shortfall_cost"] * cp.sum(short)
+        return stated
+
+    def _arrivals(self, moment: Moment, when: float) -> list[float]:
+        """The arrival of the visit that is under way at this time, if one is."""
+        return [opens for opens, _ in daily(self.arrival, self.departure, moment.zone, when, when)]
+
+    def _visits(self, outlook: Outlook) -> list[Visit]:
+        """The expected visits, corrected by what is measured now."""
+        horizon, now = outlook.horizon, outlook.now
+        expected = outlook.visits
+        if expected is None:
+            until = max(horizon.end, now + _EARLY_S)
+            windows = daily(self.arrival, self.departure, horizon.zone, now, until)
+            expected = [Visit(opens, closes, self.soc_initial) for opens, closes in windows]
+        visits = sorted((v for v in expected if v.departure > now), key=lambda v: v.arrival)
+        due = bool(visits) and visits[0].arrival <= now
+        if not outlook.state.get("plugged_in", due):
+            return [visit for visit in visits if visit.arrival > now]
+        if not visits or visits[0].arrival > now + _EARLY_S:
+            # It has overstayed, so it may leave at any time.
+            visits.insert(0, Visit(now, horizon.start + horizon.step_s, self.soc_initial))
+        visits[0] = replace(visits[0], arrival=now, soc=outlook.state.get("soc", visits[0].soc))
+        return visits
+
+    def _chargings(self, outlook: Outlook) -> list[_Charging]:
+        found, free_from = [], outlook.now
+        for visit in self._visits(outlook):
+            part = stretch(outlook, max(visit.arrival, free_from), visit.departure)
+            free_from = max(free_from, visit.departure)
+            if part.steps.size:
+                due = visit.soc + (self.soc_desired - visit.soc) * part.share
+                found.append(_Charging(part.steps, visit.soc, due, visit.departure))
+        return found

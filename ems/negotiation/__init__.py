@@ -1,0 +1,1 @@
+"""The exchange of prices and schedules between the coordinator and the controllers."""

@@ -1,0 +1,89 @@
+"""All that passes between the coordinator and a controller. No cost or limit is in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+from typing import Protocol
+
+from ems.horizon import Array
+from ems.statement import Aim
+
+
+class Ask(IntEnum):
+    OPEN = 1
+    """Take up a new horizon with fresh state and forecasts; answer with a starting schedule."""
+    RESPOND = 2
+    """Answer with the best schedule at these prices and this stiffness."""
+    COMMIT = 3
+    """Put the answer to round `subject` in force, agreed at these prices; answer with it."""
+    BALANCE = 4
+    """As RESPOND, but with the device's own costs and goals set aside."""
+    RECOVER = 5
+    """As RESPOND, at a cost of 1 for each kWh by which a goal is missed, and no other.
+
+    Later answers may miss the goals by as much as the last answer to this did.
+    """
+    REVISE = 6
+    """As the question before, once the model is mended as the last answer's remark called for."""
+    DECLARE = 7
+    """As OPEN for a building, which answers with its thermostat's schedule and says FLEXIBLE.
+
+    Until the next OPEN, a COMMIT of round 0 puts that schedule in force.
+    """
+    REQUEST = 8
+    """Answer with the best change to the declared schedule, from zero to `price_q`, here in kW.
+
+    It covers the horizon's first steps. A RESPOND after it is answered with a change too.
+    """
+
+
+AIMS = {Ask.RESPOND: Aim.COST, Ask.BALANCE: Aim.BALANCE, Ask.RECOVER: Aim.GOALS}
+
+
+class Remark(IntFlag):
+    """What a controller says about its answer."""
+
+    NONE = 0
+    REFUSED = 1
+    """The question could not be answered; the schedules mean nothing."""
+    UNSOUND = 2
+    """The device could not follow this schedule, and will not commit to it. Ask it to REVISE."""
+    IMPROVABLE = 4
+    """The device can follow this schedule, and may find a cheaper one if asked to REVISE."""
+    FLEXIBLE = 8
+    """The device keeps to this schedule, and may change it on REQUEST."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """On the wire, arrays and stiffnesses are 32-bit floats and integers fit 31 bits."""
+
+    ask: Ask
+    round: int
+    start: float
+    step_s: float
+    price_p: Array
+    """Per kWh delivered into the site, one for each step."""
+    price_q: Array
+    stiffness_p: float = 0.0
+    """A move of Δ kW from the last answer costs ½·stiffness·Δ² an hour. OPEN counts from zero."""
+    stiffness_q: float = 0.0
+    """Zero where reactive power is not scheduled."""
+    subject: int = 0
+    """The round to commit; in other questions, an earlier round whose answer is to be kept."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    round: int
+    p_kw: Array
+    q_kvar: Array
+    remark: Remark = Remark.NONE
+
+
+class Link(Protocol):
+    """The coordinator's way to the controllers: MMS, or calls in memory."""
+
+    def ask(self, questions: Mapping[str, Question]) -> dict[str, Answer]:
+        """Ask all at once, by device name. One that is silent past the deadline is missing."""
+        ...

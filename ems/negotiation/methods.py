@@ -1,0 +1,165 @@
+"""How the coordinator turns one round's answers into the next round's prices.
+
+Powers and prices are arrays by part (active, reactive), then device or bus, then step.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ems.feeder import Flows
+from ems.horizon import Array, Horizon
+from ems.negotiation.anderson import Anderson
+from ems.plan import NoPlan
+from ems.site_model import SiteModel
+from ems.solving.solver import Solver
+from ems.statement import Aim
+
+_EMPTY_BUS = 1e-5
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a negotiation stands: enough to take it up again, on this horizon or a later one."""
+
+    horizon: Horizon
+    power: Array
+    prices: Array
+    tariff: Array
+    stiffness: Array
+
+    def moved_to(self, site: SiteModel) -> Self | None:
+        """The same schedules at the same times. New steps copy the last, at their own tariff."""
+        horizon, tariff = site.outlook.horizon, site.tariff()
+        steps, covered = horizon.steps_in(self.horizon)
+        if not covered.any():
+            return None
+        prices = self.prices[..., steps] + tariff - self.tariff[..., steps]
+        return replace(
+            self, horizon=horizon, power=self.power[..., steps], prices=prices, tariff=tariff
+        )
+
+
+@dataclass(frozen=True)
+class Reply:
+    """The network's side of a round."""
+
+    delivered: Array
+    """What it would have the devices deliver at each bus."""
+    import_kw: Array
+    prices: Array
+    """The prices at which that is its own best choice."""
+
+
+class Method(ABC):
+    """Each round asks for the best schedules at `prices`, held by `stiffness` to `centre`."""
+
+    usual_rounds: int
+    """About how many it takes from a cold start. Patience is counted in these."""
+
+    def __init__(self, site: SiteModel, aim: Aim, start: Position) -> None:
+        self._site, self._aim = site, aim
+        self._solver, self._loaded = Solver(), False
+        self.centre, self.prices = start.power, start.prices
+        self.stiffen(start.stiffness)
+
+    def stiffen(self, stiffness: Array) -> None:
+        self.stiffness = stiffness[..., None]
+        give = self._site.totals(1 / self.stiffness)
+        # A bus with no device gets a price too, as if it had one that hardly moves.
+        self._spare = (give == 0) * _EMPTY_BUS * (give.sum(axis=1, keepdims=True) + 1e-9)
+        self._bus_stiffness = 1 / (give + self._spare)
+
+    def restart(self) -> None:
+        """The problem has changed, so what was learnt about it no longer holds."""
+        self._loaded = False
+
+    def offers(self) -> Array:
+        """What each device would be asked if its last answer were zero."""
+        return self.prices[:, self._site.feeder.bus_of] + self.stiffness * self.centre
+
+    def position(self, power: Array, reply: Reply) -> Position:
+        horizon, tariff = self._site.outlook.horizon, self._site.tariff()
+        return Position(horizon, power, reply.prices, tariff, self.stiffness[..., 0])
+
+    @abstractmethod
+    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
+        """Answer the devices' `power`, which is their best at the prices `marginal`."""
+
+    @abstractmethod
+    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
+        """Set the next round's terms, with a new stiffness if one is given."""
+
+    def _nearest(self, wish: Array, flows: Flows) -> Reply:
+        """The network's best power at each bus, at a stiff cost for leaving `wish`."""
+        site = self._site
+        if site.feeder.lines or not self._loaded:
+            problem = site.problem(self._aim, (flows, self.prices))
+            self._solver.load(problem, site.delivered(problem))
+            self._loaded = True
+        curvature = self._bus_stiffness * site.hours
+        found = self._solver.solve((-curvature * wish).ravel(), curvature.ravel())
+        if found is None:
+            raise NoPlan("the solver failed on the network; check the site for extreme values")
+        delivered = np.stack([found[name] for name in "pq"[: site.parts]]).reshape(wish.shape)
+        return Reply(delivered, found["import"], self._bus_stiffness * (delivered - wish))
+
+
+class Admm(Method):
+    """The alternating direction method of multipliers, with Anderson acceleration."""
+
+    usual_rounds = 40
+
+    def stiffen(self, stiffness: Array) -> None:
+        super().stiffen(stiffness)
+        self._anderson = Anderson()
+
+    def restart(self) -> None:
+        super().restart()
+        self._anderson = Anderson()
+
+    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
+        wish = self._site.totals(power - marginal / self.stiffness) - self._spare * self.prices
+        return self._nearest(wish, flows)
+
+    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
+        if stiffness is not None:
+            self.stiffen(stiffness)
+            self.centre, self.prices = power, reply.prices
+            return
+        root, bus_of = np.sqrt(self.stiffness), self._site.feeder.bus_of
+        before = self.offers() / root
+        after = reply.prices[:, bus_of] / root + root * power
+        point = self._anderson.next(before.ravel(), after.ravel()).reshape(power.shape)
+        self.prices = reply.prices
+        self.centre = power + (point - after) / root
+
+
+class Pcpm(Method):
+    """The predictor-corrector proximal multiplier method of Chen and Teboulle, as Shi uses it.
+
+    The network does not wait for the devices: both answer the same predicted prices.
+    """
+
+    usual_rounds = 120
+    _STEP = 0.45
+
+    def __init__(self, site: SiteModel, aim: Aim, start: Position) -> None:
+        super().__init__(site, aim, start)
+        self._delivered, self._corrected = site.totals(start.power), start.prices
+
+    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
+        return self._nearest(self._delivered - self.prices / self._bus_stiffness, flows)
+
+    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
+        mismatch = reply.delivered - self._site.totals(power)
+        self._corrected = self._corrected + self._STEP * self._bus_stiffness * mismatch
+        if stiffness is not None:
+            self.stiffen(stiffness)
+        self.prices = self._corrected + self._STEP * self._bus_stiffness * mismatch
+        self.centre, self._delivered = power, reply.delivered
+
+
+METHODS: dict[str, type[Method]] = {"admm": Admm, "pcpm": Pcpm}

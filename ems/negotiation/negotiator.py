@@ -1,0 +1,155 @@
+"""The coordinator's side of a negotiation. It sees schedules, and never a device's costs."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ems.grid import Grid, GridOutlook
+from ems.negotiation.bargaining import Bargaining, Outcome
+from ems.negotiation.messages import Ask, Link, Question
+from ems.negotiation.methods import METHODS, Position
+from ems.negotiation.panel import Fallback, Panel, fault_in
+from ems.negotiation.stiffness import resumed_stiffness
+from ems.network import Network
+from ems.plan import NoPlan, Plan
+from ems.site_model import SiteModel
+from ems.statement import Aim, working_sizes
+from ems.weights import Weights
+
+_LAST_ROUND = 2**31 - 1
+_ANY_PRICE = 0.1
+"""A first guess at the worth of a kWh, where no tariff gives one."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """All that the coordinator knows of a device."""
+
+    bus: str | None
+    size_kw: float
+
+
+class Negotiator:
+    """Keep one for a closed loop: each negotiation starts from where the last one ended."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        network: Network | None,
+        members: Mapping[str, Member],
+        weights: Weights,
+        method: str = "admm",
+        first_round: int = 1,
+    ) -> None:
+        if method not in METHODS:
+            raise ValueError(f"{method!r} is not a method; use {' or '.join(METHODS)}")
+        self._method = METHODS[method]
+        self._sizes = working_sizes([member.size_kw for member in members.values()])
+        self._names = list(members)
+        buses = {name: member.bus for name, member in members.items()}
+        self._site = SiteModel(grid, network, buses, float(self._sizes.sum()) or 1.0, weights)
+        self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
+        self._previous: Position | None = None
+        self._usual_price = 0.0
+        self._committing: tuple[Plan, set[str]] | None = None
+
+    def negotiate(
+        self,
+        link: Link,
+        outlook: GridOutlook,
+        fallback: Fallback | None = None,
+        out_of_time: Callable[[], bool] | None = None,
+        on_round: Callable[[int, float, float], None] | None = None,
+        best_effort: bool = False,
+    ) -> Plan:
+        """A plan that has passed the AC power flow check, or NoPlan. Nothing is put in force.
+
+        `fallback(name)` gives the active and reactive schedule at which to count a controller that
+        fails to answer. `on_round` gets the count of rounds and the two residuals. With
+        `best_effort`, limits that cannot hold are broken as little as possible, with a warning.
+        """
+        site = self._site
+        site.open(outlook)
+        sizes = dict(zip(self._names, self._sizes.tolist(), strict=True))
+        panel = Panel(link, sizes, outlook.horizon, self._numbers, fallback)
+        usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or _ANY_PRICE
+        talks = Bargaining(site, panel, self._method, usual, out_of_time, on_round)
+        outcome = talks.pursue(Aim.COST, self._resumed(usual))
+        if outcome is Outcome.STALLED:
+            outcome = self._rescue(talks, best_effort)
+        elif outcome is Outcome.SETTLED and talks.position:
+            # A run of free days must not leave the next one with no sense of scale.
+            settled = float(np.abs(talks.position.prices[0]).mean())
+            self._usual_price = max(settled, 0.9 * usual, _ANY_PRICE / 100)
+        # Even one that ran out of time has come some way, and the next need not start again.
+        self._previous, best = talks.position, talks.best
+        if best is None:
+            breaches = site.limits.breaches(talks.flows, talks.tolerance_kw)
+            cause = "time ran out" if outcome is Outcome.LATE else "the negotiation did not settle"
+            raise NoPlan(
+                f"{cause} after {len(talks.residuals)} rounds: "
+                + ("; ".join(breaches) or "a device could not follow its schedule")
+            )
+        plan = site.plan(best.power, best.prices)
+        warnings = [
+            f"the controller of {name} {fault}, so the plan counts on its fallback"
+            for name, fault in panel.absent.items()
+        ]
+        if outcome is not Outcome.SETTLED:
+            warnings.append(
+                f"the negotiation stopped after {len(talks.residuals)} rounds, "
+                "so the plan may not be the cheapest"
+            )
+        return replace(
+            plan,
+            rounds=len(talks.residuals),
+            converged=outcome is Outcome.SETTLED,
+            residuals=talks.residuals,
+            absent=frozenset(panel.absent),
+            warnings=plan.warnings + warnings,
+            subject=best.round,
+        )
+
+    def commit(self, link: Link, plan: Plan) -> set[str]:
+        """Put the latest plan in force, and give the names that did not confirm their schedule.
+
+        Call it again to ask only those. Controllers absent from the plan are not asked or named.
+        """
+        if self._committing is None or self._committing[0] is not plan:
+            self._committing = plan, set(plan.p_kw) - plan.absent
+        waiting, horizon, number = self._committing[1], plan.horizon, next(self._numbers)
+        questions = {
+            name: Question(
+                Ask.COMMIT, number, horizon.start, horizon.step_s,
+                plan.price_p[name], plan.price_q[name], subject=plan.subject,
+            )
+            for name in plan.p_kw
+            if name in waiting
+        }  # fmt: skip
+        for name, answer in (link.ask(questions) if questions else {}).items():
+            if name in waiting and not fault_in(answer, number, horizon.steps):
+                agreed = plan.p_kw[name], plan.q_kvar[name]
+                if np.allclose((answer.p_kw, answer.q_kvar), agreed, rtol=1e-5, atol=1e-5):
+                    waiting.remove(name)
+        return set(waiting)
+
+    def _resumed(self, usual_price: float) -> Position | None:
+        previous, self._previous = self._previous, None
+        if previous is None or (moved := previous.moved_to(self._site)) is None:
+            return None
+        stiffness = resumed_stiffness(moved.stiffness, usual_price, self._sizes)
+        return replace(moved, stiffness=stiffness)
+
+    def _rescue(self, talks: Bargaining, best_effort: bool) -> Outcome:
+        """Keep the site's limits first, then the devices' goals, and only then save money."""
+        if (outcome := talks.pursue(Aim.BALANCE)) is Outcome.LATE:
+            return outcome
+        self._site.concede(talks.flows, talks.tolerance_kw, best_effort)
+        talks.consider()
+        if (outcome := talks.pursue(Aim.GOALS)) is Outcome.LATE:
+            return outcome
+        if self._site.limits.strain(talks.flows, talks.tolerance_kw) <= 1:
+            self._site.concede(talks.flows, talks.tolerance_kw, best_effort)
+        return talks.pursue(Aim.COST)

@@ -1,0 +1,91 @@
+"""The controllers as the coordinator sees them: asked together, and not trusted."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from ems.horizon import Array, Horizon
+from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
+from ems.plan import NoPlan
+
+Fallback: TypeAlias = Callable[[str], tuple[Array, Array]]
+
+_PLAUSIBLE_SIZES = 10
+
+
+class Panel:
+    """The controllers in one negotiation. One that fails once is counted at its fallback."""
+
+    def __init__(
+        self,
+        link: Link,
+        sizes_kw: Mapping[str, float],
+        horizon: Horizon,
+        numbers: Iterator[int],
+        fallback: Fallback | None,
+    ) -> None:
+        self._link, self._horizon, self._numbers, self._fallback = link, horizon, numbers, fallback
+        self._names = list(sizes_kw)
+        self.sizes_kw = sizes = np.array(list(sizes_kw.values()))
+        # A size says little about reactive power: an inverter at night has only that to give.
+        self._plausible = _PLAUSIBLE_SIZES * np.stack([sizes, sizes * 0 + sizes.sum()]) + 1
+        self.power = np.zeros((2, sizes.size, horizon.steps))
+        """The last answers, by part, device and step."""
+        self.present = np.ones(sizes.size, bool)
+        self.absent: dict[str, str] = {}
+        """What each absent controller did wrong."""
+        self.remarks = Remark.NONE
+        """All the remarks on the last answers."""
+        self.round = 0
+
+    def ask(self, ask: Ask, prices: Array, stiffness: Array, keep: int) -> None:
+        """One round. Prices are by part, device and step, and stiffness by part and device."""
+        self.round, horizon = next(self._numbers), self._horizon
+        if len(prices) == 1:
+            prices, stiffness = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, stiffness))
+        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
+        firm_p, firm_q = stiffness.tolist()
+        answers = self._link.ask(
+            {
+                name: Question(
+                    ask, self.round, horizon.start, horizon.step_s,
+                    prices[0, number], prices[1, number], firm_p[number], firm_q[number], keep,
+                )
+                for name, number in asked.items()
+            }
+        )  # fmt: skip
+        self.power, remarks = self.power.copy(), {}
+        for name, number in asked.items():
+            if fault := fault_in(answers.get(name), self.round, horizon.steps):
+                self._leave_out(number, fault)
+                continue
+            answer = answers[name]
+            self.power[0, number], self.power[1, number] = answer.p_kw, answer.q_kvar
+            if answer.remark:
+                remarks[number] = answer.remark
+        plausible = (np.abs(self.power).max(axis=2) <= self._plausible).all(axis=0)
+        for number in np.flatnonzero(self.present & ~plausible).tolist():
+            self._leave_out(number, "answered with a power that it cannot have")
+        self.remarks = Remark.NONE
+        for number, remark in remarks.items():
+            if self.present[number]:
+                self.remarks |= remark
+
+    def _leave_out(self, number: int, fault: str) -> None:
+        name = self._names[number]
+        if self._fallback is None:
+            raise NoPlan(f"the controller of {name} {fault}")
+        self.power[0, number], self.power[1, number] = self._fallback(name)
+        self.present[number], self.absent[name] = False, fault
+
+
+def fault_in(answer: Answer | None, number: int, steps: int) -> str:
+    """What is wrong with the form of an answer to this round, if anything."""
+    if answer is None or answer.round != number:
+        return "did not answer"
+    if answer.remark and answer.remark & Remark.REFUSED:
+        return "refused to answer"
+    if not answer.p_kw.shape == answer.q_kvar.shape == (steps,):
+        return "answered with a schedule of the wrong length"
+    return ""

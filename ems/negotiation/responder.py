@@ -1,0 +1,174 @@
+"""The controller's side of a negotiation. Its device's costs and limits go no further than this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ems.device_model import DeviceModel
+from ems.devices.base import Device, Outlook, Repair
+from ems.horizon import Array, Horizon
+from ems.negotiation.best_response import BestResponse, Terms
+from ems.negotiation.messages import AIMS, Answer, Ask, Question, Remark
+from ems.statement import Aim, working_sizes
+
+DEFAULT_DAMPING = 0.1
+"""For closed loop. At 1, a move by the device's whole size costs half its worth at mean prices."""
+
+
+class _Refusal(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Agreed:
+    horizon: Horizon
+    p_kw: Array
+    mean_price: float
+
+
+class Responder:
+    """Answers one coordinator's questions, one at a time.
+
+    `outlook_for(start, step_s, steps)` gives the state and the forecasts, on each OPEN.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        size_kw: float,
+        weight: float,
+        outlook_for: Callable[[float, float, int], Outlook],
+        damping: float = 0.0,
+    ) -> None:
+        self._device, self._weight, self._outlook_for = device, weight, outlook_for
+        self._size_kw, self._damping = float(working_sizes([size_kw])[0]), damping
+        self._talks: _Talks | None = None
+        self._agreed: _Agreed | None = None
+        self.warnings: list[str] = []
+        """The shortfalls of the committed schedule."""
+        self.refusal = ""
+        """Why the last refused question was refused."""
+
+    def answer(self, question: Question) -> Answer:
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return self._answer(question)
+        except (_Refusal, ArithmeticError, ValueError, RuntimeError) as error:
+            self.refusal = str(error)
+            nothing = np.zeros(np.size(question.price_p))
+            return Answer(question.round, nothing, nothing, Remark.REFUSED)
+
+    def _answer(self, question: Question) -> Answer:
+        if question.ask == Ask.OPEN:
+            # Nothing is held across an OPEN, so a restarted coordinator may reuse any number.
+            self._talks = None
+        _check(question)
+        if question.ask == Ask.OPEN:
+            self._talks = self._open(question)
+        talks = self._talks
+        if talks is None or not talks.concern(question):
+            raise _Refusal("no negotiation is open for this horizon")
+        if question.ask != Ask.COMMIT:
+            return talks.respond(question)
+        held = talks.held.get(question.subject)
+        if held is None or Remark.UNSOUND in held.remark:
+            raise _Refusal(f"it holds no schedule from round {question.subject} that it can follow")
+        outlook = talks.model.outlook
+        self.warnings = self._device.shortfalls(held.p_kw, outlook)
+        # The median, as a price spike in a few steps should not stiffen all the others.
+        self._agreed = _Agreed(outlook.horizon, held.p_kw, float(np.median(abs(question.price_p))))
+        return Answer(question.round, held.p_kw, held.q_kvar)
+
+    def _open(self, question: Question) -> "_Talks":
+        outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
+        if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
+            raise _Refusal("its state or its forecast is not a number")
+        anchor, stiffness = np.zeros((2, outlook.horizon.steps))
+        if (agreed := self._agreed) is not None:
+            steps, covered = outlook.horizon.steps_in(agreed.horizon)
+            anchor = agreed.p_kw[steps]
+            stiffness = np.where(covered, self._damping * agreed.mean_price / self._size_kw, 0.0)
+        model = DeviceModel(self._device, outlook, self._size_kw, self._weight)
+        return _Talks(model, Terms(-stiffness * anchor, stiffness), self._size_kw)
+
+
+class _Talks:
+    """One negotiation, from its OPEN to the next."""
+
+    def __init__(self, model: DeviceModel, damping: Terms, size_kw: float) -> None:
+        self.model, self._damping, self._size_kw = model, damping, size_kw
+        self.held: dict[int, Answer] = {}
+        self._hours = model.outlook.hours
+        self._best = BestResponse(model, Aim.COST)
+        self._last = dict.fromkeys("pq", np.zeros(self._hours.size))
+        self._repair: Repair | None = None
+
+    def concern(self, question: Question) -> bool:
+        horizon = self.model.outlook.horizon
+        return (
+            question.price_p.size == horizon.steps
+            and abs(question.start - horizon.start) < 0.5
+            and abs(question.step_s - horizon.step_s) < 0.5
+        )
+
+    def respond(self, question: Question) -> Answer:
+        aim = AIMS.get(question.ask, self._best.aim)
+        if aim is not self._best.aim:
+            if aim is Aim.COST:
+                self.model.concede(self._last)
+            self._best = BestResponse(self.model, aim)
+        terms = self._terms(question)
+        found = self._revised(*terms) if question.ask == Ask.REVISE else None
+        found = found or self._best.solve(*terms)
+        if found is None:
+            raise _Refusal("the solver found no schedule")
+        self._last, self._repair = found, self.model.repair(found)
+        remark = Remark.NONE
+        if self._repair:
+            remark = Remark.UNSOUND if self._repair.needed else Remark.IMPROVABLE
+        answer = Answer(question.round, found["p"], found["q"], remark)
+        kept = self.held.get(question.subject)
+        self.held = {question.subject: kept} if kept else {}
+        self.held[question.round] = answer
+        return answer
+
+    def _revised(self, active: Terms, reactive: Terms | None) -> dict[str, Array] | None:
+        figures = self.model.figures
+        for choice in self._repair.choices if self._repair else ():
+            self.model.revise(choice)
+            best = BestResponse(self.model, self._best.aim)
+            if found := best.solve(active, reactive):
+                self._best = best
+                return found
+            self.model.figures = figures
+        return None
+
+    def _terms(self, question: Question) -> tuple[Terms, Terms | None]:
+        hours, last = self._hours, self._last
+        # With no stiffness a linear cost has no one best schedule.
+        stiffness = question.stiffness_p or 1e-4 / self._size_kw
+        slope, curvature = -question.price_p - stiffness * last["p"], stiffness + 0 * hours
+        if self._damping.curvature[0] and self._best.aim is Aim.COST:
+            slope, curvature = slope + self._damping.slope, curvature + self._damping.curvature
+        active = Terms(slope * hours, curvature * hours)
+        if not (stiffness := question.stiffness_q):
+            return active, None
+        return active, Terms((-question.price_q - stiffness * last["q"]) * hours, stiffness * hours)
+
+
+def _check(question: Question) -> None:
+    price_p, price_q = question.price_p, question.price_q
+    if question.ask not in _ASKS:
+        raise _Refusal(f"{question.ask} is not a known request")
+    if price_p.ndim != 1 or not price_p.size or price_p.shape != price_q.shape:
+        raise _Refusal("the two price schedules must have one value for each step")
+    if not (np.abs(price_p).max() < 1e30 and np.abs(price_q).max() < 1e30):
+        raise _Refusal("a price is not a number")
+    if not (0 <= question.stiffness_p < 1e30 and 0 <= question.stiffness_q < 1e30):
+        raise _Refusal("a stiffness is negative or not a number")
+    if not (0 <= question.start < 1e11 and 0 < question.step_s * price_p.size <= 366 * 86400):
+        raise _Refusal("the horizon is not a span of time of up to a year")
+
+
+_ASKS = frozenset(Ask)

@@ -1,0 +1,26 @@
+"""Durations as people write them."""
+
+import re
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86400}
+_LONGEST_S = 3660 * 86400
+
+
+def parse_duration(text: object) -> float:
+    """The seconds in a text such as "15min"."""
+    found = isinstance(text, str) and re.fullmatch(
+        r"(\d+(?:\.\d+)?)\s*(ms|s|min|h|d)", text.strip().lower()
+    )
+    if not found:
+        raise ValueError(f'{text!r} is not a duration; write it as "30s", "15min", "24h" or "2d"')
+    seconds = float(found[1]) * _SECONDS[found[2]]
+    if not 0 < seconds <= _LONGEST_S:
+        raise ValueError(f"{text!r} must be longer than zero and at most ten years")
+    return seconds
+
+
+Duration = Annotated[float, BeforeValidator(parse_duration)]
+"""A pydantic field that is written as text and held in seconds."""
