@@ -1,0 +1,1 @@
+"""A dump load on plain UDP."""

@@ -1,0 +1,170 @@
+"""The rules that hold for every device, whatever its protocol."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import structlog
+
+from device_adapters.config import FieldConfig
+from device_adapters.driver import Driver
+from device_adapters.errors import ReadOnlyError
+from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
+from device_adapters.modulation import Modulator
+
+_log = structlog.get_logger()
+_SIGNED = ("p_kw", "q_kvar")
+
+
+def tightest(site: Limits, device: Limits, role: Role, soc: float | None) -> Limits:
+    """What the site file, the device's own ratings and its measured charge all allow."""
+    least, most = max(site.min_kw, device.min_kw), min(site.max_kw, device.max_kw)
+    if role is Role.LOAD or (soc is not None and soc <= site.soc_min):
+        most = min(most, 0.0)
+    if role in (Role.SOURCE, Role.GENERATOR) or (soc is not None and soc >= site.soc_max):
+        least = max(least, 0.0)
+    kva = min((kva for kva in (site.rating_kva, device.rating_kva) if kva), default=None)
+    if kva is not None:
+        least, most = max(least, -kva), min(most, kva)
+    return Limits(min(least, most), most, kva)
+
+
+def clamp(setpoint: Setpoint, limits: Limits, flowing_kw: float = math.inf) -> Setpoint:
+    """Active power comes first. `flowing_kw` is what a source delivers under its limit."""
+    p_kw = min(max(setpoint.p_kw, limits.min_kw), limits.max_kw)
+    q_kvar = setpoint.q_kvar
+    if q_kvar is not None and limits.rating_kva is not None:
+        room = math.sqrt(max(limits.rating_kva**2 - min(abs(p_kw), flowing_kw) ** 2, 0.0))
+        q_kvar = min(max(q_kvar, -room), room)
+    return Setpoint(p_kw, q_kvar)
+
+
+def _passes(setpoint: Setpoint, test: Callable[[float], bool]) -> bool:
+    return test(setpoint.p_kw) and test(setpoint.q_kvar or 0.0)
+
+
+class GuardedDevice:
+    """A `FieldDevice` on any driver."""
+
+    def __init__(
+        self, driver: Driver, config: FieldConfig, role: Role, limits: Limits, *, read_only: bool
+    ) -> None:
+        self._driver = driver
+        self._config = config
+        self._role = role
+        self._limits = limits
+        levels = config.levels_kw
+        self._modulator = Modulator(levels, config.min_dwell_s) if levels else None
+        self._turn = asyncio.Lock()
+        self._reading = Reading()
+        self._read_at = self._written_at = -math.inf
+        self._written: Setpoint | None = None
+        self._driven = False
+        # A run that crashed may have left a setpoint. A source's limit may be the grid operator's.
+        self._may_hold_leftover = not read_only and role not in (Role.SOURCE, Role.METER)
+        self._release_failed = self._closed = False
+        self._soc: float | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._driver.warnings
+
+    async def describe(self) -> str:
+        async with self._turn:
+            return await self._driver.describe()
+
+    async def read(self) -> Reading:
+        async with self._turn:
+            self._require_open()
+            if time.monotonic() - self._read_at >= self._config.poll_interval_s:
+                reading = await self._driver.read()
+                sign = self._config.reading_sign
+                values = {
+                    key: (value * sign if key in _SIGNED else value) + 0.0  # no negative zero
+                    for key, value in reading.values.items()
+                }
+                self._reading, self._read_at = replace(reading, values=values), time.monotonic()
+                if self._role is Role.STORAGE:
+                    # A full or empty store stays so until a valid reading says otherwise.
+                    unplugged = values.get("plugged_in") == 0
+                    self._soc = None if unplugged else values.get("soc", self._soc)
+            return self._reading
+
+    async def write(self, setpoint: Setpoint, now: float) -> None:
+        async with self._turn:
+            self._require_open()
+            if self._role is Role.METER:
+                raise FieldError(f"{self._config.url} is a meter, and takes no setpoint")
+            limits = tightest(self._limits, await self._driver.ratings(), self._role, self._soc)
+            safe = await self._make_safe(setpoint, limits)
+            if self._modulator is None:
+                await self._send(safe)
+                return
+            most_kw = max(-limits.min_kw, limits.max_kw)
+            level = self._modulator.choose(abs(safe.p_kw), most_kw, now)
+            await self._send(replace(safe, p_kw=-level if self._role is Role.LOAD else level))
+            self._modulator.applied(level)
+
+    async def release(self) -> None:
+        async with self._turn:
+            if not self._closed and (self._driven or self._may_hold_leftover):
+                await self._release()
+
+    async def close(self) -> None:
+        async with self._turn:
+            if self._closed:
+                return
+            self._closed = True
+            try:
+                if self._driven:
+                    self._release_failed = False
+                    await self._release()
+            except FieldError as error:
+                _log.warning("device not released", url=self._config.url, reason=str(error))
+            finally:
+                self._driver.disconnect()
+
+    async def _make_safe(self, setpoint: Setpoint, limits: Limits) -> Setpoint:
+        flowing_kw = math.inf
+        if self._role is Role.SOURCE:
+            flowing_kw = 0.0 if self._reading.asleep else math.inf
+            flowing_kw = abs(self._reading.values.get("p_kw", flowing_kw))
+        if _passes(setpoint, lambda power: not math.isnan(power)):
+            safe = clamp(setpoint, limits, flowing_kw)
+            if _passes(safe, math.isfinite):
+                return safe
+        if self._driven:
+            await self._release()
+        raise FieldError(
+            f"{self._config.url}: the setpoint ({setpoint.p_kw} kW, {setpoint.q_kvar} kvar) is "
+            "not a finite number; the device is left to its own control"
+        )
+
+    async def _send(self, setpoint: Setpoint) -> None:
+        now = time.monotonic()
+        if setpoint == self._written and now - self._written_at < self._config.poll_interval_s:
+            return
+        # Marked first: a write that fails half way may have landed.
+        self._driven, self._written = True, None
+        try:
+            await self._driver.write(setpoint)
+        except ReadOnlyError:
+            self._driven = False
+            raise
+        self._written, self._written_at = setpoint, now
+
+    async def _release(self) -> None:
+        self._written = None
+        if self._modulator is not None:
+            self._modulator.reset()
+        if not self._release_failed:  # worth one try at once, but not one in every cycle
+            self._driver.retry_now()
+        self._release_failed = True
+        await self._driver.release()
+        self._driven = self._may_hold_leftover = self._release_failed = False
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise FieldError(f"{self._config.url}: the gateway has closed this device")

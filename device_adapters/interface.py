@@ -1,0 +1,87 @@
+"""What the rest of the product knows of a field device.
+
+One sign everywhere: power delivered into the site is positive, so a grid meter reads import as
+positive. Adapters convert at the wire.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Protocol
+
+
+class FieldError(Exception):
+    """A device could not be read or written. The message is for the installer."""
+
+
+class Role(StrEnum):
+    """How a device takes its setpoint."""
+
+    SOURCE = "source"
+    """Delivers what the weather gives, up to the setpoint."""
+    STORAGE = "storage"
+    """Follows the setpoint in both directions."""
+    GENERATOR = "generator"
+    LOAD = "load"
+    METER = "meter"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a device reported. A quantity that it lacks, or marked invalid, is absent.
+
+    Keys carry their unit: `p_kw`, `q_kvar`, `soc` (0 to 1), `available_kw`, `demand_kw`,
+    `temperature_c`, `ambient_c`, `plugged_in` and `breaker_closed` (0 or 1), and any other that
+    a register map names.
+    """
+
+    values: Mapping[str, float] = field(default_factory=dict)
+    asleep: bool = False
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    p_kw: float
+    q_kvar: float | None = None
+    """None leaves reactive power to the device."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The ratings that no setpoint may pass, whatever the plan says."""
+
+    min_kw: float = -math.inf
+    """The most that it may take from the site, as a negative number; zero for a source."""
+    max_kw: float = math.inf
+    rating_kva: float | None = None
+    soc_min: float = 0.0
+    """At or below this measured charge, nothing is discharged."""
+    soc_max: float = 1.0
+
+
+class FieldDevice(Protocol):
+    """Connects on first use, and again after a loss. Each call ends in bounded time."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the installer should know, such as a missing revert timer. Known after a read."""
+        ...
+
+    async def read(self) -> Reading: ...
+
+    async def write(self, setpoint: Setpoint, now: float) -> None:
+        """Hold this setpoint. Call it every cycle: it refreshes the timer and reasserts.
+
+        `now` is the site's time, which may run fast, and serves modulation alone.
+        """
+        ...
+
+    async def release(self) -> None:
+        """Hand the device back to its own control."""
+        ...
+
+    async def close(self) -> None:
+        """Release the device if it was driven, and disconnect. Never raises `FieldError`."""
+        ...

@@ -1,0 +1,145 @@
+"""Keeping registers at their values with as few writes as is safe."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from device_adapters.errors import RefusedError
+from device_adapters.interface import FieldError
+from device_adapters.modbus.codec import Table, Words
+from device_adapters.modbus.unit import ModbusUnit
+
+_PATIENCE = 3
+_NOT_WRITABLE = (2, 4)  # exception codes; Fronius uses the second for a locked setting
+_SPARE_FLASH_S = 600.0
+
+
+@dataclass(frozen=True)
+class Wanted:
+    name: str
+    address: int
+    words: Words
+    found: Words | None
+    """What the register holds now; None if the device does not tell."""
+    persistent: bool = False
+    """May be kept in flash, which wears out: written only when it differs."""
+    is_setpoint: bool = False
+    """Devices round these, so a difference after writing is no failure."""
+    applies: bool = False
+    """Makes the earlier writes take effect, and so follows each of them."""
+    dispensable: bool = False
+    """If the device does not let it be written, the rest goes ahead, with a warning."""
+    table: Table = "holding"
+
+
+@dataclass
+class _Written:
+    words: Words
+    at: float
+    misses: int
+
+
+class Keeper:
+    def __init__(self, unit: ModbusUnit, refresh_s: float, *, single_writes: bool = False) -> None:
+        self._unit = unit
+        self._refresh_s = refresh_s
+        self._single_writes = single_writes
+        self._written: dict[tuple[Table, int], _Written] = {}
+        self._overruled: set[str] = set()
+        self.locked: set[str] = set()
+        """The dispensable registers that the device does not let be written."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        overruled = (
+            f"does not keep what is written to {name}; another controller may be writing to it"
+            for name in sorted(self._overruled)
+        )
+        locked = (
+            f"does not let {name} be written; set it on the device itself"
+            for name in sorted(self.locked)
+        )
+        return (*overruled, *locked)
+
+    async def hold(self, wanted: Sequence[Wanted]) -> None:
+        """Write, in order, what differs or is due for a refresh."""
+        wrote = False
+        ignored = []
+        for register in wanted:
+            last = self._written.get((register.table, register.address))
+            if last is not None:
+                self._note_read_back(register, last)
+            if self._is_due(register, last) or (wrote and register.applies):
+                try:
+                    last = await self._write(register, last)
+                except RefusedError as error:
+                    if not (register.dispensable and error.code in _NOT_WRITABLE):
+                        raise
+                    self.locked.add(register.name)
+                    continue
+                wrote = True
+            self.locked.discard(register.name)
+            if last is not None and last.misses >= _PATIENCE and not register.is_setpoint:
+                ignored.append(register.name)
+        if ignored:
+            raise FieldError(
+                f"{self._unit} accepts a write to {ignored[0]} but does not keep it; "
+                "check that remote control is switched on in it"
+            )
+
+    async def let_go(self, wanted: Sequence[Wanted]) -> None:
+        """Write what differs. One refusal does not stop the rest."""
+        refusals = []
+        for register in wanted:
+            self._written.pop((register.table, register.address), None)
+            if register.found != register.words:
+                try:
+                    await self._send(register)
+                except RefusedError as error:
+                    refusals.append(error)
+        if refusals:
+            raise refusals[0]
+
+    def _note_read_back(self, register: Wanted, last: _Written) -> None:
+        if register.found in (None, last.words):
+            last.misses = 0
+            self._overruled.discard(register.name)
+        elif register.is_setpoint:
+            last.misses += 1
+            if last.misses >= _PATIENCE:
+                self._overruled.add(register.name)
+
+    def _is_due(self, register: Wanted, last: _Written | None) -> bool:
+        if last is None:
+            return not register.persistent or register.found != register.words
+        age_s = time.monotonic() - last.at
+        differs = register.words != (last.words if register.found is None else register.found)
+        if not register.persistent:
+            return differs or age_s >= self._refresh_s
+        in_vain = last.words == register.words and last.misses >= _PATIENCE
+        return differs and (not in_vain or age_s >= _SPARE_FLASH_S)
+
+    async def _write(self, register: Wanted, last: _Written | None) -> _Written:
+        written = _Written(register.words, time.monotonic(), last.misses if last else 0)
+        key = register.table, register.address
+        # If no reply comes, the write may still have landed: what the register holds is unknown.
+        self._written.pop(key, None)
+        await self._send(register)
+        self._written[key] = written
+        if not register.is_setpoint and register.found not in (None, register.words):
+            # Checked at once, since by the next cycle a timer may rightly have cleared it.
+            found = await self._unit.read(register.address, len(register.words), register.table)
+            written.misses = 0 if found == register.words else written.misses + 1
+        return written
+
+    async def _send(self, register: Wanted) -> None:
+        try:
+            await self._unit.write(
+                register.address, register.words, register.table, single=self._single_writes
+            )
+        except RefusedError as error:
+            raise RefusedError(
+                f"{error}, which is {register.name}; check that remote control is switched on in "
+                "the device, and that it takes this value",
+                error.code,
+            ) from None

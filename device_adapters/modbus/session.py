@@ -1,0 +1,185 @@
+"""One open socket or serial port, on pymodbus's transport, framers and messages.
+
+pymodbus's ready-made clients hide why a connection failed, wait out the timeout on a connection
+that has already closed, and keep every unit waiting while one is slow.
+"""
+
+import asyncio
+import logging
+import struct
+import termios
+from dataclasses import dataclass, field
+
+from pymodbus.exceptions import ModbusException
+from pymodbus.framer import FramerBase, FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.transport import CommParams, CommType, ModbusProtocol
+
+from device_adapters.address import Address, SerialAddress
+from device_adapters.errors import UnreachableError, unreachable
+
+# Every failure becomes a FieldError; pymodbus would also print it, with a dump of frames.
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())
+logging.getLogger("pymodbus").propagate = False
+
+GARBLED = (ModbusException, struct.error, IndexError, ValueError)
+"""What pymodbus's decoders raise on bytes that are not Modbus."""
+_UDP_TRIES = 8
+_SILENT_BITS = 3.5 * 11  # the gap that ends a frame on a serial line
+_LEAST_SILENCE_S = 0.00175
+_MOST_SILENCES = 2  # a device that rebooted leaves a connection half open
+_REGISTER_READS = (3, 4)
+_WRITES = (5, 6, 16)
+
+
+def is_rtu(address: Address) -> bool:
+    return isinstance(address, SerialAddress) or address.scheme == "rtu+tcp"
+
+
+def make_framer(address: Address, *, is_server: bool) -> FramerBase:
+    return (FramerRTU if is_rtu(address) else FramerSocket)(DecodePDU(is_server))
+
+
+def _parameters(address: Address) -> CommParams:
+    if isinstance(address, SerialAddress):
+        return CommParams(
+            comm_type=CommType.SERIAL,
+            host=address.path,
+            baudrate=address.baud,
+            bytesize=8,
+            parity=address.parity,
+            stopbits=address.stopbits,
+        )
+    kind = CommType.UDP if address.scheme == "udp" else CommType.TCP
+    return CommParams(comm_type=kind, host=address.host, port=address.port)
+
+
+@dataclass(eq=False)
+class Exchange:
+    """A request and what came of it. It runs to its end even if nobody waits for it any more."""
+
+    request: ModbusPDU
+    sent_at: float
+    tries_left: int
+    overlapped: bool
+    """Another request was still open when this one went out."""
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    reply: ModbusPDU | None = None
+    error: UnreachableError | None = None
+    garbled: bool = False
+    """Bytes came back, and made no Modbus frame."""
+
+    def is_answered_by(self, reply: ModbusPDU) -> bool:
+        request = self.request
+        if reply.function_code & 0x7F != request.function_code:
+            return False
+        if reply.transaction_id:
+            return reply.transaction_id == request.transaction_id
+        # RTU has no transaction numbers, so a late reply can be told only by its shape.
+        if reply.dev_id != request.dev_id:
+            return False
+        if reply.function_code in _REGISTER_READS:
+            return len(reply.registers) == request.count
+        return reply.function_code not in _WRITES or reply.address == request.address
+
+
+class Session(ModbusProtocol):
+    """Used until it is lost, and then replaced."""
+
+    def __init__(self, address: Address) -> None:
+        super().__init__(_parameters(address), is_server=False)
+        self._address = address
+        self._framer = make_framer(address, is_server=False)
+        self._is_udp = self.comm_params.comm_type == CommType.UDP
+        self._open: dict[Exchange, asyncio.TimerHandle] = {}
+        self._transaction_id = 0
+        self._silences = 0
+        self._garbled = False
+
+    async def open(self, timeout_s: float) -> None:
+        try:
+            async with asyncio.timeout(timeout_s):
+                self.transport, _ = await self.call_create()
+        except (OSError, ValueError, termios.error) as error:
+            raise unreachable(self._address, error) from None
+        await asyncio.sleep(0)  # a serial transport starts to read on the next turn of the loop
+
+    async def wait_for_line(self, patience_s: float | None) -> None:
+        """Until each open request has ended, or has been open for `patience_s`."""
+        for exchange in tuple(self._open):
+            deadline = None if patience_s is None else exchange.sent_at + patience_s
+            try:
+                async with asyncio.timeout_at(deadline):
+                    await exchange.ended.wait()
+            except TimeoutError:
+                continue
+        if isinstance(self._address, SerialAddress):
+            await asyncio.sleep(max(_SILENT_BITS / self._address.baud, _LEAST_SILENCE_S))
+
+    def start(self, request: ModbusPDU, timeout_s: float) -> Exchange:
+        if not self._open:
+            self.recv_buffer, self._garbled = b"", False
+        self._transaction_id = self._framer.next_transaction_id(self._transaction_id)
+        request.transaction_id = self._transaction_id
+        tries = _UDP_TRIES if self._is_udp else 1
+        exchange = Exchange(request, self.loop.time(), tries, overlapped=bool(self._open))
+        self._try(exchange, self._framer.buildFrame(request), timeout_s / tries)
+        return exchange
+
+    def close(self, reconnect: bool = False) -> None:
+        super().close()
+        self.callback_disconnected(None)
+
+    def callback_data(self, data: bytes, addr: tuple[object, ...] | None = None) -> int:
+        self._garbled = True
+        done = 0
+        while done < len(data):
+            try:
+                used, reply = self._framer.handleFrame(data[done:], 0, 0)
+            except GARBLED:
+                return len(data)
+            if not used:
+                break
+            done += used
+            if reply is not None:
+                self._accept(reply)
+        return len(data) if self._is_udp else done
+
+    def callback_connected(self) -> None:
+        """Nothing is sent until there is a request."""
+
+    def callback_new_connection(self) -> ModbusProtocol:
+        return self
+
+    def callback_disconnected(self, exc: Exception | None) -> None:
+        for exchange in tuple(self._open):
+            exchange.error = unreachable(self._address, exc)
+            self._end(exchange)
+
+    def error_received(self, exc: Exception) -> None:
+        self.connection_lost(exc)
+
+    def _accept(self, reply: ModbusPDU) -> None:
+        self._silences, self._garbled = 0, False
+        for exchange in self._open:
+            if exchange.is_answered_by(reply):
+                exchange.reply = reply
+                self._end(exchange)
+                return
+
+    def _try(self, exchange: Exchange, frame: bytes, wait_s: float) -> None:
+        if exchange.tries_left:
+            exchange.tries_left -= 1
+            self._open[exchange] = self.loop.call_later(wait_s, self._try, exchange, frame, wait_s)
+            self.send(frame)
+            return
+        self._end(exchange)
+        self._silences += 1
+        is_socket = not isinstance(self._address, SerialAddress)
+        if is_socket and self._silences >= _MOST_SILENCES and not self._open:
+            self.close()
+
+    def _end(self, exchange: Exchange) -> None:
+        self._open.pop(exchange).cancel()
+        exchange.garbled = self._garbled
+        exchange.ended.set()

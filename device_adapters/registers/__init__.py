@@ -1,0 +1,1 @@
+"""Any Modbus device, described by a register map in TOML."""

@@ -1,0 +1,1 @@
+"""Inverters, batteries and meters that describe themselves with SunSpec models."""

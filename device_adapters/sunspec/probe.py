@@ -1,0 +1,77 @@
+"""Finding out what answers at an address, without writing to it."""
+
+from dataclasses import dataclass
+
+from device_adapters.config import FieldConfig
+from device_adapters.interface import Reading, Role
+from device_adapters.modbus.connection import Connection
+from device_adapters.modbus.unit import ModbusUnit
+from device_adapters.sunspec.chain import Member, discover
+from device_adapters.sunspec.controls import ACTIVE, REACTIVE, Lever
+from device_adapters.sunspec.driver import Levers
+from device_adapters.sunspec.measurements import Measurements, find_charge, power_blocks
+from device_adapters.sunspec.models import MARKER
+from device_adapters.sunspec.nameplate import Nameplate, read_nameplate
+
+
+@dataclass(frozen=True)
+class Use:
+    """One role that a device can have in a site."""
+
+    role: Role
+    reading: Reading
+    control: Lever | None
+    mixes_sun_and_battery: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One device of a chain."""
+
+    position: int
+    models: tuple[int, ...]
+    nameplate: Nameplate
+    uses: tuple[Use, ...]
+    reactive: Lever | None
+
+
+@dataclass(frozen=True)
+class Chain:
+    base_address: int
+    devices: tuple[Finding, ...]
+
+
+async def probe(config: FieldConfig) -> Chain:
+    """Raises `FieldError`."""
+    connection = Connection(config.address, read_only=True)
+    unit = ModbusUnit(connection, config.unit_id, config.timeout_s)
+    try:
+        members = await discover(unit, config.base_address, past_silence=True)
+        devices = tuple([await _examine(member) for member in members])
+    finally:
+        unit.disconnect()
+    return Chain(members[0].blocks[0].address - len(MARKER), devices)
+
+
+async def _examine(member: Member) -> Finding:
+    nameplate = await read_nameplate(member)
+    levers = Levers(member, nameplate)
+    uses = []
+    for role in await _roles(member):
+        measurements = await Measurements.find(member, role)
+        reading, control = await measurements.read(), await levers.best(ACTIVE[role])
+        uses.append(Use(role, reading, control, measurements.mixes_sun_and_battery))
+    models = tuple(block.model_id for block in member.blocks)
+    return Finding(member.position, models, nameplate, tuple(uses), await levers.best(REACTIVE))
+
+
+async def _roles(member: Member) -> list[Role]:
+    as_meter, as_source = power_blocks(member, Role.METER), power_blocks(member, Role.SOURCE)
+    has_battery = await find_charge(member) or member.all_of(713)
+    has_sun = not has_battery or member.all_of(160)
+    fits = {
+        Role.SOURCE: as_source and as_source != as_meter and has_sun,
+        Role.STORAGE: has_battery and power_blocks(member, Role.STORAGE),
+        Role.METER: as_meter,
+    }
+    return [role for role, does in fits.items() if does]
