@@ -1,0 +1,110 @@
+"""`dergate check`."""
+
+import asyncio
+
+import click
+
+from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError
+from gateway.cli import site_options as options
+from gateway.cli.display import console, print_table
+from gateway.errors import InputError, WorkError
+from gateway.logs import configure_logs
+from gateway.site import Site, load_site
+
+
+@click.command("check")
+@click.argument("source", metavar="SITE")
+@options.start_option
+@click.option("--only", multiple=True, metavar="NAME", help="Check as the box that runs these.")
+@click.option("--devices", is_flag=True, help="Also read every field device. Writes nothing.")
+@options.set_option
+def command(
+    source: str, start: str | None, only: tuple[str, ...], devices: bool, overrides: tuple[str, ...]
+) -> None:
+    """Validate a site and its series, and say what was understood."""
+    configure_logs(level="error")
+    site = load_site(source, only or None, overrides)
+    notes = _check_coverage(site, start)
+    _describe(site)
+    for note in notes:
+        console().print(f"note: {note}", soft_wrap=True)
+    if devices and (failed := asyncio.run(_try_devices(site))):
+        raise WorkError(f"not ready: {', '.join(failed)}")
+    console().print(f"{site.path} is valid.", soft_wrap=True)
+
+
+def _check_coverage(site: Site, start: str | None) -> list[str]:
+    """Series from another time are fine for a study, so only a given start must be covered."""
+    horizon = site.horizon(options.choose_start(site, start))
+    try:
+        return options.require_series(site, horizon.edges)
+    except InputError:
+        if start is not None:
+            raise
+        spans = [series.span for series in site.all_series().values() if series.span]
+        shared_s = min(span[1] for span in spans) - max(span[0] for span in spans)
+        if shared_s < horizon.end - horizon.start:
+            raise
+    notes = [note for series in site.all_series().values() for note in series.notes]
+    return [
+        *dict.fromkeys(notes),
+        f"the series do not cover a horizon from {site.show(horizon.start)}: "
+        "`plan` needs --start, and `run` repeats their nearest day",
+    ]
+
+
+def _describe(site: Site) -> None:
+    out, grid = console(), site.grid
+    out.print(f"{site.name}: {site.steps} steps of {site.step_s / 60:g} min, in {site.zone.key}")
+    limits = [
+        f"{way} up to {limit:g} kW"
+        for way, limit in (("import", grid.import_limit_kw), ("export", grid.export_limit_kw))
+        if limit is not None
+    ]
+    meter = f"meter at {site.meter.url}" if site.meter else "no meter"
+    out.print(f"Grid: {', '.join(['islanded' if grid.islanded else 'connected', *limits, meter])}")
+    if network := site.network:
+        out.print(f"Network: {len(network.lines) + 1} buses at {network.nominal_kv:g} kV")
+    if terms := site.commitment:
+        source = "from its series" if site.committed_kw else f"daily at {terms.commit_hour:02}:00"
+        asked = "are asked to help" if terms.negotiate else "keep their setpoints"
+        out.print(f"Commitment: {source}; buildings {asked}")
+    out.print()
+    rows = []
+    for name, public in site.devices.items():
+        kind, field, span = "(private)", "", ""
+        if device := site.owned.get(name):
+            kind, span = device.model.kind, "{:g} to {:g}".format(*device.range_kw)
+            field = (
+                f"{device.field.protocol} at {device.field.url}" if device.field else "not driven"
+            )
+        ied = "{}:{}".format(*public.ied) if public.ied[1] else "a free port"
+        rows.append([name, kind, public.bus or "", ied, field, span])
+    print_table(["device", "kind", "bus", "IED", "field", "kW into the site"], rows, text_columns=5)
+    for key, series in site.all_series().items():
+        out.print(f"{key}: {series.description}", soft_wrap=True)
+
+
+async def _try_devices(site: Site) -> list[str]:
+    """The names of those that could not be read."""
+    fieldbus = Fieldbus(read_only=True)
+    wanted = {name: (one.field, one.role, one.limits) for name, one in site.owned.items()}
+    wanted["(grid meter)"] = site.meter, Role.METER, Limits()
+    wanted["(forming unit)"] = site.forming_meter, Role.METER, Limits()
+
+    async def attempt(field: FieldConfig, role: Role, limits: Limits) -> tuple[bool, str]:
+        try:
+            return True, await fieldbus.check(field, role, limits)
+        except (FieldError, SetupError) as error:
+            return False, str(error)
+
+    attempts = {
+        name: attempt(field, role, limits)
+        for name, (field, role, limits) in wanted.items()
+        if field
+    }
+    outcomes = dict(zip(attempts, await asyncio.gather(*attempts.values()), strict=True))
+    await fieldbus.close()
+    for name, (answered, text) in outcomes.items():
+        console().print(f"{name}: {'ok' if answered else 'FAILED'}: {text}", soft_wrap=True)
+    return [name for name, (answered, _) in outcomes.items() if not answered]

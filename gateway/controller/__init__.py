@@ -1,0 +1,1 @@
+"""The local controller beside one device: `core` decides, and `service` connects it."""

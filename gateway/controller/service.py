@@ -1,0 +1,132 @@
+"""A controller at work: its IED on one side, and its field device on the other."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import structlog
+
+from device_adapters import Fieldbus, FieldError, Reading
+from ems.negotiation.messages import Ask, Question
+from gateway.controller.core import Controller
+from gateway.iec61850.controller_ied import ControllerIed
+from gateway.site import Site
+from gateway.site.specs import controller_spec
+from gateway.status import Health
+from gateway.store import Store
+
+_KEPT_SIGNALS = 100
+
+
+class ControllerService:
+    def __init__(
+        self,
+        site: Site,
+        name: str,
+        store: Store,
+        fieldbus: Fieldbus,
+        solver: Executor,
+        clock: Callable[[], float],
+        read_only: bool = False,
+    ) -> None:
+        device = site.owned[name]
+        self.store, self._solver, self._clock, self._read_only = store, solver, clock, read_only
+        self.controller = Controller(site, device, store, clock())
+        self._field = device.field and fieldbus.open(device.field, device.role, device.limits)
+        self._log = structlog.get_logger(device=name)
+        self._loop = asyncio.get_running_loop()
+        self._signals: deque[int] = deque(maxlen=_KEPT_SIGNALS)
+        self.signalled = asyncio.Event()
+        self._lock = threading.Lock()
+        self._question: Question | None = None
+        self._told: set[str] = set()
+        self._message = ""
+        self.ied = ControllerIed(
+            controller_spec(site, name),
+            site.devices[name].ied,
+            site.access,
+            self._on_question,
+            self._on_signal,
+            lambda *write: store.audit(clock(), *write),
+        )
+
+    async def measure(self) -> None:
+        reading: Reading | None = None
+        problem = ""
+        if self._field:
+            try:
+                reading = await self._field.read()
+            except FieldError as error:
+                problem = str(error)
+            for warning in set(self._field.warnings) - self._told:
+                self._told.add(warning)
+                self._log.warning(warning)
+        self.controller.observe(self._clock(), reading, problem)
+
+    async def drive(self, seconds: float) -> None:
+        now, controller = self._clock(), self.controller
+        self.signalled.clear()
+        while self._signals:
+            controller.hear(self._signals.popleft(), now)
+        if not self._field:
+            controller.setpoint(now, seconds)  # The model follows the schedule in its place.
+        elif not self._read_only:
+            setpoint = controller.setpoint(now, seconds)
+            try:
+                await (self._field.write(setpoint, now) if setpoint else self._field.release())
+            except FieldError as error:
+                problem = str(error)
+            else:
+                problem = ""
+            if setpoint:
+                controller.note_write(now, problem)
+
+    def publish(self) -> None:
+        now = self._clock()
+        # In one piece, or a status from before a commit could be published after it.
+        with self._lock:
+            status = self.controller.status(now)
+            self.ied.publish(status, now)
+        if status.message != self._message:
+            self._message = status.message
+            report = self._log.error if status.health is Health.ALARM else self._log.warning
+            report(status.message) if status.message else self._log.info("healthy")
+
+    async def release(self) -> None:
+        if self._field:
+            await self._field.close()
+
+    def close(self) -> None:
+        self.ied.stop()
+        self.controller.save_state(self._clock())
+        self.store.close()
+
+    def _on_signal(self, sequence: int, value: int) -> None:
+        self._signals.append(value)
+        self._loop.call_soon_threadsafe(self.signalled.set)
+
+    def _on_question(self, question: Question) -> None:
+        """Only the newest question is worth answering, so no queue builds up."""
+        with self._lock:
+            waiting, self._question = self._question, question
+        if waiting is None:
+            self._solver.submit(self._answer)
+
+    def _answer(self) -> None:
+        with self._lock:
+            question, self._question = self._question, None
+        if question is None:
+            return
+        try:
+            before = self.controller.schedule
+            answer = self.controller.answer(question, self._clock())
+            if question.ask is Ask.COMMIT and self.controller.schedule is not before:
+                self.store.flush()  # What is confirmed must outlive a power cut.
+                self.publish()
+                for warning in self.controller.warnings:
+                    self._log.warning(warning)
+            self.ied.publish_answer(answer)
+        except Exception:  # noqa: BLE001 (the executor would swallow it)
+            self._log.exception("a question was not answered")

@@ -1,0 +1,158 @@
+"""The coordinator's own books, a day at a time, from its meter and its controllers' reports."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import structlog
+
+from ems.commitment.books import Books, Entry, Use
+from ems.commitment.hours import HOUR_S, day_of, hour_start
+from ems.grid import GridOutlook
+from ems.horizon import Array
+from ems.plan import Plan
+from gateway.coordinator.commitment.planner import SharedPlan
+from gateway.site import Site
+from gateway.status import Status
+from gateway.store import Store
+
+_SECOND_LOOK = 1 / 3
+"""How far into an hour's last step the meter is compared with the plan."""
+_OFF_COURSE = 0.01
+"""The share of the site's size by which they must differ for another plan to be worth making."""
+
+log = structlog.get_logger()
+
+
+@dataclass
+class _OpenStep:
+    """Sums of power times hours."""
+
+    start: float
+    hour: float
+    prices: tuple[float, float]
+    committed_kw: float | None = None
+    hours: float = 0.0
+    import_kwh: float = 0.0
+    planned_kwh: float = 0.0
+    was_checked: bool = False
+    uses: dict[str, Array] = field(default_factory=lambda: defaultdict(lambda: np.zeros(3)))
+
+
+def use_in(plan: Plan, name: str, step: int, p_kw: float) -> Use:
+    """A building's power, beside what this plan has it declare and change."""
+    if not isinstance(plan, SharedPlan) or name not in plan.declared_kw:
+        return Use(p_kw, p_kw)
+    declared_kw = float(plan.declared_kw[name][step])
+    return Use(p_kw, declared_kw, float(plan.p_kw[name][step]) - declared_kw)
+
+
+class Accounts:
+    """Where there is no reading the plan stands in. Time with no plan in force is left out."""
+
+    def __init__(self, site: Site, store: Store) -> None:
+        assert site.commitment is not None
+        self._site, self._terms, self._store = site, site.commitment, store
+        self._lock = threading.Lock()
+        self._days = self._resume()
+        self._buildings = {name: None for books in self._days.values() for name in books.accounts}
+        self._open: _OpenStep | None = None
+        self._at: float | None = None
+        self._surprise = 0.0, 0.0
+        """An hour, and the kWh by which the meter has passed the plan in it."""
+        self.is_off_course = False
+        """The hour's last step has left its plan, so no regular replan would come in time."""
+
+    def observe(
+        self,
+        now: float,
+        metered_kw: float | None,
+        devices: Mapping[str, Status | None],
+        plan: Plan,
+        outlook: GridOutlook,
+        committed_in: Callable[[float], float | None],
+    ) -> None:
+        """Take in the tick that ends now."""
+        site, before, self._at = self._site, self._at, now
+        seconds = now - (plan.horizon.start + outlook.elapsed_s if before is None else before)
+        middle = now - seconds / 2
+        if not 0 < seconds <= site.step_s or (step := plan.horizon.step_at(middle)) is None:
+            return
+        start, hours = site.step_start(middle), seconds / 3600
+        planned_kw = 0.0 if outlook.islanded else float(plan.grid_p_kw[step])
+        import_kw = planned_kw if metered_kw is None else metered_kw
+        if isinstance(plan, SharedPlan):
+            self._buildings |= dict.fromkeys(plan.declared_kw)
+        with self._lock:
+            if self._open is None or self._open.start != start:
+                self._close()
+                prices = float(outlook.buy_price[step]), float(outlook.sell_price[step])
+                self._open = _OpenStep(
+                    start, hour_start(start + site.step_s / 2, site.zone), prices
+                )
+            seen = self._open
+            seen.committed_kw = None if outlook.islanded else committed_in(seen.hour)
+            seen.hours += hours
+            seen.import_kwh += import_kw * hours
+            seen.planned_kwh += planned_kw * hours
+            carried = self._surprise[1] if self._surprise[0] == seen.hour else 0.0
+            self._surprise = seen.hour, carried + (import_kw - planned_kw) * hours
+            for name in filter(plan.p_kw.__contains__, self._buildings):
+                status = devices.get(name)
+                p_kw = status.values["p_kw"] if status and status.valid else plan.p_kw[name][step]
+                seen.uses[name] += np.multiply(use_in(plan, name, step, p_kw), hours)
+            if now >= start + site.step_s:
+                self._close()
+            elif now >= start + _SECOND_LOOK * site.step_s and not seen.was_checked:
+                seen.was_checked = True
+                self.is_off_course = outlook.tracking is not None and self._has_strayed(seen)
+
+    def deviation_kwh(self, hour: float, committed_kw: float) -> float:
+        """The import beyond this commitment in the hour so far, as far as plans may know it."""
+        with self._lock:
+            books, seen = self._days.get(self._day(hour)), self._open
+            kwh = books.deviation_kwh(hour, committed_kw) if books else 0.0
+            if seen and seen.hour == hour and seen.committed_kw is not None:
+                kwh += seen.import_kwh - committed_kw * seen.hours
+            if not self._terms.use_meter and self._surprise[0] == hour:
+                kwh -= self._surprise[1]
+            return float(kwh)
+
+    def settlements(self) -> dict[str, dict[str, Any]]:
+        """Of the last two days that have any entry, by date."""
+        with self._lock:
+            return {day: books.settle(self._terms) for day, books in self._days.items()}
+
+    def _has_strayed(self, seen: _OpenStep) -> bool:
+        site = self._site
+        is_last = seen.start + 1.5 * site.step_s >= seen.hour + HOUR_S
+        least_kwh = _OFF_COURSE * sum(one.size_kw for one in site.devices.values()) * seen.hours
+        is_far = abs(seen.import_kwh - seen.planned_kwh) > least_kwh
+        return self._terms.use_meter and is_last and is_far
+
+    def _day(self, hour: float) -> str:
+        return day_of(hour, self._site.zone).isoformat()
+
+    def _close(self) -> None:
+        seen, self._open = self._open, None
+        if seen is None:
+            return
+        uses = {name: Use(*(sums / seen.hours).tolist()) for name, sums in seen.uses.items()}
+        import_kw = seen.import_kwh / seen.hours
+        books = self._days.setdefault(self._day(seen.hour), Books())
+        entry = Entry(seen.hour, seen.hours, import_kw, seen.committed_kw, *seen.prices, uses)
+        books.add(entry, self._terms)
+        self._days = dict([*self._days.items()][-2:])
+        if self._store.is_durable:
+            self._store.put("books", {day: one.to_json() for day, one in self._days.items()})
+
+    def _resume(self) -> dict[str, Books]:
+        try:
+            stored = self._store.get("books") or {}
+            return {day: Books.from_json(books) for day, books in stored.items()}
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            log.error("stored accounts not resumed", reason=repr(error))
+            return {}

@@ -1,0 +1,227 @@
+"""What the coordinator decides. It has no sockets and no clock.
+
+Each tick is `observe` and then `signal`. `replan` may run on another thread meanwhile.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import structlog
+
+from device_adapters import Reading
+from ems.balancing.balancer import Balancer, Target
+from ems.grid import GridOutlook
+from ems.horizon import Array, Horizon
+from ems.plan import NoPlan, Plan
+from gateway.coordinator.commitment.planner import CommittedPlanner
+from gateway.coordinator.commitment.promise import Commitment
+from gateway.coordinator.exchange import Exchange
+from gateway.coordinator.planner import Planner, StoppingError
+from gateway.coordinator.terms import grid_outlook, limits_at
+from gateway.iec61850.settings import Settings
+from gateway.site import Site
+from gateway.status import Health, Schedule, Status
+from gateway.store import Store
+
+_COMMIT_TRIES = 2
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class InForce:
+    plan: Plan
+    outlook: GridOutlook
+    since: float
+
+
+class Coordinator:
+    """Without a planner it only balances."""
+
+    def __init__(self, site: Site, planner: Planner | None, store: Store, now: float) -> None:
+        self._store = store
+        self._exchange = Exchange(site, now)
+        self._devices: Mapping[str, Status | None] = {}
+        self._last_measured: dict[str, Mapping[str, float]] = {}
+        self._committed: dict[str, Schedule] = {}
+        self._schedule: Schedule | None = None
+        self._planned_for: object = None
+        self._notes: list[str] = []
+        self.settings = Settings()
+        self.in_force: InForce | None = None
+        self.failure: str | None = None
+        """Why the last attempt left no plan in force at every controller."""
+        self._balancer = Balancer(site.balancing, 0.0, planning=planner is not None)
+        self.commitment = Commitment(site.public(), store) if site.commitment else None
+        self.adopt(site, planner)
+        self._resume()
+
+    def adopt(self, site: Site, planner: Planner | None) -> None:
+        """Go on with a changed site, as when a device joins."""
+        self.site, self._planner = site.public(), planner
+        self._balancer.total_size_kw = sum(device.size_kw for device in site.devices.values())
+        self._planned_for = None
+        if self.commitment:
+            self.commitment.site = self.site
+
+    @property
+    def plans(self) -> bool:
+        return self._planner is not None
+
+    @property
+    def at_rest(self) -> bool:
+        return self._balancer.at_rest
+
+    @property
+    def islanded(self) -> bool:
+        """An open breaker is an island whatever the mode says."""
+        commanded = self.settings.islanded
+        wanted = self.site.grid.islanded if commanded is None else commanded
+        return wanted or self._exchange.breaker_open
+
+    @property
+    def is_outdated(self) -> bool:
+        """Something that the last plan assumed has changed."""
+        is_off_course = self.commitment is not None and self.commitment.accounts.is_off_course
+        return self.plans and (is_off_course or self._planned_for != self._circumstances())
+
+    def change(self, settings: Settings) -> None:
+        self.settings = settings
+        self._store.put("settings", settings.to_json())
+
+    def observe(
+        self,
+        now: float,
+        meters: Mapping[str, Reading],
+        problems: Mapping[str, str],
+        devices: Mapping[str, Status | None],
+    ) -> None:
+        """A device's status is None while its controller is out of reach."""
+        self._exchange.observe(now, meters, problems)
+        self._devices = devices
+        for name, status in devices.items():
+            if status and status.valid:
+                self._last_measured[name] = status.values
+        if (commitment := self.commitment) and (held := self.in_force):
+            metered_kw = self._exchange.imbalance_kw(False, devices)
+            commitment.accounts.observe(
+                now, metered_kw, devices, held.plan, held.outlook, commitment.kw_in
+            )
+
+    def signal(self, now: float) -> int:
+        """What to broadcast to every controller in this tick."""
+        site, in_force, islanded = self.site, self.in_force, self.islanded
+        since = site.step_start(now)
+        end, planned_kw = since + site.step_s, None
+        if in_force and (step := in_force.plan.horizon.step_at(now)) is not None:
+            since = min(max(since, in_force.since), now)
+            if in_force.outlook.islanded == islanded:
+                planned_kw = float(in_force.plan.grid_p_kw[step])
+        limits = limits_at(site, self.settings, now)
+        target = Target(since, end - since, planned_kw, *limits, islanded)
+        exchange_kw = self._exchange.imbalance_kw(islanded, self._devices)
+        return self._balancer.update(now, self._exchange.tick_s, exchange_kw, target)
+
+    def replan(self, now: float) -> bool:
+        """Measure, negotiate and commit. Says whether a new plan is in force."""
+        if (planner := self._planner) is None:
+            return False
+        site, self._planned_for = self.site, self._circumstances()
+        horizon = site.horizon(site.step_start(now))
+        outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
+        recent_kw = self._exchange.recent_kw(horizon.start)
+        outlook = replace(outlook, islanded=self.islanded, recent_kw=recent_kw)
+        try:
+            if self.commitment and isinstance(planner, CommittedPlanner):
+                outlook = self.commitment.renew(planner, outlook, self.settings, self._counted_at)
+            plan = planner.plan(outlook, lambda name: self._counted_at(name, horizon))
+            for _ in range(_COMMIT_TRIES):
+                if not (unconfirmed := planner.commit(plan)):
+                    break
+        except StoppingError:
+            return False
+        except NoPlan as error:
+            return self._fail(f"no plan: {error}")
+        except Exception as error:  # A solver's failure must not end the service.
+            log.exception("planning failed")
+            return self._fail(f"no plan: {error!r}")
+        self.in_force, self.failure = InForce(plan, outlook, now), None
+        self._record(plan, outlook, unconfirmed)
+        if unconfirmed:
+            self._fail(f"the plan did not reach {', '.join(sorted(unconfirmed))}")
+        return True
+
+    def alarms(self) -> list[str]:
+        """The site's own troubles. Each device's come with its status."""
+        warnings = self.in_force.plan.warnings if self.in_force else []
+        stale = [series.problem for series in self.site.prices.values() if series.problem]
+        stale += self.commitment.problems if self.commitment else []
+        return [*warnings, *self._notes, *dict.fromkeys(stale), *self._store.problems]
+
+    def status(self) -> Status:
+        """The measured exchange, with the planned one as its schedule."""
+        return replace(self._exchange.status(), schedule=self._schedule)
+
+    def health(self) -> Status:
+        """`status`, with every trouble of the coordinator in its health and message."""
+        status = self.status().troubled(Health.ALARM, [self.failure] if self.failure else [])
+        return status.troubled(Health.WARNING, self.alarms())
+
+    def _circumstances(self) -> object:
+        in_reach = {name: status for name, status in self._devices.items() if status}
+        down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
+        return self.islanded, self.settings, set(in_reach), down
+
+    def _fail(self, message: str) -> bool:
+        if message != self.failure:
+            log.error(message)
+        self.failure = message
+        return False
+
+    def _counted_at(self, name: str, horizon: Horizon) -> tuple[Array, Array]:
+        """What a silent controller last agreed to, and beyond that what it last measured."""
+        measured = self._last_measured.get(name, {})
+        p_kw, q_kvar = (
+            np.full(horizon.steps, measured.get(key, 0.0)) for key in ("p_kw", "q_kvar")
+        )
+        if schedule := self._committed.get(name):
+            for index, start in enumerate(horizon.edges[:-1]):
+                if (step := schedule.step_at(start)) is not None:
+                    p_kw[index], q_kvar[index] = schedule.p_kw[step], schedule.q_kvar[step]
+        return p_kw, q_kvar
+
+    def _record(self, plan: Plan, outlook: GridOutlook, unconfirmed: set[str]) -> None:
+        horizon = plan.horizon
+        self._committed = {n: one for n, one in self._committed.items() if n in self.site.devices}
+        for name in plan.p_kw.keys() - unconfirmed - set(plan.absent):
+            self._committed[name] = schedule_of(plan, name)
+        self._schedule = Schedule(
+            horizon.start,
+            horizon.step_s,
+            plan.grid_p_kw,
+            plan.grid_q_kvar,
+            outlook.buy_price,
+            np.zeros(horizon.steps),
+        )
+        self._exchange.note_planned(horizon.start, float(plan.grid_p_kw[0]))
+        if self._store.is_durable:
+            devices = {name: schedule.to_json() for name, schedule in self._committed.items()}
+            self._store.put("plan", {"grid": self._schedule.to_json(), "devices": devices})
+
+    def _resume(self) -> None:
+        try:
+            if text := self._store.get("settings"):
+                self.settings = Settings.from_json(text)
+            if stored := self._store.get("plan"):
+                self._schedule = Schedule.from_json(stored["grid"])
+                devices = stored["devices"].items()
+                self._committed = {name: Schedule.from_json(one) for name, one in devices}
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            log.error("stored state not resumed", reason=repr(error))
+
+
+def schedule_of(plan: Plan, name: str) -> Schedule:
+    powers = plan.p_kw[name], plan.q_kvar[name]
+    prices = plan.price_p[name], plan.price_q[name]
+    return Schedule(plan.horizon.start, plan.horizon.step_s, *powers, *prices)

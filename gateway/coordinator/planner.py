@@ -1,0 +1,68 @@
+"""How the coordinator comes by a plan."""
+
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol, TypeAlias
+
+from ems.grid import GridOutlook
+from ems.horizon import Array
+from ems.negotiation.messages import Link
+from ems.negotiation.negotiator import Member, Negotiator
+from ems.plan import Plan
+from gateway.site import Site
+
+Fallback: TypeAlias = Callable[[str], tuple[Array, Array]]
+"""The active and reactive schedule at which to count a controller that does not answer."""
+
+
+class StoppingError(Exception):
+    """The service is shutting down, so the negotiation ends with nothing to commit."""
+
+
+class Planner(Protocol):
+    def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
+        """Raises `NoPlan`. With a fallback it is part of a loop, and does the best it can."""
+        ...
+
+    def commit(self, plan: Plan) -> set[str]:
+        """Put a plan in force, and return the devices that did not confirm it."""
+        ...
+
+
+@dataclass
+class Patience:
+    """What may end a negotiation early, and who watches it."""
+
+    seconds: float | None = None
+    stopping: Callable[[], bool] = lambda: False
+    on_round: Callable[[int, float, float], None] | None = None
+
+
+class Negotiation:
+    def __init__(
+        self, site: Site, link: Link, method: Literal["admm", "pcpm"], patience: Patience
+    ) -> None:
+        members = {name: Member(one.bus, one.size_kw) for name, one in site.devices.items()}
+        # An answer that was under way when the last coordinator died must match no round of ours.
+        first_round = 1 + secrets.randbelow(2**30)
+        self._negotiator = Negotiator(
+            site.grid, site.network, members, site.weights, method, first_round
+        )
+        self._link, self._patience = link, patience
+
+    def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
+        patience, began = self._patience, time.monotonic()
+
+        def out_of_time() -> bool:
+            if patience.stopping():
+                raise StoppingError
+            return patience.seconds is not None and time.monotonic() - began > patience.seconds
+
+        return self._negotiator.negotiate(
+            self._link, outlook, fallback, out_of_time, patience.on_round, fallback is not None
+        )
+
+    def commit(self, plan: Plan) -> set[str]:
+        return self._negotiator.commit(self._link, plan)

@@ -1,0 +1,166 @@
+"""The coordinator at work: its link to the controllers, its meters, its IED and its dashboard."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from itertools import count
+from typing import Literal, TypeAlias
+
+import structlog
+
+from device_adapters import Fieldbus, FieldError, Reading, Role
+from gateway.coordinator.commitment.settlement import write_days
+from gateway.coordinator.commitment.talks import negotiating_planner
+from gateway.coordinator.core import Coordinator
+from gateway.coordinator.planner import Patience, Planner
+from gateway.dashboard import DashboardServer, LiveView
+from gateway.iec61850.access import Address
+from gateway.iec61850.coordinator_ied import CoordinatorIed
+from gateway.iec61850.link import MmsLink
+from gateway.iec61850.settings import Settings
+from gateway.results import describe_plan
+from gateway.site import Site
+from gateway.site.specs import coordinator_spec
+from gateway.status import Status
+from gateway.store import Store
+
+Method: TypeAlias = Literal["admm", "pcpm", "aimd"]
+
+_LONGEST_NEGOTIATION_S = 120
+
+log = structlog.get_logger()
+
+
+class CoordinatorService:
+    def __init__(
+        self,
+        site: Site,
+        method: Method,
+        store: Store,
+        fieldbus: Fieldbus,
+        clock: Callable[[], float],
+    ) -> None:
+        self.store, self._method, self._clock = store, method, clock
+        self._stopping = False
+        self._loop = asyncio.get_running_loop()
+        self._sequence = count(1)
+        self._addresses: dict[str, Address] = {}
+        self._statuses: Mapping[str, Status | None] = {}
+        self._planning = asyncio.Lock()
+        self._alarms: list[str] = []
+        self.other_alarms: list[str] = []
+        meters = {"field": site.meter, "forming_field": site.forming_meter}
+        self._meters = {k: fieldbus.open(meter, Role.METER) for k, meter in meters.items() if meter}
+        self.link = MmsLink(site.access, site.deadline_s)
+        self.core = Coordinator(site, self._planner(site), store, clock())
+        self.ied = CoordinatorIed(
+            coordinator_spec(site),
+            site.ied,
+            site.access,
+            self.core.settings,
+            self._on_settings,
+            lambda *write: store.audit(clock(), *write),
+        )
+        self.view = LiveView(site.name, site.zone.key, site.currency, site.step_s, self.core.plans)
+        self.dashboard = DashboardServer(self.view, site.http)
+
+    def connect(self, addresses: Mapping[str, Address]) -> None:
+        """Keep a link to exactly these controllers."""
+        for name, address in self._addresses.items():
+            if addresses.get(name) != address:
+                self.link.remove(name)
+        for spec in coordinator_spec(self.core.site).controllers:
+            if self._addresses.get(spec.name) != addresses[spec.name]:
+                self.link.add(spec, addresses[spec.name])
+        self._addresses = dict(addresses)
+
+    async def adopt(self, site: Site, addresses: Mapping[str, Address]) -> None:
+        async with self._planning:
+            self.core.adopt(site, self._planner(site))
+            self.connect(addresses)
+            await asyncio.to_thread(self.ied.set_controllers, coordinator_spec(site).controllers)
+
+    async def measure(self) -> None:
+        readings: dict[str, Reading] = {}
+        problems: dict[str, str] = {}
+
+        async def read(key: str) -> None:
+            try:
+                readings[key] = await self._meters[key].read()
+            except FieldError as error:
+                problems[key] = str(error)
+
+        await asyncio.gather(*map(read, self._meters))
+        self._statuses = {name: self.link.status(name) for name in self._addresses}
+        self.core.observe(self._clock(), readings, problems, self._statuses)
+
+    async def balance(self, confirmed: bool = False) -> None:
+        message = next(self._sequence) % 2**31, self.core.signal(self._clock())
+        if confirmed:
+            await asyncio.to_thread(self.link.broadcast, *message, wait=True)
+        else:
+            self.link.broadcast(*message)
+
+    async def replan(self) -> None:
+        async with self._planning:
+            await asyncio.to_thread(self._replan)
+
+    def publish(self) -> None:
+        now, core = self._clock(), self.core
+        self.ied.publish(core.health(), now, core.islanded)
+        for name, status in self._statuses.items():
+            self.ied.publish_mirror(name, status, now)
+        self.view.record_measurements(now, core.status(), self._statuses, core.islanded)
+        alarms = [*core.alarms(), *self.other_alarms]
+        for alarm in alarms:
+            if alarm not in self._alarms:
+                log.warning(alarm)
+        self._alarms = alarms
+        self.view.set_alarms(alarms)
+
+    def interrupt(self) -> None:
+        self._stopping = True
+
+    def close(self) -> None:
+        self.link.close()
+        self.ied.stop()
+        self.store.close()
+
+    def _planner(self, site: Site) -> Planner | None:
+        if self._method == "aimd":
+            return None
+        # One silent controller costs a deadline, and must not use up the others' time.
+        seconds = site.deadline_s + min(
+            max(site.step_s / 2, site.deadline_s), _LONGEST_NEGOTIATION_S
+        )
+        patience = Patience(seconds, lambda: self._stopping)
+        return negotiating_planner(site, self.link, self._method, patience)
+
+    def _replan(self) -> None:
+        core, began = self.core, time.monotonic()
+        if core.replan(self._clock()) and core.in_force:
+            plan, seconds = core.in_force.plan, time.monotonic() - began
+            self.view.record_plan(describe_plan(core.site, plan, core.in_force.outlook), seconds)
+            log.info(
+                "planned", rounds=plan.rounds, seconds=round(seconds, 3), absent=[*plan.absent]
+            )
+        if core.failure:
+            self.view.record_failure(core.failure)
+        self.store.flush()
+        self._share_commitment()
+
+    def _share_commitment(self) -> None:
+        if (commitment := self.core.commitment) is None:
+            return
+        self.ied.publish_commitment(commitment.profile)
+        if profile := commitment.profile:
+            self.view.record_commitment(profile.times, profile.values)
+        if state_dir := self.core.site.state_dir:
+            try:
+                write_days(state_dir / "settlement", commitment.accounts.settlements())
+            except OSError as error:
+                log.error("cannot write the settlement", error=str(error))
+
+    def _on_settings(self, settings: Settings) -> None:
+        self.core.change(settings)
+        self._loop.call_soon_threadsafe(self._loop.run_in_executor, None, self.store.flush)

@@ -1,0 +1,77 @@
+// Building the page. Users' text only ever enters it as text nodes.
+
+const byId = (id) => document.getElementById(id);
+
+function element(tag, className = "", ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// Unchanged text is left alone, so that it stays selected and is not announced again.
+function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+// Fill `parent` with what `build` makes of each item, unless it shows those items already.
+const shownItems = new WeakMap();
+function setItems(parent, items, build) {
+  const signature = JSON.stringify(items);
+  if (shownItems.get(parent) === signature) return;
+  shownItems.set(parent, signature);
+  parent.replaceChildren(...items.map(build));
+}
+
+// Keep one long-lived component, with a `root` and a `destroy`, for each key.
+function reconcile(parent, components, keys, create) {
+  for (const [key, component] of components) {
+    if (keys.includes(key)) continue;
+    component.destroy();
+    component.root.remove();
+    components.delete(key);
+  }
+  keys.forEach((key, place) => {
+    if (!components.has(key)) components.set(key, create(key));
+    const root = components.get(key).root;
+    if (parent.children[place] !== root) parent.insertBefore(root, parent.children[place] ?? null);
+  });
+}
+
+function showTiles(tiles) {
+  setItems(byId("tiles"), tiles, ({ label, value, unit = "", note = "", tone = "" }) =>
+    element(
+      "div",
+      `card tile ${tone}`,
+      element("p", "label", label),
+      element("p", "value", value, element("span", "unit", unit)),
+      element("p", "note", note),
+    ),
+  );
+}
+
+const ALARMS_IN_SIGHT = 4;
+const ALARM_WORDS = { alarm: "Alarm", warning: "Warning", notice: "Starting" };
+
+function showAlarms(alarms) {
+  const build = ({ level, source, text }) =>
+    element(
+      "li",
+      level,
+      element("span", `pill ${level}`, ALARM_WORDS[level]),
+      element("span", "", ...(source == null ? [] : [element("strong", "", source), ": "]), text),
+    );
+  const more = byId("more-alarms");
+  const rest = alarms.slice(ALARMS_IN_SIGHT);
+  byId("alarms").hidden = !alarms.length;
+  more.hidden = !rest.length;
+  setText(more.firstChild, `${formatNumber(rest.length, 0)} more`);
+  setItems(byId("first-alarms"), alarms.slice(0, ALARMS_IN_SIGHT), build);
+  setItems(more.lastChild, rest, build);
+}
+
+function showPill(node, tone, text) {
+  node.hidden = false;
+  node.className = `pill ${tone}`;
+  setText(node, text);
+}

@@ -1,0 +1,118 @@
+"""A local controller's IED: it takes the coordinator's questions and shows the device's state."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ems.negotiation.messages import Answer, Ask, Question, Remark
+from gateway.iec61850 import ber, rounds
+from gateway.iec61850.access import Access, Address, Role
+from gateway.iec61850.classes import GOOD
+from gateway.iec61850.door import Door, Session
+from gateway.iec61850.native.server import Verdict
+from gateway.iec61850.nodes import DER, controller_model
+from gateway.iec61850.server import OnWrite, Server
+from gateway.iec61850.spec import ControllerSpec
+from gateway.iec61850.tls import DEVICES, Credentials
+from gateway.iec61850.view import StatusView
+from gateway.status import Status
+
+
+class ControllerIed:
+    """The callbacks run on the IED's thread and must return at once. They may publish."""
+
+    def __init__(
+        self,
+        spec: ControllerSpec,
+        address: Address,
+        access: Access,
+        on_question: Callable[[Question], None],
+        on_signal: Callable[[int, int], None],
+        on_write: OnWrite,
+    ) -> None:
+        model = controller_model(spec)
+        self.logical_device = spec.logical_device
+        self._spec = spec
+        self._length = model.array_length
+        self._on_question = on_question
+        self._on_signal = on_signal
+        self._lock = threading.Lock()
+        self._view = StatusView(DER, self._length, spec.capacity_kwh)
+        self._horizon: tuple[float, float, int] | None = None
+        folder = access.certificates
+        credentials = (
+            Credentials.in_folder(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
+        )
+        self._door = Door(f"devices.{spec.name}.ied", access, credentials, address)
+        references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
+        self._server = Server(
+            model, self._door, Role.COORDINATOR, references, self._write, on_write
+        )
+
+    @property
+    def address(self) -> Address:
+        """Where it listens, once started."""
+        return self._door.addresses[0]
+
+    def start(self) -> None:
+        self._server.start()
+
+    def stop(self) -> None:
+        self._server.stop()
+
+    def publish(self, status: Status, now: float) -> None:
+        with self._lock:
+            self._server.show(self._view.values(status, now))
+
+    def publish_answer(self, answer: Answer) -> None:
+        """One report carries both schedules and the round's number."""
+        p_kw, q_kvar, remark = answer.p_kw, answer.q_kvar, answer.remark
+        if max(len(p_kw), len(q_kvar)) > self._length:
+            p_kw, q_kvar, remark = p_kw[:0], q_kvar[:0], remark | Remark.REFUSED
+        stamp = ber.time(time.time())
+        self._server.show(
+            {
+                f"{DER}/NegDSCH1.SchdAbsTm.val": ber.reals(p_kw, self._length),
+                f"{DER}/NegDSCH2.SchdAbsTm.val": ber.reals(q_kvar, self._length),
+                f"{DER}/NegGGIO1.Remark.stVal": ber.integer(remark),
+                f"{DER}/NegGGIO1.Remark.q": GOOD,
+                f"{DER}/NegGGIO1.Answered.stVal": ber.integer(answer.round),
+                f"{DER}/NegGGIO1.Answered.q": GOOD,
+                f"{DER}/NegGGIO1.Answered.t": stamp,
+            }
+        )
+
+    def _write(self, session: Session, reference: str, _: int | None, value: Any) -> Verdict:
+        path = reference.partition("/")[2]
+        session.written[path] = None  # so that no question is made of what it held before
+        session.written[path] = value = rounds.checked(path, value, self._length)
+        if path == rounds.ROUND:
+            question = rounds.read_question(session.written, value, self._spec.step_s)
+            self._show_horizon(question)
+            if question.ask == Ask.COMMIT:
+                self._server.audit(
+                    session.who, reference, True, f"commit of round {question.subject}"
+                )
+            self._on_question(question)
+        elif path == rounds.SEQUENCE:
+            if (signal := session.written.get(rounds.SIGNAL)) is None:
+                raise ValueError(f"write {rounds.SIGNAL} first")
+            self._on_signal(value, signal)
+        return Verdict.STORED
+
+    def _show_horizon(self, question: Question) -> None:
+        """The other three schedules of a round share the times of NegDSCH3."""
+        count = len(question.price_p)
+        if self._horizon != (question.start, question.step_s, count):
+            self._horizon = (question.start, question.step_s, count)
+            times = ber.times(question.start + question.step_s * np.arange(count), self._length)
+            self._server.show(
+                {
+                    f"{DER}/NegDSCH{number}.SchdAbsTm.{name}": value
+                    for number in (1, 2, 4)
+                    for name, value in (("time", times), ("numPts", ber.unsigned(count)))
+                }
+            )

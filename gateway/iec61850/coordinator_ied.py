@@ -1,0 +1,135 @@
+"""The coordinator's IED: the site's plan, the operator's settings and a mirror of each device."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gateway.iec61850 import ber, desk, nodes
+from gateway.iec61850.access import Access, Address, Role
+from gateway.iec61850.door import Door, Session
+from gateway.iec61850.native.server import Verdict
+from gateway.iec61850.nodes import SITE
+from gateway.iec61850.server import OnWrite, Server
+from gateway.iec61850.settings import Profile, Settings
+from gateway.iec61850.spec import ControllerSpec, CoordinatorSpec
+from gateway.iec61850.tls import COORDINATOR_STEM, Credentials
+from gateway.iec61850.view import States, StatusView, profile_values
+from gateway.status import Schedule, Status
+
+
+class CoordinatorIed:
+    """The callbacks run on the IED's thread and must return at once. They may publish."""
+
+    def __init__(
+        self,
+        spec: CoordinatorSpec,
+        address: Address,
+        access: Access,
+        settings: Settings,
+        on_settings: Callable[[Settings], None],
+        on_write: OnWrite,
+    ) -> None:
+        length = nodes.array_length(spec.steps)
+        self.logical_device = spec.logical_device
+        self._spec = spec
+        self._lock = threading.Lock()
+        self._view = StatusView(SITE, length)
+        self._states = States()
+        self._mirrors = {each.name: (each, _mirror(each)) for each in spec.controllers}
+        self._plan: Schedule | None = None
+        self._commitment: Profile | None = None
+        folder = access.certificates
+        credentials = Credentials.in_folder(folder, COORDINATOR_STEM) if folder else None
+        self._door = Door("coordinator.ied", access, credentials, address, access.plain_ied)
+        self._server = Server(
+            nodes.coordinator_model(spec),
+            self._door,
+            Role.OPERATOR,
+            desk.REFERENCES,
+            self._write,
+            on_write,
+            lambda: self._desk.tick(),
+        )
+        lengths = (nodes.operator_length(spec.steps), length)
+        self._desk: desk.Desk = desk.Desk(
+            settings, lengths, self._server.show, self._server.audit, on_settings
+        )
+        self._server.show(self._desk.values())
+
+    @property
+    def address(self) -> Address:
+        """Where it listens, once started."""
+        return self._door.addresses[0]
+
+    @property
+    def plain_address(self) -> Address | None:
+        """Where it listens for `access.plain_ied`, once started."""
+        return self._door.addresses[1] if len(self._door.addresses) > 1 else None
+
+    def start(self) -> None:
+        self._server.start()
+
+    def stop(self) -> None:
+        self._server.stop()
+
+    def publish(self, status: Status, now: float, islanded: bool = False) -> None:
+        """The schedule is the planned exchange, with the buying price as its `price_p`."""
+        with self._lock:
+            if (plan := status.schedule) is not self._plan:
+                self._plan = plan
+                self._desk.planned_price = _prices(plan)
+            values = self._view.values(status, now)
+            values |= self._states.change(f"{SITE}/IsldGGIO1.Islanded", ber.boolean(islanded), now)
+            profiles = {"DayDSCH1": self._commitment} | {
+                node: getattr(self._desk.settings, name)
+                for node, name in nodes.OPERATOR_SCHEDULES.items()
+            }
+            for node, profile in profiles.items():
+                applies = bool(profile and profile.times[0] <= now < profile.end)
+                values |= self._states.change(f"{SITE}/{node}.SchdSt", ber.integer(applies), now)
+            self._server.show(values)
+
+    def publish_mirror(self, name: str, status: Status | None, now: float) -> None:
+        """None marks the mirror invalid. A name that it has no mirror for is ignored."""
+        with self._lock:
+            if name in self._mirrors:
+                self._server.show(self._mirrors[name][1].values(status, now))
+
+    def publish_commitment(self, commitment: Profile | None) -> None:
+        with self._lock:
+            if commitment != self._commitment:
+                self._commitment = commitment
+                node = f"{SITE}/DayDSCH1"
+                self._server.show(profile_values(node, commitment, nodes.COMMITMENT_LENGTH))
+
+    def set_controllers(self, specs: Sequence[ControllerSpec]) -> None:
+        """Change the mirrors. If that changes the model, connected clients must connect again."""
+        with self._lock:
+            if list(specs) == list(self._spec.controllers):
+                return
+            spec = replace(self._spec, controllers=tuple(specs))
+            model = nodes.coordinator_model(spec)
+            kept = {name: pair for name, pair in self._mirrors.items() if pair[0] in specs}
+            self._spec = spec
+            self._mirrors = {
+                each.name: kept.get(each.name, (each, _mirror(each))) for each in specs
+            }
+            self._server.rebuild(model, [SITE, *(each.logical_device for each, _ in kept.values())])
+
+    def _write(self, session: Session, reference: str, index: int | None, value: Any) -> Verdict:
+        self._desk.write(session.who, reference, index, value)
+        return Verdict.TAKEN
+
+
+def _mirror(spec: ControllerSpec) -> StatusView:
+    return StatusView(spec.logical_device, nodes.array_length(spec.steps), spec.capacity_kwh)
+
+
+def _prices(plan: Schedule | None) -> Profile | None:
+    if plan is None or not (len(plan.price_p) and np.isfinite(plan.price_p).all()):
+        return None
+    times = plan.start + plan.step_s * np.arange(len(plan.price_p))
+    return Profile(times.tolist(), plan.price_p.tolist())

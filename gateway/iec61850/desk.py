@@ -1,0 +1,174 @@
+"""The operator's side of the coordinator: from writes to `Settings`."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+
+from gateway.iec61850 import ber
+from gateway.iec61850.draft import Draft
+from gateway.iec61850.nodes import OPERATOR_SCHEDULES, SITE
+from gateway.iec61850.settings import Profile, Settings
+from gateway.iec61850.view import States, profile_values
+
+SETTLE_S = 0.5
+"""A draft that could still be followed by more of the same change waits this long."""
+EXPIRY_S = 120.0
+
+_MODE = f"{SITE}/IsldGGIO1.Mode.setVal"
+_MODES = {0: None, 1: False, 2: True}
+_MODE_WORDS = {0: "withdrawn", 1: "grid", 2: "island"}
+_PLANNED_PRICE = "DSCH3"
+_LARGEST_PRICE, _LARGEST_KW = 1e6, 1e7
+_RANGES = {
+    "buy_price": (-_LARGEST_PRICE, _LARGEST_PRICE),
+    "sell_price": (-_LARGEST_PRICE, _LARGEST_PRICE),
+    "import_limit_kw": (0.0, _LARGEST_KW),
+    "export_limit_kw": (0.0, _LARGEST_KW),
+    "committed_kw": (-_LARGEST_KW, _LARGEST_KW),
+}
+_FIELDS = OPERATOR_SCHEDULES | {_PLANNED_PRICE: "buy_price"}
+
+REFERENCES = (_MODE, *(f"{SITE}/{node}.SchdAbsTm" for node in _FIELDS))
+
+
+@dataclass
+class _Open:
+    draft: Draft
+    written_at: float
+    applied: bool = False
+    """It is in force, and kept only for a `numPts` that may still follow."""
+
+
+class Desk:
+    """Each operator has a draft of their own for each node. The model shows only what is in force.
+
+    `lengths` are those of the operator's arrays and of the plan's.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        lengths: tuple[int, int],
+        show: Callable[[dict[str, bytes]], None],
+        audit: Callable[[str, str, bool, str], None],
+        on_settings: Callable[[Settings], None],
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.settings = settings
+        self.planned_price: Profile | None = None
+        self._lengths = lengths
+        self._show = show
+        self._audit = audit
+        self._on_settings = on_settings
+        self._clock = clock
+        self._open: dict[tuple[str, str], _Open] = {}
+        self._states = States()
+
+    def values(self) -> dict[str, bytes]:
+        """The settings in force, as values of the model."""
+        mode = next(number for number, each in _MODES.items() if each is self.settings.islanded)
+        values = {_MODE: ber.integer(mode)} | self._messages()
+        for node, name in OPERATOR_SCHEDULES.items():
+            profile = getattr(self.settings, name)
+            values |= profile_values(f"{SITE}/{node}", profile, self._lengths[0])
+        return values
+
+    def write(self, who: str, reference: str, index: int | None, value: Any) -> None:
+        """Raises ValueError, with the reason, to refuse a write, which then changes nothing."""
+        self.tick()
+        if reference == _MODE:
+            if value not in _MODES:
+                raise ValueError("the mode is 0 to withdraw, 1 for grid or 2 for island")
+            changed = replace(self.settings, islanded=_MODES[value])
+            self._put_in_force(who, reference, changed, _MODE_WORDS[value])
+            return
+        node, _, *attribute = reference.partition("/")[2].split(".")
+        try:
+            if attribute:
+                self._write_part(who, node, attribute[0], index, value)
+            else:
+                self._write_whole(who, node, *value)
+            if self._open[who, node].draft.certain:
+                self._finish(who, node)
+        finally:
+            self._show(self._messages())
+
+    def _write_part(self, who: str, node: str, name: str, index: int | None, value: Any) -> None:
+        earlier = self._open.get((who, node))
+        goes_on = earlier and (not earlier.applied or name == "numPts")
+        draft = earlier.draft if earlier and goes_on else self._begin(node)
+        try:
+            draft = draft.after(name, index, value)
+        except ValueError:
+            draft = draft.after_refusing(name, index)
+            raise
+        finally:
+            self._open[who, node] = _Open(draft, self._clock())
+
+    def _write_whole(self, who: str, node: str, count: int, values: Any, times: Any) -> None:
+        draft = self._begin(node).after("numPts", None, count)
+        if count:
+            draft = draft.after("val", None, values).after("time", None, times)
+        self._open[who, node] = _Open(draft, self._clock())
+
+    def tick(self) -> float | None:
+        """Finish the drafts that have settled and drop the abandoned. Says when to look again."""
+        waits = []
+        for (who, node), entry in list(self._open.items()):
+            age, lacks = self._clock() - entry.written_at, entry.draft.lacks
+            if lacks is None and not entry.applied:
+                if age >= SETTLE_S:
+                    self._finish(who, node)
+                else:
+                    waits.append(SETTLE_S - age)
+            elif age >= EXPIRY_S:
+                del self._open[who, node]
+                if lacks:
+                    self._audit(who, f"{SITE}/{node}.SchdAbsTm", False, f"left unfinished: {lacks}")
+                    self._show(self._messages())
+        return min(waits, default=None)
+
+    def _begin(self, node: str) -> Draft:
+        name = _FIELDS[node]
+        if node == _PLANNED_PRICE:
+            return Draft.begin(self.planned_price, self._lengths[1], *_RANGES[name])
+        return Draft.begin(getattr(self.settings, name), self._lengths[0], *_RANGES[name])
+
+    def _finish(self, who: str, node: str) -> None:
+        entry = self._open[who, node]
+        entry.applied = True
+        if entry.draft.count is not None:
+            del self._open[who, node]
+        profile = entry.draft.profile
+        change: dict[str, Any] = {_FIELDS[node]: profile}
+        changed = replace(self.settings, **change)
+        self._put_in_force(who, f"{SITE}/{node}.SchdAbsTm", changed, _describe(profile))
+
+    def _put_in_force(self, who: str, reference: str, settings: Settings, detail: str) -> None:
+        self._audit(who, reference, True, detail)
+        if settings != self.settings:
+            self.settings = settings
+            self._show(self.values())
+            self._on_settings(settings)
+
+    def _messages(self) -> dict[str, bytes]:
+        lacking = {
+            _FIELDS[node]: f"{who}: {lacks}"
+            for (who, node), entry in self._open.items()
+            if (lacks := entry.draft.lacks)
+        }
+        values: dict[str, bytes] = {}
+        for node, name in OPERATOR_SCHEDULES.items():
+            message = ber.visible(lacking.get(name, ""))
+            values |= self._states.change(f"{SITE}/{node}.DraftMsg", message, time.time())
+        return values
+
+
+def _describe(profile: Profile | None) -> str:
+    if profile is None:
+        return "withdrawn"
+    start = datetime.fromtimestamp(profile.times[0], UTC).isoformat(timespec="seconds")
+    least, most = min(profile.values), max(profile.values)
+    return f"{len(profile.values)} values from {start}, between {least:g} and {most:g}"

@@ -1,0 +1,125 @@
+"""The parts of an IED's data model. The servers and the SCL file are both built from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntFlag
+
+
+class Trigger(IntFlag):
+    """What makes a report. Named as in SCL and numbered as in libiec61850."""
+
+    dchg = 1
+    qchg = 2
+    dupd = 4
+    period = 8
+    gi = 16
+
+
+class Field(IntFlag):
+    """What a report carries besides its values. Named as in SCL and numbered as in libiec61850."""
+
+    seqNum = 1
+    timeStamp = 2
+    reasonCode = 4
+    dataSet = 8
+    dataRef = 16
+    bufOvfl = 32
+    entryID = 64
+    configRef = 128
+
+
+NO_TRIGGER = Trigger(0)
+
+ENUMS: Mapping[str, Mapping[int, str]] = {
+    "Behaviour": {1: "on", 2: "blocked", 3: "test", 4: "test/blocked", 5: "off"},
+    "Health": {1: "Ok", 2: "Warning", 3: "Alarm"},
+    "CtlModel": {0: "status-only"},
+    "SIUnit": {1: "", 38: "W", 61: "VA", 63: "VAr", 72: "Wh", 73: "VArh"},
+    "Multiplier": {-2: "c", 0: "", 3: "k"},
+    "ValueEquation": {1: "SIUnit", 2: "CurrencyPerUnit", 3: "UnitPerCurrency"},
+}
+
+
+@dataclass(frozen=True)
+class Attribute:
+    name: str
+    type: str
+    """SCL's basic type, or the name of one of `ENUMS`."""
+    fc: str = ""
+    """Empty inside a structure, which has its own."""
+    trigger: Trigger = NO_TRIGGER
+    value: str | float | None = None
+    """A value that is known when the model is built."""
+    count: int = 0
+    members: tuple["Attribute", ...] = ()
+
+
+@dataclass(frozen=True)
+class DataObject:
+    name: str
+    cdc: str
+    attributes: tuple[Attribute, ...]
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    """A prefix, a class of four letters and a digit, or `LLN0`."""
+    description: str
+    objects: tuple[DataObject, ...]
+
+
+@dataclass(frozen=True)
+class Member:
+    """An entry of a data set: `DSCH1.SchdAbsTm`, or an attribute of it."""
+
+    path: str
+    fc: str
+
+
+@dataclass(frozen=True)
+class DataSet:
+    name: str
+    members: tuple[Member, ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A report control block, in `LLN0`, with its numbered instances."""
+
+    name: str
+    data_set: str
+    buffered: bool
+    instances: int
+    triggers: Trigger
+    fields: Field
+    for_coordinator: bool = False
+
+    @property
+    def instance_names(self) -> list[str]:
+        return [f"{self.name}{number:02d}" for number in range(1, self.instances + 1)]
+
+
+@dataclass(frozen=True)
+class Device:
+    inst: str
+    description: str
+    nodes: tuple[Node, ...]
+    data_sets: tuple[DataSet, ...]
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class Ied:
+    name: str
+    type: str
+    description: str
+    devices: tuple[Device, ...]
+    array_length: int
+    """The length of its longest schedule."""
+
+
+def mms_name(path: str, fc: str) -> str:
+    """`DSCH1.SchdAbsTm.val` under `SP` is `DSCH1$SP$SchdAbsTm$val`."""
+    node, *rest = path.split(".")
+    return "$".join((node, fc, *rest))

@@ -1,0 +1,106 @@
+"""Builds libiec61850's dynamic model from ours."""
+
+import time
+from dataclasses import dataclass
+
+from gateway.iec61850 import ber, classes
+from gateway.iec61850.model import ENUMS, Attribute, DataObject, Device, Ied, Trigger, mms_name
+from gateway.iec61850.native.library import quick
+
+CONSTRAINTS = {"ST": 0, "MX": 1, "SP": 2, "SV": 3, "CF": 4, "DC": 5, "SE": 7, "BL": 10, "EX": 11}
+_UPDATE = int(Trigger.dupd)
+_TYPES = {
+    "BOOLEAN": 0,
+    "INT32": 3,
+    "INT16U": 7,
+    "FLOAT32": 10,
+    "VisString255": 20,
+    "Unicode255": 21,
+    "Timestamp": 22,
+    "Quality": 23,
+    "Struct": 27,
+    "Currency": 30,
+    **dict.fromkeys(ENUMS, 12),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Leaf:
+    pointer: int
+    owner: int
+    """Its data object."""
+    trigger: int
+
+
+class NativeModel:
+    """References are as `DER/MMXU1.TotW.mag.f`, without the IED's name."""
+
+    def __init__(self, ied: Ied) -> None:
+        self.pointer: int = quick.IedModel_create(ied.name.encode())
+        self.leaves: dict[str, Leaf] = {}
+        self.objects: dict[str, int] = {}
+        self.updated_by: dict[int, Leaf] = {}
+        """For a data object that reports every update, the attribute that does."""
+        self.initial: list[tuple[Leaf, bytes]] = []
+        self._built_at = ber.time(time.time())
+        for device in ied.devices:
+            self._add_device(device, ied.name)
+
+    def _add_device(self, device: Device, ied_name: str) -> None:
+        parent = quick.LogicalDevice_create(device.inst.encode(), self.pointer)
+        nodes = {}
+        for node in device.nodes:
+            nodes[node.name] = quick.LogicalNode_create(node.name.encode(), parent)
+            for data in node.objects:
+                self._add_object(f"{device.inst}/{node.name}.{data.name}", data, nodes[node.name])
+        for data_set in device.data_sets:
+            created = quick.DataSet_create(data_set.name.encode(), nodes["LLN0"])
+            for member in data_set.members:
+                quick.DataSetEntry_create(
+                    created, mms_name(member.path, member.fc).encode(), -1, None
+                )
+        for block in device.blocks:
+            for name in block.instance_names:
+                report_id = (
+                    f"{ied_name}{device.inst}/LLN0${'BR' if block.buffered else 'RP'}${name}"
+                )
+                quick.ReportControlBlock_create(
+                    *(name.encode(), nodes["LLN0"], report_id.encode(), block.buffered),
+                    *(block.data_set.encode(), 1, block.triggers, block.fields, 0, 0),
+                )
+
+    def _add_object(self, reference: str, data: DataObject, node: int) -> None:
+        owner = self.objects[reference] = quick.DataObject_create(data.name.encode(), node, 0)
+        known = data.attributes[0].value is not None
+
+        def add(path: str, attribute: Attribute, parent: int, top: Attribute) -> None:
+            pointer = quick.DataAttribute_create(
+                *(attribute.name.encode(), parent, _TYPES[attribute.type], CONSTRAINTS[top.fc]),
+                *(top.trigger, attribute.count, 0),
+            )
+            for member in attribute.members:
+                add(f"{path}.{member.name}", member, pointer, top)
+            if attribute.members:
+                return
+            leaf = Leaf(pointer, owner, int(top.trigger))
+            if top.fc in ("ST", "MX", "SP"):
+                self.leaves[path] = leaf
+            if leaf.trigger & _UPDATE:
+                self.updated_by[owner] = leaf
+            if attribute.value is not None:
+                self.initial.append((leaf, _encode(attribute.type, attribute.value)))
+            elif attribute.name == "q" and not known:
+                self.initial.append((leaf, classes.INVALID))
+            elif attribute.name == "t" and known:
+                self.initial.append((leaf, self._built_at))
+
+        for attribute in data.attributes:
+            add(f"{reference}.{attribute.name}", attribute, owner, attribute)
+
+
+def _encode(kind: str, value: str | float) -> bytes:
+    if isinstance(value, str):
+        return ber.unicode(value) if kind == "Unicode255" else ber.visible(value)
+    if kind == "FLOAT32":
+        return ber.real(value)
+    return ber.boolean(bool(value)) if kind == "BOOLEAN" else ber.integer(int(value))

@@ -1,0 +1,311 @@
+"""The data model of a controller and of the coordinator."""
+
+from gateway.errors import InputError
+from gateway.iec61850 import classes
+from gateway.iec61850.classes import Unit, analogue_setting, integer_setting, measured, status
+from gateway.iec61850.model import (
+    Block,
+    DataObject,
+    DataSet,
+    Device,
+    Field,
+    Ied,
+    Member,
+    Node,
+    Trigger,
+)
+from gateway.iec61850.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
+
+DER, SITE = "DER", "SITE"
+COMMITMENT_LENGTH = 50
+OPERATOR_SCHEDULES = {
+    "BuyDSCH1": "buy_price",
+    "SellDSCH1": "sell_price",
+    "ImpDSCH1": "import_limit_kw",
+    "ExpDSCH1": "export_limit_kw",
+    "CmtDSCH1": "committed_kw",
+}
+"""The nodes that an operator writes, and the field of `Settings` that each sets."""
+
+ANSWER = (
+    Member("NegDSCH1.SchdAbsTm.val", "SP"),
+    Member("NegDSCH2.SchdAbsTm.val", "SP"),
+    Member("NegGGIO1.Remark.stVal", "ST"),
+    Member("NegGGIO1.Answered.stVal", "ST"),
+)
+_SCHEDULES = tuple(Member(f"DSCH{number}.SchdAbsTm", "SP") for number in (1, 2, 3, 4))
+_HEALTH = (Member("LLN0.Health", "ST"), Member("LLN0.HealthMsg", "ST"))
+_POWER = (Member("MMXU1.TotW", "MX"), Member("MMXU1.TotVAr", "MX"))
+_CHARGE = (Member("DSTO1.UseSocPct", "MX"),)
+STATUS = (*_SCHEDULES, *_HEALTH, *_POWER, *_CHARGE)
+"""What the coordinator subscribes to. The last is there only for storage."""
+
+_ON_EVENT = Trigger.dchg | Trigger.qchg | Trigger.gi
+ANSWER_BLOCK = Block("CoordAnswer", "Answer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True)
+STATUS_BLOCK = Block("CoordStatus", "Status", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True)
+_OPERATORS = 4
+_OPERATOR_FIELDS = (
+    Field.seqNum | Field.timeStamp | Field.reasonCode | Field.dataSet | Field.configRef
+)
+
+_W, _VAR = Unit("W"), Unit("VAr")
+_POWER_P, _POWER_Q, _PRICE_P, _PRICE_Q = 1, 2, 5, 6  # SchdVal
+_UNITS = {_POWER_P: "W", _POWER_Q: "VAr", _PRICE_P: "Wh", _PRICE_Q: "VArh"}
+_DER_TYPES = {"generator": 2, "pv": 4}
+_OTHER = 99
+
+
+def array_length(steps: int) -> int:
+    """At least 50, the one length that some clients accept."""
+    if not 1 <= steps <= MAX_STEPS:
+        raise InputError(
+            f"[horizon] has {steps} steps, and IEC 61850 schedules hold up to {MAX_STEPS}; "
+            "shorten its length or lengthen its step"
+        )
+    return max(steps, 50)
+
+
+def has_storage(spec: ControllerSpec) -> bool:
+    """A device of unknown kind may be storage."""
+    return spec.capacity_kwh is not None or spec.kind is None
+
+
+def operator_length(steps: int) -> int:
+    """An operator can always write a day of quarter hours."""
+    return max(array_length(steps), 96)
+
+
+def controller_model(spec: ControllerSpec) -> Ied:
+    length = array_length(spec.steps)
+    public = _device(spec, DER, proxy=False)
+    negotiation = (
+        *_four_schedules("Neg", "of this round", length, spec.currency),
+        _node(
+            "NegGGIO1",
+            "The round being negotiated",
+            integer_setting("Ask", "What is asked: 1 open, 2 respond, 3 commit, and more"),
+            integer_setting("Subject", "The earlier round whose answer to commit or keep"),
+            analogue_setting("StiffP", "Stiffness for active power"),
+            analogue_setting("StiffQ", "Stiffness for reactive power"),
+            integer_setting("Round", "The round's number; writing it asks the question"),
+            status("Answered", "INS", "INT32", "The round that NegDSCH1 and NegDSCH2 answer"),
+            status("Remark", "INS", "INT32", "Flags on the answer; 1 is refused"),
+        ),
+        _node(
+            "FastGGIO1",
+            "The signal that balances the site between plans",
+            integer_setting("Signal", "The signal"),
+            integer_setting("Sequence", "The tick's number; writing it sends the signal"),
+        ),
+    )
+    device = Device(
+        DER,
+        public.description,
+        public.nodes + negotiation,
+        (
+            *public.data_sets,
+            DataSet("Answer", ANSWER),
+            DataSet("Status", STATUS if has_storage(spec) else STATUS[:-1]),
+        ),
+        # Reports leave in this order, so a commit's schedule is known before its answer is.
+        (*public.blocks, STATUS_BLOCK, ANSWER_BLOCK),
+    )
+    return Ied(spec.ied_name, "controller", spec.name, (device,), length)
+
+
+def coordinator_model(spec: CoordinatorSpec) -> Ied:
+    length = array_length(spec.steps)
+    written = operator_length(spec.steps)
+
+    def operator(name: str, number: int, quantity: int, text: str) -> Node:
+        state = status("DraftMsg", "VSS", "VisString255", "What an unfinished write still needs")
+        return _schedule(name, number, quantity, text, written, spec.currency, state)
+
+    nodes = (
+        *_common("Coordinator", spec.site_name, "coordinator", proxy=False),
+        _schedule("DSCH1", 1, _POWER_P, "Planned import from the grid", length),
+        _schedule("DSCH2", 2, _POWER_Q, "Planned reactive import from the grid", length),
+        _schedule("DSCH3", 3, _PRICE_P, "Buying price of the plan", length, spec.currency),
+        _schedule("DayDSCH1", 5, _POWER_P, "Hourly import committed to", COMMITMENT_LENGTH),
+        operator("BuyDSCH1", 11, _PRICE_P, "Operator's buying price"),
+        operator("SellDSCH1", 12, _PRICE_P, "Operator's selling price"),
+        operator("ImpDSCH1", 13, _POWER_P, "Operator's import limit"),
+        operator("ExpDSCH1", 14, _POWER_P, "Operator's export limit"),
+        operator("CmtDSCH1", 15, _POWER_P, "Operator's committed import"),
+        _schedule_control(),
+        _meter("imported from the grid"),
+        _node(
+            "IsldGGIO1",
+            "Island or grid mode",
+            integer_setting("Mode", "Operator's mode: 0 withdrawn, 1 grid, 2 island"),
+            status("Islanded", "SPS", "BOOLEAN", "Whether the site runs as an island"),
+        ),
+    )
+    data_sets = (
+        DataSet("Schedules", (*_SCHEDULES[:3], Member("DayDSCH1.SchdAbsTm", "SP"))),
+        DataSet("Measurements", (*_POWER, *_HEALTH, Member("IsldGGIO1.Islanded", "ST"))),
+    )
+    site = Device(SITE, spec.site_name, nodes, data_sets, _operator_blocks())
+    mirrors = (_device(each, each.logical_device, proxy=True) for each in spec.controllers)
+    longest = max([written, *(array_length(each.steps) for each in spec.controllers)])
+    return Ied(spec.ied_name, "coordinator", spec.site_name, (site, *mirrors), longest)
+
+
+def _device(spec: ControllerSpec, inst: str, proxy: bool) -> Device:
+    """What a controller shows to everyone, which is also its mirror on the coordinator."""
+    storage = has_storage(spec)
+    nodes = (
+        *_common("Mirror" if proxy else "Controller", spec.name, spec.kind or "device", proxy),
+        *_four_schedules("", "in force", array_length(spec.steps), spec.currency),
+        _schedule_control(),
+        _meter("delivered into the site"),
+        _ratings(spec),
+        *([_storage(spec)] if storage else []),
+    )
+    data_sets = (
+        DataSet("Schedules", _SCHEDULES),
+        DataSet("Measurements", _POWER + _HEALTH + (_CHARGE if storage else ())),
+    )
+    # The library searches every buffered block's arrays at each change anywhere in the IED, which
+    # over all mirrors would grow with the square of their number.
+    blocks = tuple(each for each in _operator_blocks() if not proxy or each.name != "brcbSchedules")
+    return Device(inst, spec.name, nodes, data_sets, blocks)
+
+
+def _operator_blocks() -> tuple[Block, ...]:
+    triggers = _ON_EVENT | Trigger.period
+    return tuple(
+        Block(f"{prefix}{data_set}", data_set, buffered, _OPERATORS, triggers, fields)
+        for data_set in ("Schedules", "Measurements")
+        for prefix, buffered, fields in (
+            ("urcb", False, _OPERATOR_FIELDS),
+            ("brcb", True, _OPERATOR_FIELDS | Field.entryID | Field.bufOvfl),
+        )
+    )
+
+
+def _behaviour() -> DataObject:
+    return status("Beh", "ENS", "Behaviour", "Behaviour", 1)
+
+
+def _node(name: str, description: str, *objects: DataObject) -> Node:
+    health = status("Health", "ENS", "Health", "Health of this function", 1)
+    return Node(
+        name, description, (classes.node_plate(description), _behaviour(), health, *objects)
+    )
+
+
+def _common(description: str, typed_name: str, model: str, proxy: bool) -> tuple[Node, Node]:
+    root = (
+        classes.node_plate(description, typed_name),
+        _behaviour(),
+        status("Health", "ENS", "Health", "Health"),
+        status("Mod", "ENC", "Behaviour", "Mode", 1),
+        status("HealthMsg", "VSS", "VisString255", "What is wrong, in plain words"),
+    )
+    physical = (
+        classes.device_plate(model),
+        status("PhyHealth", "ENS", "Health", "Health"),
+        status("Proxy", "SPS", "BOOLEAN", "Whether this mirrors another IED", proxy),
+    )
+    return Node("LLN0", description, root), Node("LPHD1", "Physical device", physical)
+
+
+def _schedule(
+    name: str,
+    number: int,
+    quantity: int,
+    description: str,
+    length: int,
+    currency: str = "",
+    *extra: DataObject,
+) -> Node:
+    unit = Unit(_UNITS[quantity], 3)
+    priced = quantity in (_PRICE_P, _PRICE_Q)
+    text = f"{description}, {f'{currency} per' if priced else 'in'} k{unit.symbol}"
+    return _node(
+        name,
+        description,
+        status("SchdSt", "INS", "INT32", "1 while the schedule applies, otherwise 0", 0),
+        integer_setting("SchdId", "Schedule number", number),
+        integer_setting("SchdCat", "Category: 1 is regular", 1),
+        integer_setting("SchdTyp", "Type: 1 is energy", 1),
+        integer_setting("SchdVal", "1 active power, 2 reactive, 5 and 6 their prices", quantity),
+        classes.schedule(length, unit, currency if priced else None, text),
+        *extra,
+    )
+
+
+def _four_schedules(prefix: str, which: str, length: int, currency: str) -> tuple[Node, ...]:
+    first = 21 if prefix else 1
+    return tuple(
+        _schedule(
+            f"{prefix}DSCH{place + 1}", first + place, quantity, f"{text} {which}", length, currency
+        )
+        for place, (quantity, text) in enumerate(
+            (
+                (_POWER_P, "Active power"),
+                (_POWER_Q, "Reactive power"),
+                (_PRICE_P, "Price of active power"),
+                (_PRICE_Q, "Price of reactive power"),
+            )
+        )
+    )
+
+
+def _schedule_control() -> Node:
+    return _node(
+        "DSCC1",
+        "Schedule control",
+        status("ActWSchdSt", "INS", "INT32", "The active power schedule that applies, or 0", 0),
+        status("ActAncSchdSt", "INS", "INT32", "The reactive schedule that applies, or 0", 0),
+    )
+
+
+def _meter(direction: str) -> Node:
+    return _node(
+        "MMXU1",
+        "Measurements",
+        measured("TotW", _W, f"Active power {direction}"),
+        measured("TotVAr", _VAR, f"Reactive power {direction}"),
+    )
+
+
+def _known(*ratings: tuple[str, str, float | None, Unit]) -> list[DataObject]:
+    return [
+        analogue_setting(name, description, 1000 * kilo + 0.0, unit)
+        for name, description, kilo, unit in ratings
+        if kilo is not None
+    ]
+
+
+def _ratings(spec: ControllerSpec) -> Node:
+    der_type = _DER_TYPES.get(spec.kind, _OTHER) if spec.kind else 0
+    return _node(
+        "DRCT1",
+        "Ratings",
+        integer_setting("DERNum", "Number of units", 1),
+        integer_setting("DERTyp", "0 unknown, 2 engine, 4 photovoltaic, 99 other", der_type),
+        *_known(
+            ("WRtg", "Size", spec.size_kw, _W),
+            ("MaxWLim", "Most power delivered into the site", spec.max_kw, _W),
+            ("MinWLim", "Least power delivered; negative is consumption", spec.min_kw, _W),
+            ("VARtg", "Apparent power rating", spec.rating_kva, Unit("VA")),
+        ),
+    )
+
+
+def _storage(spec: ControllerSpec) -> Node:
+    charge_kw = None if spec.min_kw is None else -spec.min_kw
+    energy = [measured("SocWh", Unit("Wh"), "Stored energy")] if spec.capacity_kwh else []
+    return _node(
+        "DSTO1",
+        "Storage",
+        measured("UseSocPct", Unit("", -2), "State of charge, in percent of the capacity"),
+        *energy,
+        *_known(
+            ("WhRtg", "Capacity", spec.capacity_kwh, Unit("Wh")),
+            ("ChaWMax", "Most charging power", charge_kw, _W),
+            ("DschWMax", "Most discharging power", spec.max_kw, _W),
+        ),
+    )

@@ -1,0 +1,284 @@
+"""The coordinator's association with one controller, kept up by a thread of its own."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import structlog
+
+from ems.negotiation.messages import Answer, Question, Remark
+from gateway.iec61850 import ber, nodes, rounds, tls, view
+from gateway.iec61850.access import Address
+from gateway.iec61850.client import Client
+from gateway.iec61850.model import Block
+from gateway.iec61850.pipes import Bell
+from gateway.iec61850.spec import ControllerSpec
+from gateway.status import Schedule, Status
+
+log = structlog.get_logger()
+
+_PROBE_AFTER_S = 2.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
+_SCHEDULES = 4
+_BLOCK_SETTINGS = {
+    "OptFlds": ber.bits(b"\x00\x00", 10),
+    "TrgOps": ber.bits(b"\x74", 6),  # on change, quality, update and interrogation
+    "BufTm": ber.unsigned(0),
+}
+_REFUSALS = {
+    3: "access is denied; see [access] on its box",
+    7: "its arrays have another length; give both boxes the same [horizon]",
+    10: "it has no such object; check its name and address",
+    11: "a value is out of range",
+}
+
+
+@dataclass
+class Errand:
+    """A question or a signal on its way to one controller."""
+
+    content: Question | tuple[int, int]
+    end: Callable[[], None]
+    """Says that nothing more will come of it."""
+    answer: Answer | None = None
+    expired: bool = False
+    """Nobody waits for it any more, so it is not to be sent."""
+
+
+class Peer:
+    def __init__(
+        self,
+        spec: ControllerSpec,
+        address: Address,
+        credentials: tls.Credentials | None,
+        timeout_s: float,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.status: Status | None = None
+        """None while it is not connected."""
+        self._spec = spec
+        self._address = address
+        self._credentials = credentials
+        self._timeout_s = timeout_s
+        self._on_change = on_change
+        self._length = nodes.array_length(spec.steps)
+        self._lock = threading.Lock()
+        self._waiting: dict[type, Errand] = {}
+        self._asked: Errand | None = None
+        self._members: dict[str, list[Any]] = {}
+        self._sent: dict[str, bytes] = {}
+        self._times: tuple[object, bytes] = (None, b"")
+        self._schedule: Schedule | None = None
+        self._complaint = ""
+        self._stopping = threading.Event()
+        self._bell = Bell()
+        self._thread = threading.Thread(target=self._run, name=f"link-{spec.ied_name}", daemon=True)
+        self._thread.start()
+
+    def send(self, errand: Errand) -> None:
+        """It replaces any errand of its kind that has not left yet."""
+        with self._lock:
+            kind = type(errand.content)
+            ended = self._waiting.get(kind) if self.status else errand
+            if self.status:
+                self._waiting[kind] = errand
+        self._bell.ring()
+        if ended:
+            ended.end()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._bell.ring()
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def join(self, timeout_s: float) -> None:
+        self._thread.join(timeout_s)
+
+    def _run(self) -> None:
+        pause = _FIRST_PAUSE_S
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                with Client(
+                    self._address,
+                    self._credentials,
+                    self._timeout_s,
+                    self._bell,
+                    self._stopping.is_set,
+                ) as client:
+                    try:
+                        self._subscribe(client)
+                        self._serve(client)
+                    finally:
+                        self._disconnected()
+            except OSError as error:
+                self._complain("is out of reach", error.strerror or str(error))
+            except (ValueError, TypeError, LookupError, AttributeError) as error:
+                self._complain("sent nonsense", str(error))
+            lasted = time.monotonic() - began > _LONGEST_PAUSE_S
+            pause = _FIRST_PAUSE_S if lasted else min(1.5 * pause, _LONGEST_PAUSE_S)
+            self._stopping.wait(pause)
+        self._bell.close()
+
+    def _complain(self, what: str, reason: str) -> None:
+        if reason != self._complaint and not self._stopping.is_set():
+            self._complaint = reason
+            host, port = self._address
+            log.warning(
+                f"a controller {what}", device=self._spec.name, at=f"{host}:{port}", reason=reason
+            )
+
+    def _disconnected(self) -> None:
+        with self._lock:
+            self.status = None
+            errands = [*self._waiting.values(), *([self._asked] if self._asked else [])]
+            self._waiting.clear()
+        self._asked = None
+        self._members.clear()
+        self._sent.clear()
+        for errand in errands:
+            errand.end()
+        self._on_change()
+
+    def _subscribe(self, client: Client) -> None:
+        known = client.identity
+        if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
+            raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
+        client.on_report = self._on_report
+        for block in (nodes.ANSWER_BLOCK, nodes.STATUS_BLOCK):
+            self._take(client, block)
+        deadline = time.monotonic() + self._timeout_s
+        while not (self.status or self._stopping.is_set()):
+            if time.monotonic() > deadline:
+                raise TimeoutError("it sends no reports")
+            client.listen(deadline - time.monotonic())
+        if self._complaint:
+            self._complaint = ""
+            log.info("a controller is in reach", device=self._spec.name)
+
+    def _take(self, client: Client, block: Block) -> None:
+        """Reserve a free instance and ask for all its values. Unbuffered, it replays nothing."""
+        domain, yes = self._spec.logical_device, ber.boolean(True)
+        settings = {
+            **_BLOCK_SETTINGS,
+            "RptID": ber.visible(block.data_set),
+            "RptEna": yes,
+            "GI": yes,
+        }
+        for instance in block.instance_names:
+            name = f"LLN0$RP${instance}"
+            refused = client.write(domain, {f"{name}$Resv": yes}) or client.write(
+                domain, {f"{name}${key}": value for key, value in settings.items()}
+            )
+            if not refused:
+                return
+        reason = _REFUSALS.get(next(iter(refused.values())), "another coordinator holds it")
+        raise ConnectionRefusedError(f"cannot take {domain}/LLN0.{block.name}: {reason}")
+
+    def _serve(self, client: Client) -> None:
+        while not self._stopping.is_set():
+            with self._lock:
+                errand = self._waiting.pop(next(iter(self._waiting))) if self._waiting else None
+            if client.identity and self._credentials and self._credentials.voids(client.identity):
+                if errand:
+                    errand.end()
+                raise ConnectionError("its certificate is revoked or has expired")
+            if errand:
+                if not errand.expired:
+                    self._deliver(client, errand)
+            elif (left := client.heard_at + _PROBE_AFTER_S - time.monotonic()) > 0:
+                client.listen(left)
+            else:
+                if self._credentials:
+                    self._credentials.refresh()
+                client.read(self._spec.logical_device, "LLN0$ST$Beh$stVal")
+
+    def _deliver(self, client: Client, errand: Errand) -> None:
+        content = errand.content
+        awaits_answer = False
+        try:
+            if isinstance(content, Question):
+                if self._asked:
+                    self._asked.end()
+                self._asked = errand
+                writes = rounds.question_writes(content, self._length, self._times_of(content))
+                awaits_answer = self._write(client, writes)
+            else:
+                self._write(client, rounds.signal_writes(*content))
+        finally:
+            if not awaits_answer:
+                errand.end()
+
+    def _times_of(self, question: Question) -> bytes:
+        horizon = (question.start, question.step_s, len(question.price_p))
+        if self._times[0] != horizon:
+            times = question.start + question.step_s * np.arange(len(question.price_p))
+            self._times = (horizon, ber.times(times, self._length))
+        return self._times[1]
+
+    def _write(self, client: Client, writes: dict[str, bytes]) -> bool:
+        """Send the last value, and those that differ from what this connection last sent."""
+        last = next(reversed(writes))
+        changed = {
+            rounds.MMS_NAMES[path]: data
+            for path, data in writes.items()
+            if path == last or self._sent.get(path) != data
+        }
+        if refused := client.write(self._spec.logical_device, changed):
+            name, code = next(iter(refused.items()))
+            self._complain("refused a write", f"{name}: {_REFUSALS.get(code, f'error {code}')}")
+            self._sent.clear()
+        else:
+            self._sent |= writes
+        return not refused
+
+    def _on_report(self, report: list[Any]) -> None:
+        data_set, _, inclusion, *values = report
+        places = np.flatnonzero(np.unpackbits(np.frombuffer(inclusion, np.uint8))).tolist()
+        if data_set not in (nodes.ANSWER_BLOCK.data_set, nodes.STATUS_BLOCK.data_set):
+            raise ValueError("a report that was not asked for")
+        if data_set in self._members:
+            for place, value in zip(places, values, strict=True):
+                self._members[data_set][place] = value
+        elif places == list(range(len(values))) and len(values) >= self._least(data_set):
+            self._members[data_set] = values
+            if data_set == nodes.ANSWER_BLOCK.data_set:
+                return  # what it held before this connection answers nothing
+        else:
+            return  # a change that came before the interrogation's reply
+        if data_set == nodes.STATUS_BLOCK.data_set:
+            self._on_status(self._members[data_set], bool(places) and places[0] < _SCHEDULES)
+        elif len(nodes.ANSWER) - 1 in places:
+            self._on_answer(*self._members[data_set])
+
+    @staticmethod
+    def _least(data_set: str) -> int:
+        return (
+            len(nodes.ANSWER) if data_set == nodes.ANSWER_BLOCK.data_set else len(nodes.STATUS) - 1
+        )
+
+    def _on_status(self, members: list[Any], new_schedule: bool) -> None:
+        if new_schedule:
+            self._schedule = view.read_schedule(members[:_SCHEDULES], self._spec.step_s)
+        first = self.status is None
+        self.status = view.read_status(members[_SCHEDULES:], self._schedule)
+        if first:
+            self._on_change()
+
+    def _on_answer(self, p_kw: Any, q_kvar: Any, remark: int, number: int) -> None:
+        errand = self._asked
+        if errand and isinstance(errand.content, Question) and errand.content.round == number:
+            self._asked = None
+            count = len(errand.content.price_p)
+            p_kw, q_kvar = (np.array(each[:count], dtype=float) for each in (p_kw, q_kvar))
+            if len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all():
+                errand.answer = Answer(number, p_kw, q_kvar, Remark(remark))
+            else:
+                self._complain("sent nonsense", "its answer is not a number for each step")
+            errand.end()

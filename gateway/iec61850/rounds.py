@@ -1,0 +1,81 @@
+"""A question and a signal as MMS writes, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ems.negotiation.messages import Ask, Question
+from gateway.iec61850 import ber
+from gateway.iec61850.model import mms_name
+from gateway.iec61850.view import step_of
+
+PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"
+TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
+ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
+STIFFNESS_P, STIFFNESS_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
+SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
+
+QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, STIFFNESS_P, STIFFNESS_Q)
+MMS_NAMES = {path: mms_name(path, "SP") for path in (*QUESTION, ROUND, SIGNAL, SEQUENCE)}
+
+_LIMIT = 2**31
+_LARGEST = 1e30
+
+
+def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:
+    """In the order to write them. The round's number asks the question, so it is last."""
+    return {
+        PRICE_P: ber.reals(question.price_p, length),
+        PRICE_Q: ber.reals(question.price_q, length),
+        TIMES: times,
+        COUNT: ber.unsigned(len(question.price_p)),
+        ASK: ber.integer(question.ask),
+        SUBJECT: ber.integer(question.subject),
+        STIFFNESS_P: ber.real(question.stiffness_p),
+        STIFFNESS_Q: ber.real(question.stiffness_q),
+        ROUND: ber.integer(question.round),
+    }
+
+
+def signal_writes(sequence: int, value: int) -> dict[str, bytes]:
+    return {SIGNAL: ber.integer(value), SEQUENCE: ber.integer(sequence % _LIMIT)}
+
+
+def checked(path: str, value: Any, length: int) -> Any:
+    """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
+    if path in (PRICE_P, PRICE_Q):
+        value = np.asarray(value, dtype=float)
+        if not (abs(value) <= _LARGEST).all():
+            raise ValueError("prices must be finite")
+    elif path == TIMES:
+        value = np.asarray(value, dtype=float)
+        step_of(value[: max(np.count_nonzero(value), 1)], 1.0)
+    elif path in (STIFFNESS_P, STIFFNESS_Q):
+        if not 0 <= value <= _LARGEST:
+            raise ValueError("a stiffness must be finite and not negative")
+    else:
+        ranges = {COUNT: (1, length), ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
+        least, most = ranges.get(path, (0, _LIMIT - 1))
+        if not least <= value <= most:
+            raise ValueError(f"{value} is not from {least:d} to {most:d}")
+    return value
+
+
+def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
+    """From what one connection has written. A value that was refused is None there."""
+    values = {SUBJECT: 0, STIFFNESS_P: 0.0, STIFFNESS_Q: 0.0, **written}
+    if lacking := [path for path in QUESTION if values.get(path) is None]:
+        raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
+    count = values[COUNT]
+    return Question(
+        Ask(values[ASK]),
+        number,
+        start=float(values[TIMES][0]),
+        step_s=step_of(values[TIMES][:count], lone_step_s),
+        price_p=values[PRICE_P][:count].copy(),
+        price_q=values[PRICE_Q][:count].copy(),
+        stiffness_p=values[STIFFNESS_P],
+        stiffness_q=values[STIFFNESS_Q],
+        subject=values[SUBJECT],
+    )

@@ -1,0 +1,289 @@
+"""An IED's ports and its one thread.
+
+We accept each connection, do its TLS, give it a role and pass its screened requests to
+libiec61850. So no client can stall another with a slow handshake or by not reading.
+"""
+
+import atexit
+import resource
+import select
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import structlog
+
+from gateway.iec61850.access import Role
+from gateway.iec61850.door import Door, Session
+from gateway.iec61850.model import Ied
+from gateway.iec61850.native.server import NativeServer, Verdict
+from gateway.iec61850.pipes import Bell
+from gateway.iec61850.screen import Arrays, array_lengths
+from gateway.iec61850.turns import turn
+
+OnWrite: TypeAlias = Callable[[str, str, bool, str], None]
+"""Who wrote, to which reference, whether it was accepted, and what or why."""
+Handler: TypeAlias = Callable[[Session, str, int | None, Any], Verdict]
+"""Takes a reference, an element's index and the value. Raises ValueError to refuse it."""
+
+log = structlog.get_logger()
+
+_IDLE_S = 1.0
+_REPORT_TICK_S = 0.05
+_ABANDONED_S = 4.0
+_STOP_WAIT_S = 10.0
+_DESCRIPTORS = 16_384
+
+
+class Server:
+    """Clients with `role` may write the `references`, and `handler` decides on each value.
+
+    `timer` does what is due, and says in how many seconds more will be.
+    """
+
+    def __init__(
+        self,
+        ied: Ied,
+        door: Door,
+        role: Role,
+        references: Sequence[str],
+        handler: Handler,
+        on_write: OnWrite,
+        timer: Callable[[], float | None] = lambda: None,
+    ) -> None:
+        self._ied = ied
+        self._door = door
+        self._role = role
+        self._references = references
+        self._handler = handler
+        self._timer = timer
+        self._on_write = on_write
+        self._lock = threading.Lock()
+        self._values: dict[str, bytes] = {}
+        self._pending: deque[Mapping[str, bytes] | Ied] = deque()
+        self._thread: threading.Thread | None = None
+        self._bell: Bell | None = None
+        self._stopping = False
+        self._native: NativeServer
+        self._arrays: Arrays = {}
+        self._caller: Session | None = None
+        self._holders: dict[str, Session] = {}
+        self._reports_due = False
+        self._swept_at = 0.0
+        self._reserved = {
+            name
+            for device in ied.devices
+            for block in device.blocks
+            if block.for_coordinator
+            for name in block.instance_names
+        }
+
+    def start(self) -> None:
+        with self._lock:
+            if self._thread:
+                return
+            _allow_more_descriptors()
+            self._door.open()
+            try:
+                self._native = NativeServer(self._ied, self._references, self)
+            except BaseException:
+                self._door.close()
+                raise
+            self._arrays = array_lengths(self._ied)
+            self._pending = deque([dict(self._values)])
+            self._stopping = False
+            self._bell = Bell()
+            self._thread = threading.Thread(
+                target=self._run, args=(self._bell,), name=f"ied-{self._ied.name}", daemon=True
+            )
+            self._thread.start()
+        atexit.register(self.stop)
+
+    def stop(self) -> None:
+        with self._lock:
+            thread, self._stopping = self._thread, True
+            if self._bell:
+                self._bell.ring()
+        if thread and thread is not threading.current_thread():
+            thread.join(_STOP_WAIT_S)
+            atexit.unregister(self.stop)
+
+    def show(self, values: Mapping[str, bytes]) -> None:
+        """Set values in the model, all in one step. Those that have not changed cost little."""
+        with self._lock:
+            changed = {key: data for key, data in values.items() if self._values.get(key) != data}
+            if changed:
+                self._values.update(changed)
+                self._enqueue(changed)
+
+    def rebuild(self, ied: Ied, unchanged: Sequence[str]) -> None:
+        """Serve another model on the same ports, keeping the values of the `unchanged` devices."""
+        kept = tuple(f"{inst}/" for inst in unchanged)
+        with self._lock:
+            self._ied = ied
+            self._values = {key: data for key, data in self._values.items() if key.startswith(kept)}
+            self._enqueue(ied)
+            self._enqueue(dict(self._values))
+
+    def _enqueue(self, work: Mapping[str, bytes] | Ied) -> None:
+        if self._bell:
+            self._pending.append(work)
+            self._bell.ring()
+
+    def _run(self, bell: Bell) -> None:
+        try:
+            while not self._stopping:
+                try:
+                    self._step(bell)
+                except Exception:
+                    log.exception("the IED's loop failed and goes on", ied=self._ied.name)
+                    time.sleep(_IDLE_S)
+        finally:
+            self._door.close()
+            self._native.close()
+            self._holders.clear()
+            with self._lock:
+                bell.close()
+                self._thread = self._bell = None
+
+    def _step(self, bell: Bell) -> None:
+        door = self._door
+        period = _REPORT_TICK_S if any(each.timed for each in door.sessions) else _IDLE_S
+        wait = self._swept_at + period - time.monotonic()
+        if (due := self._timer()) is not None:
+            wait = min(wait, due)
+        poller = select.poll()
+        poller.register(bell.descriptor, select.POLLIN)
+        for listener in door.listeners:
+            poller.register(listener, select.POLLIN)
+        for session in door.sessions:
+            poller.register(session.channel.socket, session.channel.events)
+        ready = dict(poller.poll(max(wait, 0) * 1000))
+        if bell.descriptor in ready:
+            bell.silence()
+        with turn():
+            self._work(ready, period)
+
+    def _work(self, ready: Mapping[int, int], period: float) -> None:
+        door = self._door
+        for session in list(door.sessions):
+            if session.channel.socket.fileno() in ready:
+                self._serve(session)
+        self._catch_up()
+        if time.monotonic() >= self._swept_at + period:
+            self._swept_at = time.monotonic()
+            self._reports_due = True
+            door.sweep()
+        if self._reports_due:
+            self._reports_due = False
+            self._native.send_reports()
+            for session in list(door.sessions):
+                self._forward(session)
+        for listener in door.listeners:
+            if listener.fileno() in ready:
+                door.accept(listener)
+
+    def _catch_up(self) -> None:
+        """Tell the library of closed connections, new values and a new model."""
+        if self._door.closed_one:
+            self._door.closed_one = False
+            self._native.release_closed()
+        for _ in range(len(self._pending)):
+            work = self._pending.popleft()
+            if isinstance(work, Ied):
+                replacement = NativeServer(work, self._references, self)
+                for session in list(self._door.sessions):
+                    self._door.drop(session, "the model has changed")
+                self._native.close()
+                self._native, self._arrays = replacement, array_lengths(work)
+            else:
+                self._native.update(work)
+            self._reports_due = True
+
+    def _serve(self, session: Session) -> None:
+        try:
+            if not self._door.identify(session):
+                return
+            session.channel.send()
+            for packet in session.channel.receive():
+                session.heard_at = time.monotonic()
+                if packets := session.screen.check(packet, self._arrays):
+                    self._handle(session, packets)
+        except (OSError, ValueError) as error:
+            self._door.drop(session, str(error))
+
+    def _handle(self, session: Session, packets: list[bytes]) -> None:
+        self._catch_up()
+        if session not in self._door.sessions:
+            raise ConnectionAbortedError("it was closed")
+        if not session.pipe:
+            session.pipe = self._native.admit(session.who)
+        session.pipe.send(b"".join(packets))
+        self._caller = session
+        try:
+            self._native.handle(len(packets))
+        finally:
+            self._caller = None
+        session.channel.send(session.pipe.receive())
+
+    def _forward(self, session: Session) -> None:
+        try:
+            if session.pipe:
+                session.channel.send(session.pipe.receive())
+        except OSError as error:
+            self._door.drop(session, str(error))
+
+    def write(self, reference: str, index: int | None, value: Any) -> Verdict:
+        if not (session := self._caller):
+            return Verdict.DENIED
+        place = reference if index is None else f"{reference}({index})"
+        if self._role not in session.roles:
+            self._refuse(session, place, f"only the role {self._role} may write here")
+            return Verdict.DENIED
+        try:
+            return self._handler(session, reference, index, value)
+        except ValueError as error:
+            self._refuse(session, place, str(error))
+            return Verdict.INVALID
+
+    def may_configure(self, block: str, attribute: str) -> bool:
+        if not (session := self._caller):
+            return False
+        if "DatSet" in attribute and not session.screen.restates_data_sets:
+            return False
+        if block not in self._reserved:
+            session.timed = True
+        elif Role.COORDINATOR not in session.roles:
+            place = f"{self._ied.devices[0].inst}/LLN0.{block}"
+            self._refuse(session, place, "this report block is the coordinator's")
+            return False
+        else:
+            holder = self._holders.get(block, session)
+            if holder is not session and time.monotonic() - holder.heard_at > _ABANDONED_S:
+                self._door.drop(holder, "it is silent, and its report block is wanted")
+            if holder is session or holder not in self._door.sessions:
+                self._holders[block] = session
+        session.subscribes = self._reports_due = True
+        return True
+
+    def _refuse(self, session: Session, reference: str, reason: str) -> None:
+        if session.may_log():
+            self.audit(session.who, reference, False, reason)
+
+    def audit(self, who: str, reference: str, accepted: bool, detail: str) -> None:
+        try:
+            self._on_write(who, self._ied.name + reference, accepted, detail)
+        except Exception:
+            log.exception("a write could not be audited", ied=self._ied.name)
+
+
+def _allow_more_descriptors() -> None:
+    """An IED and its link take 15, so the usual soft limit of 1024 stops at 60 controllers."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else min(_DESCRIPTORS, hard)
+    if 0 <= soft < wanted:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -1,0 +1,43 @@
+"""What an IED's model is built from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+MAX_STEPS = 672
+"""The longest horizon: a week of quarter hours. Four schedules must fit one MMS message."""
+
+
+@dataclass(frozen=True)
+class ControllerSpec:
+    """The kind and the ratings are None on a box that lacks the device's private file."""
+
+    name: str
+    ied_name: str
+    steps: int
+    step_s: float
+    size_kw: float
+    currency: str
+    kind: str | None = None
+    role: str | None = None
+    min_kw: float | None = None
+    max_kw: float | None = None
+    rating_kva: float | None = None
+    capacity_kwh: float | None = None
+
+    @property
+    def logical_device(self) -> str:
+        return f"{self.ied_name}DER"
+
+
+@dataclass(frozen=True)
+class CoordinatorSpec:
+    site_name: str
+    ied_name: str
+    steps: int
+    step_s: float
+    currency: str
+    controllers: Sequence[ControllerSpec]
+
+    @property
+    def logical_device(self) -> str:
+        return f"{self.ied_name}SITE"

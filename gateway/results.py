@@ -1,0 +1,85 @@
+"""The document that `--json` writes, and that `--html` and the dashboard draw."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ems.devices.base import Outlook
+from ems.grid import GridOutlook
+from ems.horizon import Array
+from ems.plan import Plan
+from gateway.site import Site
+
+Result: TypeAlias = dict[str, Any]
+
+
+def listed(values: Array) -> list[float | None]:
+    """JSON has no infinity, so a limit that does not bind is null."""
+    rounded = np.round(np.asarray(values, dtype=float), 7) + 0.0
+    return [value if np.isfinite(value) else None for value in rounded.tolist()]
+
+
+def frame(site: Site, outlook: GridOutlook) -> Result:
+    """The keys that say when, and on what terms."""
+    result: Result = {
+        "site": site.name,
+        "timezone": site.zone.key,
+        "currency": site.currency,
+        "step_s": outlook.horizon.step_s,
+        "times": outlook.horizon.iso_times(),
+        "grid": {
+            "buy_price": listed(outlook.buy_price),
+            "sell_price": listed(outlook.sell_price),
+            "import_limit_kw": listed(outlook.import_limit_kw),
+            "export_limit_kw": listed(outlook.export_limit_kw),
+            "islanded": outlook.islanded,
+        },
+    }
+    if site.network:
+        result["voltage_limits_pu"] = list(site.network.voltage_limits_pu)
+    return result
+
+
+def describe_plan(site: Site, plan: Plan, outlook: GridOutlook) -> Result:
+    """All that the coordinator knows of a plan."""
+    result = frame(site, outlook)
+    result["devices"] = {
+        name: {"p_kw": listed(p_kw), "q_kvar": listed(plan.q_kvar[name])}
+        for name, p_kw in plan.p_kw.items()
+    }
+    result["grid"] |= {"p_kw": listed(plan.grid_p_kw), "q_kvar": listed(plan.grid_q_kvar)}
+    result |= {"rounds": plan.rounds, "converged": plan.converged, "warnings": [*plan.warnings]}
+    if plan.residuals:
+        primal, dual = np.array(plan.residuals).T
+        result["residuals"] = {"primal": listed(primal), "dual": listed(dual)}
+    if plan.bus_price:
+        result["price"] = listed(next(iter(plan.bus_price.values())))
+    if site.network:
+        result["losses_kw"] = listed(plan.losses_kw)
+        result["buses"] = {
+            bus: {"voltage_pu": listed(voltage), "price": listed(plan.bus_price[bus])}
+            for bus, voltage in plan.voltage_pu.items()
+        }
+    return result
+
+
+def add_costs(
+    result: Result, site: Site, outlooks: Mapping[str, Outlook], grid_outlook: GridOutlook
+) -> None:
+    """Add what only the owners know, for a command that runs the whole site."""
+    for name, outlook in outlooks.items():
+        entry, model = result["devices"][name], site.owned[name].model
+        p_kw = np.array(entry["p_kw"])
+        entry |= {"kind": model.kind, "cost": model.cost(p_kw, outlook)}
+        for key, values in model.track(p_kw, outlook).items():
+            entry.setdefault(key, listed(values))
+    grid_kw = np.array(result["grid"]["p_kw"])
+    lost_kwh = float(np.sum(result.get("losses_kw", 0.0))) * grid_outlook.horizon.hours
+    result["costs"] = {
+        "energy": site.grid.energy_cost(grid_kw, grid_outlook),
+        "smoothing": site.grid.smoothing_cost(grid_kw, grid_outlook),
+        "losses": site.network.loss_cost_per_kwh * lost_kwh if site.network else 0.0,
+        "devices": sum(entry["cost"] for entry in result["devices"].values()),
+    }
+    result["cost"] = sum(result["costs"].values())

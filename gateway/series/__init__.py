@@ -1,0 +1,14 @@
+"""Prices, powers and temperatures over time, read from files as people have them.
+
+`open_series` turns a site file's number or `SeriesSpec` into a `Series`. Ask that for `means` over
+steps, and show its `notes_between` the same times: they say what was filled or dropped.
+
+A file passes through `grid` (cells), `table` (header), `time_columns` and `readings` (clock
+times), `values` (numbers), `timeline` (zone and order), `spacing`, `screening` and `gaps`, in the
+order that `load` calls them.
+"""
+
+from gateway.series.series import Series, open_series
+from gateway.series.spec import SeriesSpec
+
+__all__ = ["Series", "SeriesSpec", "open_series"]

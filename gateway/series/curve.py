@@ -1,0 +1,84 @@
+"""A series once it is read: values that hold between edges, and what was done to them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ems.horizon import Array
+
+_NOTES_OF_A_KIND = 5
+
+
+def show_time(when: float, zone: ZoneInfo) -> str:
+    return datetime.fromtimestamp(when, zone).isoformat(timespec="minutes")
+
+
+def show_length(seconds: float) -> str:
+    for unit, size, from_s in (("days", 86400, 172800), ("h", 3600, 3600), ("min", 60, 60)):
+        if seconds >= from_s:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something filled, dropped or assumed, and the time that it touches."""
+
+    kind: str
+    text: str
+    start: float = -np.inf
+    end: float = np.inf
+
+
+def summarise(notes: Iterable[Note]) -> list[str]:
+    """The texts of these notes, with a count in place of the many of one kind."""
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        kinds.setdefault(note.kind, []).append(note.text)
+    lines = []
+    for kind, texts in kinds.items():
+        lines += texts[:_NOTES_OF_A_KIND]
+        if len(texts) > _NOTES_OF_A_KIND:
+            lines.append(f"and {len(texts) - _NOTES_OF_A_KIND} more {kind}")
+    return lines
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    edges: Array
+    values: Array
+    """One fewer than the edges. NaN stands in a gap that was too long to fill."""
+    notes: tuple[Note, ...] = ()
+    description: str = ""
+    ends_in_line_end: bool = True
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The start and the end of each unfilled gap, one to a row."""
+        changes = np.flatnonzero(np.diff(np.isnan(self.values), prepend=False, append=False))
+        return self.edges[changes].reshape(-1, 2)
+
+    @cached_property
+    def known(self) -> NDArray[np.intp]:
+        """The indices of the values that are not in a gap."""
+        return np.flatnonzero(~np.isnan(self.values))
+
+    def gap_within(self, start: float, end: float) -> tuple[float, float] | None:
+        touched = self.gaps[(self.gaps[:, 0] < end) & (self.gaps[:, 1] > start)]
+        return (float(touched[0, 0]), float(touched[0, 1])) if len(touched) else None
+
+    def means(self, edges: Array) -> Array:
+        """The time-weighted mean of each step; NaN for one that is not wholly known."""
+        first, last = np.searchsorted(self.edges, edges[[0, -1]])
+        cuts = np.union1d(edges, self.edges[first:last])
+        rows = np.searchsorted(self.edges, cuts[:-1], side="right") - 1
+        inside = (rows >= 0) & (rows < len(self.values))
+        held = np.where(inside, self.values[np.where(inside, rows, 0)], np.nan)
+        steps = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        shares = np.diff(cuts) / np.diff(edges)[steps]
+        return np.bincount(steps, held * shares, len(edges) - 1).astype(float)

@@ -1,0 +1,48 @@
+"""How a site file names a series. Most keys are needed only where a file is ambiguous."""
+
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+
+from ems.units import Duration
+
+
+def known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(
+            f'{name!r} is not a time zone; write one such as "Europe/Berlin" or "UTC"'
+        ) from None
+    return name
+
+
+class SeriesSpec(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+    file: str = Field(min_length=1)
+    column: str | int | None = None
+    """A header, the start of only one, or a position counted from 1."""
+    unit: str | None = None
+    scale: float = 1.0
+    where: dict[str, str | int] = Field(default_factory=dict)
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a row's time marks: the start, unless the header says the end."""
+    timezone: Annotated[str, AfterValidator(known_zone)] | None = None
+    time_column: str | int | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    cumulative: bool | None = None
+    """Whether the values are the readings of an energy counter."""
+    max_gap: Duration = 7200.0
+    valid_range: list[float] | None = None
+    """The least and the most that a true value can be, in the file's own unit."""
+
+    @field_validator("valid_range")
+    @classmethod
+    def _is_range(cls, limits: list[float] | None) -> list[float] | None:
+        if limits is not None and (len(limits) != 2 or limits[0] >= limits[1]):
+            raise ValueError("write the least and then the most, as in [0, 500]")
+        return limits

@@ -1,0 +1,108 @@
+"""From a `[devices.NAME]` table, and the private file that it may name, to a device."""
+
+from dataclasses import replace
+from typing import Any, cast, get_args
+
+from ems.devices import KINDS
+from gateway.errors import InputError
+from gateway.series import Series
+from gateway.site.document import Document, Key
+from gateway.site.parts import Parts, Place, within
+from gateway.site.site import COORDINATOR, ForecastMethod, OwnedDevice, PublicDevice
+from gateway.site.tables import ControlTable, PublicTable
+from gateway.site.validation import keys_of, suggest, validate
+from gateway.text import find_unprintable
+
+_PUBLIC_KEYS = keys_of(PublicTable)
+_CONTROL_KEYS = keys_of(ControlTable)
+_LONGEST_NAME = 100
+_SMALLEST_KW = 0.001
+
+
+def load_device(
+    site_file: Document, name: str, parts: Parts, *, owned: bool, negotiated: bool
+) -> tuple[PublicDevice, OwnedDevice | None]:
+    """`owned`: its controller runs on this box. `negotiated`: the coordinator does."""
+    place = within(site_file.place, "devices", name)
+    if name == COORDINATOR or not name.strip() or find_unprintable(name):
+        raise InputError(f"{place(())}: {name!r} cannot name a device; choose another name")
+    if len(name) > _LONGEST_NAME:
+        raise InputError(f"{place(())}: shorten the name to {_LONGEST_NAME} characters")
+    table = site_file.table["devices"][name]
+    public = validate(PublicTable, _taken(table, _PUBLIC_KEYS), place)
+    if not owned and (public.size_kw or not negotiated):
+        return PublicDevice(public.bus, public.ied, public.size_kw or 0.0), None
+    keys = {key: value for key, value in table.items() if key not in _PUBLIC_KEYS}
+    if public.file is not None:
+        if not owned:
+            raise InputError(
+                f"{place(())}: the coordinator does not open {public.file}; "
+                "add size_kw, the most power that the device delivers or takes"
+            )
+        keys, place = _merge_private(site_file, name, Document(parts.folder / public.file), keys)
+    device = _build(name, keys, parts, place)
+    size_kw = public.size_kw or max(*map(abs, device.range_kw), _SMALLEST_KW)
+    return PublicDevice(public.bus, public.ied, size_kw), device if owned else None
+
+
+def _taken(table: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    return {key: table[key] for key in keys if key in table}
+
+
+def _merge_private(
+    site_file: Document, name: str, private: Document, shared: dict[str, Any]
+) -> tuple[dict[str, Any], Place]:
+    """The private file holds the device's keys, bare or under their `[devices.NAME]` header."""
+    table, prefix = private.table, cast(Key, ())
+    nested = table.get("devices")
+    if len(table) == 1 and isinstance(nested, dict) and isinstance(nested.get(name), dict):
+        table, prefix = nested[name], ("devices", name)
+    for key, value in table.items():
+        in_site = site_file.table["devices"][name].get(key)
+        if in_site == value or site_file.is_overridden(("devices", name, key)):
+            continue
+        if key in _PUBLIC_KEYS:
+            raise private.error((*prefix, key), f"is public; give it in {site_file.path} alone")
+        if in_site is not None:
+            raise private.error((*prefix, key), f"differs from {site_file.path}; remove one")
+
+    def place(key: Key) -> str:
+        if key and key[0] in shared:
+            return site_file.place(("devices", name, *key))
+        return private.place((*prefix, *key))
+
+    return {key: value for key, value in table.items() if key not in _PUBLIC_KEYS} | shared, place
+
+
+def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> OwnedDevice:
+    kind = keys.get("kind")
+    if not isinstance(kind, str) or kind not in KINDS:
+        problem = "is missing" if kind is None else f"there is no kind {kind!r}"
+        raise InputError(f"{place(('kind',))}: {problem}; {suggest(str(kind or ''), KINDS)}")
+    quantities = KINDS[kind].series_keys(kind)
+    others = [*_PUBLIC_KEYS, *_CONTROL_KEYS, *quantities]
+    own = {key: value for key, value in keys.items() if key not in others}
+    model = validate(KINDS[kind], own, place, others)
+    control = validate(ControlTable, _taken(keys, _CONTROL_KEYS), place)
+    series = {
+        key: parts.series(keys.get(key), quantity, within(place, key))
+        for key, quantity in quantities.items()
+    }
+    forecast: ForecastMethod | Series | None = control.forecast
+    if isinstance(control.forecast, dict) and len(quantities) == 1:
+        (quantity,) = quantities.values()
+        forecast = parts.series(control.forecast, quantity, within(place, "forecast"))
+    elif forecast not in (None, *get_args(ForecastMethod)):
+        raise InputError(
+            f'{place(("forecast",))}: must be "history", "persistence", "series", '
+            'or for a kind with a series { file = "…" }'
+        )
+    device = OwnedDevice(name, model, series, None, forecast, control.fallback_kw, keys)
+    low, high = device.range_kw
+    if control.fallback_kw is not None and not low <= control.fallback_kw <= high:
+        raise InputError(
+            f"{place(('fallback_kw',))}: must be from {low:g} to {high:g}; "
+            "power delivered into the site is positive, and power taken is negative"
+        )
+    field = parts.field(control.field, device.role, device.limits, within(place, "field"))
+    return replace(device, field=field)

@@ -1,0 +1,53 @@
+"""The values that several tables hold: series and field addresses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+from zoneinfo import ZoneInfo
+
+from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, field_context
+from ems.devices.base import Quantity
+from ems.units import parse_duration
+from gateway.bundled import MAPS
+from gateway.errors import InputError
+from gateway.series import Series, SeriesSpec, open_series
+from gateway.site.document import Key
+from gateway.site.validation import validate
+
+Place: TypeAlias = Callable[[Key], str]
+"""Names a key within some table, with its file and line."""
+
+
+def within(place: Place, *key: str) -> Place:
+    return lambda rest: place((*key, *rest))
+
+
+@dataclass(frozen=True)
+class Parts:
+    folder: Path
+    zone: ZoneInfo
+
+    def series(self, value: object, quantity: Quantity, place: Place) -> Series:
+        spec: SeriesSpec | float
+        if isinstance(value, dict):
+            spec = validate(SeriesSpec, value, place)
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            spec = float(value)
+        else:
+            problem = "is missing" if value is None else f"is {repr(value)[:60]}"
+            raise InputError(
+                f'{place(())}: {problem}; give a number, or {{ file = "…", column = "…" }}'
+            )
+        return open_series(spec, quantity, self.folder, self.zone, place(()))
+
+    def field(self, value: object, role: Role, limits: Limits, place: Place) -> FieldConfig | None:
+        if value is None:
+            return None
+        context = field_context(parse_duration, self.folder, MAPS)
+        config = validate(FieldConfig, value, place, context=context)
+        try:
+            check_setup(config, role, limits)
+        except SetupError as error:
+            raise InputError(f"{place(())}: {error}") from None
+        return config

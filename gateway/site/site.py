@@ -1,0 +1,144 @@
+"""A site as the services use it: what all may know, and what only a device's owner does."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, TypeAlias
+from zoneinfo import ZoneInfo
+
+from device_adapters import FieldConfig, Limits, Role
+from ems.balancing.settings import Balancing
+from ems.commitment.terms import CommitmentTerms
+from ems.devices.base import Device, Quantity
+from ems.devices.battery import Battery
+from ems.grid import Grid
+from ems.horizon import Horizon
+from ems.network import Network
+from ems.weights import Weights
+from gateway.iec61850.access import Access, Address
+from gateway.series import Series
+
+COORDINATOR = "coordinator"
+LABORATORY = "laboratory"
+ForecastMethod: TypeAlias = Literal["history", "persistence", "series"]
+
+
+@dataclass(frozen=True)
+class PublicDevice:
+    bus: str | None
+    ied: Address
+    size_kw: float
+    """Zero on a box that runs neither this device's controller nor the coordinator."""
+
+
+@dataclass(frozen=True)
+class OwnedDevice:
+    name: str
+    model: Device
+    series: Mapping[str, Series]
+    field: FieldConfig | None
+    forecast: ForecastMethod | Series | None
+    """A series is a forecast file. None leaves the choice to the command."""
+    fallback_kw: float | None
+    keys: Mapping[str, object]
+    """As written, to tell whether the file changed them."""
+
+    @property
+    def role(self) -> Role:
+        return Role(self.model.role)
+
+    @cached_property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return self.model.series_keys(self.model.kind)
+
+    @cached_property
+    def flow_key(self) -> str | None:
+        """The series that gives its power when nothing holds it back, if it has one."""
+        powers = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)
+        return next((key for key, kind in self.quantities.items() if kind in powers), None)
+
+    @cached_property
+    def range_kw(self) -> tuple[float, float]:
+        return self.model.rated_range_kw({key: one.peak for key, one in self.series.items()})
+
+    def all_series(self) -> dict[str, Series]:
+        from_file = {"forecast": self.forecast} if isinstance(self.forecast, Series) else {}
+        return {**self.series, **from_file}
+
+    @cached_property
+    def limits(self) -> Limits:
+        low, high = self.range_kw
+        rating = self.model.rating_kva
+        if self.flow_key and rating:
+            # The sun or the demand may yet pass the peak of its series.
+            low, high = (0.0, rating) if self.role is Role.SOURCE else (-rating, 0.0)
+        if isinstance(self.model, Battery):
+            return Limits(low, high, rating, self.model.soc_min, self.model.soc_max)
+        return Limits(low, high, rating)
+
+
+@dataclass(frozen=True)
+class Laboratory:
+    """Emulated buildings whose total consumption is played on one dump load."""
+
+    buildings: tuple[str, ...]
+    limits: Limits
+    field: FieldConfig
+
+
+@dataclass(frozen=True)
+class Site:
+    path: Path
+    name: str
+    zone: ZoneInfo
+    currency: str
+    step_s: float
+    steps: int
+    origin: float
+    """Steps start at whole multiples of `step_s` from this time."""
+    default_start: float | None
+    damping: float | None
+    grid: Grid
+    prices: Mapping[str, Series]
+    """`buy_price`, and `sell_price` if it differs. Empty on a box without the coordinator."""
+    meter: FieldConfig | None
+    forming_meter: FieldConfig | None
+    network: Network | None
+    weights: Weights
+    balancing: Balancing
+    access: Access
+    ied: Address
+    http: Address
+    state_dir: Path | None
+    deadline_s: float
+    devices: Mapping[str, PublicDevice]
+    owned: Mapping[str, OwnedDevice]
+    """The devices whose controllers run on this box."""
+    commitment: CommitmentTerms | None = None
+    committed_kw: Series | None = None
+    """A commitment from a file, on the box with the coordinator."""
+    laboratory: Laboratory | None = None
+
+    def public(self) -> "Site":
+        """The site as the coordinator gets it."""
+        return replace(self, owned={})
+
+    def step_start(self, when: float) -> float:
+        return self.origin + math.floor((when - self.origin) / self.step_s) * self.step_s
+
+    def horizon(self, start: float, steps: int | None = None) -> Horizon:
+        return Horizon(start, self.step_s, self.steps if steps is None else steps, self.zone)
+
+    def all_series(self) -> dict[str, Series]:
+        """Every series that this box reads, by its key in the site file."""
+        found = {f"grid.{key}": series for key, series in self.prices.items()}
+        found |= {"commitment.committed_kw": self.committed_kw} if self.committed_kw else {}
+        for name, device in self.owned.items():
+            found |= {f"devices.{name}.{key}": one for key, one in device.all_series().items()}
+        return found
+
+    def show(self, when: float) -> str:
+        return f"{datetime.fromtimestamp(when, self.zone):%Y-%m-%d %H:%M %Z}"

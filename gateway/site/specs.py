@@ -1,0 +1,44 @@
+"""What a site's IEDs are built from, for the servers and for their SCL description alike."""
+
+from dataclasses import replace
+
+from gateway.errors import InputError
+from gateway.iec61850.names import ied_names
+from gateway.iec61850.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
+from gateway.site.site import COORDINATOR, Site
+
+
+def controller_spec(site: Site, name: str) -> ControllerSpec:
+    """With the kind and the ratings, if this box has the device's private keys."""
+    spec = _public_spec(site, name, ied_names(site.name, site.devices)[name])
+    device = site.owned.get(name)
+    if device is None:
+        return spec
+    return replace(
+        spec,
+        kind=device.model.kind,
+        role=device.model.role,
+        min_kw=device.range_kw[0],
+        max_kw=device.range_kw[1],
+        rating_kva=device.model.rating_kva,
+        capacity_kwh=getattr(device.model, "capacity_kwh", None),
+    )
+
+
+def coordinator_spec(site: Site) -> CoordinatorSpec:
+    """The same whether or not the controllers run beside it."""
+    names = ied_names(site.name, site.devices)
+    controllers = [_public_spec(site, name, names[name]) for name in site.devices]
+    return CoordinatorSpec(
+        site.name, names[COORDINATOR], site.steps, site.step_s, site.currency, controllers
+    )
+
+
+def _public_spec(site: Site, name: str, ied_name: str) -> ControllerSpec:
+    if site.steps > MAX_STEPS:
+        raise InputError(
+            f"{site.path}: horizon: {site.steps} steps do not fit a DSCH, which holds {MAX_STEPS}; "
+            "lengthen step or shorten length"
+        )
+    size_kw = site.devices[name].size_kw
+    return ControllerSpec(name, ied_name, site.steps, site.step_s, size_kw, site.currency)

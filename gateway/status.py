@@ -1,0 +1,72 @@
+"""What a controller makes public: its schedule in force, its measurements and its health."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+
+from ems.horizon import Array
+
+_ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
+
+
+class Health(IntEnum):
+    """Numbered as in IEC 61850."""
+
+    OK = 1
+    WARNING = 2
+    ALARM = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Power for each step, and the prices that it was agreed at."""
+
+    start: float
+    step_s: float
+    p_kw: Array
+    q_kvar: Array
+    price_p: Array
+    price_q: Array
+
+    @property
+    def end(self) -> float:
+        return self.start + self.step_s * len(self.p_kw)
+
+    def step_at(self, when: float) -> int | None:
+        return int((when - self.start) // self.step_s) if self.start <= when < self.end else None
+
+    def to_json(self) -> dict[str, object]:
+        arrays = {key: np.round(getattr(self, key), 6).tolist() for key in _ARRAYS}
+        return {"start": self.start, "step_s": self.step_s, **arrays}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Raises KeyError, TypeError or ValueError on anything but a whole schedule."""
+        arrays = np.array([stored[key] for key in _ARRAYS], dtype=float)
+        start, step_s = float(stored["start"]), float(stored["step_s"])
+        if arrays.ndim != 2 or not np.isfinite([*arrays.flat, start, step_s]).all() or step_s <= 0:
+            raise ValueError("the stored schedule is not whole")
+        return cls(start, step_s, *arrays)
+
+
+@dataclass(frozen=True)
+class Status:
+    values: Mapping[str, float] = field(default_factory=dict)
+    """The last good `p_kw`, `q_kvar` and `soc`. One never measured is absent."""
+    measured_at: float | None = None
+    valid: bool = False
+    """Whether `values` are current. Stale ones are kept, and never shown as zero."""
+    health: Health = Health.OK
+    message: str = ""
+    """What is wrong, in plain words."""
+    schedule: Schedule | None = None
+
+    def troubled(self, health: Health, messages: Sequence[str]) -> Self:
+        """This status with more that is wrong, if anything is."""
+        if not messages:
+            return self
+        message = "; ".join(filter(None, [self.message, *messages]))
+        return replace(self, health=max(self.health, health), message=message)

@@ -1,0 +1,272 @@
+"""What one party keeps across restarts, in one SQLite file.
+
+Callers never wait for the disk unless they call `flush`, and a disk that fails stops nothing:
+what is pending stays in memory, within bounds, until a later flush succeeds.
+"""
+
+import fcntl
+import json
+import re
+import sqlite3
+import threading
+from collections import deque
+from hashlib import sha256
+from itertools import count
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import structlog
+
+from gateway.errors import InputError
+
+FORMAT_VERSION = 1
+HISTORY_DAYS = 42
+AUDIT_ROWS = 20_000
+"""Of accepted writes, and as many of refused ones, so that refusals cannot push out the rest."""
+
+_APPLICATION_ID = int.from_bytes(b"DERG")
+_PENDING_ROWS = 5_000
+_AUDIT_TEXT_CHARS = 300
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE history (
+    series TEXT, start REAL, value REAL NOT NULL, at_least INTEGER NOT NULL,
+    PRIMARY KEY (series, start)
+) WITHOUT ROWID;
+CREATE TABLE audit (
+    id INTEGER PRIMARY KEY, at REAL NOT NULL, who TEXT NOT NULL, reference TEXT NOT NULL,
+    accepted INTEGER NOT NULL, detail TEXT NOT NULL
+);
+CREATE INDEX audit_by_outcome ON audit (accepted, id);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+log = structlog.get_logger()
+
+
+class Observation(NamedTuple):
+    start: float
+    value: float
+    at_least: bool = False
+
+
+class _DamagedError(Exception):
+    pass
+
+
+class Store:
+    """Without a path it keeps nothing beyond the life of the process."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._pending_lock = threading.Lock()
+        self._disk_lock = threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+        self._documents: dict[str, str] = {}
+        self._changed: set[str] = set()
+        self._history: deque[tuple[str, float, float, bool]] = deque(maxlen=_PENDING_ROWS)
+        self._audit = {outcome: deque[tuple[Any, ...]](maxlen=_PENDING_ROWS) for outcome in (0, 1)}
+        self._damage: str | None = None
+        self._failure: str | None = None
+        self._claim = _claim(path) if path else None
+        self.flush()
+
+    @property
+    def is_durable(self) -> bool:
+        return self._path is not None
+
+    @property
+    def problems(self) -> list[str]:
+        return [problem for problem in (self._damage, self._failure) if problem]
+
+    def get(self, key: str) -> Any:
+        return json.loads(self._documents.get(key, "null"))
+
+    def put(self, key: str, value: object) -> None:
+        text = json.dumps(value)
+        with self._pending_lock:
+            if self._documents.get(key) != text:
+                self._documents[key] = text
+                self._changed.add(key)
+
+    def history(self, series: str) -> list[Observation]:
+        """What earlier flushes stored, oldest first."""
+        with self._disk_lock:
+            if self._connection is None:
+                return []
+            rows = self._connection.execute(
+                "SELECT start, value, at_least FROM history WHERE series = ? ORDER BY start",
+                (series,),
+            )
+            return [Observation(start, value, bool(bound)) for start, value, bound in rows]
+
+    def observe(self, series: str, observation: Observation) -> None:
+        with self._pending_lock:
+            self._history.append((series, *observation))
+
+    def audit(self, at: float, who: str, reference: str, accepted: bool, detail: str) -> None:
+        who, reference, detail = (text[:_AUDIT_TEXT_CHARS] for text in (who, reference, detail))
+        with self._pending_lock:
+            self._audit[accepted].append((at, who, reference, accepted, detail))
+
+    def flush(self) -> None:
+        """Write all that is pending in one transaction. With nothing pending, write nothing."""
+        if self._path is None:
+            return
+        with self._disk_lock:
+            try:
+                try:
+                    self._write(self._path)
+                except (_DamagedError, sqlite3.DatabaseError) as error:
+                    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+                    if not isinstance(error, _DamagedError) and code not in _DAMAGE:
+                        raise
+                    self._set_aside(self._path, str(error))
+                    self._write(self._path)
+            except (OSError, sqlite3.Error) as error:
+                if self._failure is None:
+                    log.error("cannot save state", file=str(self._path), error=str(error))
+                self._failure = f"cannot save state to {self._path}: {error}"
+            else:
+                self._failure = None
+
+    def close(self) -> None:
+        self.flush()
+        with self._disk_lock:
+            self._path = None
+            self._disconnect()
+            if self._claim:
+                self._claim.close()
+
+    def _disconnect(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def _connect(self, path: Path) -> sqlite3.Connection:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch(mode=0o600)
+        self._connection = connection = sqlite3.connect(path, timeout=1, check_same_thread=False)
+        try:
+            stored = _open_format(connection, path)
+        except sqlite3.OperationalError:
+            self._disconnect()
+            raise
+        with self._pending_lock:
+            self._documents = stored | self._documents
+        return connection
+
+    def _set_aside(self, path: Path, reason: str) -> None:
+        names = (path.with_name(f"{path.name}.corrupt-{number}") for number in count(1))
+        aside = next(name for name in names if not name.exists())
+        # Moved while still open, since closing would fold the journal into the damaged file.
+        for suffix in ("", "-wal", "-shm"):
+            if Path(f"{path}{suffix}").exists():
+                Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
+        self._disconnect()
+        with self._pending_lock:
+            self._changed = set(self._documents)
+        self._damage = f"the stored state was damaged ({reason}) and is set aside as {aside}"
+        log.error("stored state was damaged", set_aside_as=str(aside), reason=reason)
+
+    def _write(self, path: Path) -> None:
+        connection = self._connection or self._connect(path)
+        with self._pending_lock:
+            documents = {key: self._documents[key] for key in self._changed}
+            history = list(self._history)
+            audit = sorted([*self._audit[False], *self._audit[True]])
+        if not (documents or history or audit):
+            return
+        with connection:
+            connection.executemany("REPLACE INTO documents VALUES (?, ?)", documents.items())
+            connection.executemany("REPLACE INTO history VALUES (?, ?, ?, ?)", history)
+            connection.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?)", audit)
+            _trim(connection, {row[0] for row in history}, {row[3] for row in audit})
+        with self._pending_lock:
+            self._changed -= {key for key in documents if self._documents[key] == documents[key]}
+            _drop_written(self._history, history)
+            for pending in self._audit.values():
+                _drop_written(pending, audit)
+
+
+def store_path(state_dir: Path | None, device: str | None = None) -> Path | None:
+    """Where a device's controller, or without one the coordinator, keeps its state."""
+    if state_dir is None or device is None:
+        return state_dir and state_dir / "coordinator.sqlite"
+    is_plain = re.fullmatch(r"[\w-]+", device, re.ASCII)
+    stem = device if is_plain else f"={sha256(device.encode()).hexdigest()[:20]}"
+    return state_dir / "devices" / f"{stem}.sqlite"
+
+
+def _claim(path: Path) -> IO[str] | None:
+    """Two processes on one store would also be driving one device."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        claim = path.with_suffix(".lock").open("a")
+    except OSError:
+        return None  # The first flush reports it.
+    try:
+        fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        claim.close()
+        raise InputError(
+            f"{path} is in use by another dergate; stop that one, or choose another state_dir"
+        ) from None
+    return claim
+
+
+def _open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
+    """Check the file, or lay out an empty one, and return its documents."""
+    connection.execute("PRAGMA cache_size = -128")  # In KiB. Each party's would grow to 2 MB.
+    (owner,) = connection.execute("PRAGMA application_id").fetchone()
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
+        connection.executescript(_SCHEMA)
+    elif owner != _APPLICATION_ID:
+        raise _DamagedError("it is not a dergate store")
+    elif version > FORMAT_VERSION:
+        connection.close()
+        raise InputError(
+            f"{path} has format {version}, and this dergate reads up to {FORMAT_VERSION}; "
+            "upgrade dergate, or move the file away to start afresh"
+        )
+    (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise _DamagedError(verdict.splitlines()[-1])
+    try:
+        rows = connection.execute("SELECT key, CAST(json AS BLOB) FROM documents")
+        documents = {key: json.dumps(json.loads(text)) for key, text in rows}
+    except ValueError:
+        raise _DamagedError("a document is not JSON") from None
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute("PRAGMA journal_size_limit = 1000000")
+    connection.execute("PRAGMA wal_autocheckpoint = 200")
+    return documents
+
+
+def _trim(connection: sqlite3.Connection, series: set[str], outcomes: set[bool]) -> None:
+    for name in series:
+        # By count of days that hold data: a clock that jumps years ahead must erase nothing.
+        connection.execute(
+            "DELETE FROM history WHERE series = :name AND start < 86400 * ("
+            " SELECT DISTINCT CAST(start / 86400 AS INTEGER) AS day FROM history"
+            " WHERE series = :name ORDER BY day DESC LIMIT 1 OFFSET :days)",
+            {"name": name, "days": HISTORY_DAYS},
+        )
+    for accepted in outcomes:
+        connection.execute(
+            "DELETE FROM audit WHERE accepted = :accepted AND id <= ("
+            " SELECT id FROM audit WHERE accepted = :accepted"
+            " ORDER BY id DESC LIMIT 1 OFFSET :rows)",
+            {"accepted": accepted, "rows": AUDIT_ROWS},
+        )
+
+
+def _drop_written(pending: deque[Any], written: list[Any]) -> None:
+    done = {id(row) for row in written}
+    while pending and id(pending[0]) in done:
+        pending.popleft()
