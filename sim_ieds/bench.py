@@ -1,0 +1,86 @@
+"""A site's plant, served on real sockets."""
+
+import asyncio
+import time
+from dataclasses import replace
+from typing import Self
+
+from device_adapters import FieldConfig
+from device_adapters.address import NetworkAddress
+from gateway.single_plan import on_loopback
+from gateway.site import Site
+from sim_ieds.field import Emulators, Unit, default_config
+from sim_ieds.laboratory import Player, StandIn
+from sim_ieds.plant import Plant
+from sim_ieds.script import Script
+
+_PHYSICS_TICK_S = 0.1
+_LONGEST_GAP_S = 60.0
+
+
+class Bench:
+    """Use with `async with`. Its `site` then has the addresses at which the devices answer.
+
+    With `relocate`, every device and both meters are served, on free loopback ports, and so are
+    the IEDs of `site`. Without, only those with a `field` are, at that address.
+    """
+
+    def __init__(self, site: Site, start: float, script: Script, relocate: bool) -> None:
+        self.site = on_loopback(site) if relocate else site
+        self.plant, self.emulators, self.script = Plant(site, start), Emulators(), script
+        self._relocate = relocate
+        self.plant.stand_in = StandIn(site.laboratory) if site.laboratory else None
+        self._player: Player | None = None
+
+    async def __aenter__(self) -> Self:
+        site, plant = self.site, self.plant
+        try:
+            owned = {
+                name: replace(device, field=await self._serve(plant.machines[name], device.field))
+                for name, device in site.owned.items()
+            }
+            meter = await self._serve(plant.meters["field"], site.meter)
+            forming = await self._serve(plant.meters["forming_field"], site.forming_meter)
+            if (laboratory := site.laboratory) and plant.stand_in:
+                field = await self._serve(plant.stand_in, laboratory.field) or laboratory.field
+                site = replace(site, laboratory=replace(laboratory, field=field))
+                self._player = Player(laboratory, field)
+        except BaseException:
+            await self.emulators.close()
+            raise
+        self.site = replace(site, owned=owned, meter=meter, forming_meter=forming)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._player:
+            await self._player.close()
+        await self.emulators.close()
+
+    async def advance(self, start: float, seconds: float) -> None:
+        plant = self.plant
+        plant.advance(start, seconds)
+        if self._player and plant.stand_in:
+            await self._player.play(plant.stand_in.total_kw(plant.p_kw), start)
+            plant.solve_flow()
+
+    async def run_in_real_time(self) -> None:
+        """Until cancelled."""
+        last = time.time()
+        while True:
+            self.script.apply(last, self.plant, self.emulators)
+            await asyncio.sleep(min(_PHYSICS_TICK_S, self.site.balancing.tick / 2))
+            now = time.time()
+            if 0 < now - last < _LONGEST_GAP_S:
+                await self.advance(last, now - last)
+            last = now
+
+    async def _serve(self, unit: Unit, config: FieldConfig | None) -> FieldConfig | None:
+        if self._relocate:
+            config = _on_free_port(config) if config else default_config(unit)
+        return config and await self.emulators.serve(unit, config)
+
+
+def _on_free_port(config: FieldConfig) -> FieldConfig:
+    address = config.address
+    scheme = address.scheme if isinstance(address, NetworkAddress) else "rtu+tcp"
+    return config.model_copy(update={"url": f"{scheme}://127.0.0.1:0", "poll_interval_s": 0.0})

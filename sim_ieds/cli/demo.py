@@ -1,0 +1,151 @@
+"""`dergate demo`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from gateway.cli import site_options as options
+from gateway.cli.display import console, money, print_endpoints, print_result, progress_bar
+from gateway.cli.options import json_option, write_json
+from gateway.coordinator.service import Method
+from gateway.errors import InputError
+from gateway.host import Host
+from gateway.logs import configure_logs, log_options
+from gateway.results import Result
+from gateway.site import Site, load_site
+from gateway.stopping import run_until_stopped
+from sim_ieds.bench import Bench
+from sim_ieds.cli import fault_option
+from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
+from sim_ieds.playback import play
+from sim_ieds.recorder import Recorder
+from sim_ieds.script import Script, parse_fault
+from sim_ieds.study import uncontrolled
+from sim_ieds.timeline import Timeline, with_tick
+
+_DEFAULT_SPEED = 1800.0
+_WATCHABLE_SPEED = 60.0
+_WALL_TICK_S = 0.01
+_WALL_RESTING_TICK_S = 0.25
+_FOR_GOOD_S = 365 * 86400.0
+
+
+@click.command("demo")
+@click.argument("source", metavar="[SITE]", default="microgrid")
+@options.start_option
+@click.option("--duration", default="24h", show_default=True, help="Of the site's time.")
+@click.option(
+    "--speed",
+    type=float,
+    help=f"Site seconds per second, at most. [default: {_DEFAULT_SPEED:g}, "
+    f"or {_WATCHABLE_SPEED:g} with --keep-running]",
+)
+@click.option("--keep-running", is_flag=True, help="Go on until Ctrl-C, whatever the duration.")
+@options.method_option("admm", "pcpm", "aimd")
+@options.set_option
+@fault_option
+@options.endpoints_option
+@json_option
+@options.html_option
+@settlement_option
+@log_options("error")
+def command(
+    source: str,
+    start: str | None,
+    duration: str,
+    speed: float | None,
+    keep_running: bool,
+    method: Method,
+    overrides: tuple[str, ...],
+    faults: tuple[str, ...],
+    endpoints_file: Path | None,
+    json_file: Path | None,
+    html_file: Path | None,
+    settlement_file: Path | None,
+    log_format: str,
+    log_level: str,
+) -> None:
+    """Play the whole system on emulated devices, over real sockets on free loopback ports.
+
+    SITE is a file or a bundled example's name.
+    """
+    configure_logs(log_format, log_level)
+    options.check_writable(endpoints_file, json_file, html_file)
+    pace = (_WATCHABLE_SPEED if keep_running else _DEFAULT_SPEED) if speed is None else speed
+    if not 0.01 <= pace <= 1e9:
+        raise InputError(f"--speed: {pace:g} is out of range; 1 is real time, and 60 is watchable")
+    seconds = options.parse_span(duration, "--duration")
+    site = load_site(source, overrides=overrides)
+    check_settlement_file(site, settlement_file)
+    begin = options.choose_start(site, start) if start else options.covered_start(site, seconds)
+    site = _paced(replace(site, origin=begin), pace)
+    notes = options.require_series(site, Timeline(site, begin, seconds).horizon.edges)
+    if keep_running:
+        seconds = min(_FOR_GOOD_S, site.step_s * 100_000)
+    timeline = Timeline(site, begin, seconds, pace * _WALL_RESTING_TICK_S)
+    script = Script([parse_fault(text, site.devices) for text in faults], begin)
+    bench = Bench(site, begin, script, relocate=True)
+    recorder = Recorder(site, bench.plant, timeline.horizon)
+
+    async def serve() -> None:
+        async with bench, Host(bench.site, method, lambda: timeline.now) as host:
+            print_endpoints(host.endpoints())
+            if lab := bench.site.laboratory:
+                console().print(f"Dump load: {lab.field.url} plays {', '.join(lab.buildings)}\n")
+            if endpoints_file:
+                write_json(endpoints_file, host.endpoints())
+            with progress_bar() as progress:
+                task = progress.add_task("connecting", total=None if keep_running else seconds)
+
+                def show() -> None:
+                    text = f"{site.show(timeline.now)}, grid {bench.plant.flow.grid_p_kw:7,.0f} kW"
+                    progress.update(task, completed=timeline.now - begin, description=text)
+
+                await play(host, bench, timeline, recorder, pace, show)
+
+    run_until_stopped(serve())
+    if result := recorder.result():
+        physical = [fault for fault in script.faults if fault.is_physical]
+        baseline = uncontrolled(site, begin, len(result["times"]) * site.step_s, physical)
+        result["uncontrolled_cost"] = baseline["cost"]
+        result["warnings"] += notes
+        options.write_result(result, json_file, html_file)
+        print_result({**result, "metrics": {}})
+        _compare(result, baseline)
+        report_settlement(result, settlement_file)
+
+
+def _paced(site: Site, speed: float) -> Site:
+    """At speed, the site's own tick would come more often than the sockets can carry."""
+    wanted_s = min(speed * _WALL_TICK_S, site.step_s / 60, 60.0)
+    ticks_in_step = max(round(site.step_s / max(wanted_s, site.balancing.tick)), 1)
+    return with_tick(site, site.step_s / ticks_in_step)
+
+
+def _compare(result: Result, baseline: Result) -> None:
+    out, metrics = console(), result["metrics"]
+    saved = baseline["cost"] - result["cost"]
+    verdict = (
+        f"saved {money(result, saved)}" if saved >= 0 else f"cost {money(result, -saved)} more"
+    )
+    out.print(f"Uncontrolled: {money(result, baseline['cost'])}, so control {verdict}")
+    if charge := result["costs"].get("imbalance"):
+        out.print(
+            f"Only the controlled site commits, and pays {money(result, charge)} for imbalance"
+        )
+    if unmet_kwh := baseline["metrics"]["island_imbalance_kwh"]:
+        out.print(
+            f"Neither cost counts the island's imbalance: {unmet_kwh:,.0f} kWh uncontrolled, "
+            f"and {metrics['island_imbalance_kwh']:,.0f} kWh with control"
+        )
+    elif (excess_kw := baseline["metrics"]["limit_excess_kw"]) > 0:
+        out.print(
+            f"Grid limit passed by up to {excess_kw:,.1f} kW uncontrolled, "
+            f"and by {metrics['limit_excess_kw']:,.1f} kW with control"
+        )
+    if metrics["stored_at_end_kwh"] is not None:
+        out.print(
+            f"In batteries: {metrics['stored_at_start_kwh']:,.0f} kWh at the start, "
+            f"{metrics['stored_at_end_kwh']:,.0f} kWh at the end"
+        )

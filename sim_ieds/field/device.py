@@ -1,0 +1,81 @@
+"""What every emulated device has, whatever it speaks."""
+
+import asyncio
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from pymodbus.constants import ExcCodes
+
+from device_adapters.interface import Setpoint
+from device_adapters.modbus.codec import Table, Words
+from sim_ieds.field.faults import Faults
+from sim_ieds.field.unit import Unit
+
+
+class Countdown:
+    """A timer on the monotonic clock, which a simulation's speed does not change."""
+
+    def __init__(self, on_expiry: Callable[[], None]) -> None:
+        self._on_expiry = on_expiry
+        self._handle: asyncio.TimerHandle | None = None
+
+    @property
+    def remaining_s(self) -> float:
+        if self._handle is None:
+            return 0.0
+        return max(self._handle.when() - asyncio.get_running_loop().time(), 0.0)
+
+    def start(self, seconds: float) -> None:
+        """Zero seconds stop it."""
+        if self._handle is not None:
+            self._handle.cancel()
+        loop = asyncio.get_running_loop()
+        self._handle = loop.call_later(seconds, self._on_expiry) if seconds > 0 else None
+
+
+class Device(ABC):
+    def __init__(self, unit: Unit) -> None:
+        self.unit = unit
+        self.faults = Faults()
+        self.setpoint: Setpoint | None = None
+        self._dice = random.Random(unit.nameplate.name)
+        self._countdowns: list[Countdown] = []
+        self._forgetting = self.countdown(self._forget_again)
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Lose the setpoint and every setting, as in a power cut."""
+
+    def follow(self, setpoint: Setpoint | None) -> None:
+        """The unit hears only of changes."""
+        if setpoint != self.setpoint:
+            self.setpoint = setpoint
+            self.unit.command(setpoint)
+
+    def set_faults(self, faults: Faults) -> None:
+        self.faults = faults
+        self._forgetting.start(faults.forget_every_s)
+
+    def happens(self, chance: float) -> bool:
+        return chance > 0 and self._dice.random() < chance
+
+    def countdown(self, on_expiry: Callable[[], None]) -> Countdown:
+        self._countdowns.append(Countdown(on_expiry))
+        return self._countdowns[-1]
+
+    def stop(self) -> None:
+        for countdown in self._countdowns:
+            countdown.start(0)
+
+    def _forget_again(self) -> None:
+        self.forget()
+        self._forgetting.start(self.faults.forget_every_s)
+
+
+class ModbusDevice(Device):
+    @abstractmethod
+    def read(self, table: Table, address: int, count: int) -> Words | ExcCodes: ...
+
+    @abstractmethod
+    def write(self, table: Table, address: int, words: Words) -> ExcCodes | None: ...

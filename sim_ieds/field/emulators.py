@@ -1,0 +1,149 @@
+"""Serving units at the addresses, and in the protocols, that their `field` tables give."""
+
+import asyncio
+import errno
+import os
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup
+from device_adapters.address import Address, SerialAddress
+from device_adapters.registers.loader import load_map
+from gateway.bundled import MAPS
+from gateway.errors import InputError
+from sim_ieds.field.device import Device
+from sim_ieds.field.dump_load import DumpLoad
+from sim_ieds.field.endpoint import Endpoint
+from sim_ieds.field.faults import Faults
+from sim_ieds.field.registers import MappedDevice
+from sim_ieds.field.sunspec import SunSpecDevice
+from sim_ieds.field.unit import Unit
+
+_FREE_PORT = "tcp://127.0.0.1:0"
+_SUNSPEC_KEYS = {
+    Role.SOURCE: {"p_kw", "q_kvar", "available_kw"},  # no inverter tells what is available
+    Role.STORAGE: {"p_kw", "q_kvar", "soc"},
+    Role.METER: {"p_kw", "q_kvar", "breaker_closed"},
+}
+
+
+def default_config(unit: Unit) -> FieldConfig:
+    """SunSpec where that carries the unit's state, and else the generic map; on a free port."""
+    keys = set(unit.measure())
+    if keys <= _SUNSPEC_KEYS.get(unit.nameplate.role, set()):
+        return FieldConfig(protocol="sunspec", url=_FREE_PORT)
+    return FieldConfig(protocol="registers", url=_FREE_PORT, map=_generic_map(frozenset(keys)))
+
+
+@cache
+def _scratch() -> TemporaryDirectory[str]:
+    return TemporaryDirectory(prefix="dergate-maps-")
+
+
+@cache
+def _generic_map(keys: frozenset[str]) -> Path:
+    """The bundled generic map, or a copy with one more register for each key that it lacks."""
+    path = MAPS / "generic.toml"
+    readings = load_map(path).read
+    if not (missing := sorted(keys - readings.keys())):
+        return path
+    text = path.read_text(encoding="utf-8")
+    free = max(register.addresses.stop for register in readings.values())
+    for index, key in enumerate(missing):
+        text += f'\n[read.{key}]\ntable = "input"\naddress = {free + 2 * index}\ntype = "float32"\n'
+    extended = Path(_scratch().name) / f"generic-{hash(keys):x}.toml"
+    extended.write_text(text, encoding="utf-8")
+    return extended
+
+
+class Emulators:
+    def __init__(self) -> None:
+        self._endpoints: dict[Address, Endpoint] = {}
+        self._devices: dict[str, tuple[Device, Endpoint]] = {}
+        self._turn = asyncio.Lock()
+
+    async def serve(self, unit: Unit, config: FieldConfig) -> FieldConfig:
+        """The config with its real url: port 0 takes a free one. Raises `InputError`."""
+        name = unit.nameplate.name
+        if name in self._devices:
+            raise InputError(f"{name} is emulated twice; give each device its own name")
+        device = _make_device(unit, config)
+        async with self._turn:
+            endpoint = self._endpoints.get(config.address) or await self._listen(name, config)
+        for unit_id, other in endpoint.devices.items():
+            if unit_id == config.unit_id or DumpLoad in (type(device), type(other)):
+                raise InputError(
+                    f"{name} and {other.unit.nameplate.name} cannot both be emulated at "
+                    f"{config.url}; give each its own port, or on Modbus its own unit_id"
+                )
+        endpoint.devices[config.unit_id] = device
+        self._devices[name] = device, endpoint
+        return config.model_copy(update={"url": str(endpoint.address)})
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._devices
+
+    def faults(self, name: str) -> Faults:
+        return self._find(name)[0].faults
+
+    def set_faults(self, name: str, faults: Faults) -> None:
+        """Takes effect at once; `Faults()` heals. Call it on the emulators' event loop."""
+        device, endpoint = self._find(name)
+        device.set_faults(faults)
+        if endpoint.is_offline:
+            endpoint.hang_up()
+
+    def forget(self, name: str) -> None:
+        """Make a device lose its setpoint and settings once, as in a power cut."""
+        self._find(name)[0].forget()
+
+    async def close(self) -> None:
+        endpoints, self._endpoints = self._endpoints, {}
+        for endpoint in endpoints.values():
+            await endpoint.close()
+        for device, _ in self._devices.values():
+            device.stop()
+        self._devices.clear()
+
+    def _find(self, name: str) -> tuple[Device, Endpoint]:
+        if name not in self._devices:
+            raise InputError(
+                f"no emulated device is called {name!r}; choose from {', '.join(self._devices)}"
+            )
+        return self._devices[name]
+
+    async def _listen(self, name: str, config: FieldConfig) -> Endpoint:
+        endpoint = Endpoint(config.address)
+        try:
+            await endpoint.listen()
+        except OSError as error:
+            await endpoint.close()
+            why = _explain(config.address, error)
+            raise InputError(f"cannot emulate {name} at {config.url}: {why}") from None
+        self._endpoints[endpoint.address] = endpoint
+        return endpoint
+
+
+def _make_device(unit: Unit, config: FieldConfig) -> Device:
+    plate = unit.nameplate
+    try:
+        register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
+    except SetupError as error:
+        raise InputError(f"{plate.name}: {error}") from None
+    if register_map is not None:
+        return MappedDevice(unit, config, register_map)
+    return DumpLoad(unit, config) if config.protocol == "datagram" else SunSpecDevice(unit, config)
+
+
+def _explain(address: Address, error: OSError) -> str:
+    if isinstance(address, SerialAddress):
+        return (
+            f"{os.strerror(error.errno or 0).lower()}; give a path that is free and in a folder "
+            "that you can write to, as in serial:///tmp/line1"
+        )
+    if error.errno == errno.EADDRINUSE:
+        return "the port is in use; stop what listens there, or choose another port"
+    if error.errno == errno.EACCES:
+        return "ports below 1024 need privileges; choose a higher one, such as 5020"
+    return "that is not an address of this machine; use 127.0.0.1"

@@ -1,0 +1,57 @@
+"""The figures by which runs are compared. One that does not apply to a site is None."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ems.devices.base import Outlook
+from ems.devices.battery import Battery
+from ems.horizon import Array
+from gateway.results import Result
+from gateway.site import Site
+
+
+def measure_run(
+    result: Result, site: Site, outlooks: Mapping[str, Outlook], exchange_size_kw: Array
+) -> dict[str, float | None]:
+    """`exchange_size_kw` is each step's mean of the exchange's magnitude, tick by tick."""
+    hours, grid = result["step_s"] / 3600, result["grid"]
+    grid_kw = np.array(grid["p_kw"])
+    power = {name: np.array(entry["p_kw"]) for name, entry in result["devices"].items()}
+
+    def flows(role: str) -> tuple[Array, Array] | None:
+        """What the sources or the loads had on offer, and what of it was used."""
+        devices = [d for d in site.owned.values() if d.flow_key and d.role == role]
+        offered = [outlooks[d.name].series[str(d.flow_key)].clip(min=0) for d in devices]
+        used = [np.abs(power[d.name]) for d in devices]
+        return (np.sum(offered, axis=0), np.sum(used, axis=0)) if devices else None
+
+    def forgone_kwh(pair: tuple[Array, Array] | None) -> float | None:
+        return pair and float((pair[0] - pair[1]).clip(min=0).sum() * hours)
+
+    sources = flows("source")
+    variation = float(np.abs(np.diff(sources[0])).sum()) if sources else 0.0
+    batteries = {n: d.model for n, d in site.owned.items() if isinstance(d.model, Battery)}
+    limits = np.array([grid["import_limit_kw"], grid["export_limit_kw"]], dtype=float)
+    excess_kw = np.nan_to_num(np.array([grid_kw, -grid_kw]) - limits).max()
+    price = np.where(grid_kw > 0, grid["buy_price"], grid["sell_price"])
+    metrics: dict[str, float | None] = {
+        "energy_cost": result["costs"]["energy"],
+        "smoothing_cost": result["costs"]["smoothing"],
+        "grid_turnover": float(np.abs(price * grid_kw).sum() * hours)
+        + result["costs"]["smoothing"],
+        "limit_excess_kw": max(float(excess_kw), 0.0),
+        "mean_exchange_kw": float(exchange_size_kw.mean()),
+        "curtailed_kwh": forgone_kwh(sources),
+        "shed_kwh": forgone_kwh(flows("load")),
+        "variation_ratio": float(np.abs(np.diff(grid_kw)).sum()) / variation if variation else None,
+    }
+    in_batteries = {
+        "battery_throughput_kwh": sum(float(np.abs(power[n]).sum()) * hours for n in batteries),
+        "stored_at_start_kwh": sum(b.soc_initial * b.capacity_kwh for b in batteries.values()),
+        "stored_at_end_kwh": sum(
+            result["devices"][name]["soc"][-1] * battery.capacity_kwh
+            for name, battery in batteries.items()
+        ),
+    }
+    return metrics | {key: value if batteries else None for key, value in in_batteries.items()}

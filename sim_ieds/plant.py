@@ -1,0 +1,133 @@
+"""The physics of a site: each device as its model says, on one network, behind one meter."""
+
+import math
+from collections.abc import Mapping
+from zoneinfo import ZoneInfo
+
+from device_adapters import Role, Setpoint
+from ems.devices.base import Moment
+from ems.powerflow import PowerFlow
+from gateway.site import OwnedDevice, Site
+from sim_ieds.field import Nameplate
+from sim_ieds.laboratory import StandIn
+
+_INSTANT_S = 1e-3
+_STEADY_SHARE = 0.01
+
+
+class Machine:
+    """One device. Like the real one, it goes as near to its setpoint as its limits allow."""
+
+    def __init__(self, device: OwnedDevice, zone: ZoneInfo) -> None:
+        self.device, self._zone, model = device, zone, device.model
+        limits = device.limits
+        self.nameplate = Nameplate(
+            device.name,
+            device.role,
+            limits.min_kw,
+            limits.max_kw,
+            model.rating_kva,
+            getattr(model, "capacity_kwh", None),
+        )
+        self.state = model.initial_state()
+        self.series: Mapping[str, float] = {}
+        self.setpoint: Setpoint | None = None
+        self.tripped = False
+        self.p_kw = self.q_kvar = 0.0
+
+    def measure(self) -> Mapping[str, float]:
+        values = {**self.state, **self.series, "q_kvar": self.q_kvar}
+        return {**values, "fault": 1.0} if self.tripped else values
+
+    def command(self, setpoint: Setpoint | None) -> None:
+        self.setpoint = setpoint
+
+    def series_at(self, when: float) -> dict[str, float]:
+        return {key: series.at(when) for key, series in self.device.series.items()}
+
+    def is_steady(self, start: float, seconds: float) -> bool:
+        """Whether it would go on as in the last tick. A battery that fills would not."""
+        if self.series_at(start) != self.series:
+            return False
+        change_kw = self._power(Moment(start, seconds, self._zone, self.series)) - self.p_kw
+        return abs(change_kw) <= _STEADY_SHARE * (self.nameplate.max_kw - self.nameplate.min_kw)
+
+    def advance(self, start: float, seconds: float) -> None:
+        model, setpoint = self.device.model, None if self.tripped else self.setpoint
+        self.series = self.series_at(start)
+        moment = Moment(start, seconds, self._zone, self.series)
+        self.p_kw = p_kw = self._power(moment)
+        self.q_kvar = p_kw * model.kvar_per_kw
+        if setpoint and setpoint.q_kvar and model.rating_kva:
+            room = math.sqrt(max(model.rating_kva**2 - p_kw**2, 0.0))
+            self.q_kvar = min(max(setpoint.q_kvar, -room), room)
+        self.state = model.advance(self.state, p_kw, moment)
+
+    def _power(self, moment: Moment) -> float:
+        if self.tripped:
+            return 0.0
+        if self.setpoint is None:
+            return self.device.model.natural_power(self.state, moment)
+        low, high = self.device.model.power_range(self.state, moment)
+        return min(max(self.setpoint.p_kw, low), high)
+
+
+class Meter:
+    """At the grid's breaker, or on the unit that forms the island while that is open."""
+
+    def __init__(self, plant: "Plant", name: str, at_breaker: bool) -> None:
+        size_kw = sum(max(-m.nameplate.min_kw, m.nameplate.max_kw) for m in plant.machines.values())
+        self.nameplate = Nameplate(name, Role.METER, -1.5 * size_kw, 1.5 * size_kw)
+        self._plant, self._at_breaker = plant, at_breaker
+
+    def measure(self) -> Mapping[str, float]:
+        flow, closed = self._plant.flow, self._plant.breaker_closed
+        carries = closed == self._at_breaker
+        values = {"p_kw": flow.grid_p_kw * carries, "q_kvar": flow.grid_q_kvar * carries}
+        return {**values, "breaker_closed": float(closed)} if self._at_breaker else values
+
+    def command(self, setpoint: Setpoint | None) -> None:
+        """A meter has nothing to set."""
+
+
+class Plant:
+    """On an island a grid-forming unit at the grid's bus takes up whatever is left over."""
+
+    def __init__(self, site: Site, start: float) -> None:
+        self.machines = {name: Machine(device, site.zone) for name, device in site.owned.items()}
+        buses = {name: site.devices[name].bus for name in site.owned}
+        self._network = PowerFlow(site.network, site.grid, buses)
+        self.switched_off = site.grid.islanded
+        """The breaker was opened on purpose."""
+        self.outage = False
+        self.meters = {
+            "field": Meter(self, "grid", at_breaker=True),
+            "forming_field": Meter(self, "forming unit", at_breaker=False),
+        }
+        self.stand_in: StandIn | None = None
+        self._powers: object = None
+        self.advance(start - _INSTANT_S, _INSTANT_S)
+
+    @property
+    def breaker_closed(self) -> bool:
+        return not (self.switched_off or self.outage)
+
+    def is_steady(self, start: float, seconds: float) -> bool:
+        return all(machine.is_steady(start, seconds) for machine in self.machines.values())
+
+    def advance(self, start: float, seconds: float) -> None:
+        """Afterwards, each reading is of this span of time."""
+        for machine in self.machines.values():
+            machine.advance(start, seconds)
+        self.solve_flow()
+
+    @property
+    def p_kw(self) -> dict[str, float]:
+        return {name: machine.p_kw for name, machine in self.machines.items()}
+
+    def solve_flow(self) -> None:
+        p_kw = self.stand_in.in_their_place(self.p_kw) if self.stand_in else self.p_kw
+        q_kvar = {name: machine.q_kvar for name, machine in self.machines.items()}
+        if self._powers != (p_kw, q_kvar):
+            self._powers = p_kw, q_kvar
+            self.flow = self._network.solve(p_kw, q_kvar)

@@ -1,0 +1,76 @@
+"""Faults that come and go at set times: `--fault NAME=KIND[@FROM[..UNTIL]]`."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from ems.units import parse_duration
+from gateway.errors import InputError
+from gateway.site.validation import suggest
+from sim_ieds.field import Emulators, Faults
+from sim_ieds.plant import Plant
+
+GRID = "grid"
+_OUTAGE, _TRIP = "outage", "trip"
+
+
+@dataclass(frozen=True)
+class Fault:
+    name: str
+    kind: str
+    begin_s: float = 0.0
+    end_s: float = math.inf
+
+    @property
+    def is_physical(self) -> bool:
+        return self.kind in (_OUTAGE, _TRIP)
+
+
+def parse_fault(text: str, devices: Collection[str]) -> Fault:
+    name, equals, rest = text.rpartition("=")
+    kind, _, span = rest.partition("@")
+    try:
+        if not equals:
+            raise ValueError("write NAME=KIND, as in bess=offline or grid=outage@1h..2h")
+        if name not in devices and name != GRID:
+            raise ValueError(f"there is no device {name!r}; {suggest(name, [*devices, GRID])}")
+        if (kind == _OUTAGE and name != GRID) or (kind == _TRIP and name not in devices):
+            raise ValueError("the grid has an outage, and a device has a trip")
+        begin, _, end = span.partition("..")
+        begin_s = parse_duration(begin) if begin not in ("", "0", "0s") else 0.0
+        fault = Fault(name, kind, begin_s, parse_duration(end) if end else math.inf)
+        if fault.end_s <= fault.begin_s:
+            raise ValueError("it ends before it begins; both times count from the start")
+        if not fault.is_physical:
+            Faults().plus(kind)
+    except ValueError as error:
+        raise InputError(f"--fault {text}: {error}") from None
+    return fault
+
+
+class Script:
+    def __init__(self, faults: Iterable[Fault], start: float) -> None:
+        self.faults, self._start = list(faults), start
+        self._active: list[Fault] = []
+
+    def next_change(self, now: float) -> float:
+        times = (self._start + at for one in self.faults for at in (one.begin_s, one.end_s))
+        return min((when for when in times if when > now), default=math.inf)
+
+    def apply(self, now: float, plant: Plant, emulators: Emulators | None = None) -> bool:
+        """Bring the plant and the emulators to this time, and say whether anything changed."""
+        active = [one for one in self.faults if one.begin_s <= now - self._start < one.end_s]
+        before, self._active = self._active, active
+        for name in {one.name for one in {*active} ^ {*before}}:
+            kinds = [one.kind for one in active if one.name == name]
+            if name == GRID:
+                plant.outage = _OUTAGE in kinds
+            if name in plant.machines:
+                plant.machines[name].tripped = _TRIP in kinds
+            if emulators and name in emulators:
+                faults = Faults()
+                for one in active:
+                    if one.name == name and not one.is_physical:
+                        faults = faults.plus(one.kind)
+                emulators.set_faults(name, faults)
+        return active != before

@@ -1,0 +1,105 @@
+"""A simulated site for other programs' tests: real sockets, free ports, the real clock."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Self, TypeVar
+
+from device_adapters import Setpoint
+from gateway.host import Host, field_endpoints
+from gateway.runner import Runner
+from gateway.site import load_site
+from sim_ieds.bench import Bench
+from sim_ieds.field import Faults
+from sim_ieds.script import Script
+
+__all__ = ["SimulatedSite"]
+
+_Value = TypeVar("_Value")
+
+
+class SimulatedSite:
+    """Runs on a thread of its own, within `with`.
+
+    `source` is a site file or a bundled example's name, and each override is `KEY=VALUE`.
+    Without `gateway`, only the field devices run.
+    """
+
+    def __init__(
+        self, source: str | Path = "microgrid", overrides: Iterable[str] = (), gateway: bool = True
+    ) -> None:
+        now = time.time()
+        self._bench = Bench(load_site(source, None, overrides), now, Script((), now), relocate=True)
+        self._gateway = gateway
+        self._started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Task[None]]] = Future()
+        self._thread = threading.Thread(target=lambda: asyncio.run(self._main()), daemon=True)
+        self.endpoints: Mapping[str, Mapping[str, object]] = {}
+        """As `--endpoints` writes them."""
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        self._loop, self._task = self._started.result()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._task.cancel)
+        self._thread.join()
+
+    def measure(self, device: str) -> Mapping[str, float]:
+        """What is true of a device now, whatever its faults make it say."""
+        return self._bench.plant.machines[device].measure()
+
+    def setpoint(self, device: str) -> Setpoint | None:
+        """What it was told to hold. None is its own control."""
+        return self._bench.plant.machines[device].setpoint
+
+    @property
+    def exchange_kw(self) -> float:
+        """The import from the grid, or on an island from the unit that forms it."""
+        return self._bench.plant.flow.grid_p_kw
+
+    def set_faults(self, device: str, *kinds: str) -> None:
+        """Replace a device's faults, named as for `--fault`. With none, it is healthy again."""
+        faults = Faults()
+        for kind in kinds:
+            faults = faults.plus(kind)
+        self._on_loop(lambda: self._bench.emulators.set_faults(device, faults))
+
+    def set_outage(self, outage: bool) -> None:
+        """Open the grid's breaker, or close it again."""
+        self._bench.plant.outage = outage
+
+    def _on_loop(self, call: Callable[[], _Value]) -> _Value:
+        async def run() -> _Value:
+            return call()
+
+        return asyncio.run_coroutine_threadsafe(run(), self._loop).result()
+
+    async def _main(self) -> None:
+        task = asyncio.create_task(self._serve())
+        try:
+            with suppress(asyncio.CancelledError):
+                await task
+        except BaseException as error:
+            if self._started.done():
+                raise
+            self._started.set_exception(error)
+
+    async def _serve(self) -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        async with self._bench as bench:
+            if not self._gateway:
+                self.endpoints = field_endpoints(bench.site)
+                self._started.set_result((asyncio.get_running_loop(), task))
+                await bench.run_in_real_time()
+                return
+            async with Host(bench.site, "admm", time.time) as host, asyncio.TaskGroup() as group:
+                self.endpoints = host.endpoints()
+                self._started.set_result((asyncio.get_running_loop(), task))
+                group.create_task(bench.run_in_real_time())
+                group.create_task(Runner(host).run())
