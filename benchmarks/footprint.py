@@ -1,0 +1,92 @@
+"""What a coordinator and ten controllers take of an edge box, and whether that stays flat."""
+
+import asyncio
+import gc
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import psutil
+
+from gateway.host import Host
+from gateway.logs import configure_logs
+from gateway.site import COORDINATOR, load_site
+from sim_ieds.bench import Bench
+from sim_ieds.playback import play
+from sim_ieds.recorder import Recorder
+from sim_ieds.script import Script
+from sim_ieds.testing import SimulatedSite
+from sim_ieds.timeline import Timeline
+
+_FIELD = 'field={protocol="registers", map="generic", url="tcp://127.0.0.1:0"}'
+_TEN_DEVICES = [
+    'devices.car={kind="ev", bus="works", arrival="08:00", departure="17:00", capacity_kwh=60, '
+    f"max_charge_kw=11, soc_initial=0.3, soc_desired=0.8, shortfall_cost_per_kwh=1, {_FIELD}}}",
+    'devices.hall={kind="building", bus="square", max_kw=40, gain_c_per_kw=0.4, ambient_c=12, '
+    f'time_constant="6h", setpoint_c=21, band_c=1, comfort_cost_per_c2h=0.2, {_FIELD}}}',
+]
+_STEP_S = 900
+
+
+def between_plans(seconds: float, folder: str) -> None:
+    """`dergate run` as a process of its own, on the real clock, at its default tick."""
+    with SimulatedSite("microgrid", _TEN_DEVICES, gateway=False) as plant:
+        overrides = [*_TEN_DEVICES, f"horizon.step={_STEP_S}s", f"coordinator.state_dir={folder}"]
+        for name, entry in plant.endpoints.items():
+            table = "grid" if name == COORDINATOR else f"devices.{name}"
+            overrides.append(f"{table}.field.url={entry['field']}")
+        command = [str(Path(sys.executable).with_name("dergate")), "run", "microgrid"]
+        command += [f"--set={override}" for override in overrides]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+            try:
+                next(line for line in run.stderr or () if " planned " in line)
+                to_next_plan_s = -time.time() % _STEP_S
+                time.sleep(10 + to_next_plan_s * (to_next_plan_s < seconds + 15))
+                process = psutil.Process(run.pid)
+                process.cpu_percent()
+                time.sleep(seconds)
+                print(f"between plans: {process.cpu_percent():.1f}% of a core")
+                print(f"resident memory: {process.memory_info().rss / 1e6:.0f} MB")
+            finally:
+                run.terminate()
+
+
+async def many_replans(count: int, folder: str) -> None:
+    """One tick and one replan through MMS for each step, with the emulators in this process."""
+    short = ["horizon.step=1min", "horizon.length=48min", "balancing.tick=60s"]
+    site = load_site("microgrid", overrides=_TEN_DEVICES + short)
+    start = site.default_start or 0.0
+    timeline = Timeline(site, start, count * site.step_s)
+    process = psutil.Process()
+
+    def sample() -> None:
+        if timeline.step % (count // 10) == 0:
+            gc.collect()
+            memory_mb = process.memory_info().rss / 1e6
+            threads, descriptors = process.num_threads(), process.num_fds()
+            print(f"{timeline.step:7} {memory_mb:6.1f} {threads:7} {descriptors:11}")
+
+    print("replans     MB threads descriptors")
+    async with Bench(site, start, Script((), start), relocate=True) as bench:
+        stored = replace(bench.site, state_dir=Path(folder))
+        async with Host(stored, "admm", lambda: timeline.now) as host:
+            recorder = Recorder(site, bench.plant, timeline.horizon)
+            await play(host, bench, timeline, recorder, 1e9, sample)
+
+
+@click.command(help=__doc__)
+@click.option("--seconds", default=60.0, show_default=True)
+@click.option("--replans", default=1000, show_default=True, type=click.IntRange(10))
+def main(seconds: float, replans: int) -> None:
+    configure_logs(level="error")
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        between_plans(seconds, first)
+        asyncio.run(many_replans(replans, second))
+
+
+if __name__ == "__main__":
+    main()

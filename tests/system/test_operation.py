@@ -1,0 +1,148 @@
+"""A running site, over real MMS and Modbus, as an operator steers it."""
+
+import json
+import signal
+import sqlite3
+import time
+from contextlib import closing
+
+import pytest
+
+from tests.system.devices import RESTING_BATTERY
+from tests.system.peers import inverter, operator
+from tests.system.processes import until
+
+SITE = f"""\
+[horizon]
+step = "1h"
+length = "6h"
+[balancing]
+tick = "200ms"
+response = "200ms"
+[grid]
+buy_price = 0.1
+[devices.mill]
+kind = "load"
+demand_kw = 40
+forecast = "series"
+[devices.bess]
+{RESTING_BATTERY}"""
+SURPLUS = """\
+[devices.pv]
+kind = "pv"
+available_kw = 100
+forecast = "series"
+curtailment_cost_per_kw2h = 1
+[devices.dump]
+kind = "dump_load"
+max_kw = 80
+cost_per_kwh = 0.1
+field = { protocol = "datagram", url = "udp://127.0.0.1:5020" }
+"""
+
+
+def near(value):
+    return pytest.approx(value, abs=1)
+
+
+def two_hours(first, second):
+    """A profile that outlasts the test, whenever in the hour it runs."""
+    now = int(time.time()) - 1
+    return {now: first, now // 3600 * 3600 + 7200: second}
+
+
+def test_a_price_spike_discharges_the_battery_until_it_is_withdrawn(simulated_site, write_site):
+    ends = simulated_site(write_site(SITE)).endpoints
+    with operator(ends["coordinator"]) as site, operator(ends["bess"]) as bess:
+        until(lambda: bess.schedule() == near([0] * 6))
+        site.write_schedule("BuyDSCH1", two_hours(2.0, 0.1))
+        until(lambda: bess.schedule()[0] == near(30))
+        assert bess.schedule("DSCH3")[0] == pytest.approx(2.0, rel=0.02)
+        until(lambda: inverter(ends["bess"])[0] == near(30))
+        site.write_schedule("BuyDSCH1", {})
+        until(lambda: inverter(ends["bess"])[0] == near(0))
+
+
+def test_an_import_limit_is_planned_for_and_held(simulated_site, write_site):
+    running = simulated_site(write_site(SITE))
+    with operator(running.endpoints["coordinator"]) as site:
+        site.write_schedule("ImpDSCH1", two_hours(25, 1000))
+        until(lambda: site.schedule()[:1] == near([25]))
+        until(lambda: inverter(running.endpoints["bess"])[0] == near(15))
+        until(lambda: running.exchange_kw == near(25))
+
+
+@pytest.mark.parametrize("cause", ["breaker", "operator"])
+def test_an_island_sends_its_surplus_to_the_dump_load(simulated_site, write_site, cause):
+    running = simulated_site(write_site(SITE + SURPLUS))
+    with operator(running.endpoints["coordinator"]) as site:
+
+        def set_island(islanded):
+            if cause == "breaker":
+                running.set_outage(islanded)
+            else:
+                site.set_mode("island" if islanded else "grid")
+
+        until(lambda: site.schedule()[:1] == near([-60]))
+        set_island(True)
+        until(lambda: site.schedule() == near([0] * 6))
+        until(lambda: running.exchange_kw == near(0) and running.measure("dump")["p_kw"] < -29)
+        assert running.measure("pv")["p_kw"] == near(100)
+        set_island(False)
+        until(lambda: running.exchange_kw == near(-60) and running.measure("dump")["p_kw"] == 0)
+
+
+def test_a_device_that_goes_offline_is_marked_and_planned_without(simulated_site, write_site):
+    cheap = ["devices.bess.soc_final=0"]
+    running = simulated_site(write_site(SITE), cheap)
+    with operator(running.endpoints["coordinator"]) as site:
+        until(lambda: site.schedule()[:1] == near([10]))
+        running.set_faults("bess", "offline")
+        until(lambda: site.schedule() == near([40] * 6))
+        with operator(running.endpoints["bess"]) as bess:
+            until(lambda: bess.read("MMXU1.MX.TotW.q").value[0] & 0xC0)  # No longer good.
+            assert bess.read("LLN0.ST.Health.stVal").value == 3
+        running.set_faults("bess")
+        until(lambda: site.schedule()[:1] == near([10]))
+
+
+def test_a_setting_is_audited_and_survives_a_kill(start, write_site, tmp_path):
+    path = write_site(f'{SITE}[coordinator]\nstate_dir = "state"')
+    first = start("run", path)
+
+    def audited():
+        with closing(sqlite3.connect(tmp_path / "state" / "coordinator.sqlite")) as store:
+            settings = store.execute("SELECT 1 FROM documents WHERE key = 'settings'").fetchall()
+            return settings and store.execute("SELECT who, reference FROM audit").fetchall()
+
+    with operator(first.endpoints["coordinator"]) as site:
+        site.write_schedule("ImpDSCH1", two_hours(25, 1000))
+    who, reference = until(audited)[0]
+    assert "127.0.0.1" in who
+    assert "ImpDSCH1" in reference
+    first.end(signal.SIGKILL)
+    second = start("run", path)
+    second.await_log("planned")
+    with operator(second.endpoints["coordinator"]) as site:
+        assert site.schedule("ImpDSCH1") == [25, 1000]
+        until(lambda: site.schedule()[:1] == near([25]))
+
+
+@pytest.mark.parametrize("method", ["admm", "aimd"])
+def test_the_demo_ends_by_itself_and_beats_no_control(start, tmp_path, method):
+    out = tmp_path / "result.json"
+    span = "--start", "2025-06-17T20:00", "--duration", "1h"
+    demo = start("demo", *span, "--method", method, "--json", out)
+    assert demo.endpoints["bess"].keys() == {"mms", "logical_device", "field", "unit_id"}
+    assert demo.endpoints["coordinator"]["logical_device"] == "MICROGRIDSITE"
+    assert demo.popen.wait(200) == 0, demo.tail()
+    result = json.loads(out.read_text())
+    assert len(result["times"]) == 2
+    assert demo.endpoints["coordinator"]["http"] in demo.log
+    if method == "admm":
+        assert result["cost"] < result["uncontrolled_cost"]
+        assert result["devices"]["bess"]["p_kw"] == pytest.approx(
+            result["devices"]["bess"]["planned_kw"], abs=1
+        )
+    else:
+        assert (result["rounds"], result["grid"]["p_kw"][-1]) == (0, pytest.approx(0, abs=20))

@@ -1,0 +1,85 @@
+"""The real-time loop in this process, where its clock and its planner can be upset."""
+
+import asyncio
+import threading
+import time
+from contextlib import asynccontextmanager
+
+import pytest
+
+from gateway.host import Host
+from gateway.runner import Runner
+from gateway.site import load_site
+from sim_ieds.bench import Bench
+from sim_ieds.script import Script
+from tests.system.devices import STEADY_BATTERY
+from tests.system.processes import until
+
+SITE = f"""\
+[horizon]
+step = "1h"
+length = "4h"
+[balancing]
+tick = "100ms"
+[grid]
+buy_price = 0.1
+[devices.bess]
+{STEADY_BATTERY}"""
+
+
+async def soon(condition):
+    await asyncio.to_thread(until, condition)
+
+
+@asynccontextmanager
+async def running(path, clock):
+    now = time.time()
+    bench = Bench(load_site(path), now, Script((), now), relocate=True)
+    async with bench, Host(bench.site, "admm", clock) as host, asyncio.TaskGroup() as group:
+        tasks = group.create_task(bench.run_in_real_time()), group.create_task(Runner(host).run())
+        battery = bench.plant.machines["bess"]
+        await soon(lambda: battery.p_kw == pytest.approx(25, abs=0.3))
+        yield host, battery
+        for task in tasks:
+            task.cancel()
+
+
+@pytest.mark.parametrize("jump_s", [3 * 86400, -3 * 86400])
+async def test_a_jump_of_the_clock_brings_a_plan_for_the_new_time(write_site, jump_s):
+    offset = [0]
+
+    def clock():
+        return time.time() + offset[0]
+
+    async with running(write_site(SITE), clock) as (host, battery):
+        controller = host.controllers["bess"].controller
+        offset[0] = jump_s
+        await soon(lambda: controller.schedule.step_at(clock()) is not None)
+        await soon(lambda: controller.status(clock()).measured_at == pytest.approx(clock(), abs=60))
+        await soon(lambda: battery.p_kw == pytest.approx(25, abs=0.3))
+
+
+async def test_a_replan_that_hangs_overlaps_no_other_and_stalls_no_device(write_site):
+    async with running(write_site(SITE), time.time) as (host, battery):
+        core, entered, may_end = host.coordinator.core, [], threading.Event()
+
+        def hang(now):
+            entered.append(now)
+            may_end.wait()
+            return False
+
+        core.replan = hang
+        try:
+            core.adopt(core.site, host.coordinator._planner(core.site))  # Outdated in every tick.
+            await soon(lambda: entered)
+            for _ in range(5):
+                battery.state = {**battery.state, "soc": (soc := battery.state["soc"] - 0.05)}
+                await soon(lambda soc=soc: measured_soc(host) == pytest.approx(soc, abs=0.01))
+            assert len(entered) == 1
+        finally:
+            may_end.set()
+
+
+def measured_soc(host):
+    """As it reaches the coordinator in a report."""
+    return host.coordinator.link.status("bess").values["soc"]

@@ -1,0 +1,63 @@
+"""The manual's commands run, its site files load, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gateway.site import load_site
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+def run(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pages_with("sh")
+def test_its_commands_run(page, tmp_path):
+    run(["bash", "-euo", "pipefail", "-c", "".join(blocks(page, "sh"))], tmp_path)
+
+
+@pages_with("python")
+def test_its_python_passes(page, tmp_path):
+    (tmp_path / "test_page.py").write_text("".join(blocks(page, "python")))
+    run(["pytest", "-q"], tmp_path)
+
+
+def test_every_whole_site_file_loads(tmp_path):
+    sites = [text for page in PAGES for text in blocks(page, "toml") if "\ntimezone" in f"\n{text}"]
+    assert sites
+    for text in sites:
+        (tmp_path / "site.toml").write_text(text)
+        assert load_site(tmp_path / "site.toml").devices
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_its_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
