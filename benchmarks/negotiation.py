@@ -21,8 +21,8 @@ import numpy as np
 
 from benchmarks import negotiation_plain, negotiation_sites
 from benchmarks.negotiation_study import Study
-from ems.limits import power_tolerance_kw
 from ems.negotiation.responder import DEFAULT_DAMPING
+from ems.network.limits import power_tolerance_kw
 from gateway.coordinator.planner import Patience
 from gateway.logs import configure_logs
 from gateway.single_plan import plan_once

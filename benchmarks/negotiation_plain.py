@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from ems.central import Placed
 from ems.devices.base import Device, Outlook
 from ems.horizon import Array
-from ems.site_model import SiteModel
-from ems.statement import Aim, Figures, Statement
+from ems.planning.central import Placed
+from ems.planning.site_model import SiteModel
+from ems.solving.statement import Aim, Figures, Statement
 
 
 class _Prox:

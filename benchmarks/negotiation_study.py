@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ems.central import CentralPlanner, Placed
 from ems.devices.base import Moment, Outlook
 from ems.horizon import Array
-from ems.negotiation.memory import MemoryLink
+from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.negotiator import Member, Negotiator
 from ems.negotiation.responder import Responder
 from ems.plan import Plan
-from ems.site_model import SiteModel
+from ems.planning.central import CentralPlanner, Placed
+from ems.planning.site_model import SiteModel
 from gateway.site import load_site
 
 

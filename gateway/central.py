@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from ems.central import CentralPlanner, Placed
-from ems.grid import GridOutlook
+from ems.grid.connection import GridOutlook
 from ems.plan import Plan
+from ems.planning.central import CentralPlanner, Placed
 from gateway.controller.core import Controller
 from gateway.coordinator.core import schedule_of
 from gateway.coordinator.planner import Fallback

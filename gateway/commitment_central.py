@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ems.central import CentralPlanner, Placed
 from ems.commitment.central import share_centrally
-from ems.commitment.consensus import Shares
 from ems.commitment.request import Request
+from ems.commitment.sharing import Shares
 from ems.devices.building import Building
 from ems.devices.load import Load
-from ems.grid import GridOutlook
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Ask, Question, Remark
 from ems.plan import Plan
+from ems.planning.central import CentralPlanner, Placed
 from gateway.central import Central
 from gateway.controller.core import Controller
 from gateway.coordinator.core import schedule_of

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from ems.grid import GridOutlook
-from ems.negotiation.memory import MemoryLink
+from ems.grid.connection import GridOutlook
+from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.messages import Answer, Question
 from ems.plan import NoPlan
 from gateway.central import Central

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from device_adapters import Role, Setpoint
 from ems.devices.base import Moment
-from ems.powerflow import PowerFlow
+from ems.network.powerflow import PowerFlow
 from gateway.site import OwnedDevice, Site
 from sim_ieds.field import Nameplate
 from sim_ieds.laboratory import StandIn

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from ems.units import parse_duration
+from ems.duration import parse_duration
 from gateway.errors import InputError
 from gateway.site.validation import suggest
 from sim_ieds.field import Emulators, Faults

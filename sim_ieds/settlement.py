@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ems.commitment.books import Books, Entry, Use
 from ems.commitment.hours import hours_of
+from ems.commitment.ledger import Books, Entry, Use
 from ems.devices.building import Building
 from ems.horizon import Horizon
 from gateway.coordinator.commitment.accounts import use_in

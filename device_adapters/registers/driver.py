@@ -11,8 +11,8 @@ from device_adapters.errors import RefusedError, SetupError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modbus import codec
 from device_adapters.modbus.codec import MOST_PER_READ, Table, Words
-from device_adapters.modbus.keeper import Keeper, Wanted
 from device_adapters.modbus.unit import ModbusUnit
+from device_adapters.modbus.write_cache import Keeper, Wanted
 from device_adapters.registers.map import Power, Register, RegisterMap, Writable, Writes
 
 _BEAT_EVERY_S = 1.0

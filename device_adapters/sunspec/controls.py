@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from device_adapters.interface import Role
-from device_adapters.modbus.keeper import Wanted
+from device_adapters.modbus.write_cache import Wanted
 from device_adapters.sunspec.models import Snapshot
 from device_adapters.sunspec.nameplate import Nameplate
 

@@ -10,8 +10,8 @@ from device_adapters.config import FieldConfig
 from device_adapters.driver import NO_TIMER, REFRESHES_PER_TIMER
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
-from device_adapters.modbus.keeper import Keeper
 from device_adapters.modbus.unit import ModbusUnit
+from device_adapters.modbus.write_cache import Keeper
 from device_adapters.sunspec.chain import Member, MovedError, discover
 from device_adapters.sunspec.controls import ACTIVE, POINTS, REACTIVE, Control, Lever, Settings
 from device_adapters.sunspec.measurements import MIXED_POWER, Measurements, power_blocks

@@ -2,10 +2,10 @@
 
 import math
 
-from ems.balancing._goal import Goal, Target
-from ems.balancing._steering import Steering
+from ems.balancing.feedback_law import Steering
 from ems.balancing.settings import Balancing
 from ems.balancing.signals import HANDOVER_BEATS, SMOOTHING_BEATS, Level, Signal
+from ems.balancing.target_band import Goal, Target
 
 __all__ = ["Balancer", "Target"]
 

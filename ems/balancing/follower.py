@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ems.balancing._ladder import Room, around_plan, pace, without_plan
+from ems.balancing.merit_order import Room, around_plan, pace, without_plan
 from ems.balancing.settings import Balancing
 from ems.balancing.signals import HANDOVER_BEATS, SMOOTHING_BEATS, Level, Signal
 from ems.devices.base import Device, Moment, State

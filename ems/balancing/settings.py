@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
-from ems.units import Duration
+from ems.duration import Duration
 
 
 class Balancing(BaseModel):

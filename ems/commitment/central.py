@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from ems.commitment.request import Request
-from ems.device_model import DeviceModel
 from ems.horizon import Array
+from ems.planning.device_model import DeviceModel
 
 
 def share_centrally(

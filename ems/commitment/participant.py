@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.commitment.consensus import price_level
 from ems.commitment.request import Request
-from ems.device_model import DeviceModel
+from ems.commitment.sharing import price_level
 from ems.devices._level import follow
 from ems.devices.base import Device, Moment, Outlook
 from ems.devices.building import Building
 from ems.horizon import Array, Horizon
-from ems.negotiation.best_response import BestResponse, Terms
 from ems.negotiation.messages import Answer, Ask, Question, Remark
-from ems.statement import Aim
+from ems.negotiation.proximal import BestResponse, Terms
+from ems.planning.device_model import DeviceModel
+from ems.solving.statement import Aim
 
 _RELUCTANCE = 0.02
 """A change by the heater's whole size is worth this share less at the margin.

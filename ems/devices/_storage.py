@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from ems.devices._level import attainable, follow
 from ems.devices.base import Device, Moment, Outlook, Repair, State
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols, previous
+from ems.solving.statement import Figures, Statement, Symbols, previous
 
 NOTICEABLE_SOC = 1e-3
 _OVERFILL_SOC = 3e-4

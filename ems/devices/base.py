@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from ems.horizon import Array, Horizon
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 State: TypeAlias = Mapping[str, float]
 """What a device carries from one moment to the next, by the keys of its readings.

@@ -9,9 +9,9 @@ from pydantic import Field, field_validator
 
 from ems.devices._level import attainable, follow
 from ems.devices.base import Device, Moment, Outlook, Quantity, State
+from ems.duration import Duration
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols, previous
-from ems.units import Duration
+from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _NOTICEABLE_C = 0.02
 

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from ems.devices._windows import ClockTime, daily, stretch
 from ems.devices.base import Device, Moment, Outlook, State
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols, previous
+from ems.solving.statement import Figures, Statement, Symbols, previous
 
 
 class _Due(NamedTuple):

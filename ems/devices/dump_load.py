@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ems.devices.base import Device, Moment, Outlook, State
 from ems.horizon import Array
-from ems.statement import Figures
+from ems.solving.statement import Figures
 
 
 class DumpLoad(Device):

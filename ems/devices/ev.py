@@ -10,7 +10,7 @@ from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices._windows import ClockTime, daily, stretch
 from ems.devices.base import Moment, Outlook, State, Visit
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 _EARLY_S = 6 * 3600
 """A vehicle that plugs in up to this long before a visit is taken to have come early for it."""

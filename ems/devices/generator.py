@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ems.devices.base import Device, Moment, Outlook, State
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 
 class Generator(Device):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ems.devices.base import Device, Moment, Outlook, Quantity, State
 from ems.horizon import Array
-from ems.statement import Figures
+from ems.solving.statement import Figures
 
 
 class Renewable(Device):

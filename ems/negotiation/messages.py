@@ -6,7 +6,7 @@ from enum import IntEnum, IntFlag
 from typing import Protocol
 
 from ems.horizon import Array
-from ems.statement import Aim
+from ems.solving.statement import Aim
 
 
 class Ask(IntEnum):

@@ -9,13 +9,13 @@ from typing import Self
 
 import numpy as np
 
-from ems.feeder import Flows
 from ems.horizon import Array, Horizon
 from ems.negotiation.anderson import Anderson
+from ems.network.feeder import Flows
 from ems.plan import NoPlan
-from ems.site_model import SiteModel
+from ems.planning.site_model import SiteModel
 from ems.solving.solver import Solver
-from ems.statement import Aim
+from ems.solving.statement import Aim
 
 _EMPTY_BUS = 1e-5
 

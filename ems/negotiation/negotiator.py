@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.grid import Grid, GridOutlook
-from ems.negotiation.bargaining import Bargaining, Outcome
+from ems.grid.connection import Grid, GridOutlook
+from ems.negotiation.iteration import Bargaining, Outcome
 from ems.negotiation.messages import Ask, Link, Question
 from ems.negotiation.methods import METHODS, Position
-from ems.negotiation.panel import Fallback, Panel, fault_in
-from ems.negotiation.stiffness import resumed_stiffness
-from ems.network import Network
+from ems.negotiation.penalty import resumed_stiffness
+from ems.negotiation.subproblems import Fallback, Panel, fault_in
+from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
-from ems.site_model import SiteModel
-from ems.statement import Aim, working_sizes
-from ems.weights import Weights
+from ems.planning.site_model import SiteModel
+from ems.planning.weights import Weights
+from ems.solving.statement import Aim, working_sizes
 
 _LAST_ROUND = 2**31 - 1
 _ANY_PRICE = 0.1

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ems.device_model import DeviceModel
 from ems.devices.base import Device, Outlook, Repair
 from ems.horizon import Array, Horizon
-from ems.negotiation.best_response import BestResponse, Terms
 from ems.negotiation.messages import AIMS, Answer, Ask, Question, Remark
-from ems.statement import Aim, working_sizes
+from ems.negotiation.proximal import BestResponse, Terms
+from ems.planning.device_model import DeviceModel
+from ems.solving.statement import Aim, working_sizes
 
 DEFAULT_DAMPING = 0.1
 """For closed loop. At 1, a move by the device's whole size costs half its worth at mean prices."""

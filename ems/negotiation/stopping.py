@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems.feeder import Flows
 from ems.horizon import Array
 from ems.negotiation.methods import Reply
-from ems.site_model import SiteModel
-from ems.statement import Aim
+from ems.network.feeder import Flows
+from ems.planning.site_model import SiteModel
+from ems.solving.statement import Aim
 
 _GAP = 3e-4
 """The share of the turnover that may be left to gain."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ems.solving.problem import AT_MOST, CONE, EQUAL, Entries, Indices, Problem
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 _Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 _Stating: TypeAlias = Callable[[int, Symbols], Statement]

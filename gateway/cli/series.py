@@ -9,7 +9,7 @@ import click
 import numpy as np
 from pydantic import ValidationError
 
-from ems.units import parse_duration
+from ems.duration import parse_duration
 from gateway.errors import InputError
 from gateway.series import SeriesSpec, open_series
 from gateway.times import parse_time

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import click
 
+from ems.duration import parse_duration
 from ems.horizon import Array
-from ems.units import parse_duration
 from gateway.cli.options import OUTPUT_FILE, write_json, write_text
 from gateway.errors import InputError
 from gateway.results import Result

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ems.grid import GridOutlook
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.iec61850.settings import Profile, Settings
 from gateway.site import Site

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
-from ems.units import Duration
+from ems.duration import Duration
 
 
 def known_zone(name: str) -> str:

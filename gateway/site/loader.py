@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from device_adapters import Limits, Role
 from ems.balancing.settings import Balancing
 from ems.devices.base import Quantity
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from gateway.bundled import EXAMPLES
 from gateway.errors import InputError
 from gateway.site.commitment_tables import load_commitment, load_laboratory

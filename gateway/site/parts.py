@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, field_context
 from ems.devices.base import Quantity
-from ems.units import parse_duration
+from ems.duration import parse_duration
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from gateway.series import Series, SeriesSpec, open_series

@@ -14,10 +14,10 @@ from ems.balancing.settings import Balancing
 from ems.commitment.terms import CommitmentTerms
 from ems.devices.base import Device, Quantity
 from ems.devices.battery import Battery
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from ems.horizon import Horizon
-from ems.network import Network
-from ems.weights import Weights
+from ems.network.topology import Network
+from ems.planning.weights import Weights
 from gateway.iec61850.access import Access, Address
 from gateway.series import Series
 

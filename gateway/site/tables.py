@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ems.balancing.settings import Balancing
-from ems.network import Network
-from ems.units import Duration
-from ems.weights import Weights
+from ems.duration import Duration
+from ems.network.topology import Network
+from ems.planning.weights import Weights
 from gateway.iec61850.access import Access, Address, HostPort
 from gateway.series.spec import known_zone
 from gateway.text import find_unprintable

@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pytest
 
-from ems.commitment.books import Books, Entry, Use
+from ems.commitment.ledger import Books, Entry, Use
 from ems.commitment.terms import CommitmentTerms
 from gateway.coordinator.commitment.settlement import as_csv, write_days
 

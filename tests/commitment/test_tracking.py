@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ems.commitment.tracking import Tracking
+from ems.grid.imbalance import Tracking
 from tests.commitment.rig import BATTERY, Rig
 
 

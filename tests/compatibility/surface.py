@@ -24,7 +24,7 @@ from device_adapters import FieldConfig
 from device_adapters.registers.map import RegisterMap
 from ems.commitment.terms import CommitmentTerms
 from ems.devices import KINDS, Device
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from gateway.cli import main
 from gateway.series import SeriesSpec
 from gateway.site.tables import ControlTable, PublicTable, SiteTable

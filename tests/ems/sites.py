@@ -6,16 +6,16 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.central import CentralPlanner, Placed
 from ems.devices import KINDS
 from ems.devices.base import Moment, Outlook
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from ems.horizon import Horizon
-from ems.negotiation.memory import MemoryLink
+from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.negotiator import Member, Negotiator
 from ems.negotiation.responder import Responder
-from ems.network import Network
-from ems.weights import Weights
+from ems.network.topology import Network
+from ems.planning.central import CentralPlanner, Placed
+from ems.planning.weights import Weights
 
 ZONE = ZoneInfo("Europe/Madrid")
 MIDNIGHT = datetime(2025, 6, 17, tzinfo=ZONE).timestamp()

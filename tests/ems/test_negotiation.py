@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ems.grid import Grid
-from ems.negotiation.memory import MemoryLink
+from ems.grid.connection import Grid
+from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.messages import Ask, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING
 from ems.plan import NoPlan

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from ems.plan import NoPlan
-from ems.weights import Weights
+from ems.planning.weights import Weights
 from tests.ems.sites import METHODS, Site, chain
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

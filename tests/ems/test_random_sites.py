@@ -4,7 +4,7 @@ import numpy as np
 import pandapower
 import pytest
 
-from ems.powerflow import PowerFlow
+from ems.network.powerflow import PowerFlow
 from tests.ems.sites import random_site
 
 

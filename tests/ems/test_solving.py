@@ -4,13 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from ems.device_model import DeviceModel
 from ems.devices import KINDS
-from ems.negotiation.best_response import BestResponse, Terms
+from ems.negotiation.proximal import BestResponse, Terms
+from ems.planning.device_model import DeviceModel
 from ems.solving import solver
 from ems.solving.compiler import Compiler
 from ems.solving.libraries import Clarabel, Osqp, Piqp
-from ems.statement import Aim, Statement
+from ems.solving.statement import Aim, Statement
 from tests.ems.sites import Site, random_device
 
 

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from device_adapters import FieldConfig, field_context
 from device_adapters.address import parse_address
-from ems.units import parse_duration
+from ems.duration import parse_duration
 from gateway.bundled import MAPS
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from device_adapters import FieldConfig, Role, field_context
-from ems.units import parse_duration
+from ems.duration import parse_duration
 from gateway.bundled import MAPS
 from gateway.site import load_site
 from tests.field.plain_server import (

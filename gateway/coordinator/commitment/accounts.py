@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import structlog
 
-from ems.commitment.books import Books, Entry, Use
 from ems.commitment.hours import HOUR_S, day_of, hour_start
-from ems.grid import GridOutlook
+from ems.commitment.ledger import Books, Entry, Use
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import SharedPlan

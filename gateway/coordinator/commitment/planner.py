@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from ems.commitment.consensus import Shares
 from ems.commitment.request import Request, request_for
-from ems.grid import GridOutlook
+from ems.commitment.sharing import Shares
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.limits import power_tolerance_kw
+from ems.network.limits import power_tolerance_kw
 from ems.plan import NoPlan, Plan
-from ems.site_model import SiteModel
+from ems.planning.site_model import SiteModel
 from gateway.coordinator.planner import Fallback
 from gateway.site import Site
 

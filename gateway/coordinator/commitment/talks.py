@@ -9,12 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from ems.commitment.consensus import Shares, share
 from ems.commitment.request import Request
-from ems.grid import GridOutlook
+from ems.commitment.sharing import Shares, share
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
-from ems.negotiation.panel import fault_in
+from ems.negotiation.subproblems import fault_in
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.planner import Fallback, Negotiation, Patience, Planner, StoppingError

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems.device_model import DeviceModel
 from ems.horizon import Array
+from ems.planning.device_model import DeviceModel
 from ems.solving.solver import Solver
-from ems.statement import Aim
+from ems.solving.statement import Aim
 
 
 class Terms(NamedTuple):

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from ems.commitment.tracking import Tracking
+from ems.grid.imbalance import Tracking
 from ems.horizon import Array, Horizon
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 
 @dataclass(frozen=True)

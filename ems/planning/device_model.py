@@ -11,7 +11,7 @@ from ems.devices.base import Device, Outlook, Repair
 from ems.horizon import Array
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Problem
-from ems.statement import Aim, Figures, Statement, Symbols
+from ems.solving.statement import Aim, Figures, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems.horizon import Array
-from ems.statement import Figures, Statement, Symbols, previous
+from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _WITHIN_HOUR = 0.01
 """The share of the price that a deviation costs for each hour that it waits to be made up.

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from ems.feeder import Feeder, Flows
-from ems.grid import GridOutlook
+from ems.grid.connection import GridOutlook
 from ems.horizon import Array
+from ems.network.feeder import Feeder, Flows
 
 _VOLTAGE_TOLERANCE_PU = 2e-4
 _SIDE_EFFECT = 0.05

@@ -15,7 +15,7 @@ from ems.commitment.request import Request, stiffening
 from ems.horizon import Array
 from ems.negotiation.anderson import Anderson
 from ems.negotiation.messages import Ask, Link
-from ems.negotiation.panel import Panel
+from ems.negotiation.subproblems import Panel
 
 _MOST_ROUNDS = 250
 _STIFFNESS = 0.4

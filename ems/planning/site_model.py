@@ -5,18 +5,18 @@ from collections.abc import Mapping
 import cvxpy as cp
 import numpy as np
 
-from ems.branch_flow import BranchFlow
-from ems.feeder import Complex, Feeder, Flows
-from ems.grid import Grid, GridOutlook
+from ems.grid.connection import Grid, GridOutlook
 from ems.horizon import Array
-from ems.limits import Limits, power_tolerance_kw
-from ems.network import Network
+from ems.network.branch_flow import BranchFlow
+from ems.network.feeder import Complex, Feeder, Flows
+from ems.network.limits import Limits, power_tolerance_kw
+from ems.network.powerflow import checked_flows
+from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
-from ems.powerflow import checked_flows
+from ems.planning.weights import Weights
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Indices, Problem
-from ems.statement import Aim, Figures, Statement, Symbols
-from ems.weights import Weights
+from ems.solving.statement import Aim, Figures, Statement, Symbols
 
 _MOST_HALVINGS = 30
 _VOLTAGE_WEIGHT = 0.03

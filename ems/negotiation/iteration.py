@@ -8,14 +8,14 @@ from enum import Enum, auto
 import numpy as np
 
 from ems.horizon import Array
-from ems.limits import power_tolerance_kw
 from ems.negotiation.messages import AIMS, Ask, Remark
 from ems.negotiation.methods import Method, Position, Reply
-from ems.negotiation.panel import Panel
-from ems.negotiation.stiffness import Adaptation, first_stiffness
+from ems.negotiation.penalty import Adaptation, first_stiffness
 from ems.negotiation.stopping import StoppingRule
-from ems.site_model import SiteModel
-from ems.statement import Aim
+from ems.negotiation.subproblems import Panel
+from ems.network.limits import power_tolerance_kw
+from ems.planning.site_model import SiteModel
+from ems.solving.statement import Aim
 
 _ASKS = {aim: ask for ask, aim in AIMS.items()}
 _RESCUE_PRICE = 2.0

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems.device_model import DeviceModel
 from ems.devices.base import Device, Outlook
-from ems.feeder import Flows
-from ems.grid import Grid, GridOutlook
+from ems.grid.connection import Grid, GridOutlook
 from ems.horizon import Array
-from ems.limits import power_tolerance_kw
-from ems.network import Network
+from ems.network.feeder import Flows
+from ems.network.limits import power_tolerance_kw
+from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
-from ems.site_model import SiteModel
+from ems.planning.device_model import DeviceModel
+from ems.planning.site_model import SiteModel
+from ems.planning.weights import Weights
 from ems.solving.problem import Entries, join
 from ems.solving.solver import solve_once
-from ems.statement import Aim, working_sizes
-from ems.weights import Weights
+from ems.solving.statement import Aim, working_sizes
 
 _MOST_SOLVES = 40
 _MOST_TURNS = 5

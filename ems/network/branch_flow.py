@@ -15,10 +15,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ems.feeder import Feeder, Flows
 from ems.horizon import Array
+from ems.network.feeder import Feeder, Flows
 from ems.solving.problem import Problem
-from ems.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Statement, Symbols
 
 _CONCAVE_SHARE = 0.1
 

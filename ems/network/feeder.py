@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ems.grid import Grid
+from ems.grid.connection import Grid
 from ems.horizon import Array
-from ems.network import Network
+from ems.network.topology import Network
 
 Complex: TypeAlias = NDArray[np.complex128]
 

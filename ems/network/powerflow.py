@@ -12,9 +12,9 @@ from power_grid_model import (
     initialize_array,
 )
 
-from ems.feeder import Complex, Feeder, Flows
-from ems.grid import Grid
-from ems.network import Network
+from ems.grid.connection import Grid
+from ems.network.feeder import Complex, Feeder, Flows
+from ems.network.topology import Network
 
 
 @dataclass(frozen=True)

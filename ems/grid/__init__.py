@@ -1,0 +1,1 @@
+"""The point of common coupling: its limits, its tariff and its imbalance charge."""
