@@ -5,8 +5,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems.horizon import Array
-from gateway.logs import configure_logs
 from gateway.results import Result
+from gateway.runtime.logs import configure_logs
 from gateway.site import Site, load_site
 from sim_ieds.script import Fault
 from sim_ieds.study import StudyMethod, simulate

@@ -16,7 +16,7 @@ from gateway.cli.site_options import choose_start, parse_span
 from gateway.controller.core import Controller
 from gateway.coordinator.commitment.planner import SharedPlan
 from gateway.coordinator.core import Coordinator
-from gateway.logs import configure_logs
+from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
 from sim_ieds.study import simulate
 

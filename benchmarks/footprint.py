@@ -12,12 +12,12 @@ from pathlib import Path
 import click
 import psutil
 
-from gateway.host import Host
-from gateway.logs import configure_logs
+from gateway.runtime.host import Host
+from gateway.runtime.logs import configure_logs
 from gateway.site import COORDINATOR, load_site
 from sim_ieds.bench import Bench
 from sim_ieds.playback import play
-from sim_ieds.recorder import Recorder
+from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script
 from sim_ieds.testing import SimulatedSite
 from sim_ieds.timeline import Timeline

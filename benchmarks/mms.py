@@ -18,9 +18,9 @@ from gateway.iec61850.access import Access
 from gateway.iec61850.controller_ied import ControllerIed
 from gateway.iec61850.link import MmsLink
 from gateway.iec61850.spec import ControllerSpec
-from gateway.logs import configure_logs
-from gateway.single_plan import plan_once
+from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
+from gateway.studies.single_plan import plan_once
 
 _START, _STEP_S, _STEPS = 1_750_000_500.0, 900.0, 96
 _FEW, _MANY, _ROUNDS = 10, 100, 9

@@ -24,8 +24,8 @@ from benchmarks.negotiation_study import Study
 from ems.negotiation.responder import DEFAULT_DAMPING
 from ems.network.limits import power_tolerance_kw
 from gateway.coordinator.planner import Patience
-from gateway.logs import configure_logs
-from gateway.single_plan import plan_once
+from gateway.runtime.logs import configure_logs
+from gateway.studies.single_plan import plan_once
 
 _Result = TypeVar("_Result")
 _PLAIN_STIFFNESS = (0.3, 0.1, 1.0, 0.03, 0.01, 0.003, 3.0)
@@ -89,7 +89,7 @@ def _best_plain(source: str) -> tuple[float, Run]:
 def _over_mms(source: str) -> tuple[Run, float]:
     """The whole of the command's work, servers and associations included, and a median round."""
     configure_logs(level="error")
-    importlib.import_module("gateway.host")  # No other row pays for its imports.
+    importlib.import_module("gateway.runtime.host")  # No other row pays for its imports.
     study, ends = Study(source), []
     patience = Patience(on_round=lambda *_: ends.append(time.process_time()))
     began = time.process_time()

@@ -11,10 +11,10 @@ from functools import cache
 import numpy as np
 
 from gateway.coordinator.planner import Patience
-from gateway.logs import configure_logs
 from gateway.results import Result
-from gateway.single_plan import PlanMethod, plan_once
+from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
+from gateway.studies.single_plan import PlanMethod, plan_once
 
 _SITE = "feeder33"
 _MODES = {"connected": (), "island": ("grid.islanded=true",)}

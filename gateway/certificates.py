@@ -17,9 +17,9 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gateway.errors import InputError
+from gateway.files.output import replace_file
 from gateway.iec61850.access import Role
 from gateway.iec61850.tls import AUTHORITY, CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
-from gateway.output import replace_file
 
 _Loaded = TypeVar("_Loaded")
 

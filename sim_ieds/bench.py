@@ -7,8 +7,8 @@ from typing import Self
 
 from device_adapters import FieldConfig
 from device_adapters.address import NetworkAddress
-from gateway.single_plan import on_loopback
 from gateway.site import Site
+from gateway.studies.single_plan import on_loopback
 from sim_ieds.field import Emulators, Unit, default_config
 from sim_ieds.laboratory import Player, StandIn
 from sim_ieds.plant import Plant

@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable
 
 from gateway.errors import WorkError
-from gateway.host import Host
+from gateway.runtime.host import Host
 from sim_ieds.bench import Bench
-from sim_ieds.recorder import Recorder
+from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.timeline import Timeline
 
 _CONNECT_S = 60.0

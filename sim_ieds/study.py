@@ -9,11 +9,11 @@ from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import Patience
 from gateway.results import Result
-from gateway.single_plan import planner_in_memory
 from gateway.site import OwnedDevice, Site
-from gateway.store import Store
+from gateway.state.store import Store
+from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.plant import Machine, Plant
-from sim_ieds.recorder import Recorder
+from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Fault, Script
 from sim_ieds.timeline import Timeline, with_tick
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from device_adapters import Setpoint
-from gateway.host import Host, field_endpoints
-from gateway.runner import Runner
+from gateway.runtime.host import Host, field_endpoints
+from gateway.runtime.runner import Runner
 from gateway.site import load_site
 from sim_ieds.bench import Bench
 from sim_ieds.field import Faults

@@ -8,7 +8,7 @@ from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, Set
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
 from gateway.errors import InputError, WorkError
-from gateway.logs import configure_logs
+from gateway.runtime.logs import configure_logs
 from gateway.site import Site, load_site
 
 

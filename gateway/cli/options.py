@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from gateway.errors import InputError
-from gateway.output import replace_file
+from gateway.files.output import replace_file
 
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
 json_option = click.option(

@@ -9,9 +9,9 @@ from gateway.cli.display import print_result, progress_bar
 from gateway.cli.options import json_option
 from gateway.coordinator.planner import Patience
 from gateway.errors import InputError
-from gateway.logs import configure_logs, log_options
-from gateway.single_plan import PlanMethod, plan_once
+from gateway.runtime.logs import configure_logs, log_options
 from gateway.site import load_site
+from gateway.studies.single_plan import PlanMethod, plan_once
 
 
 @click.command("plan")

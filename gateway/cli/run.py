@@ -10,12 +10,12 @@ from gateway.cli import site_options as options
 from gateway.cli.options import write_json
 from gateway.coordinator.service import Method
 from gateway.errors import InputError
-from gateway.host import Host
-from gateway.logs import configure_logs, log_options
-from gateway.runner import Runner
+from gateway.runtime.host import Host
+from gateway.runtime.logs import configure_logs, log_options
+from gateway.runtime.runner import Runner
+from gateway.runtime.shutdown import run_until_stopped
+from gateway.runtime.watcher import SiteWatcher
 from gateway.site import COORDINATOR, Site, load_site
-from gateway.stopping import run_until_stopped
-from gateway.watcher import SiteWatcher
 
 log = structlog.get_logger()
 

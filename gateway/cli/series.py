@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from ems.duration import parse_duration
 from gateway.errors import InputError
+from gateway.files.times import parse_time
 from gateway.series import SeriesSpec, open_series
-from gateway.times import parse_time
 
 _MOST_STEPS = 1_000_000
 _LAST_TIME = 4.2e9

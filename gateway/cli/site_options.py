@@ -12,9 +12,9 @@ from ems.duration import parse_duration
 from ems.horizon import Array
 from gateway.cli.options import OUTPUT_FILE, write_json, write_text
 from gateway.errors import InputError
+from gateway.files.times import parse_time
 from gateway.results import Result
 from gateway.site import Site
-from gateway.times import parse_time
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 

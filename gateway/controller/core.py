@@ -18,11 +18,11 @@ from ems.devices.battery import Battery
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
-from gateway.controller.tracker import Tracker
-from gateway.sensor import Sensor
+from gateway.controller.state_estimator import Tracker
+from gateway.measurement.quality import Sensor
 from gateway.site import OwnedDevice, Site
-from gateway.status import Health, Schedule, Status
-from gateway.store import Store
+from gateway.state.status import Health, Schedule, Status
+from gateway.state.store import Store
 
 _NEGLIGIBLE_SHARE = 2e-3
 _ROUNDING_SHARE = 1e-6

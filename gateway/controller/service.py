@@ -14,8 +14,8 @@ from gateway.controller.core import Controller
 from gateway.iec61850.controller_ied import ControllerIed
 from gateway.site import Site
 from gateway.site.specs import controller_spec
-from gateway.status import Health
-from gateway.store import Store
+from gateway.state.status import Health
+from gateway.state.store import Store
 
 _KEPT_SIGNALS = 100
 

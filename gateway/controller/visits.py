@@ -8,7 +8,7 @@ from ems.devices.base import State, Visit
 from ems.devices.ev import Vehicle
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Horizon
-from gateway.store import Store
+from gateway.state.store import Store
 
 _KEPT_VISITS = 100
 

@@ -14,15 +14,15 @@ from ems.balancing.balancer import Balancer, Target
 from ems.grid.connection import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
+from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
-from gateway.coordinator.commitment.promise import Commitment
-from gateway.coordinator.exchange import Exchange
+from gateway.coordinator.grid_inputs import grid_outlook, limits_at
+from gateway.coordinator.grid_meter import Exchange
 from gateway.coordinator.planner import Planner, StoppingError
-from gateway.coordinator.terms import grid_outlook, limits_at
-from gateway.iec61850.settings import Settings
 from gateway.site import Site
-from gateway.status import Health, Schedule, Status
-from gateway.store import Store
+from gateway.state.operator_settings import Settings
+from gateway.state.status import Health, Schedule, Status
+from gateway.state.store import Store
 
 _COMMIT_TRIES = 2
 

@@ -9,20 +9,20 @@ from typing import Literal, TypeAlias
 import structlog
 
 from device_adapters import Fieldbus, FieldError, Reading, Role
+from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.settlement import write_days
-from gateway.coordinator.commitment.talks import negotiating_planner
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import Patience, Planner
 from gateway.dashboard import DashboardServer, LiveView
 from gateway.iec61850.access import Address
 from gateway.iec61850.coordinator_ied import CoordinatorIed
 from gateway.iec61850.link import MmsLink
-from gateway.iec61850.settings import Settings
 from gateway.results import describe_plan
 from gateway.site import Site
 from gateway.site.specs import coordinator_spec
-from gateway.status import Status
-from gateway.store import Store
+from gateway.state.operator_settings import Settings
+from gateway.state.status import Status
+from gateway.state.store import Store
 
 Method: TypeAlias = Literal["admm", "pcpm", "aimd"]
 

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from gateway.dashboard.table import Document, Table, numbers
-from gateway.output import as_cell
+from gateway.files.output import as_cell
 
 _DECIMALS = 6
 

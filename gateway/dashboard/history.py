@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from gateway.dashboard.table import Key, Row
-from gateway.status import Status
+from gateway.state.status import Status
 
 _ROWS = 288
 _LONGEST_ROW_S = 300.0

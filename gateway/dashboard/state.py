@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gateway.dashboard.table import Document, Table, number
-from gateway.status import Health, Status
+from gateway.state.status import Health, Status
 
 STALL_S = 60.0
 """Real seconds without a tick after which the site counts as not measuring."""

@@ -12,7 +12,7 @@ from gateway.dashboard.charts import chart_series, drawn, summary
 from gateway.dashboard.history import Measurements, splice
 from gateway.dashboard.state import Plan, State
 from gateway.dashboard.table import Document, Row, Table
-from gateway.status import Status
+from gateway.state.status import Status
 
 _HOUR_S = 3600.0
 _COMMITTED_HOURS = 24 * 7

@@ -18,7 +18,7 @@ from gateway.iec61850.server import OnWrite, Server
 from gateway.iec61850.spec import ControllerSpec
 from gateway.iec61850.tls import DEVICES, Credentials
 from gateway.iec61850.view import StatusView
-from gateway.status import Status
+from gateway.state.status import Status
 
 
 class ControllerIed:

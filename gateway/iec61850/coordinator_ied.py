@@ -13,11 +13,11 @@ from gateway.iec61850.door import Door, Session
 from gateway.iec61850.native.server import Verdict
 from gateway.iec61850.nodes import SITE
 from gateway.iec61850.server import OnWrite, Server
-from gateway.iec61850.settings import Profile, Settings
 from gateway.iec61850.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.tls import COORDINATOR_STEM, Credentials
 from gateway.iec61850.view import States, StatusView, profile_values
-from gateway.status import Schedule, Status
+from gateway.state.operator_settings import Profile, Settings
+from gateway.state.status import Schedule, Status
 
 
 class CoordinatorIed:

@@ -9,8 +9,8 @@ from typing import Any
 from gateway.iec61850 import ber
 from gateway.iec61850.draft import Draft
 from gateway.iec61850.nodes import OPERATOR_SCHEDULES, SITE
-from gateway.iec61850.settings import Profile, Settings
 from gateway.iec61850.view import States, profile_values
+from gateway.state.operator_settings import Profile, Settings
 
 SETTLE_S = 0.5
 """A draft that could still be followed by more of the same change waits this long."""

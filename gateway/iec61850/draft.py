@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ems.horizon import Array
-from gateway.iec61850.settings import Profile
+from gateway.state.operator_settings import Profile
 
 _EARLIEST, _LATEST = 31_536_000, 4_133_980_800  # the years 1971 to 2100
 

@@ -11,7 +11,7 @@ from gateway.iec61850.access import Access, Address
 from gateway.iec61850.peer import Errand, Peer
 from gateway.iec61850.spec import ControllerSpec
 from gateway.iec61850.tls import COORDINATOR_STEM, Credentials
-from gateway.status import Status
+from gateway.state.status import Status
 
 _CLOSE_WAIT_S = 5.0
 

@@ -16,7 +16,7 @@ from gateway.iec61850.client import Client
 from gateway.iec61850.model import Block
 from gateway.iec61850.pipes import Bell
 from gateway.iec61850.spec import ControllerSpec
-from gateway.status import Schedule, Status
+from gateway.state.status import Schedule, Status
 
 log = structlog.get_logger()
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from gateway.iec61850 import ber
 from gateway.iec61850.classes import GOOD, INVALID, STALE
-from gateway.iec61850.settings import Profile
-from gateway.status import Health, Schedule, Status
+from gateway.state.operator_settings import Profile
+from gateway.state.status import Health, Schedule, Status
 
 OUT_OF_REACH = "out of reach"
 

@@ -2,10 +2,7 @@
 
 `open_series` turns a site file's number or `SeriesSpec` into a `Series`. Ask that for `means` over
 steps, and show its `notes_between` the same times: they say what was filled or dropped.
-
-A file passes through `grid` (cells), `table` (header), `time_columns` and `readings` (clock
-times), `values` (numbers), `timeline` (zone and order), `spacing`, `screening` and `gaps`, in the
-order that `load` calls them.
+`parsing` reads the files.
 """
 
 from gateway.series.series import Series, open_series

@@ -12,7 +12,7 @@ from ems.devices.base import Quantity
 from ems.horizon import Array
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
-from gateway.series.load import file_version, load_curve
+from gateway.series.parsing.load import file_version, load_curve
 from gateway.series.spec import SeriesSpec
 
 _DAY_S = 86400

@@ -5,13 +5,13 @@ from typing import Any, cast, get_args
 
 from ems.devices import KINDS
 from gateway.errors import InputError
+from gateway.files.text import find_unprintable
 from gateway.series import Series
 from gateway.site.document import Document, Key
 from gateway.site.parts import Parts, Place, within
 from gateway.site.site import COORDINATOR, ForecastMethod, OwnedDevice, PublicDevice
 from gateway.site.tables import ControlTable, PublicTable
 from gateway.site.validation import keys_of, suggest, validate
-from gateway.text import find_unprintable
 
 _PUBLIC_KEYS = keys_of(PublicTable)
 _CONTROL_KEYS = keys_of(ControlTable)

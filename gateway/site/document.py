@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from gateway.errors import InputError
-from gateway.text import read_text
+from gateway.files.text import read_text
 
 Key: TypeAlias = tuple[str | int, ...]
 

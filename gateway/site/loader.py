@@ -12,6 +12,7 @@ from ems.devices.base import Quantity
 from ems.grid.connection import Grid
 from gateway.bundled import EXAMPLES
 from gateway.errors import InputError
+from gateway.files.times import parse_time
 from gateway.site.commitment_tables import load_commitment, load_laboratory
 from gateway.site.device_tables import load_device
 from gateway.site.document import Document, Key
@@ -19,7 +20,6 @@ from gateway.site.parts import Parts, within
 from gateway.site.site import COORDINATOR, PublicDevice, Site
 from gateway.site.tables import MOST_DEVICES, SiteTable
 from gateway.site.validation import suggest, validate
-from gateway.times import parse_time
 
 _PRICES = ("buy_price", "sell_price")
 _METERS = ("field", "forming_field")

@@ -9,9 +9,9 @@ from ems.balancing.settings import Balancing
 from ems.duration import Duration
 from ems.network.topology import Network
 from ems.planning.weights import Weights
+from gateway.files.text import find_unprintable
 from gateway.iec61850.access import Access, Address, HostPort
 from gateway.series.spec import known_zone
-from gateway.text import find_unprintable
 
 MOST_DEVICES = 2000
 MOST_STEPS = 2016

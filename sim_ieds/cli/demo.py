@@ -10,16 +10,16 @@ from gateway.cli.display import console, money, print_endpoints, print_result, p
 from gateway.cli.options import json_option, write_json
 from gateway.coordinator.service import Method
 from gateway.errors import InputError
-from gateway.host import Host
-from gateway.logs import configure_logs, log_options
 from gateway.results import Result
+from gateway.runtime.host import Host
+from gateway.runtime.logs import configure_logs, log_options
+from gateway.runtime.shutdown import run_until_stopped
 from gateway.site import Site, load_site
-from gateway.stopping import run_until_stopped
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
 from sim_ieds.playback import play
-from sim_ieds.recorder import Recorder
+from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script, parse_fault
 from sim_ieds.study import uncontrolled
 from sim_ieds.timeline import Timeline, with_tick

@@ -9,10 +9,10 @@ from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
 from gateway.cli.options import write_json
 from gateway.errors import InputError
-from gateway.host import field_endpoints
-from gateway.logs import configure_logs, log_options
+from gateway.runtime.host import field_endpoints
+from gateway.runtime.logs import configure_logs, log_options
+from gateway.runtime.shutdown import run_until_stopped
 from gateway.site import load_site
-from gateway.stopping import run_until_stopped
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.script import Script, parse_fault

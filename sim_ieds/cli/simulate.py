@@ -9,7 +9,7 @@ from gateway.cli import site_options as options
 from gateway.cli.display import print_result, progress_bar
 from gateway.cli.options import json_option
 from gateway.errors import InputError
-from gateway.logs import configure_logs, log_options
+from gateway.runtime.logs import configure_logs, log_options
 from gateway.site import load_site
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option

@@ -4,8 +4,8 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from device_adapters import Reading
-from gateway.coordinator.commitment.talks import negotiating_planner
-from gateway.store import Store
+from gateway.coordinator.commitment.negotiated import negotiating_planner
+from gateway.state.store import Store
 from tests.services.rig import LinkedSite
 
 TERMS = """

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.iec61850.settings import Profile, Settings
-from gateway.store import Store
+from gateway.state.operator_settings import Profile, Settings
+from gateway.state.store import Store
 from tests.commitment.rig import BATTERY, HOUSES, Rig, at
 
 HOUR = 3600

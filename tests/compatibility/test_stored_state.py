@@ -11,7 +11,7 @@ from gateway.controller.core import Controller
 from gateway.coordinator.commitment.settlement import as_csv
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site
-from gateway.store import Store, store_path
+from gateway.state.store import Store, store_path
 
 FIRST_START = 1_750_046_400.0
 LAST_PLAN = FIRST_START + 25 * 3600

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from gateway.dashboard import LiveView
-from gateway.status import Status
+from gateway.state.status import Status
 
 START = datetime(2021, 6, 21, 4, tzinfo=UTC).timestamp()
 STEP_S = 900.0

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway.dashboard import render_report
-from gateway.status import Status
+from gateway.state.status import Status
 from tests.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 
 HOSTILE = '</script><img src=x onerror="alert(1)">$site'

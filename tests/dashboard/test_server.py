@@ -20,7 +20,7 @@ from gateway.dashboard.export import as_csv
 from gateway.dashboard.server import MAX_CONNECTIONS
 from gateway.dashboard.table import Table
 from gateway.errors import InputError
-from gateway.status import Status
+from gateway.state.status import Status
 from tests.dashboard.sample import START, new_view, reading, result, tick
 
 PATHS = ["/", "/status.json", "/charts.json", "/export.json", "/plan.csv", "/measurements.csv"]

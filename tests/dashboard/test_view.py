@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.status import Health, Schedule, Status
+from gateway.state.status import Health, Schedule, Status
 from tests.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 
 

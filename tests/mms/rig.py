@@ -25,9 +25,9 @@ from ems.negotiation.messages import Answer, Ask, Question
 from gateway.iec61850.access import Access
 from gateway.iec61850.controller_ied import ControllerIed
 from gateway.iec61850.coordinator_ied import CoordinatorIed
-from gateway.iec61850.settings import Settings
 from gateway.iec61850.spec import ControllerSpec, CoordinatorSpec
-from gateway.status import Schedule, Status
+from gateway.state.operator_settings import Settings
+from gateway.state.status import Schedule, Status
 
 START = 1_750_000_500.0
 STEP = 900.0

@@ -17,8 +17,8 @@ from gateway.errors import InputError
 from gateway.iec61850.access import CONNECTIONS_PER_ROLE, Access
 from gateway.iec61850.client import Client
 from gateway.iec61850.link import MmsLink
-from gateway.iec61850.settings import Settings
 from gateway.iec61850.tls import Credentials
+from gateway.state.operator_settings import Settings
 from tests.mms import rust_client
 from tests.mms.rig import (
     PATIENCE_S,

@@ -13,7 +13,7 @@ from gateway.errors import InputError
 from gateway.iec61850.link import MmsLink
 from gateway.iec61850.spec import MAX_STEPS
 from gateway.iec61850.turns import turn
-from gateway.status import Health, Status
+from gateway.state.status import Health, Status
 from tests.mms.rig import (
     OPEN,
     PATIENCE_S,

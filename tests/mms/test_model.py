@@ -4,8 +4,8 @@ import pytest
 from open61850.data import BoolData, FloatData, VisibleStringData
 from open61850.mms import DataAccessError, rcb
 
-from gateway.iec61850.settings import Profile, Settings
-from gateway.status import Health
+from gateway.state.operator_settings import Profile, Settings
+from gateway.state.status import Health
 from tests.mms.rig import (
     START,
     STEP,

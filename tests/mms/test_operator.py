@@ -7,7 +7,7 @@ from open61850.mms import DataAccessError
 
 from gateway.iec61850.desk import EXPIRY_S, SETTLE_S, Desk
 from gateway.iec61850.nodes import OPERATOR_SCHEDULES
-from gateway.iec61850.settings import Profile, Settings
+from gateway.state.operator_settings import Profile, Settings
 from tests.mms.rig import (
     START,
     STEP,

@@ -14,7 +14,7 @@ from gateway.iec61850.access import parse_address
 from gateway.iec61850.names import ied_names
 from gateway.iec61850.native.library import new_value, quick, read_value
 from gateway.iec61850.screen import Screen
-from gateway.iec61850.settings import Profile, Settings
+from gateway.state.operator_settings import Profile, Settings
 from tests.mms.rig import plain
 
 seeded = settings(derandomize=True, max_examples=60, deadline=None, database=None)

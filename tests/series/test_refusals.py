@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from ems.devices.base import Quantity
 from gateway.errors import InputError
-from gateway.series import grid
 from tests.series.helper import means, moments, read, tidy, values, workbook
 
 DAY = "2025-06-16"

@@ -7,7 +7,8 @@ from click.testing import CliRunner
 from ems.devices.base import Quantity
 from gateway.cli import main
 from gateway.errors import InputError
-from gateway.series import SeriesSpec, open_series, table
+from gateway.series import SeriesSpec, open_series
+from gateway.series.parsing import table
 from tests.series.helper import BERLIN, means, read, tidy, values, when
 
 DAY = "2025-06-16"

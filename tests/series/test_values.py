@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ems.devices.base import Quantity
 from gateway.errors import InputError
-from gateway.series.numbers import read_numbers
+from gateway.series.parsing.numbers import read_numbers
 from tests.series.helper import means, moments, read, tidy, values, when, workbook
 
 DAY = "2025-06-16"

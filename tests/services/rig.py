@@ -5,7 +5,7 @@ from functools import partial
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import Patience
-from gateway.store import Store
+from gateway.state.store import Store
 
 
 class LinkedSite:

@@ -7,8 +7,8 @@ from device_adapters import Reading, Setpoint
 from ems.negotiation.messages import Ask, Question, Remark
 from gateway.controller.core import Controller
 from gateway.site import load_site
-from gateway.status import Health, Schedule
-from gateway.store import Store
+from gateway.state.status import Health, Schedule
+from gateway.state.store import Store
 
 START = 1_750_032_000.0
 FIELD = 'field = { protocol = "registers", map = "generic", url = "tcp://127.0.0.1:1" }'

@@ -8,10 +8,10 @@ import pytest
 from device_adapters import Reading
 from ems.negotiation.messages import Answer, Ask
 from gateway.coordinator.planner import Negotiation
-from gateway.iec61850.settings import Profile, Settings
 from gateway.site import load_site
-from gateway.status import Status
-from gateway.store import Store
+from gateway.state.operator_settings import Profile, Settings
+from gateway.state.status import Status
+from gateway.state.store import Store
 from tests.services.rig import LinkedSite
 
 START = 1_750_032_000.0

@@ -5,10 +5,10 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from gateway import store as stores
 from gateway.errors import InputError
-from gateway.logs import configure_logs
-from gateway.store import Observation, Store, store_path
+from gateway.runtime.logs import configure_logs
+from gateway.state import store as stores
+from gateway.state.store import Observation, Store, store_path
 
 FORMAT_1 = """
 CREATE TABLE documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);

@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from gateway.host import Host
-from gateway.runner import Runner
+from gateway.runtime.host import Host
+from gateway.runtime.runner import Runner
 from gateway.site import load_site
 from sim_ieds.bench import Bench
 from sim_ieds.script import Script

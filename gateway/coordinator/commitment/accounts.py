@@ -16,8 +16,8 @@ from ems.horizon import Array
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import SharedPlan
 from gateway.site import Site
-from gateway.status import Status
-from gateway.store import Store
+from gateway.state.status import Status
+from gateway.state.store import Store
 
 _SECOND_LOOK = 1 / 3
 """How far into an hour's last step the meter is compared with the plan."""

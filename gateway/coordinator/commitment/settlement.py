@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gateway.output import as_cell, replace_file
+from gateway.files.output import as_cell, replace_file
 
 COLUMNS = (
     *("energy_kwh", "change_kwh", "imbalance_kwh"),

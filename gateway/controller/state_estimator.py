@@ -1,0 +1,109 @@
+"""A device's state and its future, as far as its readings and its model tell them."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from device_adapters import Reading
+from ems.devices.base import Moment, Outlook, State
+from ems.devices.ev import Vehicle
+from ems.forecast.visits import VisitPredictor
+from ems.horizon import Array, Horizon
+from gateway.controller.visits import VisitLog
+from gateway.measurement.forecasts import KnownSeries, LearntSeries
+from gateway.series import Series
+from gateway.site import OwnedDevice, Site
+from gateway.state.store import Store
+
+_AT_CAP = 0.98
+_LONGEST_TICK_S = 120
+
+
+class Tracker:
+    """The model carries the state between readings, and supplies what the device does not tell."""
+
+    def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
+        self._site, self._device, self._model = site, device, device.model
+        self._at = now
+        self.state: State = self._model.initial_state()
+        method = device.forecast or ("history" if device.field else "series")
+        self._beliefs: dict[str, KnownSeries | LearntSeries] = {
+            key: KnownSeries(method if isinstance(method, Series) else series)
+            if isinstance(method, Series) or method == "series"
+            else LearntSeries(site, device, key, method, store, now)
+            for key, series in device.series.items()
+        }
+        self._visits = None
+        if isinstance(self._model, Vehicle) and method != "series":
+            self._visits = VisitLog(self._model, VisitPredictor(site.zone), store)
+
+    @property
+    def notes(self) -> list[str]:
+        return [belief.note for belief in self._beliefs.values() if belief.note]
+
+    def moment(self, start: float, seconds: float) -> Moment:
+        series = {key: belief.current(start) for key, belief in self._beliefs.items()}
+        return Moment(start, seconds, self._site.zone, series)
+
+    def observe(self, now: float, reading: Reading | None, commanded_kw: float | None) -> None:
+        """Move on to `now`. `commanded_kw` is what it was told to hold since the last call."""
+        # After a jump of the clock, the time that passed is unknown.
+        seconds = now - self._at if 0 <= now - self._at <= _LONGEST_TICK_S else 0.0
+        self._at = now
+        values = reading.values if reading else {}
+        for key, belief in self._beliefs.items():
+            belief.observe(now, seconds, *self._sensed(key, reading, commanded_kw))
+        state = self.state
+        told = {key: value for key, value in values.items() if key not in self._beliefs}
+        if seconds and not (state and told.keys() >= state.keys()):
+            moment = self.moment(now - seconds, seconds)
+            p_kw = values.get("p_kw", commanded_kw)
+            if p_kw is None:
+                p_kw = self._model.natural_power(state, moment)
+            state = self._model.advance(state, p_kw, moment)
+            if "plugged_in" in told and "soc" not in told:
+                state = self._with_unreported_charge(state, told)
+        self.state = {**state, **told}
+        if self._visits:
+            self._visits.observe(now, self.state)
+
+    def outlook(self, horizon: Horizon, now: float) -> Outlook:
+        elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s)
+        series = {key: self._predict(belief, horizon, now) for key, belief in self._beliefs.items()}
+        visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
+        return Outlook(horizon, self.state, series, elapsed_s, visits)
+
+    def _predict(self, belief: KnownSeries | LearntSeries, horizon: Horizon, now: float) -> Array:
+        """Forecasts are made at the site's step, and averaged for the hours of a commitment."""
+        site = self._site
+        if horizon.step_s <= site.step_s:
+            return belief.predict(horizon)
+        start = site.step_start(min(max(now, horizon.start), horizon.start + horizon.step_s - 1))
+        fine = site.horizon(start, math.ceil((horizon.end - start) / site.step_s))
+        edges = np.maximum(horizon.edges, start)
+        areas = np.interp(edges, fine.edges, np.append(0.0, belief.predict(fine).cumsum()))
+        return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))
+
+    def _sensed(
+        self, key: str, reading: Reading | None, commanded_kw: float | None
+    ) -> tuple[float | None, bool]:
+        """A series' value just now, and whether a setpoint was holding it down."""
+        if reading is None:
+            return None, False
+        if key in reading.values:
+            return reading.values[key], False
+        if key != self._device.flow_key or reading.fault:
+            return None, False
+        if "p_kw" not in reading.values:
+            return (0.0 if reading.asleep else None), False
+        direction = math.copysign(1, sum(self._device.range_kw))
+        flow_kw = max(direction * reading.values["p_kw"], 0.0)
+        return flow_kw, commanded_kw is not None and flow_kw >= _AT_CAP * abs(commanded_kw)
+
+    def _with_unreported_charge(self, state: State, told: Mapping[str, float]) -> State:
+        """Most chargers tell the plug and not the charge, so the plug starts the count."""
+        before = self.state
+        if not (told["plugged_in"] and before.get("plugged_in", True)):
+            return {**state, **self._model.initial_state()}
+        return state

@@ -1,0 +1,57 @@
+"""The grid's prices and limits: the site file's, under whatever an operator has set."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ems.grid.connection import GridOutlook
+from ems.horizon import Array, Horizon
+from gateway.site import Site
+from gateway.state.operator_settings import Profile, Settings
+
+
+def grid_outlook(
+    site: Site, settings: Settings, horizon: Horizon, now: float
+) -> tuple[GridOutlook, list[str]]:
+    """The outlook, and notes on prices that were repeated for want of newer ones."""
+    elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s * (1 - 1e-6))
+    edges = horizon.edges
+    edges[0] += elapsed_s
+    prices, notes = {}, {}
+    for key, series in site.prices.items():
+        prices[key], notes[key] = series.means_extended(edges)
+    buy = _under(settings.buy_price, prices["buy_price"], edges)
+    sell = _under(settings.sell_price, prices.get("sell_price", buy), edges)
+    outlook = site.grid.outlook(horizon, buy, sell, elapsed_s=elapsed_s)
+    outlook = replace(
+        outlook,
+        import_limit_kw=_limited(settings.import_limit_kw, outlook.import_limit_kw, edges),
+        export_limit_kw=_limited(settings.export_limit_kw, outlook.export_limit_kw, edges),
+    )
+    return outlook, list(dict.fromkeys(filter(None, notes.values())))
+
+
+def limits_at(site: Site, settings: Settings, when: float) -> tuple[float, float]:
+    """The import and the export limit just now, infinite where there is none."""
+
+    def tightest(physical: float | None, profile: Profile | None) -> float:
+        asked = profile.at(when) if profile else math.nan
+        return float(np.fmin(math.inf if physical is None else physical, asked))
+
+    return (
+        tightest(site.grid.import_limit_kw, settings.import_limit_kw),
+        tightest(site.grid.export_limit_kw, settings.export_limit_kw),
+    )
+
+
+def _under(profile: Profile | None, values: Array, edges: Array) -> Array:
+    if profile is None:
+        return values
+    written = profile.means(edges)
+    return np.where(np.isnan(written), values, written)
+
+
+def _limited(profile: Profile | None, physical: Array, edges: Array) -> Array:
+    """The site file's limit is the connection's rating, so an operator can only tighten it."""
+    return np.minimum(_under(profile, physical, edges), physical)

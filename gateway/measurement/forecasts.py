@@ -1,0 +1,115 @@
+"""What a controller believes about one series, now and over a horizon."""
+
+import threading
+from typing import Literal
+
+import numpy as np
+
+from ems.devices.base import Quantity
+from ems.forecast import make_forecaster
+from ems.horizon import Array, Horizon
+from gateway.measurement.step_means import StepMeans
+from gateway.series import Series
+from gateway.site import OwnedDevice, Site
+from gateway.state.store import Observation, Store
+
+_MOST_STEPS_FROM_FILE = 50_000
+
+
+class KnownSeries:
+    """A series, or a forecast file, taken as it is. A reading still says what is true now."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+        self._latest: float | None = None
+        self.note: str | None = None
+
+    def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
+        """`held`: the device is curtailed or shed, so the truth is `value` or more."""
+        self._latest = max(value, self._series.at(now)) if held and value is not None else value
+
+    def current(self, now: float) -> float:
+        return self._series.at(now) if self._latest is None else self._latest
+
+    def predict(self, horizon: Horizon) -> Array:
+        means, self.note = self._series.means_extended(horizon.edges)
+        return means
+
+
+class LearntSeries:
+    """A forecast from the controller's own readings. The series gives only its past."""
+
+    note = None
+
+    def __init__(
+        self,
+        site: Site,
+        device: OwnedDevice,
+        key: str,
+        method: Literal["history", "persistence"],
+        store: Store,
+        now: float,
+    ) -> None:
+        self._site, self._key, self._store = site, key, store
+        self._series = series = device.series[key]
+        quantity = device.quantities[key]
+        prior = series.at(now - 1) if quantity is Quantity.TEMPERATURE else series.peak
+        self._forecaster = make_forecaster(method, quantity, site.step_s, site.zone, prior)
+        self._lock = threading.Lock()
+        self._means = StepMeans(site)
+        self._latest: float | None = None
+        self._estimate: float | None = None
+        self._estimate_until = -np.inf
+        self._ever_measured = False
+        for observation in self._past(now):
+            self._forecaster.observe(*observation)
+
+    def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
+        with self._lock:
+            self._latest = None if held else value
+            if value is None:
+                return
+            self._ever_measured = True
+            self._learn(self._means.add(now, seconds, value, held))
+            if not held:
+                self._estimate = value
+                self._estimate_until = now + self._site.step_s
+            elif self._estimate is not None:
+                self._estimate = max(self._estimate, value)
+
+    def current(self, now: float) -> float:
+        if self._latest is not None:
+            return self._latest
+        if self._estimate is None or not 0 < self._estimate_until - now <= self._site.step_s:
+            horizon = self._site.horizon(self._site.step_start(now), 1)
+            self._estimate, self._estimate_until = float(self.predict(horizon)[0]), horizon.end
+        return self._estimate
+
+    def predict(self, horizon: Horizon) -> Array:
+        if not self._ever_measured and self._series.span is None:
+            # With no sensor for it, the number in the site file is all there is to go by.
+            return self._series.means(horizon.edges)
+        with self._lock:
+            self._learn(self._means.finish_by(horizon.start))
+            return self._forecaster.predict(horizon, self._latest)
+
+    def _learn(self, finished: list[Observation]) -> None:
+        for observation in finished:
+            self._forecaster.observe(*observation)
+            self._store.observe(self._key, observation)
+
+    def _past(self, now: float) -> list[Observation]:
+        """What was measured before, and where nothing was, what the series' file has."""
+        site, end = self._site, self._site.step_start(now)
+        oldest = end - self._forecaster.history_days * 86400
+        known = {}
+        if span := self._series.span:
+            last = site.step_start(min(span[1], end))
+            steps = min(int((last - max(span[0], oldest)) // site.step_s), _MOST_STEPS_FROM_FILE)
+            if steps > 0:
+                edges = site.horizon(last - steps * site.step_s, steps).edges
+                rows = zip(edges[:-1].tolist(), self._series.means_extended(edges)[0], strict=True)
+                known = {start: Observation(start, float(mean)) for start, mean in rows}
+        stored = self._store.history(self._key)
+        known |= {one.start: one for one in stored if oldest <= one.start < end}
+        return [known[start] for start in sorted(known)]

@@ -1,0 +1,50 @@
+"""Whether a device's readings can be relied on."""
+
+from collections.abc import Mapping, Sequence
+
+from device_adapters import Reading
+from gateway.state.status import Health, Schedule, Status
+
+_PUBLISHED = ("p_kw", "q_kvar", "soc")
+_NAMES = {"p_kw": "power", "soc": "state of charge"}
+_STALE_TICKS = 3
+_STALE_S = 5.0
+
+
+class Sensor:
+    """One failed reading is ridden through. Stale values are kept, and marked invalid."""
+
+    def __init__(self, tick_s: float, needed: Sequence[str] = ("p_kw",)) -> None:
+        self._stale_s, self._needed = max(_STALE_TICKS * tick_s, _STALE_S), needed
+        self._measured_at: float | None = None
+        self._problem = "it has not been read yet"
+        self._asleep = False
+        self.values: Mapping[str, float] = {}
+        self.usable = self.has_fault = False
+
+    @property
+    def sleeps_freely(self) -> bool:
+        """Asleep, as an inverter is at night, with nothing wrong."""
+        return self._asleep and "soc" not in self._needed and not self.has_fault
+
+    def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
+        if reading is not None:
+            self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
+            missing = [_NAMES[key] for key in self._needed if key not in reading.values]
+            if not missing:
+                self.values, self._measured_at = reading.values, now
+                self._problem, self.usable = reading.fault or "", not reading.fault
+                return
+            problem = reading.fault or f"it reports no valid {' or '.join(missing)}"
+        age_s = abs(now - self._measured_at) if self._measured_at is not None else None
+        if age_s is None or age_s >= self._stale_s or self.has_fault:
+            self._asleep = self._asleep and reading is not None
+            self._problem, self.usable = problem, False
+
+    def status(self, schedule: Schedule | None = None) -> Status:
+        values = {key: self.values[key] for key in _PUBLISHED if key in self.values}
+        health, message = Health.OK, ""
+        if not (self.usable or self.sleeps_freely):
+            health = Health.WARNING if self._asleep and not self.has_fault else Health.ALARM
+            message = "it is asleep" if health is Health.WARNING else self._problem
+        return Status(values, self._measured_at, self.usable, health, message, schedule)

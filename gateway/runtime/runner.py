@@ -1,0 +1,167 @@
+"""Running a host on the real clock: the device loops, the replans and the housekeeping."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import structlog
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from gateway.controller.service import ControllerService
+from gateway.coordinator.service import CoordinatorService
+from gateway.runtime.host import Host
+from gateway.runtime.systemd import notify
+from gateway.runtime.watcher import SiteWatcher
+
+_CLOCK_JUMP_S = 2.0
+_FIRST_READINGS_S = 3.0
+_FILES_EVERY_S = 2
+_SAVE_EVERY_S = 60
+_LONGEST_RETRY_S = 30.0
+_STALLED_S = 300.0
+
+log = structlog.get_logger()
+
+
+class Runner:
+    def __init__(self, host: Host, watcher: SiteWatcher | None = None) -> None:
+        self._host, self._watcher = host, watcher
+        self._tick_s = host.site.balancing.tick
+        self._replan_due = asyncio.Event()
+        self._loops: dict[ControllerService, asyncio.Task[None]] = {}
+        self._beats: dict[object, float] = {}
+        self._scheduler = AsyncIOScheduler(
+            timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
+        )
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        tasks = []
+        if coordinator := self._host.coordinator:
+            tasks = [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
+        self._scheduler.start()
+        try:
+            self._follow_controllers()
+            self._schedule_jobs()
+            notify("READY=1")
+            await self._keep_watch()
+        finally:
+            notify("STOPPING=1")
+            self._scheduler.shutdown(wait=False)
+            tasks += self._loops.values()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _schedule_jobs(self) -> None:
+        site, now = self._host.site, self._host.clock()
+        boundary = datetime.fromtimestamp(site.step_start(now), UTC)
+        self._scheduler.remove_all_jobs()
+        self._scheduler.add_job(
+            self._call_replan, "interval", seconds=site.step_s, start_date=boundary
+        )
+        self._scheduler.add_job(self._save, "interval", seconds=_SAVE_EVERY_S)
+
+    async def _call_replan(self) -> None:
+        self._replan_due.set()
+
+    async def _keep_watch(self) -> None:
+        """On the monotonic clock, so that it notices when the other one jumps."""
+        offset = self._host.clock() - time.monotonic()
+        while True:
+            await asyncio.sleep(min(_FILES_EVERY_S, self._tick_s))
+            before, offset = offset, self._host.clock() - time.monotonic()
+            if abs(offset - before) > _CLOCK_JUMP_S:
+                log.warning("the clock jumped", by_s=round(offset - before, 1))
+                self._schedule_jobs()
+                self._replan_due.set()
+            await self._survive(self._watcher, self._check_files)
+            if all(time.monotonic() - beat < _STALLED_S for beat in self._beats.values()):
+                notify("WATCHDOG=1")
+
+    async def _check_files(self) -> None:
+        if self._watcher and await self._watcher.check(self._host):
+            self._replan_due.set()
+        self._follow_controllers()
+
+    def _follow_controllers(self) -> None:
+        services = set(self._host.controllers.values())
+        for service in self._loops.keys() - services:
+            self._loops.pop(service).cancel()
+            self._beats.pop(service, None)
+        for service in services - self._loops.keys():
+            self._loops[service] = asyncio.create_task(self._control(service))
+
+    async def _control(self, service: ControllerService) -> None:
+        """A signal starts the tick when there are signals, so that it is acted on at once."""
+
+        async def tick() -> None:
+            await service.measure()
+            await service.drive(self._tick_s)
+            service.publish()
+
+        wait_s = self._tick_s
+        while True:
+            began = time.monotonic()
+            await self._survive(service, tick)
+            await asyncio.sleep(began + self._tick_s / 2 - time.monotonic())
+            with suppress(TimeoutError):
+                async with asyncio.timeout(began + wait_s - time.monotonic()):
+                    await service.signalled.wait()
+            wait_s = self._tick_s * (1.5 if service.signalled.is_set() else 1)
+
+    async def _balance(self, service: CoordinatorService) -> None:
+        async def tick() -> None:
+            await service.measure()
+            await service.balance()
+            service.publish()
+            if service.core.is_outdated:
+                self._replan_due.set()
+
+        while True:
+            began = time.monotonic()
+            await self._survive(service, tick)
+            await asyncio.sleep(began + self._tick_s - time.monotonic())
+
+    async def _plan(self, service: CoordinatorService) -> None:
+        """The only caller of `replan`, so one that overruns delays the next and nothing else."""
+        await self._await_first_readings(service)
+        retry_s = self._tick_s
+        while service.core.plans:
+            self._replan_due.clear()
+            await self._survive(self._replan_due, service.replan)
+            del self._beats[self._replan_due]
+            failed = service.core.failure is not None
+            retry_s = min(2 * retry_s, _LONGEST_RETRY_S) if failed else self._tick_s
+            with suppress(TimeoutError):
+                async with asyncio.timeout(retry_s if failed else None):
+                    await self._replan_due.wait()
+
+    async def _await_first_readings(self, service: CoordinatorService) -> None:
+        """Briefly, for a good first plan. Whoever comes later brings a replan."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FIRST_READINGS_S):
+                while not all(map(service.link.status, service.core.site.devices)) or not all(
+                    controller in self._beats for controller in self._loops
+                ):
+                    await asyncio.sleep(0.05)
+        await self._survive(service, service.measure)
+
+    async def _save(self) -> None:
+        stores = [service.store for service in self._host.controllers.values()]
+        if self._host.coordinator:
+            stores.append(self._host.coordinator.store)
+        for store in stores:
+            await asyncio.to_thread(store.flush)
+
+    async def _survive(self, owner: object, work: Callable[[], Awaitable[None]]) -> None:
+        """A fault in one tick must not end the loop. One in every tick starves the watchdog."""
+        try:
+            await work()
+        except Exception:
+            log.exception("a cycle failed")
+            self._beats.setdefault(owner, time.monotonic())
+        else:
+            self._beats[owner] = time.monotonic()

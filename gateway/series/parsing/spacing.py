@@ -1,0 +1,81 @@
+"""How long each row's value holds, and so where rows are missing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ems.horizon import Array
+from gateway.series.parsing.cells import Unreadable
+from gateway.series.parsing.stamps import DAY_S
+
+_NEIGHBOURS = 5
+_LATE = 1.5
+_STEADY_SHARE = 2 / 3
+_IRREGULAR_GAP = 8
+_INCLUSIVE_END_S = 60
+
+
+@dataclass(frozen=True)
+class Spacing:
+    starts: Array
+    ends: Array
+    """Each is the next start, except before missing rows."""
+    usual_s: float
+    regular: bool
+
+
+def find_spacing(times: Array, lengths: Array | None, marks_end: bool, max_gap: float) -> Spacing:
+    """`times` are rising. `lengths` are those that the file states, where it does."""
+    if marks_end:
+        mirrored = find_spacing(-times[::-1], None, False, max_gap)
+        starts, ends = -mirrored.ends[::-1], -mirrored.starts[::-1]
+        return Spacing(starts, ends, mirrored.usual_s, mirrored.regular)
+    stated = (
+        np.full(len(times), np.nan) if lengths is None else np.where(lengths > 0, lengths, np.nan)
+    )
+    steps = np.diff(times)
+    if not len(steps):
+        if np.isnan(stated[0]):
+            raise Unreadable("one row does not show how long its value holds; add the next row")
+        return Spacing(times, times + stated, float(stated[0]), True)
+    usual = _usual(steps)
+    like_next = np.isclose(steps[1:], steps[:-1], rtol=0.1)
+    steady = (
+        np.isclose(steps, usual, rtol=0.1)
+        | np.append(like_next, False)
+        | np.append(False, like_next)
+    )
+    regular = bool(steady.mean() > _STEADY_SHARE)
+    if regular:
+        held = _local_steps(steps, usual)
+        missing = steps > _LATE * held
+    else:
+        # Tariffs and loggers that write on change: a value holds until the next row.
+        held = np.full(len(steps), usual)
+        missing = steps > max(_IRREGULAR_GAP * usual, max_gap)
+    known = ~np.isnan(stated[:-1])
+    missing = np.where(known, steps > stated[:-1] + _INCLUSIVE_END_S, missing)
+    ends = np.where(missing, times[:-1] + np.where(known, stated[:-1], held), times[1:])
+    last = _usual(steps[-_NEIGHBOURS:])
+    if stated[-1] > 0 and not 0 < last - stated[-1] <= _INCLUSIVE_END_S:
+        last = stated[-1]
+    return Spacing(times, np.append(ends, times[-1] + last), usual, regular)
+
+
+def _usual(steps: Array) -> float:
+    """The median step. A day that a clock change made longer or shorter counts as 24 h."""
+    step = float(np.quantile(steps, 0.5, method="lower"))
+    return DAY_S if abs(step - DAY_S) == 3600 else step
+
+
+def _local_steps(steps: Array, usual: float) -> Array:
+    """The longer of the usual steps before and after each, since a file may change resolution."""
+    held = steps.copy()
+    if len(long := np.flatnonzero(steps > _LATE * np.minimum(usual, steps.min()))):
+        windows = sliding_window_view(
+            np.pad(steps, _NEIGHBOURS, constant_values=usual), _NEIGHBOURS
+        )
+        before, after = (np.median(windows[long + n], axis=1) for n in (0, _NEIGHBOURS + 1))
+        held[long] = np.maximum(before, after)
+    return held

@@ -1,0 +1,164 @@
+"""The column of values: which it is, how its numbers are written, and in what unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ems.devices.base import Quantity
+from ems.horizon import Array
+from gateway.series.parsing.cells import Unreadable
+from gateway.series.parsing.numbers import decimal_evidence, is_number, read_numbers
+from gateway.series.parsing.readings import Readings
+from gateway.series.parsing.shapes import Rows, plain, quote
+from gateway.series.parsing.table import Column, Table, listed
+from gateway.series.parsing.time_columns import about_time
+from gateway.series.parsing.units import Unit, examples, unit_in
+from gateway.series.spec import SeriesSpec
+
+_KEY = "`column` (--column)"
+_UNIT_IN_TITLE = r"^\W*(?:unit[sée]?|einheit|uom)\b"
+_LONGEST_UNIT = 10
+_MOST_UNREADABLE_SHARE = 0.2
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Values:
+    column: Column
+    numbers: Array
+    unreadable: dict[int, str]
+    """The text of each cell that is no number, by its row in the table."""
+    decimal: str
+    unit: Unit | None
+    """The one that the file names."""
+    unit_text: str
+
+
+def read_values(table: Table, readings: Readings, rows: Rows, spec: SeriesSpec) -> Values:
+    column = _value_column(table, readings, spec)
+    cells = column.cells(rows)
+    decimal = spec.decimal or _decimal_mark(table, readings, column, rows, cells)
+    found = read_numbers(cells, decimal)
+    read = int(np.count_nonzero(~np.isnan(found.values)))
+    if len(found.unreadable) > max(_MOST_UNREADABLE_SHARE * read, min(read, 1)):
+        first = found.unreadable[0]
+        cure = "`decimal` (--decimal)" if is_number(cells[first]) else _KEY
+        raise Unreadable(
+            f"{table.place(rows[first])}: {quote(cells[first])} in {column} is not a number, nor "
+            f"are {len(found.unreadable) - 1} more; correct them, or check {cure}"
+        )
+    if not read:
+        raise Unreadable(f"{column} has no values; export it again, or set {_KEY} to another")
+    if len(found.units) > 1:
+        (one, row), (other, other_row) = list(found.units.items())[:2]
+        raise Unreadable(
+            f"{column} mixes units: {one} in {table.place(rows[row])} and {other} in "
+            f"{table.place(rows[other_row])}; export it in one unit"
+        )
+    texts = [*found.units, *column.labels, *_unit_cells(table, column, rows)]
+    texts += [text for text in table.stated(_UNIT_IN_TITLE) if len(text) <= _LONGEST_UNIT]
+    unit, text = next(((unit, t) for t in texts if (unit := unit_in(t))), (None, ""))
+    unreadable = {int(rows[n]): cells[n] for n in found.unreadable}
+    return Values(column, found.values, unreadable, decimal, unit, text)
+
+
+def _value_column(table: Table, readings: Readings, spec: SeriesSpec) -> Column:
+    timely = {*about_time(table), *readings.columns.own}
+    if spec.column is not None:
+        column = table.find(spec.column, _KEY)
+        if column in readings.columns.own:
+            raise Unreadable(f"{column} holds the times; set {_KEY} to the column of values")
+        return column
+    filters = {table.find(name, "the key in `where` (--where)") for name in spec.where}
+    others = [column for column in table.columns if column not in timely | filters]
+    numeric = [column for column in others if column.holds(is_number)]
+    if len(numeric) > 1:
+        numeric = [column for column in numeric if not _is_row_number(column)] or numeric
+    if len(numeric) > 1:
+        raise Unreadable(f"several columns hold numbers; set {_KEY} to one of {listed(numeric)}")
+    if not numeric and len(others) != 1:
+        raise Unreadable(f"none of {listed(table.columns)} holds values; export it again")
+    return (numeric or others)[0]
+
+
+def _is_row_number(column: Column) -> bool:
+    """The unnamed first column that pandas and R write."""
+    cells = column.cells()[:50]
+    counts = ([str(first + n) for n in range(len(cells))] for first in (0, 1))
+    return column.position == 1 and not column.name and cells in counts
+
+
+def _unit_cells(table: Table, column: Column, rows: Rows) -> list[str]:
+    """The unit in a column of its own, if there is one such column."""
+    named = [c for c in table.columns if {"unit", "units", "uom", "einheit"} & set(c.words)]
+    if len(named) != 1 or named[0] is column:
+        return []
+    units = sorted(set(named[0].cells(rows)) - {""})
+    if len(set(map(unit_in, units))) > 1:
+        raise Unreadable(
+            f"{named[0]} mixes units, as {quote(units[0])} and {quote(units[-1])}; choose one with "
+            "`where` (--where)"
+        )
+    return units[:1]
+
+
+def _decimal_mark(
+    table: Table, readings: Readings, column: Column, rows: Rows, cells: list[str]
+) -> str:
+    evidence = decimal_evidence(cells)
+    if len(evidence.proofs) == 2:
+        shown = (f"{quote(cells[n])} in {table.place(rows[n])}" for n in evidence.proofs.values())
+        raise Unreadable(
+            f"{column} mixes decimal points and decimal commas, as {' and '.join(shown)}; write "
+            "them one way, or set `decimal` (--decimal)"
+        )
+    if evidence.proofs or evidence.doubtful is None:
+        return next(iter(evidence.proofs), ".")
+    timely = about_time(table)
+    others = [c for c in table.columns if c not in timely and c.holds(is_number)]
+    elsewhere = decimal_evidence([cell for other in others for cell in other.sample]).proofs
+    if len(elsewhere) == 1:
+        return next(iter(elsewhere))
+    cell = cells[evidence.doubtful]
+    mark = "." if "." in plain(cell) else ","
+    if evidence.has_small_integers and evidence.has_round_group:
+        return "," if mark == "." else "."
+    if readings.order.startswith("month first") and "semicolons" not in table.form:
+        return "."
+    # Commas part cells where the point is the decimal mark, and semicolons where the comma is.
+    if mark == "." and table.form.startswith(("separated by commas", "sheet")):
+        return mark
+    in_doubt = evidence.has_small_integers or (mark == "." and readings.order.startswith("day"))
+    if not in_doubt and (mark == ",") == ("semicolons" in table.form):
+        return mark
+    raise Unreadable(
+        f"{table.place(rows[evidence.doubtful])}: {quote(cell)} in {column} is ambiguous, as the "
+        f"{_MARK_NAMES[mark]} could mark decimals or thousands and no other row tells; set "
+        '`decimal` (--decimal) to the decimal mark, "." or ","'
+    )
+
+
+def unit_to_use(values: Values, spec: SeriesSpec, quantity: Quantity) -> tuple[Unit | None, str]:
+    """The unit that the site file gives, or else the file. With it, a remark if they differ."""
+    named = values.unit
+    if spec.unit is not None:
+        unit = unit_in(spec.unit)
+        if unit is None or not unit.suits(quantity):
+            raise Unreadable(
+                f"`unit` is {quote(spec.unit)}, which is no unit of a {quantity} series; write "
+                f"one such as {examples(quantity)}"
+            )
+        differs = named is not None and named.suits(quantity) and named != unit
+        remark = f"`unit` says {spec.unit} and overrules the file's {quote(values.unit_text)}"
+        return unit, remark if differs else ""
+    if named and not named.suits(quantity):
+        raise Unreadable(
+            f"{quote(values.unit_text)} names a unit of {named.measure}, but a {quantity} series "
+            f"is needed; check `column`, or set `unit` to the true one: {examples(quantity)}"
+        )
+    if named and named.factor != 1 and np.isclose(abs(spec.scale), named.factor):
+        raise Unreadable(
+            f"{quote(values.unit_text)} names the unit, so `scale` = {spec.scale:g} would convert "
+            "it a second time; remove `scale`, or state the `unit` if both are meant"
+        )
+    return named, ""

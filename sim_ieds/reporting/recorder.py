@@ -1,0 +1,211 @@
+"""What really happened in a run, as the mean of each step."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ems.devices.base import Outlook
+from ems.devices.ev import Vehicle
+from ems.horizon import Array, Horizon
+from gateway.controller.core import Controller
+from gateway.coordinator.core import Coordinator, InForce
+from gateway.coordinator.grid_inputs import grid_outlook
+from gateway.results import Result, add_costs, frame, listed
+from gateway.site import Site
+from gateway.state.operator_settings import Settings
+from sim_ieds.plant import Plant
+from sim_ieds.reporting.metrics import measure_run
+from sim_ieds.reporting.settlement import Settler
+
+_SHOWN_STATE = ("soc", "temperature_c")
+_MOST_WARNINGS = 20
+_TERMS = ("buy_price", "sell_price", "import_limit_kw", "export_limit_kw")
+
+
+class Recorder:
+    def __init__(self, site: Site, plant: Plant, horizon: Horizon) -> None:
+        self._site, self._plant, self._horizon = site, plant, horizon
+        self._names = list(plant.machines)
+        self._buses = list(plant.flow.voltage_pu) if site.network else []
+        self._means = np.zeros((horizon.steps, len(self._sample())))
+        self._states: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(horizon.steps))
+        self._planned: dict[str | None, Array] = defaultdict(lambda: np.full(horizon.steps, np.nan))
+        self._terms = grid_outlook(site, Settings(), horizon, horizon.start)[0]
+        self._series = {
+            name: {key: one.means_extended(horizon.edges)[0] for key, one in device.series.items()}
+            for name, device in site.owned.items()
+        }
+        self._vehicles = {
+            name: device.model
+            for name, device in site.owned.items()
+            if isinstance(device.model, Vehicle)
+        }
+        self._plugged_in: set[str] = set()
+        self._left_short_kwh = dict.fromkeys(self._vehicles, 0.0)
+        self._forecast_errors: list[Array] = []
+        self._last: InForce | None = None
+        self._rounds: list[int] = []
+        self._converged = True
+        self._warnings: dict[str, tuple[str, int]] = {}
+        self._ticks = 0
+        self._steps_done = 0
+        self._settler = Settler(site, horizon) if site.commitment else None
+
+    def add_tick(self, step: int, seconds: float, ends_step: bool) -> None:
+        """Call it after the plant has advanced."""
+        self._ticks += 1
+        self._means[step] += np.multiply(self._sample(), seconds / self._horizon.step_s)
+        machines = self._plant.machines
+        for name, vehicle in self._vehicles.items():
+            state = machines[name].state
+            if state["plugged_in"]:
+                self._plugged_in.add(name)
+            elif name in self._plugged_in:
+                self._plugged_in.remove(name)
+                missing = max(vehicle.soc_desired - state["soc"], 0.0)
+                self._left_short_kwh[name] += missing * vehicle.capacity_kwh
+        if ends_step:
+            self._steps_done = step + 1
+            for name, machine in machines.items():
+                for key in machine.state.keys() & _SHOWN_STATE:
+                    self._states[name, key][step] = machine.state[key]
+
+    def add_replan(
+        self, step: int, coordinator: Coordinator, controllers: Mapping[str, Controller]
+    ) -> None:
+        when, in_force = self._site.show(self._horizon.edges[step]), coordinator.in_force
+        if self._settler and coordinator.commitment:
+            self._settler.add_replan(step, coordinator)
+            for problem in coordinator.commitment.problems:
+                self._warn(when, problem)
+        if coordinator.failure:
+            self._converged = False
+            self._warn(when, coordinator.failure)
+        if in_force is None or in_force is self._last:
+            return
+        self._last, plan = in_force, in_force.plan
+        self._rounds.append(plan.rounds)
+        self._converged &= plan.converged
+        private = (f"{name} {text}" for name, one in controllers.items() for text in one.shortfalls)
+        for warning in [*plan.warnings, *private]:
+            self._warn(when, warning)
+        for name, p_kw in [*plan.p_kw.items(), (None, plan.grid_p_kw)]:
+            self._planned[name][step] = p_kw[0]
+        for key in _TERMS:  # An operator may have changed them.
+            getattr(self._terms, key)[step] = getattr(in_force.outlook, key)[0]
+        self._forecast_errors.append(self._net_forecast_error(step, controllers))
+
+    def result(self) -> Result | None:
+        """Of the steps that are over, if any are."""
+        steps, site = self._steps_done, self._site
+        if not steps:
+            return None
+        horizon = replace(self._horizon, steps=steps)
+        columns = iter(self._means[:steps].T)
+        grid_p, grid_q, losses, imbalance, connected, unbalanced = islice(columns, 6)
+        terms = replace(
+            self._terms,
+            horizon=horizon,
+            islanded=not connected.any(),
+            **{key: getattr(self._terms, key)[:steps] for key in _TERMS},
+        )
+        result = frame(site, terms)
+        result["grid"] |= {"p_kw": listed(grid_p), "q_kvar": listed(grid_q)}
+        result["devices"] = {
+            name: {"p_kw": listed(next(columns)), "q_kvar": listed(next(columns))}
+            for name in self._names
+        }
+        if self._plant.stand_in:
+            result["laboratory"] = {"p_kw": listed(next(columns))}
+        for (name, key), values in self._states.items():
+            result["devices"][name][key] = listed(values[:steps])
+        for planned, values in self._planned.items():
+            entry = result["grid"] if planned is None else result["devices"][planned]
+            entry["planned_kw"] = listed(values[:steps])
+        if site.network:
+            result["losses_kw"] = listed(losses)
+            result["buses"] = {bus: {"voltage_pu": listed(next(columns))} for bus in self._buses}
+        outlooks = {
+            name: Outlook(
+                horizon,
+                site.owned[name].model.initial_state(),
+                {key: values[:steps] for key, values in series.items()},
+            )
+            for name, series in self._series.items()
+        }
+        billed = replace(
+            terms, buy_price=terms.buy_price * connected, sell_price=terms.sell_price * connected
+        )
+        add_costs(result, site, outlooks, billed)
+        self._charge_true_shortfalls(result, outlooks)
+        result["metrics"] = measure_run(result, site, outlooks, imbalance) | self._own_metrics()
+        result["metrics"]["island_imbalance_kwh"] = (
+            None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)
+        )
+        if self._settler:
+            self._settler.add_to(result, connected.tolist())
+        warnings = [
+            f"{text} (and {count - 1} more like it)" if count > 1 else text
+            for text, count in self._warnings.values()
+        ]
+        if (more := len(warnings) - _MOST_WARNINGS) > 0:
+            warnings[_MOST_WARNINGS:] = [f"and {more} more"]
+        return result | {
+            "rounds": sum(self._rounds),
+            "converged": self._converged,
+            "warnings": warnings,
+        }
+
+    def _warn(self, when: str, warning: str) -> None:
+        """Each plan repeats the last one's warnings, with other figures and times."""
+        kind = re.sub(r"( on)? [-\d.,:]+", "", warning)
+        text, count = self._warnings.get(kind, (f"{when}: {warning}", 0))
+        self._warnings[kind] = text, count + 1
+
+    def _sample(self) -> list[float]:
+        plant = self._plant
+        flow = plant.flow
+        sample = [flow.grid_p_kw, flow.grid_q_kvar, flow.losses_kw, abs(flow.grid_p_kw)]
+        sample += plant.breaker_closed, abs(flow.grid_p_kw) * (not plant.breaker_closed)
+        for machine in plant.machines.values():
+            sample += machine.p_kw, machine.q_kvar
+        sample += [plant.stand_in.p_kw] if plant.stand_in else []
+        return sample + [flow.voltage_pu[bus] for bus in self._buses]
+
+    def _net_forecast_error(self, step: int, controllers: Mapping[str, Controller]) -> Array:
+        """Of sun and wind less demand, for each step ahead that the run still covers."""
+        ahead = min(self._site.steps, self._horizon.steps - step)
+        error = np.zeros(ahead)
+        for name, controller in controllers.items():
+            if (key := controller.device.flow_key) and controller.outlook:
+                miss = (
+                    controller.outlook.series[key][:ahead] - self._series[name][key][step:][:ahead]
+                )
+                error += miss if controller.device.role == "source" else -miss
+        return np.abs(error)
+
+    def _charge_true_shortfalls(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
+        """A vehicle's model counts whole steps, and would blame a visit that is not over."""
+        for name, vehicle in self._vehicles.items():
+            entry = result["devices"][name]
+            modelled = vehicle.missing_kwh(np.array(entry["p_kw"]), outlooks[name])
+            extra_kwh = self._left_short_kwh[name] - sum(kwh for _, kwh in modelled)
+            extra = extra_kwh * vehicle.shortfall_cost_per_kwh
+            entry["cost"] += extra
+            result["costs"]["devices"] += extra
+            result["cost"] += extra
+
+    def _own_metrics(self) -> dict[str, float | None]:
+        errors, plans = self._forecast_errors, len(self._rounds)
+        return {
+            "ev_shortfall_kwh": sum(self._left_short_kwh.values()) if self._vehicles else None,
+            "forecast_error_kw": float(np.concatenate(errors).mean()) if plans else None,
+            "next_step_error_kw": float(np.mean([e[0] for e in errors])) if plans else None,
+            "plans": plans,
+            "rounds_per_plan": sum(self._rounds) / plans if plans else None,
+            "ticks": self._ticks,
+        }
