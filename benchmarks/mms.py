@@ -14,10 +14,10 @@ import numpy as np
 from benchmarks import negotiation_sites
 from ems.negotiation.messages import Answer, Ask, Question
 from gateway.coordinator.planner import Patience
-from gateway.iec61850.access import Access
-from gateway.iec61850.controller_ied import ControllerIed
-from gateway.iec61850.link import MmsLink
-from gateway.iec61850.spec import ControllerSpec
+from gateway.iec61850.clients.link import MmsLink
+from gateway.iec61850.ied.controller import ControllerIed
+from gateway.iec61850.model.spec import ControllerSpec
+from gateway.iec61850.security.access import Access
 from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
 from gateway.studies.single_plan import plan_once

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
-from gateway.certificates import Authority
 from gateway.errors import InputError
-from gateway.iec61850.access import Role
-from gateway.iec61850.names import ied_names
-from gateway.iec61850.tls import CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
+from gateway.iec61850.model.names import ied_names
+from gateway.iec61850.security.access import Role
+from gateway.iec61850.security.certificates import Authority
+from gateway.iec61850.security.tls import CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
 from gateway.site import COORDINATOR, Site, load_site
 
 _USER_ROLES = (Role.VIEWER, Role.OPERATOR)

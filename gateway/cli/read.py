@@ -9,10 +9,10 @@ import click
 
 from gateway.cli.options import json_option, write_json
 from gateway.errors import InputError, WorkError
-from gateway.iec61850.access import parse_address
-from gateway.iec61850.client import Client
-from gateway.iec61850.reader import Snapshot, read_device
-from gateway.iec61850.tls import AUTHORITY, REVOKED, Credentials
+from gateway.iec61850.clients.reader import Snapshot, read_device
+from gateway.iec61850.mms.client import Client
+from gateway.iec61850.security.access import parse_address
+from gateway.iec61850.security.tls import AUTHORITY, REVOKED, Credentials
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PLAIN_PORT, _TLS_PORT = 102, 3782

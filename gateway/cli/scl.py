@@ -6,8 +6,8 @@ import click
 
 from gateway.cli.options import OUTPUT_FILE, write_text
 from gateway.errors import InputError
-from gateway.iec61850.nodes import controller_model, coordinator_model
-from gateway.iec61850.scl import describe
+from gateway.iec61850.model.logical_nodes import controller_model, coordinator_model
+from gateway.iec61850.model.scl import describe
 from gateway.site import COORDINATOR, load_site
 from gateway.site.specs import controller_spec, coordinator_spec
 

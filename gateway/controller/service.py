@@ -11,7 +11,7 @@ import structlog
 from device_adapters import Fieldbus, FieldError, Reading
 from ems.negotiation.messages import Ask, Question
 from gateway.controller.core import Controller
-from gateway.iec61850.controller_ied import ControllerIed
+from gateway.iec61850.ied.controller import ControllerIed
 from gateway.site import Site
 from gateway.site.specs import controller_spec
 from gateway.state.status import Health

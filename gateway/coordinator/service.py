@@ -14,9 +14,9 @@ from gateway.coordinator.commitment.settlement import write_days
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import Patience, Planner
 from gateway.dashboard import DashboardServer, LiveView
-from gateway.iec61850.access import Address
-from gateway.iec61850.coordinator_ied import CoordinatorIed
-from gateway.iec61850.link import MmsLink
+from gateway.iec61850.clients.link import MmsLink
+from gateway.iec61850.ied.coordinator import CoordinatorIed
+from gateway.iec61850.security.access import Address
 from gateway.results import describe_plan
 from gateway.site import Site
 from gateway.site.specs import coordinator_spec

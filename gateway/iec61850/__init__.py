@@ -1,11 +1,9 @@
 """IEC 61850: the IEDs, the coordinator's link to them, and their SCL description.
 
-Services use `controller_ied.ControllerIed`, `coordinator_ied.CoordinatorIed` and `link.MmsLink`,
-which take the plain data of `spec`, `settings`, `names` and `access`.
+Services use `ied` and `clients`. A request passes the `mms` listener (TLS and roles, from
+`security`) and its PDU filter. libiec61850 then handles it against the `model`, and `mapping` turns
+it into the gateway's own values.
 
-`nodes` defines the data model, from which `scl` and the servers are both built. A request passes
-the `door` (TLS, roles) and the `screen`, then libiec61850 handles it on the `server`'s thread.
-
-Only `native` touches libiec61850, and this module imports nothing, so that reading a site file
+Only `native` touches libiec61850. No `__init__` here imports anything, so that reading a site file
 never loads the library.
 """

@@ -9,7 +9,7 @@ from device_adapters import Fieldbus, SetupError
 from gateway.controller.service import ControllerService
 from gateway.coordinator.service import CoordinatorService, Method
 from gateway.errors import InputError
-from gateway.iec61850.access import Address
+from gateway.iec61850.security.access import Address
 from gateway.site import COORDINATOR, Site
 from gateway.state.store import Store, store_path
 

@@ -18,7 +18,7 @@ from ems.grid.connection import Grid
 from ems.horizon import Horizon
 from ems.network.topology import Network
 from ems.planning.weights import Weights
-from gateway.iec61850.access import Access, Address
+from gateway.iec61850.security.access import Access, Address
 from gateway.series import Series
 
 COORDINATOR = "coordinator"

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from gateway.errors import InputError
-from gateway.iec61850.names import ied_names
-from gateway.iec61850.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
+from gateway.iec61850.model.names import ied_names
+from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
 from gateway.site.site import COORDINATOR, Site
 
 

@@ -10,7 +10,7 @@ from ems.duration import Duration
 from ems.network.topology import Network
 from ems.planning.weights import Weights
 from gateway.files.text import find_unprintable
-from gateway.iec61850.access import Access, Address, HostPort
+from gateway.iec61850.security.access import Access, Address, HostPort
 from gateway.series.spec import known_zone
 
 MOST_DEVICES = 2000

@@ -15,7 +15,7 @@ from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.grid_inputs import grid_outlook
 from gateway.coordinator.planner import Patience, Planner
 from gateway.errors import WorkError
-from gateway.iec61850.access import Access
+from gateway.iec61850.security.access import Access
 from gateway.results import Result, add_costs, describe_plan
 from gateway.site import Site
 from gateway.site.tables import FREE_PORT
@@ -78,7 +78,7 @@ async def _over_mms(
     site: Site, outlook: GridOutlook, method: Literal["admm", "pcpm"], patience: Patience
 ) -> Result:
     # Imported here, so that a plan in memory loads neither libiec61850 nor the web server.
-    from gateway.iec61850.link import MmsLink
+    from gateway.iec61850.clients.link import MmsLink
     from gateway.runtime.host import Host
     from gateway.site.specs import coordinator_spec
 

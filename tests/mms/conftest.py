@@ -2,7 +2,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from gateway.iec61850.link import MmsLink
+from gateway.iec61850.clients.link import MmsLink
 from tests.mms.rig import OPEN, PATIENCE_S, Controller, Coordinator, Peer
 
 

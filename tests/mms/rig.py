@@ -22,10 +22,10 @@ from open61850.mms import MmsClient, ObjectName, pdu, rcb
 from open61850.mms.report import decode_report
 
 from ems.negotiation.messages import Answer, Ask, Question
-from gateway.iec61850.access import Access
-from gateway.iec61850.controller_ied import ControllerIed
-from gateway.iec61850.coordinator_ied import CoordinatorIed
-from gateway.iec61850.spec import ControllerSpec, CoordinatorSpec
+from gateway.iec61850.ied.controller import ControllerIed
+from gateway.iec61850.ied.coordinator import CoordinatorIed
+from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
+from gateway.iec61850.security.access import Access
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Schedule, Status
 

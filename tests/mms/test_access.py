@@ -14,10 +14,10 @@ from open61850.mms import DataAccessError, MmsError, MmsReject, ServiceError, pd
 
 from gateway.cli import main
 from gateway.errors import InputError
-from gateway.iec61850.access import CONNECTIONS_PER_ROLE, Access
-from gateway.iec61850.client import Client
-from gateway.iec61850.link import MmsLink
-from gateway.iec61850.tls import Credentials
+from gateway.iec61850.clients.link import MmsLink
+from gateway.iec61850.mms.client import Client
+from gateway.iec61850.security.access import CONNECTIONS_PER_ROLE, Access
+from gateway.iec61850.security.tls import Credentials
 from gateway.state.operator_settings import Settings
 from tests.mms import rust_client
 from tests.mms.rig import (

@@ -11,7 +11,7 @@ import pytest
 from open61850.data import FloatData
 from open61850.mms import DataAccessError, MmsError
 
-from gateway.iec61850.access import MOST_CONNECTIONS
+from gateway.iec61850.security.access import MOST_CONNECTIONS
 from tests.mms import shapes
 from tests.mms.rig import (
     PATIENCE_S,
@@ -25,7 +25,7 @@ from tests.mms.rig import (
 )
 
 EXIT_WITH_ALL_OPEN = """
-from gateway.iec61850.link import MmsLink
+from gateway.iec61850.clients.link import MmsLink
 from tests.mms.rig import *
 controller, coordinator, link = Controller(), Coordinator(), MmsLink(OPEN, 30)
 link.add(controller.spec, controller.address)

@@ -10,9 +10,9 @@ from open61850.mms import DataAccessError
 
 from ems.negotiation.messages import Answer, Ask, Remark
 from gateway.errors import InputError
-from gateway.iec61850.link import MmsLink
-from gateway.iec61850.spec import MAX_STEPS
-from gateway.iec61850.turns import turn
+from gateway.iec61850.clients.link import MmsLink
+from gateway.iec61850.mms.thread_limit import turn
+from gateway.iec61850.model.spec import MAX_STEPS
 from gateway.state.status import Health, Status
 from tests.mms.rig import (
     OPEN,
@@ -177,8 +177,8 @@ def test_a_controller_that_stops_in_a_round_ends_the_wait(controller, link_to):
 
 
 def test_half_dead_connections_are_replaced_and_give_up_their_blocks(keep, controller, monkeypatch):
-    monkeypatch.setattr("gateway.iec61850.peer._PROBE_AFTER_S", 0.1)
-    monkeypatch.setattr("gateway.iec61850.server._ABANDONED_S", 0.3)
+    monkeypatch.setattr("gateway.iec61850.clients.association._PROBE_AFTER_S", 0.1)
+    monkeypatch.setattr("gateway.iec61850.mms.server._ABANDONED_S", 0.3)
     cable = keep(Cable(controller.address))
     link = keep(MmsLink(OPEN, PATIENCE_S, timeout_s=0.4))
     link.add(controller.spec, cable.address)

@@ -5,8 +5,8 @@ import pytest
 from open61850.data import FloatData, StructureData, UIntData
 from open61850.mms import DataAccessError
 
-from gateway.iec61850.desk import EXPIRY_S, SETTLE_S, Desk
-from gateway.iec61850.nodes import OPERATOR_SCHEDULES
+from gateway.iec61850.ied.operator_writes import EXPIRY_S, SETTLE_S, Desk
+from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES
 from gateway.state.operator_settings import Profile, Settings
 from tests.mms.rig import (
     START,

@@ -14,7 +14,7 @@ from open61850.mms.model import compare
 
 from ems.negotiation.messages import Ask
 from gateway.cli import main
-from gateway.iec61850.link import MmsLink
+from gateway.iec61850.clients.link import MmsLink
 from gateway.site import load_site
 from gateway.site.specs import controller_spec, coordinator_spec
 from tests.mms import rust_client

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from open61850.data import decode_data_at
 
-from gateway.iec61850 import ber
-from gateway.iec61850.access import parse_address
-from gateway.iec61850.names import ied_names
+from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.pdu_filter import Screen
+from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.native.library import new_value, quick, read_value
-from gateway.iec61850.screen import Screen
+from gateway.iec61850.security.access import parse_address
 from gateway.state.operator_settings import Profile, Settings
 from tests.mms.rig import plain
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from ems.devices.base import Quantity
 from gateway.errors import InputError
+from gateway.series.parsing import cells
 from tests.series.helper import means, moments, read, tidy, values, workbook
 
 DAY = "2025-06-16"
@@ -145,7 +146,7 @@ def test_a_repeated_hour_in_shuffled_rows_is_not_guessed(tmp_path):
 
 
 def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(grid, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(cells, "MOST_BYTES", 2**20)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", b"1" * 2**21)

@@ -13,7 +13,7 @@ from contextlib import suppress
 from ems.negotiation.messages import Ask
 from gateway.cli import main
 from gateway.coordinator.planner import Negotiation
-from gateway.iec61850.link import MmsLink
+from gateway.iec61850.clients.link import MmsLink
 
 # Forked from a process that has done the imports, so that a restart takes no seconds.
 FORKS = multiprocessing.get_context("forkserver")

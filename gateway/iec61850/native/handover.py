@@ -11,8 +11,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from gateway.iec61850.access import Address
-from gateway.iec61850.pipes import Pipe
+from gateway.iec61850.mms.pipes import Pipe
+from gateway.iec61850.security.access import Address
 
 LOOPBACK = "127.0.0.1"
 

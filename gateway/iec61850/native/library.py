@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import structlog
 from pyiec61850 import _pyiec61850
 
-from gateway.iec61850 import ber
+from gateway.iec61850.mms import ber
 
 _Result = TypeVar("_Result")
 log = structlog.get_logger()

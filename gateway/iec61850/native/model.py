@@ -3,8 +3,17 @@
 import time
 from dataclasses import dataclass
 
-from gateway.iec61850 import ber, classes
-from gateway.iec61850.model import ENUMS, Attribute, DataObject, Device, Ied, Trigger, mms_name
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model import cdc
+from gateway.iec61850.model.elements import (
+    ENUMS,
+    Attribute,
+    DataObject,
+    Device,
+    Ied,
+    Trigger,
+    mms_name,
+)
 from gateway.iec61850.native.library import quick
 
 CONSTRAINTS = {"ST": 0, "MX": 1, "SP": 2, "SV": 3, "CF": 4, "DC": 5, "SE": 7, "BL": 10, "EX": 11}
@@ -90,7 +99,7 @@ class NativeModel:
             if attribute.value is not None:
                 self.initial.append((leaf, _encode(attribute.type, attribute.value)))
             elif attribute.name == "q" and not known:
-                self.initial.append((leaf, classes.INVALID))
+                self.initial.append((leaf, cdc.INVALID))
             elif attribute.name == "t" and known:
                 self.initial.append((leaf, self._built_at))
 

@@ -13,9 +13,9 @@ from typing import Any, Protocol
 from zlib import crc32
 
 from gateway.errors import WorkError
-from gateway.iec61850 import classes
-from gateway.iec61850.access import MOST_CONNECTIONS, Address
-from gateway.iec61850.model import Ied, Trigger
+from gateway.iec61850.mms.pipes import Pipe
+from gateway.iec61850.model import cdc
+from gateway.iec61850.model.elements import Ied, Trigger
 from gateway.iec61850.native import handover
 from gateway.iec61850.native.library import (
     callback_type,
@@ -26,7 +26,7 @@ from gateway.iec61850.native.library import (
     waiting,
 )
 from gateway.iec61850.native.model import CONSTRAINTS, Leaf, NativeModel
-from gateway.iec61850.pipes import Pipe
+from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
 
 _ON_CONNECTION = callback_type("- ppbp")
 _ON_WRITE = callback_type("i pppp")
@@ -265,6 +265,6 @@ def _create(model: int, ied: Ied) -> int:
     quick.IedServerConfig_destroy(config)
     for constraint in ("SP", "SV", "CF", "DC", "SE", "BL"):
         quick.IedServer_setWriteAccessPolicy(server, CONSTRAINTS[constraint], _DENY)
-    identity = (classes.VENDOR, ied.type, classes.VERSION)
+    identity = (cdc.VENDOR, ied.type, cdc.VERSION)
     quick.IedServer_setServerIdentity(server, *(text.encode() for text in identity))
     return server

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ems.negotiation.messages import Ask, Question
-from gateway.iec61850 import ber
-from gateway.iec61850.model import mms_name
-from gateway.iec61850.view import step_of
+from gateway.iec61850.mapping.status import step_of
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.elements import mms_name
 
 PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"
 TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"

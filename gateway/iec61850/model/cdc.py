@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from importlib.metadata import version
 
-from gateway.iec61850 import ber
-from gateway.iec61850.model import ENUMS, Attribute, DataObject, Trigger
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.elements import ENUMS, Attribute, DataObject, Trigger
 
 VENDOR = "dergate"
 VERSION = version("dergate")

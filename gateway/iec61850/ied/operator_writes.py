@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from gateway.iec61850 import ber
-from gateway.iec61850.draft import Draft
-from gateway.iec61850.nodes import OPERATOR_SCHEDULES, SITE
-from gateway.iec61850.view import States, profile_values
+from gateway.iec61850.ied.edit_buffer import Draft
+from gateway.iec61850.mapping.status import States, profile_values
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
 from gateway.state.operator_settings import Profile, Settings
 
 SETTLE_S = 0.5

@@ -10,12 +10,16 @@ import numpy as np
 import structlog
 
 from ems.negotiation.messages import Answer, Question, Remark
-from gateway.iec61850 import ber, nodes, rounds, tls, view
-from gateway.iec61850.access import Address
-from gateway.iec61850.client import Client
-from gateway.iec61850.model import Block
-from gateway.iec61850.pipes import Bell
-from gateway.iec61850.spec import ControllerSpec
+from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.status import read_schedule, read_status
+from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.client import Client
+from gateway.iec61850.mms.pipes import Bell
+from gateway.iec61850.model import logical_nodes
+from gateway.iec61850.model.elements import Block
+from gateway.iec61850.model.spec import ControllerSpec
+from gateway.iec61850.security import tls
+from gateway.iec61850.security.access import Address
 from gateway.state.status import Schedule, Status
 
 log = structlog.get_logger()
@@ -64,7 +68,7 @@ class Peer:
         self._credentials = credentials
         self._timeout_s = timeout_s
         self._on_change = on_change
-        self._length = nodes.array_length(spec.steps)
+        self._length = logical_nodes.array_length(spec.steps)
         self._lock = threading.Lock()
         self._waiting: dict[type, Errand] = {}
         self._asked: Errand | None = None
@@ -151,7 +155,7 @@ class Peer:
         if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
             raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
         client.on_report = self._on_report
-        for block in (nodes.ANSWER_BLOCK, nodes.STATUS_BLOCK):
+        for block in (logical_nodes.ANSWER_BLOCK, logical_nodes.STATUS_BLOCK):
             self._take(client, block)
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
@@ -241,33 +245,38 @@ class Peer:
     def _on_report(self, report: list[Any]) -> None:
         data_set, _, inclusion, *values = report
         places = np.flatnonzero(np.unpackbits(np.frombuffer(inclusion, np.uint8))).tolist()
-        if data_set not in (nodes.ANSWER_BLOCK.data_set, nodes.STATUS_BLOCK.data_set):
+        if data_set not in (
+            logical_nodes.ANSWER_BLOCK.data_set,
+            logical_nodes.STATUS_BLOCK.data_set,
+        ):
             raise ValueError("a report that was not asked for")
         if data_set in self._members:
             for place, value in zip(places, values, strict=True):
                 self._members[data_set][place] = value
         elif places == list(range(len(values))) and len(values) >= self._least(data_set):
             self._members[data_set] = values
-            if data_set == nodes.ANSWER_BLOCK.data_set:
+            if data_set == logical_nodes.ANSWER_BLOCK.data_set:
                 return  # what it held before this connection answers nothing
         else:
             return  # a change that came before the interrogation's reply
-        if data_set == nodes.STATUS_BLOCK.data_set:
+        if data_set == logical_nodes.STATUS_BLOCK.data_set:
             self._on_status(self._members[data_set], bool(places) and places[0] < _SCHEDULES)
-        elif len(nodes.ANSWER) - 1 in places:
+        elif len(logical_nodes.ANSWER) - 1 in places:
             self._on_answer(*self._members[data_set])
 
     @staticmethod
     def _least(data_set: str) -> int:
         return (
-            len(nodes.ANSWER) if data_set == nodes.ANSWER_BLOCK.data_set else len(nodes.STATUS) - 1
+            len(logical_nodes.ANSWER)
+            if data_set == logical_nodes.ANSWER_BLOCK.data_set
+            else len(logical_nodes.STATUS) - 1
         )
 
     def _on_status(self, members: list[Any], new_schedule: bool) -> None:
         if new_schedule:
-            self._schedule = view.read_schedule(members[:_SCHEDULES], self._spec.step_s)
+            self._schedule = read_schedule(members[:_SCHEDULES], self._spec.step_s)
         first = self.status is None
-        self.status = view.read_status(members[_SCHEDULES:], self._schedule)
+        self.status = read_status(members[_SCHEDULES:], self._schedule)
         if first:
             self._on_change()
 

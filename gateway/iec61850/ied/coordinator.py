@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gateway.iec61850 import ber, desk, nodes
-from gateway.iec61850.access import Access, Address, Role
-from gateway.iec61850.door import Door, Session
+from gateway.iec61850.ied import operator_writes
+from gateway.iec61850.mapping.status import States, StatusView, profile_values
+from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.server import OnWrite, Server
+from gateway.iec61850.model import logical_nodes
+from gateway.iec61850.model.logical_nodes import SITE
+from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.nodes import SITE
-from gateway.iec61850.server import OnWrite, Server
-from gateway.iec61850.spec import ControllerSpec, CoordinatorSpec
-from gateway.iec61850.tls import COORDINATOR_STEM, Credentials
-from gateway.iec61850.view import States, StatusView, profile_values
+from gateway.iec61850.security.access import Access, Address, Role
+from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.status import Schedule, Status
 
@@ -32,7 +34,7 @@ class CoordinatorIed:
         on_settings: Callable[[Settings], None],
         on_write: OnWrite,
     ) -> None:
-        length = nodes.array_length(spec.steps)
+        length = logical_nodes.array_length(spec.steps)
         self.logical_device = spec.logical_device
         self._spec = spec
         self._lock = threading.Lock()
@@ -45,16 +47,16 @@ class CoordinatorIed:
         credentials = Credentials.in_folder(folder, COORDINATOR_STEM) if folder else None
         self._door = Door("coordinator.ied", access, credentials, address, access.plain_ied)
         self._server = Server(
-            nodes.coordinator_model(spec),
+            logical_nodes.coordinator_model(spec),
             self._door,
             Role.OPERATOR,
-            desk.REFERENCES,
+            operator_writes.REFERENCES,
             self._write,
             on_write,
             lambda: self._desk.tick(),
         )
-        lengths = (nodes.operator_length(spec.steps), length)
-        self._desk: desk.Desk = desk.Desk(
+        lengths = (logical_nodes.operator_length(spec.steps), length)
+        self._desk: operator_writes.Desk = operator_writes.Desk(
             settings, lengths, self._server.show, self._server.audit, on_settings
         )
         self._server.show(self._desk.values())
@@ -85,7 +87,7 @@ class CoordinatorIed:
             values |= self._states.change(f"{SITE}/IsldGGIO1.Islanded", ber.boolean(islanded), now)
             profiles = {"DayDSCH1": self._commitment} | {
                 node: getattr(self._desk.settings, name)
-                for node, name in nodes.OPERATOR_SCHEDULES.items()
+                for node, name in logical_nodes.OPERATOR_SCHEDULES.items()
             }
             for node, profile in profiles.items():
                 applies = bool(profile and profile.times[0] <= now < profile.end)
@@ -103,7 +105,7 @@ class CoordinatorIed:
             if commitment != self._commitment:
                 self._commitment = commitment
                 node = f"{SITE}/DayDSCH1"
-                self._server.show(profile_values(node, commitment, nodes.COMMITMENT_LENGTH))
+                self._server.show(profile_values(node, commitment, logical_nodes.COMMITMENT_LENGTH))
 
     def set_controllers(self, specs: Sequence[ControllerSpec]) -> None:
         """Change the mirrors. If that changes the model, connected clients must connect again."""
@@ -111,7 +113,7 @@ class CoordinatorIed:
             if list(specs) == list(self._spec.controllers):
                 return
             spec = replace(self._spec, controllers=tuple(specs))
-            model = nodes.coordinator_model(spec)
+            model = logical_nodes.coordinator_model(spec)
             kept = {name: pair for name, pair in self._mirrors.items() if pair[0] in specs}
             self._spec = spec
             self._mirrors = {
@@ -125,7 +127,9 @@ class CoordinatorIed:
 
 
 def _mirror(spec: ControllerSpec) -> StatusView:
-    return StatusView(spec.logical_device, nodes.array_length(spec.steps), spec.capacity_kwh)
+    return StatusView(
+        spec.logical_device, logical_nodes.array_length(spec.steps), spec.capacity_kwh
+    )
 
 
 def _prices(plan: Schedule | None) -> Profile | None:

@@ -1,9 +1,9 @@
 """The data model of a controller and of the coordinator."""
 
 from gateway.errors import InputError
-from gateway.iec61850 import classes
-from gateway.iec61850.classes import Unit, analogue_setting, integer_setting, measured, status
-from gateway.iec61850.model import (
+from gateway.iec61850.model import cdc
+from gateway.iec61850.model.cdc import Unit, analogue_setting, integer_setting, measured, status
+from gateway.iec61850.model.elements import (
     Block,
     DataObject,
     DataSet,
@@ -14,7 +14,7 @@ from gateway.iec61850.model import (
     Node,
     Trigger,
 )
-from gateway.iec61850.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
+from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
 
 DER, SITE = "DER", "SITE"
 COMMITMENT_LENGTH = 50
@@ -190,21 +190,19 @@ def _behaviour() -> DataObject:
 
 def _node(name: str, description: str, *objects: DataObject) -> Node:
     health = status("Health", "ENS", "Health", "Health of this function", 1)
-    return Node(
-        name, description, (classes.node_plate(description), _behaviour(), health, *objects)
-    )
+    return Node(name, description, (cdc.node_plate(description), _behaviour(), health, *objects))
 
 
 def _common(description: str, typed_name: str, model: str, proxy: bool) -> tuple[Node, Node]:
     root = (
-        classes.node_plate(description, typed_name),
+        cdc.node_plate(description, typed_name),
         _behaviour(),
         status("Health", "ENS", "Health", "Health"),
         status("Mod", "ENC", "Behaviour", "Mode", 1),
         status("HealthMsg", "VSS", "VisString255", "What is wrong, in plain words"),
     )
     physical = (
-        classes.device_plate(model),
+        cdc.device_plate(model),
         status("PhyHealth", "ENS", "Health", "Health"),
         status("Proxy", "SPS", "BOOLEAN", "Whether this mirrors another IED", proxy),
     )
@@ -231,7 +229,7 @@ def _schedule(
         integer_setting("SchdCat", "Category: 1 is regular", 1),
         integer_setting("SchdTyp", "Type: 1 is energy", 1),
         integer_setting("SchdVal", "1 active power, 2 reactive, 5 and 6 their prices", quantity),
-        classes.schedule(length, unit, currency if priced else None, text),
+        cdc.schedule(length, unit, currency if priced else None, text),
         *extra,
     )
 

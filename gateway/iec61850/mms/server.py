@@ -16,13 +16,13 @@ from typing import Any, TypeAlias
 
 import structlog
 
-from gateway.iec61850.access import Role
-from gateway.iec61850.door import Door, Session
-from gateway.iec61850.model import Ied
+from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.pdu_filter import Arrays, array_lengths
+from gateway.iec61850.mms.pipes import Bell
+from gateway.iec61850.mms.thread_limit import turn
+from gateway.iec61850.model.elements import Ied
 from gateway.iec61850.native.server import NativeServer, Verdict
-from gateway.iec61850.pipes import Bell
-from gateway.iec61850.screen import Arrays, array_lengths
-from gateway.iec61850.turns import turn
+from gateway.iec61850.security.access import Role
 
 OnWrite: TypeAlias = Callable[[str, str, bool, str], None]
 """Who wrote, to which reference, whether it was accepted, and what or why."""

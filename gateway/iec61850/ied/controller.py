@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from ems.negotiation.messages import Answer, Ask, Question, Remark
-from gateway.iec61850 import ber, rounds
-from gateway.iec61850.access import Access, Address, Role
-from gateway.iec61850.classes import GOOD
-from gateway.iec61850.door import Door, Session
+from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.status import StatusView
+from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.server import OnWrite, Server
+from gateway.iec61850.model.cdc import GOOD
+from gateway.iec61850.model.logical_nodes import DER, controller_model
+from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.nodes import DER, controller_model
-from gateway.iec61850.server import OnWrite, Server
-from gateway.iec61850.spec import ControllerSpec
-from gateway.iec61850.tls import DEVICES, Credentials
-from gateway.iec61850.view import StatusView
+from gateway.iec61850.security.access import Access, Address, Role
+from gateway.iec61850.security.tls import DEVICES, Credentials
 from gateway.state.status import Status
 
 

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from functools import partial
 
 from ems.negotiation.messages import Answer, Question
-from gateway.iec61850.access import Access, Address
-from gateway.iec61850.peer import Errand, Peer
-from gateway.iec61850.spec import ControllerSpec
-from gateway.iec61850.tls import COORDINATOR_STEM, Credentials
+from gateway.iec61850.clients.association import Errand, Peer
+from gateway.iec61850.model.spec import ControllerSpec
+from gateway.iec61850.security.access import Access, Address
+from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
 from gateway.state.status import Status
 
 _CLOSE_WAIT_S = 5.0

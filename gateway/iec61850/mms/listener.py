@@ -11,11 +11,17 @@ from typing import Any
 import structlog
 
 from gateway.errors import InputError
-from gateway.iec61850.access import CONNECTIONS_PER_ROLE, MOST_CONNECTIONS, Access, Address, Role
-from gateway.iec61850.channel import Channel
-from gateway.iec61850.pipes import Pipe
-from gateway.iec61850.screen import Screen
-from gateway.iec61850.tls import Credentials, Identity, identify
+from gateway.iec61850.mms.channel import Channel
+from gateway.iec61850.mms.pdu_filter import Screen
+from gateway.iec61850.mms.pipes import Pipe
+from gateway.iec61850.security.access import (
+    CONNECTIONS_PER_ROLE,
+    MOST_CONNECTIONS,
+    Access,
+    Address,
+    Role,
+)
+from gateway.iec61850.security.tls import Credentials, Identity, identify
 
 log = structlog.get_logger()
 

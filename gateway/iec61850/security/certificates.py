@@ -18,8 +18,15 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gateway.errors import InputError
 from gateway.files.output import replace_file
-from gateway.iec61850.access import Role
-from gateway.iec61850.tls import AUTHORITY, CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
+from gateway.iec61850.security.access import Role
+from gateway.iec61850.security.tls import (
+    AUTHORITY,
+    CONTROLLER,
+    COORDINATOR_STEM,
+    DEVICES,
+    REVOKED,
+    USERS,
+)
 
 _Loaded = TypeVar("_Loaded")
 

@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from gateway.iec61850.access import Address
-from gateway.iec61850.channel import Channel
+from gateway.iec61850.mms.channel import Channel
+from gateway.iec61850.mms.pipes import Bell
+from gateway.iec61850.mms.thread_limit import turn
 from gateway.iec61850.native.client import NativeClient
-from gateway.iec61850.pipes import Bell
-from gateway.iec61850.tls import Credentials, Identity, identify
-from gateway.iec61850.turns import turn
+from gateway.iec61850.security.access import Address
+from gateway.iec61850.security.tls import Credentials, Identity, identify
 
 _MOST_NAMES = 1_000_000
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gateway.iec61850 import ber
-from gateway.iec61850.classes import GOOD, INVALID, STALE
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.cdc import GOOD, INVALID, STALE
 from gateway.state.operator_settings import Profile
 from gateway.state.status import Health, Schedule, Status
 

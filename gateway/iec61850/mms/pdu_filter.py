@@ -9,8 +9,8 @@ import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
-from gateway.iec61850 import ber
-from gateway.iec61850.model import Ied, mms_name
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.elements import Ied, mms_name
 
 Arrays: TypeAlias = Mapping[bytes, int]
 

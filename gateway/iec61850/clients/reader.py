@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gateway.iec61850 import ber
-from gateway.iec61850.client import Client
-from gateway.iec61850.model import ENUMS
+from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.client import Client
+from gateway.iec61850.model.elements import ENUMS
 
 _SCHEDULE = re.compile(r"(\w+)\$SP\$SchdAbsTm\$val")
 _MEASUREMENT = re.compile(r"(\w+)\$MX\$(\w+)\$mag\$f")

@@ -7,10 +7,9 @@ from ipaddress import IPv4Address
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from zlib import crc32
 
-from gateway.iec61850 import ber
-from gateway.iec61850.access import MOST_CONNECTIONS, Address
-from gateway.iec61850.classes import VENDOR, VERSION
-from gateway.iec61850.model import (
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.cdc import VENDOR, VERSION
+from gateway.iec61850.model.elements import (
     ENUMS,
     Attribute,
     Block,
@@ -22,6 +21,7 @@ from gateway.iec61850.model import (
     Node,
     Trigger,
 )
+from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
 
 _NAMESPACE = "http://www.iec.ch/61850/2003/SCL"
 _ACCESS_POINT = "AP1"

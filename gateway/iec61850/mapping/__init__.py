@@ -1,0 +1,1 @@
+"""The gateway's own values as attributes of the data model, and back."""

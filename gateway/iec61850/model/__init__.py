@@ -1,0 +1,1 @@
+"""The data model, from which the servers and their SCL description are both built."""

@@ -1,0 +1,1 @@
+"""Who may connect and what each may do: roles, TLS and the certificate authority."""
