@@ -15,7 +15,7 @@ from open61850.mms import MmsClient, discover
 from open61850.mms.model import compare
 
 from gateway.iec61850.security.access import parse_address
-from tests.mms import rust_client
+from tests.gateway.iec61850 import rust_client
 from tests.system.devices import RESTING_BATTERY
 from tests.system.peers import operator
 from tests.system.processes import free_ports, until

@@ -1,0 +1,187 @@
+"""Register maps: every bundled one, a vendor's on a plain server, and wrong ones."""
+
+import struct
+from pathlib import Path
+
+import pytest
+
+from device_adapters import FieldError, Limits, Role, Setpoint, SetupError, check_setup
+from device_adapters.registers.loader import load_map
+from device_adapters.registers.map import FLAGS
+from gateway.bundled import MAPS
+from tests.device_adapters.plain_server import PlainServer
+from tests.device_adapters.rig import TCP, StiffUnit, table
+
+VENDOR = """\
+# Wärmepumpe
+single_writes = true
+[read]
+p_kw = { address = 10, type = "float32", word_order = "little", scale = 0.001, sign = -1 }
+soc = { address = 12, scale = 0.01, invalid = [65535] }
+temperature_c = { address = 13, scale = 0.1, offset = -40.0 }
+fault = { address = 14, bit = 3 }
+[write]
+p_kw = { address = 20, type = "int32", scale = 0.001, sign = -1 }
+enable = { address = 22, on = 802, off = 803 }
+timer = { address = 23, scale = 0.1 }
+heartbeat = { address = 24 }
+"""
+READ = "read.p_kw = { address = 0 }\n"
+
+
+def roles_of(path, keys):
+    """Whatever the map can serve, so that a new map is tested with no new code."""
+    fitting = []
+    for role in [Role.METER] if load_map(path).write is None else set(Role) - {Role.METER}:
+        try:
+            check_setup(table(TCP, "registers", map=path, **keys), role, StiffUnit(role).limits)
+        except SetupError:
+            continue
+        fitting.append(role)
+    return fitting
+
+
+@pytest.mark.parametrize("path", sorted(MAPS.glob("*.toml")), ids=lambda path: path.stem)
+async def test_every_map_reads_drives_and_releases_its_emulator(rig, path):
+    register_map = load_map(path)
+    writes = register_map.write
+    is_switch = writes and writes.p_kw.is_bit
+    keys = {"levels_kw": (0, 20)} if is_switch else {}
+    values = {
+        key: 1.0 if register.is_bit or register.true_when else 0.5
+        for key, register in register_map.read.items()
+        if key not in FLAGS
+    }
+    roles = roles_of(path, keys)
+    assert roles
+    for role in roles:
+        values["p_kw"] = 0.0 if writes else -7.5
+        unit = StiffUnit(role, name=role, **values)
+        device = await rig.attach(unit, "registers", map=path, **keys)
+        assert (await device.read()).values == pytest.approx(values, abs=0.01)
+        assert not any("timer" in warning for warning in device.warnings)
+        if not writes:
+            continue
+        powers = {Role.LOAD: (-20, 0), Role.STORAGE: (20, -20, 0)}.get(role, (20, 0))
+        for minute, kw in enumerate(powers):
+            await device.write(Setpoint(kw), 60 * minute)
+            assert unit.setpoint.p_kw == pytest.approx(kw, abs=0.05)
+            assert (await device.read()).values["p_kw"] == pytest.approx(kw, abs=0.05)
+        rig.fault("asleep", name=role)
+        assert (await device.read()).asleep
+        await device.release()
+        assert unit.setpoint is None
+
+
+@pytest.fixture
+async def vendor(rig, tmp_path):
+    (tmp_path / "vendor.toml").write_text(VENDOR, encoding="utf-8")
+    server = PlainServer()
+    high, low = struct.unpack(">2H", struct.pack(">f", 2500.0))
+    server.registers = {10: low, 11: high, 12: 62, 13: 615, 14: 0b0111}
+    server.registers |= dict.fromkeys(range(20, 25), 0)
+    await server.start()
+    config = table(server.url, "registers", map=tmp_path / "vendor.toml")
+    yield server, rig.bus.open(config, Role.STORAGE, Limits(-100, 100))
+    await rig.bus.close()
+    await server.stop()
+
+
+async def test_a_vendors_registers_are_read(vendor):
+    server, device = vendor
+    reading = await device.read()
+    assert reading.values == pytest.approx({"p_kw": -2.5, "soc": 0.62, "temperature_c": 21.5})
+    assert (reading.fault, server.requests) == (None, [(3, 10, 5)])
+    server.registers |= {11: 0x7FC0, 12: 65535, 14: 0b1000}
+    reading = await device.read()
+    assert reading.values.keys() == {"temperature_c"}
+    assert reading.fault
+    server.registers |= {12: 620, 14: 0}
+    assert "check its scale" in (await device.read()).fault
+
+
+async def test_a_vendors_registers_are_written(vendor):
+    server, device = vendor
+    await device.write(Setpoint(70.0), 0)
+    assert server.writes == [(23, [600]), (24, [1]), (20, [0xFFFE, 0xEE90]), (22, [802])]
+    assert {function for function, _, _ in server.requests} == {3, 6, 16}
+    await device.release()
+    assert server.writes[4:] == [(22, [803])]
+
+
+async def test_an_address_that_the_device_lacks_names_the_key(rig, vendor, tmp_path):
+    (tmp_path / "off.toml").write_text("read.p_kw = { address = 9 }")
+    config = table(vendor[0].url, "registers", map=tmp_path / "off.toml")
+    with pytest.raises(FieldError, match=r"p_kw in .*off\.toml, where addresses count from 0"):
+        await rig.bus.check(config, Role.METER)
+
+
+async def test_the_old_power_never_flows_in_the_new_direction(rig):
+    unit = StiffUnit(Role.STORAGE)
+    device = await rig.attach(unit, "registers", map=MAPS / "battery.toml")
+    for kw in (30.0, -2.0):
+        await device.write(Setpoint(kw), 0)
+    assert [setpoint.p_kw for setpoint in unit.commands] == [30, 0, -2]
+
+
+async def test_a_charge_point_stops_below_its_least_and_never_rounds_past_its_rating(rig):
+    unit = StiffUnit(Role.LOAD)
+    device = await rig.attach(unit, "registers", map=MAPS / "charge-point.toml")
+    for kw in (-50.0, -4.0):
+        await device.write(Setpoint(kw), 0)
+    assert [setpoint.p_kw for setpoint in unit.commands] == pytest.approx([-724 * 0.069, 0])
+
+
+async def test_a_map_with_a_release_value_and_no_timer(rig, tmp_path):
+    (tmp_path / "map.toml").write_text(READ + "write.p_kw = { address = 1, release = 65535 }")
+    unit = StiffUnit(Role.GENERATOR)
+    device = await rig.attach(unit, "registers", map=tmp_path / "map.toml")
+    assert "no revert timer" in device.warnings[0]
+    await device.write(Setpoint(9.0), 0)
+    await device.release()
+    assert unit.commands == [Setpoint(9.0), None]
+
+
+def test_the_map_in_the_manual_serves_a_battery(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "register-maps.md").read_text(encoding="utf-8")
+    example = manual.split("```toml\n")[1].split("```")[0]
+    (tmp_path / "map.toml").write_text(example.replace(" = ", "\xa0= "), encoding="utf-8")
+    assert Role.STORAGE in roles_of(tmp_path / "map.toml", {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_a_map_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+    (tmp_path / "plain.toml").write_text(VENDOR, encoding="utf-8")
+    (tmp_path / "saved.toml").write_text(VENDOR, encoding=encoding, newline=newline)
+    assert load_map(tmp_path / "saved.toml") == load_map(tmp_path / "plain.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("read = [", "not valid TOML"),
+        (READ + 'description = "Wärme"', "line 2 is not UTF-8"),
+        pytest.param("#" * 2**21, "over 1 MB", id="huge"),
+        pytest.param("a = " + "[" * 5000, "not valid TOML", id="deep"),
+        ("read.p_kw = { adress = 0 }", "read.p_kw.adress is not a known key; did you mean address"),
+        (READ + "write.p_kw = { address = 1, sing = -1 }", "did you mean sign"),
+        ("read.p_kw = 3", "must be a table"),
+        ("read.pkw = { address = 0 }", "did you mean p_kw"),
+        ("read.p_kw = { address = 400001 }", "read.p_kw.address should be less than"),
+        ('read.p_kw = { address = 65535, type = "int32" }', "runs past"),
+        ("read.p_kw = { address = 0, scale = nan }", "finite"),
+        ("read.p_kw = { address = 0, invalid = [-32768] }", "does not fit"),
+        ("read.p_kw = { address = 0, bit = 16 }", "no bit 16"),
+        (READ + "write.p_kw = { address = 1 }", "nothing hands the device back"),
+        (READ + "write = { p_kw.address = 1, enable.address = 1 }", "share address 1"),
+        (READ + "write = { p_kw.address = 1, enable.address = 2 }", "flows both ways"),
+        (READ + 'write.p_kw = { address = 1, table = "coil", release = 0 }', "levels_kw"),
+    ],
+)
+def test_a_wrong_map_is_explained(tmp_path, text, message):
+    (tmp_path / "map.toml").write_text(text, encoding="cp1252")
+    config = table(TCP, "registers", map=tmp_path / "map.toml")
+    with pytest.raises(SetupError, match=rf"map\.toml.*{message}"):
+        check_setup(config, Role.STORAGE, Limits(-5, 5))

@@ -1,0 +1,228 @@
+"""What the SunSpec adapter leaves in the registers of a plain pymodbus server."""
+
+import math
+
+import pytest
+from pymodbus.constants import ExcCodes
+
+from device_adapters import FieldError, Limits, Role, Setpoint
+from tests.device_adapters.plain_server import (
+    common,
+    inverter,
+    limit_123,
+    model_words,
+    ratings,
+    storage_124,
+)
+from tests.device_adapters.rig import table
+
+LIMIT = ("WMaxLimPct", "WMaxLim_Ena", "WMaxLimPct_RvrtTms")
+RATES = ("OutWRte", "InWRte", "StorCtl_Mod", "ChaGriSet", "InOutWRte_RvrtTms")
+
+
+def held(server, model_id, names):
+    return tuple(server[model_id, name] for name in names)
+
+
+def refusing(server, model_id, name, code):
+    address = server.address(model_id, name)
+    return lambda _, at, __, values: values and at == address and code
+
+
+def series_700(**controls):
+    return (
+        common(),
+        model_words(701, W=0, W_SF=0),
+        model_words(702, WMaxRtg=800, WChaRteMaxRtg=600, VAMaxRtg=1000, W_SF=1, VA_SF=1),
+        model_words(704, **controls),
+        model_words(713, SoC=50, Pct_SF=0),
+    )
+
+
+@pytest.fixture
+async def pv(rig, plain):
+    async def start(maker="Acme", **points):
+        server = await plain(common(maker), inverter(), ratings(), limit_123(**points))
+        return server, rig.bus.open(table(server.url), Role.SOURCE)
+
+    return start
+
+
+@pytest.mark.parametrize(("factor", "counts"), [(0, 25), (-1, 250), (-2, 2500)])
+async def test_a_limit_is_scaled_timed_first_and_enabled_last(pv, factor, counts):
+    server, device = await pv(WMaxLimPct_SF=factor, WMaxLimPct_RvrtTms=3, WMaxLimPct_WinTms=300)
+    await device.write(Setpoint(2.5), 0)
+    assert held(server, 123, (*LIMIT, "WMaxLimPct_WinTms")) == (counts, 1, 60, 0)
+    assert server.written() == [LIMIT[2], "WMaxLimPct_WinTms", LIMIT[0], LIMIT[1]]
+    await device.release()
+    assert held(server, 123, LIMIT[:2]) == (4 * counts, 0)
+
+
+async def test_a_limit_is_never_zero_and_never_above_the_rating(pv):
+    server, device = await pv()
+    for kw, counts in ((0.0, 1), (-5.0, 1), (99.0, 1000), (math.inf, 1000)):
+        await device.write(Setpoint(kw), 0)
+        assert server[123, "WMaxLimPct"] == counts
+
+
+async def test_a_percentage_refers_to_the_installers_maximum(rig, plain):
+    settings = model_words(121, WMax=5000, WMax_SF=0)
+    server = await plain(common(), inverter(), ratings(), settings, limit_123())
+    await rig.bus.open(table(server.url), Role.SOURCE).write(Setpoint(2.5), 0)
+    assert server[123, "WMaxLimPct"] == 500
+
+
+async def test_an_inverter_with_no_rating_takes_the_sites_and_says_so(rig, plain):
+    server = await plain(common(), inverter(), limit_123())
+    device = rig.bus.open(table(server.url), Role.SOURCE, Limits(0, 20))
+    await device.write(Setpoint(5.0), 0)
+    assert server[123, "WMaxLimPct"] == 250
+    assert "100% is taken to be 20 kW" in device.warnings[0]
+
+
+async def test_an_sma_inverter_is_enabled_once_and_for_all(pv):
+    server, device = await pv("SMA", WMaxLimPct=None, WMaxLimPct_RvrtTms=None)
+    for kw in (1.0, 2.0, 3.0):
+        await device.write(Setpoint(kw), 0)
+        await device.release()
+    assert server.written().count("WMaxLim_Ena") == 1
+    assert server[123, "WMaxLimPct"] == 1000
+    assert "no revert timer" in device.warnings[0]
+
+
+async def test_a_standing_limit_is_kept_to_and_given_back(pv):
+    server, device = await pv(WMaxLimPct=700, WMaxLim_Ena=1)
+    await device.read()
+    await device.release()
+    assert server.writes == []
+    for kw, counts in ((9.0, 700), (3.0, 300), (10.0, 700)):
+        await device.write(Setpoint(kw), 0)
+        assert held(server, 123, LIMIT) == (counts, 1, 60)
+    assert "standing limit of 70%" in device.warnings[0]
+    await device.close()
+    assert held(server, 123, LIMIT) == (700, 1, 0)
+
+
+async def test_a_timer_that_cannot_be_written_counts_as_none(pv):
+    server, device = await pv()
+    server.interfere = refusing(server, 123, LIMIT[2], ExcCodes.ILLEGAL_ADDRESS)
+    await device.write(Setpoint(2.0), 0)
+    assert held(server, 123, LIMIT) == (200, 1, 0)
+    assert "no revert timer" in device.warnings[0]
+    server.interfere = None
+    await device.write(Setpoint(2.0), 0)
+    assert (server[123, LIMIT[2]], device.warnings) == (60, ())
+
+
+async def test_a_timer_that_refuses_its_value_leaves_nothing_untimed(pv):
+    server, device = await pv()
+    server.interfere = refusing(server, 123, LIMIT[2], ExcCodes.ILLEGAL_VALUE)
+    with pytest.raises(FieldError, match=r"illegal value.*WMaxLimPct_RvrtTms"):
+        await device.write(Setpoint(2.0), 0)
+    assert server.writes == []
+
+
+async def test_an_enable_that_does_not_stick_is_an_error_and_spares_the_flash(pv):
+    server, device = await pv("SMA")
+
+    def drop_enable(*_):
+        server[123, "WMaxLim_Ena"] = 0
+
+    server.interfere = drop_enable
+    for _ in range(2):
+        await device.write(Setpoint(2.0), 0)
+    for _ in range(5):
+        with pytest.raises(FieldError, match="WMaxLim_Ena but does not keep it"):
+            await device.write(Setpoint(2.0), 0)
+    assert server.written().count("WMaxLim_Ena") == 3
+
+
+async def test_a_rival_controller_is_overruled_and_warned_of(pv):
+    server, device = await pv()
+    for _ in range(4):
+        server[123, "WMaxLimPct"] = 900
+        await device.write(Setpoint(2.0), 0)
+        assert server[123, "WMaxLimPct"] == 200
+    assert "another controller" in device.warnings[0]
+
+
+async def test_reactive_power_through_model_123(pv):
+    points = {"VArWMaxPct": 0, "VArPct_SF": -1, "VArPct_Ena": 0, "VArPct_Mod": 0}
+    server, device = await pv(**points, VArPct_RvrtTms=0)
+    await device.write(Setpoint(5.0, -2.0), 0)
+    names = ("VArWMaxPct", "VArPct_Mod", "VArPct_Ena", "VArPct_RvrtTms")
+    assert held(server, 123, names) == (-200, 1, 1, 60)
+    await device.write(Setpoint(5.0), 0)
+    assert server[123, "VArPct_Ena"] == 0
+
+
+async def test_an_inverter_without_controls_says_so(rig, plain):
+    device = rig.bus.open(table((await plain(common(), inverter())).url), Role.SOURCE)
+    with pytest.raises(FieldError, match="offers no control for a source"):
+        await device.write(Setpoint(1.0), 0)
+    assert "can only be read" in device.warnings[0]
+
+
+async def test_a_battery_is_forced_both_ways_through_model_124(rig, plain):
+    server = await plain(common(), inverter(), ratings(), storage_124())
+    device = rig.bus.open(table(server.url), Role.STORAGE)
+    for kw, expected in (
+        (2.0, (4000, -4000, 3, 0, 60)),
+        (-1.0, (-2000, 2000, 3, 1, 60)),
+        (0.0, (0, 0, 3, 1, 60)),
+        (-9.0, (-10000, 10000, 3, 1, 60)),
+    ):
+        await device.write(Setpoint(kw), 0)
+        assert held(server, 124, RATES) == expected
+    assert "InWRte" not in server.written()  # it goes in one request with OutWRte
+    await device.close()
+    assert held(server, 124, RATES[:4]) == (10000, 10000, 0, 0)
+
+
+async def test_locked_grid_charging_does_not_stop_the_rest(rig, plain):
+    server = await plain(common(), inverter(), storage_124())
+    server.interfere = refusing(server, 124, "ChaGriSet", ExcCodes.DEVICE_FAILURE)
+    device = rig.bus.open(table(server.url), Role.STORAGE)
+    await device.write(Setpoint(-1.0), 0)
+    assert held(server, 124, RATES) == (-2000, 2000, 3, 0, 60)
+    assert "ChaGriSet" in device.warnings[0]
+
+
+async def test_a_setpoint_in_watts_through_model_704(rig, plain):
+    active = {"WSet": 0, "WSet_SF": 1, "WSetEna": 0, "WSetMod": 0, "WSetRvrtTms": 0}
+    reactive = {"VarSet": 0, "VarSet_SF": 0, "VarSetEna": 0, "VarSetMod": 0, "VarSetRvrtTms": 0}
+    server = await plain(*series_700(**active, **reactive, WSetEnaRvrt=1))
+    device = rig.bus.open(table(server.url, revert_after=90.0), Role.STORAGE)
+    await device.write(Setpoint(-50.0, 50.0), 0)
+    names = ("WSet", "WSetMod", "WSetEna", "WSetRvrtTms", "WSetEnaRvrt")
+    assert held(server, 704, names) == (-600, 1, 1, 90, 0)  # the device's own charging limit
+    assert held(server, 704, ("VarSet", "VarSetMod", "VarSetEna")) == (8000, 4, 1)
+    await device.release()
+    assert held(server, 704, ("WSetEna", "VarSetEna")) == (0, 0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+async def test_a_setpoint_in_percent_where_watts_are_not_implemented(rig, plain, sign):
+    server = await plain(*series_700(WSetPct=-1000, WSetPct_SF=-1, WSetEna=0, WSetMod=1))
+    device = rig.bus.open(table(server.url, setpoint_sign=sign), Role.STORAGE)
+    await device.write(Setpoint(2.0), 0)
+    assert held(server, 704, ("WSetPct", "WSetMod", "WSetEna")) == (250 * sign, 0, 1)
+    assert "no revert timer" in device.warnings[0]
+
+
+async def test_nothing_is_written_without_a_scale_factor(pv):
+    server, device = await pv(WMaxLimPct_SF=None)
+    with pytest.raises(FieldError, match="offers no control"):
+        await device.write(Setpoint(2.0), 0)
+    assert server.writes == []
+
+
+async def test_nothing_is_written_where_a_model_used_to_be(pv):
+    server, device = await pv()
+    await device.read()
+    server.lay_out(common(), inverter(), limit_123(), ratings())
+    with pytest.raises(FieldError, match="has left"):
+        await device.write(Setpoint(2.0), 0)
+    assert server.writes == []
+    await device.write(Setpoint(2.0), 0)
+    assert held(server, 123, LIMIT) == (200, 1, 60)
