@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import negotiation_sites
 from ems.negotiation.messages import Answer, Ask, Question
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.iec61850.model.spec import ControllerSpec
@@ -74,9 +74,9 @@ def negotiate(size: int) -> None:
     assert site.default_start is not None
     for over_mms, way in ((False, "in memory"), (True, "over MMS")):
         ends: list[float] = []
-        patience = Patience(on_round=partial(_note_time, ends))
+        budget = TimeBudget(on_round=partial(_note_time, ends))
         began = time.process_time()
-        plan = plan_once(site, site.default_start, "admm", over_mms, patience)
+        plan = plan_once(site, site.default_start, "admm", over_mms, budget)
         assert plan["converged"]
         print(
             f"{size} mixed devices {way}: converged in {plan['rounds']} rounds of "

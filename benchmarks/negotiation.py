@@ -23,12 +23,12 @@ from benchmarks import negotiation_plain, negotiation_sites
 from benchmarks.negotiation_study import Study
 from ems.negotiation.responder import DEFAULT_DAMPING
 from ems.network.limits import power_tolerance_kw
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.runtime.logs import configure_logs
 from gateway.studies.single_plan import plan_once
 
 _Result = TypeVar("_Result")
-_PLAIN_STIFFNESS = (0.3, 0.1, 1.0, 0.03, 0.01, 0.003, 3.0)
+_PLAIN_PENALTY = (0.3, 0.1, 1.0, 0.03, 0.01, 0.003, 3.0)
 _PLAIN_ROUNDS = 600
 
 
@@ -61,7 +61,7 @@ def _in_memory(source: str) -> Run:
 
 
 def _plain(source: str, rho: float, most_rounds: int) -> Run | None:
-    # A stiffness far from the best makes the solver doubt its last digits.
+    # A penalty far from the best makes the solver doubt its last digits.
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     study = Study(source)
     best, site = study.central(), study.site_model()
@@ -71,7 +71,7 @@ def _plain(source: str, rho: float, most_rounds: int) -> Run | None:
         answers = next(rounds)
         seconds += time.process_time() - began
         power = answers if site.parts == 2 else np.concatenate([answers, 0 * answers])
-        holds = site.limits.strain(site.flows(power), power_tolerance_kw(power[0])) <= 1
+        holds = site.limits.violation(site.flows(power), power_tolerance_kw(power[0])) <= 1
         if holds and (gap := study.gap(power, best)) <= 1e-3:
             return Run(count, seconds, gap)
     return None
@@ -79,7 +79,7 @@ def _plain(source: str, rho: float, most_rounds: int) -> Run | None:
 
 def _best_plain(source: str) -> tuple[float, Run]:
     runs: dict[float, Run] = {}
-    for rho in _PLAIN_STIFFNESS:
+    for rho in _PLAIN_PENALTY:
         most_rounds = min((run.rounds - 1 for run in runs.values()), default=_PLAIN_ROUNDS)
         if run := _apart(_plain, source, rho, most_rounds):
             runs[rho] = run
@@ -91,9 +91,9 @@ def _over_mms(source: str) -> tuple[Run, float]:
     configure_logs(level="error")
     importlib.import_module("gateway.runtime.host")  # No other row pays for its imports.
     study, ends = Study(source), []
-    patience = Patience(on_round=lambda *_: ends.append(time.process_time()))
+    budget = TimeBudget(on_round=lambda *_: ends.append(time.process_time()))
     began = time.process_time()
-    result = plan_once(study.site, study.now, "admm", True, patience)
+    result = plan_once(study.site, study.now, "admm", True, budget)
     assert result["converged"]
     return Run(result["rounds"], time.process_time() - began), float(np.median(np.diff(ends)))
 
@@ -103,7 +103,7 @@ def cold(folder: Path) -> None:
         (rho, plain), ours = _best_plain(source), _apart(_in_memory, source)
         mms, round_s = _apart(_over_mms, source)
         print(f"A cold plan of {Path(source).stem}")
-        print(f"  plain, stiffness {rho:<4g}{_show(plain)}")
+        print(f"  plain, penalty {rho:<4g}{_show(plain)}")
         for way, run in ("in memory", ours), ("over MMS", mms):
             print(f"  {way:<21}{_show(run)}  {plain.seconds / run.seconds:.1f} times as fast")
         print(f"  a round over MMS     {1000 * round_s:.0f} ms")

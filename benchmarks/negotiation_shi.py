@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.results import Result
 from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
@@ -26,7 +26,7 @@ _WEIGHTS = ("generation=10", "storage=100", "loads=10", "purchase=10", "losses=1
 def _plan(*changes: str, method: PlanMethod = "admm") -> Result:
     site = load_site(_SITE, overrides=changes)
     assert site.default_start is not None
-    result = plan_once(site, site.default_start, method, False, Patience())
+    result = plan_once(site, site.default_start, method, False, TimeBudget())
     assert result["converged"]
     return result
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from device_adapters import FieldConfig, Reading
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.results import Result
 from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
@@ -48,7 +48,7 @@ def simulate(
     controllers = {name: Controller(site, one, Store(None), start) for name, one in owned.items()}
     planner = None
     if method != "aimd":
-        planner = planner_in_memory(site, controllers, method, lambda: time.now, Patience())
+        planner = planner_in_memory(site, controllers, method, lambda: time.now, TimeBudget())
     coordinator = Coordinator(site, planner, Store(None), start)
     while not time.is_over:
         now, step = time.now, time.step

@@ -2,10 +2,10 @@
 
 import math
 
-from ems.balancing.feedback_law import Steering
+from ems.balancing.feedback_law import FeedbackLaw
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import HANDOVER_BEATS, SMOOTHING_BEATS, Level, Signal
-from ems.balancing.target_band import Goal, Target
+from ems.balancing.signals import HANDOVER_PERIODS, SMOOTHING_PERIODS, Level, Signal
+from ems.balancing.target_band import Target, TargetBand
 
 __all__ = ["Balancer", "Target"]
 
@@ -13,8 +13,8 @@ _LIMIT_TOLERANCE = 0.003
 _SIZE_TOLERANCE = 2e-4
 """No error is corrected that is under these shares of the goal or of the site's size."""
 _MOST_TURNS = 2
-"""Then comes a pause, so that hunting cannot starve the recital that would end it."""
-_SETTLING_BEATS = 6 * SMOOTHING_BEATS
+"""Then comes a pause, so that hunting cannot starve the sync frame that would end it."""
+_SETTLING_PERIODS = 6 * SMOOTHING_PERIODS
 """How long the followers get to ease back to the plan before they are told to rest."""
 
 
@@ -25,34 +25,38 @@ class Balancer:
         self.total_size_kw = total_size_kw
         """The sum of the devices' sizes. Set it anew when a device joins."""
         self._settings, self._planning = settings, planning
-        self._level, self._goal, self._steering = Level(), Goal(settings, planning), Steering()
+        self._level, self._band, self._feedback = (
+            Level(),
+            TargetBand(settings, planning),
+            FeedbackLaw(),
+        )
         self._target: Target | None = None
-        self._blind_s = self._still_beats = 0.0
+        self._blind_s = self._still_periods = 0.0
 
     @property
     def at_rest(self) -> bool:
         """There is no correction, or it has settled, so a study may take long ticks."""
-        return self._planning and (self._level.resting or self._still_beats > HANDOVER_BEATS)
+        return self._planning and (self._level.resting or self._still_periods > HANDOVER_PERIODS)
 
     def update(self, now: float, seconds: float, exchange_kw: float | None, target: Target) -> int:
         """The signal for the tick that starts now. `exchange_kw` is None with no meter reading."""
-        beats = self._settings.tick / self._settings.beat_s
-        self._still_beats = self._still_beats + beats if target == self._target else 0.0
+        periods = self._settings.tick / self._settings.period_s
+        self._still_periods = self._still_periods + periods if target == self._target else 0.0
         self._target = target
         if exchange_kw is None or not math.isfinite(exchange_kw):
             self._blind_s += seconds
-            gives_up = self._blind_s > self._settings.patience_s(seconds)
+            gives_up = self._blind_s > self._settings.hold_s(seconds)
             signal = Signal.REST if gives_up else self._pause()
         else:
             self._blind_s = 0.0
-            band = self._goal.band(now, exchange_kw, target, self._level.value)
-            signal = self._steer(exchange_kw, *band, beats)
+            band = self._band.band(now, exchange_kw, target, self._level.value)
+            signal = self._steer(exchange_kw, *band, periods)
         if signal is Signal.REST:
-            self._steering = Steering()
+            self._feedback = FeedbackLaw()
         self._level.hear(signal)
         return int(signal)
 
-    def _steer(self, exchange_kw: float, low_kw: float, high_kw: float, beats: float) -> Signal:
+    def _steer(self, exchange_kw: float, low_kw: float, high_kw: float, periods: float) -> Signal:
         level = self._level
         if not level.is_known:
             return Signal.REST  # The followers may still hold a level from before a restart.
@@ -63,15 +67,15 @@ class Balancer:
         goal = min(max(exchange, low), high)
         goal = min(max(goal, exchange - 1), exchange + 1)
         tolerance = max(_SIZE_TOLERANCE, _LIMIT_TOLERANCE * abs(goal))
-        direction = self._steering.direction(level, exchange, goal, tolerance, beats)
+        direction = self._feedback.direction(level, exchange, goal, tolerance, periods)
         if level.turns > _MOST_TURNS:
             direction = 0
         # From a stop it moves for a real error only, and not for a trend.
         is_stopped = not level.value or low < high
         if direction and (not is_stopped or direction * (exchange - goal) > 0):
-            self._still_beats = 0.0
+            self._still_periods = 0.0
             return Signal.RAISE if direction > 0 else Signal.LOWER
-        is_over = self._planning and not level.value and self._still_beats > _SETTLING_BEATS
+        is_over = self._planning and not level.value and self._still_periods > _SETTLING_PERIODS
         return Signal.REST if is_over else self._pause()
 
     def _pause(self) -> Signal:

@@ -16,35 +16,35 @@ _FIT = 1 / 8
 """A move is sent when at least this much of it is needed: the next can take back the rest."""
 _NEAR, _CALM = 1000, 10
 """This many levels are near the last balance, which was within this many tolerances."""
-_UNSEEN_BEATS = 0.75
+_UNSEEN_PERIODS = 0.75
 """A move takes about this long to show at the meter."""
 
-_LOOKAHEAD_BEATS, _UNPLANNED_LOOKAHEAD_BEATS = 2.5, 4.5
+_LOOKAHEAD_PERIODS, _UNPLANNED_LOOKAHEAD_PERIODS = 2.5, 4.5
 """The error that counts is the one that its trend leads to, since the followers move gradually."""
-_RAMP_LOOKAHEAD_BEATS = 15
+_RAMP_LOOKAHEAD_PERIODS = 15
 """A ramp goes on until the level has come all the way back to it, so the level turns early."""
-_STEADY, _STEADY_BEATS = 0.05, 2
-"""A trend is a generator's ramp once it has changed by under this share a beat, for this long."""
-_TREND_BEATS = 0.3
+_STEADY, _STEADY_PERIODS = 0.05, 2
+"""A trend is a generator's ramp once it has changed by under this share a period, for this long."""
+_TREND_PERIODS = 0.3
 
 
-class Steering:
-    """It counts in shares of the site's size. `beats` is the length of a tick."""
+class FeedbackLaw:
+    """It counts in shares of the site's size. `periods` is the length of a tick."""
 
     def __init__(self) -> None:
         self._gain: float = _FIRST_GAIN
-        self._seen_level = self._trend = self._steady_beats = 0.0
+        self._seen_level = self._trend = self._steady_periods = 0.0
         self._last_exchange: float | None = None
         self._last_side = self._balanced_at = 0
 
     def direction(
-        self, level: Level, exchange: float, goal: float, tolerance: float, beats: float
+        self, level: Level, exchange: float, goal: float, tolerance: float, periods: float
     ) -> int:
         """1 to raise, -1 to lower or 0 to hold."""
-        self._watch(level, exchange, beats)
-        lookahead = _UNPLANNED_LOOKAHEAD_BEATS if level.unplanned else _LOOKAHEAD_BEATS
-        if self._steady_beats > _STEADY_BEATS:
-            lookahead = _RAMP_LOOKAHEAD_BEATS
+        self._watch(level, exchange, periods)
+        lookahead = _UNPLANNED_LOOKAHEAD_PERIODS if level.unplanned else _LOOKAHEAD_PERIODS
+        if self._steady_periods > _STEADY_PERIODS:
+            lookahead = _RAMP_LOOKAHEAD_PERIODS
         error = exchange - goal + lookahead * self._trend
         if max(abs(error), abs(exchange - goal)) <= _CALM * tolerance:
             self._balanced_at = level.value
@@ -53,7 +53,7 @@ class Steering:
                 self._last_side = 0  # On a plan, balance lasts: the next error is no overshoot.
             return 0
         side = 1 if error > 0 else -1
-        gain = self._gain / _CUT if side == -self._last_side else self._gain * _GROWTH**beats
+        gain = self._gain / _CUT if side == -self._last_side else self._gain * _GROWTH**periods
         self._gain, self._last_side = min(max(gain, _LEAST_GAIN), _MOST_GAIN), side
         needed = side * (error * self._gain - (level.value - self._seen_level))
         move = abs(level.move(side))
@@ -67,13 +67,15 @@ class Steering:
             self._gain = min(self._gain, _FIRST_GAIN)
         return side
 
-    def _watch(self, level: Level, exchange: float, beats: float) -> None:
+    def _watch(self, level: Level, exchange: float, periods: float) -> None:
         if self._last_exchange is None:
             self._last_exchange = exchange
             self._seen_level = self._balanced_at = level.value
-        slope, self._last_exchange = (exchange - self._last_exchange) / beats, exchange
-        bend = (slope - self._trend) * -math.expm1(-beats / _TREND_BEATS)
+        slope, self._last_exchange = (exchange - self._last_exchange) / periods, exchange
+        bend = (slope - self._trend) * -math.expm1(-periods / _TREND_PERIODS)
         self._trend += bend
-        is_steady = abs(bend) < _STEADY * beats * abs(self._trend)
-        self._steady_beats = self._steady_beats + beats if is_steady else 0.0
-        self._seen_level += (level.value - self._seen_level) * -math.expm1(-beats / _UNSEEN_BEATS)
+        is_steady = abs(bend) < _STEADY * periods * abs(self._trend)
+        self._steady_periods = self._steady_periods + periods if is_steady else 0.0
+        self._seen_level += (level.value - self._seen_level) * -math.expm1(
+            -periods / _UNSEEN_PERIODS
+        )

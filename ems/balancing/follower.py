@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ems.balancing.merit_order import Room, around_plan, pace, without_plan
+from ems.balancing.merit_order import Headroom, around_plan, pace, without_plan
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import HANDOVER_BEATS, SMOOTHING_BEATS, Level, Signal
+from ems.balancing.signals import HANDOVER_PERIODS, SMOOTHING_PERIODS, Level, Signal
 from ems.devices.base import Device, Moment, State
 from ems.devices.battery import Battery
 from ems.devices.load import Load
@@ -15,7 +15,7 @@ __all__ = ["Follower"]
 
 _SIGNALS = {int(signal): signal for signal in Signal}
 _SLEW = 0.15
-"""The share of its size by which a correction may change in one beat."""
+"""The share of its size by which a correction may change in one period."""
 _NEGLIGIBLE = 1e-4
 _LASTING_S = 900.0
 """A battery offers only what it can keep up for this long, so it never stops abruptly."""
@@ -54,7 +54,7 @@ class Follower:
 
     def is_silent(self, now: float) -> bool:
         """No signal has come for so long that the correction is given up, or none ever came."""
-        return abs(now - self._heard) > self._settings.patience_s(self._seconds)
+        return abs(now - self._heard) > self._settings.hold_s(self._seconds)
 
     def power(
         self, base_kw: float | None, state: State, moment: Moment, price: float | None = None
@@ -66,27 +66,29 @@ class Follower:
         device = self._device
         self._notice_silence(moment.start)
         low, high = device.power_range(state, moment)
-        room = self._room(None if self._level.unplanned else base_kw, low, high, state, moment)
+        headroom = self._headroom(
+            None if self._level.unplanned else base_kw, low, high, state, moment
+        )
         natural_kw = device.natural_power(state, moment) if self._follows_series else 0.0
-        if abs(moment.start - self._last.end) > 2 * self._settings.beat_s:
-            self._resume(room, natural_kw, state)
+        if abs(moment.start - self._last.end) > 2 * self._settings.period_s:
+            self._resume(headroom, natural_kw, state)
 
-        wanted = room.base
+        wanted = headroom.base
         if self._level.resting and not self._last.correction_kw:
             self._handover_left = 0.0
         else:
             wanted = self._smoothed(
-                self._share(room, state, moment, price), room, natural_kw, moment
+                self._share(headroom, state, moment, price), headroom, natural_kw, moment
             )
-        power_kw = min(max(wanted, low, room.low), high, room.high)
-        correction_kw = 0.0 if wanted == room.base else power_kw - room.base
+        power_kw = min(max(wanted, low, headroom.low), high, headroom.high)
+        correction_kw = 0.0 if wanted == headroom.base else power_kw - headroom.base
         self._last = _Tick(moment.end, power_kw, correction_kw, natural_kw)
         self._seconds, self._hands_over = moment.seconds, False
         return power_kw
 
-    def _room(
+    def _headroom(
         self, base_kw: float | None, low: float, high: float, state: State, moment: Moment
-    ) -> Room:
+    ) -> Headroom:
         device = self._device
         if device.role == "generator":
             # A ramp delays its share, and does not shrink it.
@@ -96,48 +98,52 @@ class Follower:
         base_kw = min(max(base_kw, low), high)
         if isinstance(device, Battery):
             low, high = device.power_range(state, replace(moment, seconds=_LASTING_S))
-        return Room(min(low, base_kw), base_kw, max(high, base_kw))
+        return Headroom(min(low, base_kw), base_kw, max(high, base_kw))
 
     def _notice_silence(self, now: float) -> None:
         if self.is_silent(now):
             self._level = Level()
 
-    def _resume(self, room: Room, natural_kw: float, state: State) -> None:
+    def _resume(self, headroom: Headroom, natural_kw: float, state: State) -> None:
         """The device has not been driven for a while, so it goes on from where it is."""
-        power_kw = state.get("p_kw", room.base)
-        correction_kw = 0.0 if self._level.resting else power_kw - room.base
+        power_kw = state.get("p_kw", headroom.base)
+        correction_kw = 0.0 if self._level.resting else power_kw - headroom.base
         self._last = _Tick(self._last.end, power_kw, correction_kw, natural_kw)
         self._handover_left = 0.0
 
-    def _share(self, room: Room, state: State, moment: Moment, price: float | None) -> float:
+    def _share(
+        self, headroom: Headroom, state: State, moment: Moment, price: float | None
+    ) -> float:
         level, by_cost = self._level, self._settings.variant == "cost"
         if level.unplanned:
             size_kw = self._size_kw if by_cost else None
-            return without_plan(self._device, level.value, room, state, moment, size_kw)
+            return without_plan(self._device, level.value, headroom, state, moment, size_kw)
         price = price if by_cost else None
-        return around_plan(self._device, level.value, room, state, moment, price)
+        return around_plan(self._device, level.value, headroom, state, moment, price)
 
-    def _smoothed(self, wanted: float, room: Room, natural_kw: float, moment: Moment) -> float:
-        last, beats = self._last, moment.seconds / self._settings.beat_s
+    def _smoothed(
+        self, wanted: float, headroom: Headroom, natural_kw: float, moment: Moment
+    ) -> float:
+        last, periods = self._last, moment.seconds / self._settings.period_s
         if self._device.role == "source" and last.correction_kw < 0:
             held = min(last.power_kw, natural_kw)  # More sun does not lift a cap.
         elif self._hands_over:
             held = last.power_kw + natural_kw - last.natural_kw
         else:
-            held = room.base + last.correction_kw
+            held = headroom.base + last.correction_kw
         if self._hands_over:
             if not self._level.unplanned:
                 # The plan may include the correction, which must not count twice. The rest is news.
                 least, most = sorted((wanted, wanted - last.correction_kw))
                 held = min(max(held, least), most)
             self._handover_kw, self._handover_left = held - wanted, 1.0
-        self._handover_left = max(self._handover_left - beats / HANDOVER_BEATS, 0.0)
+        self._handover_left = max(self._handover_left - periods / HANDOVER_PERIODS, 0.0)
         wanted += self._handover_kw * self._handover_left
         if abs(wanted - held) < _NEGLIGIBLE * self._size_kw:
             return wanted
-        move = (wanted - held) * -math.expm1(-beats / SMOOTHING_BEATS)
+        move = (wanted - held) * -math.expm1(-periods / SMOOTHING_PERIODS)
         slew = _SLEW
         if self._level.unplanned and self._settings.variant == "cost":
             slew = min(slew, pace(self._device, self._level.value, held, moment, self._size_kw))
-        most = slew * self._size_kw * beats
+        most = slew * self._size_kw * periods
         return held + min(max(move, -most), most)

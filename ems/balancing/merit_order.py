@@ -1,18 +1,18 @@
 """The power that a level asks of a device. This is where the order of giving way is set.
 
-    rung   below the plan (surplus)             above the plan (deficit)
+    tier   below the plan (surplus)             above the plan (deficit)
     1      storage, generators, deferred load   storage, generators
     2      dump loads, buildings                loads that can catch up later
     3      curtailment                          shedding
     4                                           loads that cannot catch up
 
-What the plan itself sheds, dumps or curtails is taken back at the very start of the first rung.
+What the plan itself sheds, dumps or curtails is taken back at the very start of the first tier.
 """
 
 import math
 from typing import NamedTuple
 
-from ems.balancing.signals import MERIT_ORDER, RUNG
+from ems.balancing.signals import MERIT_ORDER, TIER
 from ems.devices._windows import daily
 from ems.devices.base import Device, Moment, State
 from ems.devices.building import Building
@@ -25,7 +25,7 @@ from ems.devices.renewable import Renewable
 
 _TAKE_BACK = 1 / 8
 _NARROWEST = 1 / 4
-"""The least part of a rung over which a device moves, however flat its cost."""
+"""The least part of a tier over which a device moves, however flat its cost."""
 _SPARE_S = 1800.0
 """A load with less time than this to spare cannot count on catching up."""
 
@@ -35,10 +35,10 @@ _COST_SPAN = 16.0
 _FLATTEST = 1e-3
 """A marginal cost is taken to rise by at least this share over a unit's range."""
 _FULL_PACE = 10_000
-"""A source this many levels from its marginal cost would cross its whole range in one beat."""
+"""A source this many levels from its marginal cost would cross its whole range in one period."""
 
 
-class Room(NamedTuple):
+class Headroom(NamedTuple):
     """The power that a correction counts from, and how far it may go."""
 
     low: float
@@ -47,40 +47,50 @@ class Room(NamedTuple):
 
 
 def around_plan(
-    device: Device, level: int, room: Room, state: State, moment: Moment, price: float | None
+    device: Device,
+    level: int,
+    headroom: Headroom,
+    state: State,
+    moment: Moment,
+    price: float | None,
 ) -> float:
-    """With a price, devices on one rung move in the order of their marginal costs."""
-    end = room.high if level > 0 else room.low
-    if not level or end == room.base:
-        return room.base
-    first, last = _deficit_rung(device, state, moment) if level > 0 else _surplus_rung(device)
+    """With a price, devices on one tier move in the order of their marginal costs."""
+    end = headroom.high if level > 0 else headroom.low
+    if not level or end == headroom.base:
+        return headroom.base
+    first, last = _deficit_tier(device, state, moment) if level > 0 else _surplus_tier(device)
     if price is not None and last - first == 1:
-        first, last = _place_by_cost(device, first, room.base, end, moment, price)
-    return room.base + (end - room.base) * _share(abs(level) / RUNG, first, last)
+        first, last = _place_by_cost(device, first, headroom.base, end, moment, price)
+    return headroom.base + (end - headroom.base) * _share(abs(level) / TIER, first, last)
 
 
 def without_plan(
-    device: Device, level: int, room: Room, state: State, moment: Moment, size_kw: float | None
+    device: Device,
+    level: int,
+    headroom: Headroom,
+    state: State,
+    moment: Moment,
+    size_kw: float | None,
 ) -> float:
     """Given its size, a source comes in by its marginal cost. Otherwise all give equal power."""
-    progress = min(max((level - RUNG) / MERIT_ORDER, 0.0), 1.0)
+    progress = min(max((level - TIER) / MERIT_ORDER, 0.0), 1.0)
     if device.role not in ("source", "generator"):
         level -= round(progress * MERIT_ORDER)
-        return around_plan(device, level, room, state, moment, None)
+        return around_plan(device, level, headroom, state, moment, None)
     if _is_free(device, moment):
-        return around_plan(device, min(level, 0), room, state, moment, None)
+        return around_plan(device, min(level, 0), headroom, state, moment, None)
     if size_kw is None:
         wanted = math.sinh(progress * _COST_SPAN)  # The same scale, read in kW.
     else:
         cost, rise = _rising_cost(device, moment, size_kw)
         wanted = (_CHEAPEST_PER_KWH * math.sinh(progress * _COST_SPAN) - cost) / rise
-    wanted = min(max(wanted, room.low), room.high)
+    wanted = min(max(wanted, headroom.low), headroom.high)
     # What it would give for nothing is curtailed last.
-    return wanted - (wanted - room.low) * _share(-level / RUNG, 2, 3)
+    return wanted - (wanted - headroom.low) * _share(-level / TIER, 2, 3)
 
 
 def pace(device: Device, level: int, kw: float, moment: Moment, size_kw: float) -> float:
-    """The share of its size that a source may move in a beat, when it comes in by its cost.
+    """The share of its size that a source may move in a period, when it comes in by its cost.
 
     It slows as its marginal cost nears the level's. Else a flat cost would mean all or nothing.
     """
@@ -90,10 +100,10 @@ def pace(device: Device, level: int, kw: float, moment: Moment, size_kw: float) 
     if cost + rise * kw < 0:
         return math.inf
     progress = math.asinh((cost + rise * kw) / _CHEAPEST_PER_KWH) / _COST_SPAN
-    return abs(level - RUNG - progress * MERIT_ORDER) / _FULL_PACE
+    return abs(level - TIER - progress * MERIT_ORDER) / _FULL_PACE
 
 
-def _deficit_rung(device: Device, state: State, moment: Moment) -> tuple[float, float]:
+def _deficit_tier(device: Device, state: State, moment: Moment) -> tuple[float, float]:
     if device.role == "source":
         return 0, _TAKE_BACK
     if isinstance(device, DumpLoad):
@@ -105,7 +115,7 @@ def _deficit_rung(device: Device, state: State, moment: Moment) -> tuple[float, 
     return (2, 3) if device.role == "load" else (0, 1)
 
 
-def _surplus_rung(device: Device) -> tuple[float, float]:
+def _surplus_tier(device: Device) -> tuple[float, float]:
     if device.role == "source":
         return 2, 3
     if isinstance(device, Load):
@@ -142,16 +152,16 @@ def _marginal_cost(device: Device, moment: Moment) -> tuple[float, float]:
 
 
 def _place_by_cost(
-    device: Device, rung: float, base: float, end: float, moment: Moment, price: float
+    device: Device, tier: float, base: float, end: float, moment: Moment, price: float
 ) -> tuple[float, float]:
-    """The part of its rung over which it moves: the further its cost from the price, the later."""
+    """The part of its tier over which it moves: the further its cost from the price, the later."""
     cost, rise = _marginal_cost(device, moment)
     if not (cost or rise):
-        return rung, rung + 1
+        return tier, tier + 1
     scale = max(abs(price), _CHEAPEST_PER_KWH)
     gaps = (max(math.copysign(1, end - base) * (cost + rise * kw - price), 0) for kw in (base, end))
     first, last = ((1 - _NARROWEST) * gap / (gap + scale) for gap in gaps)
-    return rung + first, rung + max(last, first + _NARROWEST)
+    return tier + first, tier + max(last, first + _NARROWEST)
 
 
 def _is_free(device: Device, moment: Moment) -> bool:

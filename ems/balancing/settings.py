@@ -27,10 +27,10 @@ class Balancing(BaseModel):
         return seconds
 
     @property
-    def beat_s(self) -> float:
+    def period_s(self) -> float:
         """The time in which the site can answer one signal. It sets the pace of the loop."""
         return max(self.tick, self.response)
 
-    def patience_s(self, seconds: float) -> float:
+    def hold_s(self, seconds: float) -> float:
         """How long to hold when ticks are this long: one or two missed ticks are not silence."""
         return max(self.fallback_after, 3 * max(self.tick, seconds))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import RUNG
+from ems.balancing.signals import TIER
 
 _LONGEST_TICK_S = 90.0
 
@@ -22,7 +22,7 @@ class Target:
     islanded: bool
 
 
-class Goal:
+class TargetBand:
     """The band in which the exchange should lie.
 
     A limit counts at every instant and in the mean of each step, so energy that went over it is
@@ -44,16 +44,16 @@ class Goal:
         self._count(now, exchange_kw, target)
         if target.islanded or not self._planning:
             return 0.0, 0.0
-        left_s = max((self._step_end - now) / 2, 10 * self._settings.beat_s)
+        left_s = max((self._step_end - now) / 2, 10 * self._settings.period_s)
         low = max(self._over_export_kws, 0.0) / left_s - target.export_limit_kw
         high = target.import_limit_kw - max(self._over_import_kws, 0.0) / left_s
         # Making up for one limit never breaks the other.
         low, high = min(low, target.import_limit_kw), max(high, -target.export_limit_kw)
         low, high = min(low, high), max(low, high)
-        # The plan is worth the first rung. Only a limit is worth shedding or curtailing for.
-        if self._settings.follow_plan and target.planned_kw is not None and abs(level) <= RUNG:
+        # The plan is worth the first tier. Only a limit is worth shedding or curtailing for.
+        if self._settings.follow_plan and target.planned_kw is not None and abs(level) <= TIER:
             planned = min(max(target.planned_kw, low), high)
-            return low if level == -RUNG else planned, high if level == RUNG else planned
+            return low if level == -TIER else planned, high if level == TIER else planned
         # A correction is only as large as its limit needs, and is unwound when the need passes.
         return high if level > 0 else low, low if level < 0 else high
 

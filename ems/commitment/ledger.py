@@ -55,7 +55,7 @@ class _Account:
 
 
 @dataclass
-class Books:
+class Ledger:
     grid_cost: float = 0.0
     fund: float = 0.0
     hours: dict[float, _Hour] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Books:
         self.fund += max(entry.buy_price - entry.sell_price, 0.0) * own_kw * hours
 
     def deviation_kwh(self, hour: float, committed_kw: float) -> float:
-        """The import beyond this commitment, in as much of the hour as is in the books."""
+        """The import beyond this commitment, in as much of the hour as is in the ledger."""
         seen = self.hours.get(hour)
         return seen.import_kwh - committed_kw * seen.hours if seen else 0.0
 

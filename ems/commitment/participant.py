@@ -12,9 +12,9 @@ from ems.devices.base import Device, Moment, Outlook
 from ems.devices.building import Building
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Question, Remark
-from ems.negotiation.proximal import BestResponse, Terms
+from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
-from ems.solving.statement import Aim
+from ems.solving.statement import Objective
 
 _RELUCTANCE = 0.02
 """A change by the heater's whole size is worth this share less at the margin.
@@ -51,7 +51,7 @@ class Participant:
         self._outlook: Outlook | None = None
         self._baseline_kw, self._offset_c = np.zeros(0), 0.0
         self._agreed: _Agreed | None = None
-        self._offering: tuple[Request, BestResponse] | None = None
+        self._offering: tuple[Request, ProximalOperator] | None = None
         self._offer = Answer(0, np.zeros(0), np.zeros(0))
         self._has_declared = False
 
@@ -101,7 +101,7 @@ class Participant:
     def _answer(self, question: Question) -> Answer:
         prices = np.array([question.price_p, question.price_q])
         span_s = question.step_s * question.price_p.size
-        if not (np.isfinite(prices).all() and question.stiffness_p >= 0 and 0 < span_s < _YEAR_S):
+        if not (np.isfinite(prices).all() and question.penalty_p >= 0 and 0 < span_s < _YEAR_S):
             raise _Refusal("the question makes no sense")
         if question.ask is Ask.DECLARE:
             return self._declare(question)
@@ -114,14 +114,14 @@ class Participant:
         last_kw = self._offer.p_kw
         if question.ask is Ask.REQUEST:
             request, last_kw = Request(horizon, question.price_q, question.price_p), np.zeros(steps)
-            self._offering = request, BestResponse(self.model_for(request), Aim.COST)
+            self._offering = request, ProximalOperator(self.model_for(request), Objective.COST)
         if self._offering is None or self._offering[0].horizon != horizon:
             raise _Refusal("no request is open for this horizon")
-        request, best = self._offering
+        request, proximal = self._offering
         baseline, hours = self._baseline_kw[:steps], self._outlook.hours[:steps]
-        stiffness = question.stiffness_p * request.firmness
-        slope = -question.price_p - stiffness * (baseline + last_kw)
-        found = best.solve(Terms(slope * hours, stiffness * hours), None)
+        penalty = question.penalty_p * request.penalty_weights
+        slope = -question.price_p - penalty * (baseline + last_kw)
+        found = proximal.solve(Terms(slope * hours, penalty * hours), None)
         if found is None:
             raise _Refusal("the solver found no schedule")
         change = np.clip(found["p"] - baseline, request.kw.clip(max=0), request.kw.clip(min=0))

@@ -12,8 +12,8 @@ from ems.horizon import Array, Horizon
 _LEAST_SHARE = 1e-3
 
 
-def stiffening(share: Array) -> Array:
-    """Prices move by stiffness times disagreement, so a small request needs a stiffer pull."""
+def penalty_scale(share: Array) -> Array:
+    """Prices move by penalty times disagreement, so a small request needs a stiffer pull."""
     return np.asarray(np.clip(share, _LEAST_SHARE, 1) ** -0.5)
 
 
@@ -26,25 +26,29 @@ class Request:
     """What a building gains from a kWh less: the tariff less any refund, ± the incentive."""
 
     @cached_property
-    def firmness(self) -> Array:
-        """What a round's stiffness is multiplied by in each step: 1 where most is wanted."""
+    def penalty_weights(self) -> Array:
+        """What a round's penalty is multiplied by in each step: 1 where most is wanted."""
         wanted = np.abs(self.kw) + 1e-12
-        return stiffening(wanted / wanted.max())
+        return penalty_scale(wanted / wanted.max())
 
 
 def request_for(
     import_kw: Array, outlook: GridOutlook, terms: CommitmentTerms, least_kw: float
 ) -> Request | None:
     """For the rest of this hour and the next few, so its horizon shrinks as the hour goes by."""
-    tracking = outlook.tracking
-    if tracking is None:
+    imbalance_charge = outlook.imbalance_charge
+    if imbalance_charge is None:
         return None
     kw = np.clip(
-        tracking.deviation_kw(import_kw, outlook.hours),
+        imbalance_charge.deviation_kw(import_kw, outlook.hours),
         np.minimum(import_kw - outlook.import_limit_kw, 0),
         np.maximum(import_kw + outlook.export_limit_kw, 0),
     )
-    steps = int(np.isin(tracking.hour, np.unique(tracking.hour)[: terms.request_hours]).sum())
+    steps = int(
+        np.isin(
+            imbalance_charge.hour, np.unique(imbalance_charge.hour)[: terms.request_hours]
+        ).sum()
+    )
     kw = np.where(np.abs(kw) > least_kw, kw, 0.0)[:steps]
     if not kw.any():
         return None

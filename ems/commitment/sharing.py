@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ems.commitment.request import Request, stiffening
+from ems.commitment.request import Request, penalty_scale
 from ems.horizon import Array
 from ems.negotiation.anderson import Anderson
 from ems.negotiation.messages import Ask, Link
-from ems.negotiation.subproblems import Panel
+from ems.negotiation.subproblems import Subproblems
 
 _MOST_ROUNDS = 250
-_STIFFNESS = 0.4
+_PENALTY = 0.4
 _AGREED = 3e-4
 """The share of the request within which every answer must meet its setpoint, at a soft pull."""
 _WIRE_PRECISION = 1e-6
@@ -50,35 +50,37 @@ def share(
 ) -> Shares:
     """The changes never add up to more than the request, even if time runs out."""
     nothing = np.zeros(request.horizon.steps)
-    panel = Panel(link, sizes_kw, request.horizon, numbers, lambda _: (nothing, nothing))
+    subproblems = Subproblems(
+        link, sizes_kw, request.horizon, numbers, lambda _: (nothing, nothing)
+    )
     sizes = np.array([*sizes_kw.values()])[:, None]
     side, wanted = np.sign(request.kw), np.abs(request.kw)
-    smallness = stiffening(wanted.max() / sizes.sum())
-    stated = _STIFFNESS * smallness * price_level(request.price) / sizes
-    stiffness = stated * request.firmness
-    give = 1 / (stiffness * np.array([weights.get(name, 1.0) for name in sizes_kw])[:, None])
+    smallness = penalty_scale(wanted.max() / sizes.sum())
+    stated = _PENALTY * smallness * price_level(request.price) / sizes
+    penalty = stated * request.penalty_weights
+    give = 1 / (penalty * np.array([weights.get(name, 1.0) for name in sizes_kw])[:, None])
 
     def ask_within(limits_kw: Array) -> Array:
         prices = np.stack([request.price + 0 * limits_kw, limits_kw])
-        panel.ask(Ask.REQUEST, prices, np.zeros((2, sizes.size)), 0)
-        return np.asarray(panel.power[0])
+        subproblems.ask(Ask.REQUEST, prices, np.zeros((2, sizes.size)), 0)
+        return np.asarray(subproblems.power[0])
 
     def spare_kw(changes: Array) -> Array:
-        return np.asarray(wanted - side * changes[panel.present].sum(axis=0))
+        return np.asarray(wanted - side * changes[subproblems.present].sum(axis=0))
 
     limits = request.kw * (1 - _WIRE_PRECISION) + 0 * sizes
     point = changes = ask_within(limits)
     rounds, anderson = 1, Anderson()
     if spare_kw(changes).min() < 0:
-        while rounds < _MOST_ROUNDS and panel.present.any() and not out_of_time():
-            present = panel.present[:, None].copy()
-            shift = side * np.maximum(-spare_kw(point), 0) * give / give[panel.present].sum(0)
+        while rounds < _MOST_ROUNDS and subproblems.present.any() and not out_of_time():
+            present = subproblems.present[:, None].copy()
+            shift = side * np.maximum(-spare_kw(point), 0) * give / give[subproblems.present].sum(0)
             setpoints = point - shift
-            prices = request.price + stiffness * (setpoints - shift - changes)
-            panel.ask(Ask.RESPOND, prices[None], stated.T, 0)
-            changes, rounds = panel.power[0], rounds + 1
+            prices = request.price + penalty * (setpoints - shift - changes)
+            subproblems.ask(Ask.RESPOND, prices[None], stated.T, 0)
+            changes, rounds = subproblems.power[0], rounds + 1
             miss = (changes - setpoints) * present
-            worst = smallness * np.abs(request.firmness * miss).max()
+            worst = smallness * np.abs(request.penalty_weights * miss).max()
             if worst <= _AGREED * min(wanted.max(), sizes.sum()):
                 break
             scaled = np.array([point, point + miss]) / np.sqrt(give)
@@ -90,7 +92,7 @@ def share(
     is_within = ((side * changes >= 0) & (np.abs(changes) <= most)).all(axis=1)
     taken = zip(sizes_kw, changes, is_within, strict=True)
     change_kw = {name: kw for name, kw, within in taken if within and kw.any()}
-    return Shares(change_kw, rounds, panel.round, panel.absent)
+    return Shares(change_kw, rounds, subproblems.round, subproblems.absent)
 
 
 def _allotted(offered: Array, wanted: Array) -> Array:

@@ -129,7 +129,7 @@ def _first_weights(habit: _Habit, leads_s: Array) -> Array:
     return weights
 
 
-def _robust_ridge(inputs: Array, outputs: Array, stiffness: float, least: float) -> Array:
+def _robust_ridge(inputs: Array, outputs: Array, ridge_share: float, least: float) -> Array:
     """Least squares in which large errors count linearly, with the answer drawn towards zero."""
     answer = np.zeros(inputs.shape[1])
     for _ in range(3):
@@ -137,6 +137,6 @@ def _robust_ridge(inputs: Array, outputs: Array, stiffness: float, least: float)
         tolerance = max(float(errors.mean()), 1e-300)
         weighted = inputs.T / np.maximum(errors / tolerance, 1)
         normal = weighted @ inputs
-        ridge = stiffness * np.trace(normal) / len(answer) + least + 1e-300
+        ridge = ridge_share * np.trace(normal) / len(answer) + least + 1e-300
         answer = np.linalg.solve(normal + ridge * np.eye(len(answer)), weighted @ outputs)
     return answer

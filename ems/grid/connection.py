@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from ems.grid.imbalance import Tracking
+from ems.grid.imbalance import ImbalanceCharge
 from ems.horizon import Array, Horizon
 from ems.solving.statement import Figures, Statement, Symbols
 
@@ -26,7 +26,7 @@ class GridOutlook:
     """The exchange measured in the steps just before, oldest first. The last two count."""
     elapsed_s: float = 0.0
     """How much of the first step is over."""
-    tracking: Tracking | None = None
+    imbalance_charge: ImbalanceCharge | None = None
 
     @property
     def hours(self) -> Array:
@@ -83,7 +83,11 @@ class Grid(BaseModel):
     def cost(self, import_kw: Array, outlook: GridOutlook) -> float:
         """The whole true cost. Each of its terms also has a place in `figures` and `statement`."""
         cost = self.energy_cost(import_kw, outlook) + self.smoothing_cost(import_kw, outlook)
-        return cost + (outlook.tracking.cost(import_kw, outlook.hours) if outlook.tracking else 0.0)
+        return cost + (
+            outlook.imbalance_charge.cost(import_kw, outlook.hours)
+            if outlook.imbalance_charge
+            else 0.0
+        )
 
     def turnover(self, import_kw: Array, outlook: GridOutlook) -> float:
         """All the money paid or earned: the yardstick for a difference in cost."""
@@ -116,7 +120,9 @@ class Grid(BaseModel):
         figures |= {name: cost for name, cost in smoothing.items() if cost}
         if recent and any(smoothing.values()):
             figures["recent"] = np.array(recent, dtype=float)
-        return figures | (outlook.tracking.figures(hours) if outlook.tracking else {})
+        return figures | (
+            outlook.imbalance_charge.figures(hours) if outlook.imbalance_charge else {}
+        )
 
     @staticmethod
     def statement(g: cp.Expression, given: Symbols) -> Statement:
@@ -141,7 +147,7 @@ class Grid(BaseModel):
             stated.constraints.append(bend == cp.diff(whole, 2))
             stated.cost += given["curvature_cost"] * cp.sum_squares(bend)
         if "imbalance_cost" in given:
-            tracking = Tracking.statement(g, given)
-            stated.constraints += tracking.constraints
-            stated.cost += tracking.cost
+            imbalance_charge = ImbalanceCharge.statement(g, given)
+            stated.constraints += imbalance_charge.constraints
+            stated.cost += imbalance_charge.cost
         return stated

@@ -6,14 +6,14 @@ from enum import IntEnum, IntFlag
 from typing import Protocol
 
 from ems.horizon import Array
-from ems.solving.statement import Aim
+from ems.solving.statement import Objective
 
 
 class Ask(IntEnum):
     OPEN = 1
     """Take up a new horizon with fresh state and forecasts; answer with a starting schedule."""
     RESPOND = 2
-    """Answer with the best schedule at these prices and this stiffness."""
+    """Answer with the best schedule at these prices and this penalty."""
     COMMIT = 3
     """Put the answer to round `subject` in force, agreed at these prices; answer with it."""
     BALANCE = 4
@@ -37,7 +37,11 @@ class Ask(IntEnum):
     """
 
 
-AIMS = {Ask.RESPOND: Aim.COST, Ask.BALANCE: Aim.BALANCE, Ask.RECOVER: Aim.GOALS}
+OBJECTIVES = {
+    Ask.RESPOND: Objective.COST,
+    Ask.BALANCE: Objective.BALANCE,
+    Ask.RECOVER: Objective.GOALS,
+}
 
 
 class Remark(IntFlag):
@@ -56,7 +60,7 @@ class Remark(IntFlag):
 
 @dataclass(frozen=True)
 class Question:
-    """On the wire, arrays and stiffnesses are 32-bit floats and integers fit 31 bits."""
+    """On the wire, arrays and penalties are 32-bit floats and integers fit 31 bits."""
 
     ask: Ask
     round: int
@@ -65,9 +69,9 @@ class Question:
     price_p: Array
     """Per kWh delivered into the site, one for each step."""
     price_q: Array
-    stiffness_p: float = 0.0
-    """A move of Δ kW from the last answer costs ½·stiffness·Δ² an hour. OPEN counts from zero."""
-    stiffness_q: float = 0.0
+    penalty_p: float = 0.0
+    """A move of Δ kW from the last answer costs ½·penalty·Δ² an hour. OPEN counts from zero."""
+    penalty_q: float = 0.0
     """Zero where reactive power is not scheduled."""
     subject: int = 0
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""

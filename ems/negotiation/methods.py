@@ -15,20 +15,20 @@ from ems.network.feeder import Flows
 from ems.plan import NoPlan
 from ems.planning.site_model import SiteModel
 from ems.solving.solver import Solver
-from ems.solving.statement import Aim
+from ems.solving.statement import Objective
 
 _EMPTY_BUS = 1e-5
 
 
 @dataclass(frozen=True)
-class Position:
+class Iterate:
     """Where a negotiation stands: enough to take it up again, on this horizon or a later one."""
 
     horizon: Horizon
     power: Array
     prices: Array
     tariff: Array
-    stiffness: Array
+    penalty: Array
 
     def moved_to(self, site: SiteModel) -> Self | None:
         """The same schedules at the same times. New steps copy the last, at their own tariff."""
@@ -43,7 +43,7 @@ class Position:
 
 
 @dataclass(frozen=True)
-class Reply:
+class NetworkUpdate:
     """The network's side of a round."""
 
     delivered: Array
@@ -54,23 +54,23 @@ class Reply:
 
 
 class Method(ABC):
-    """Each round asks for the best schedules at `prices`, held by `stiffness` to `centre`."""
+    """Each round asks for the best schedules at `prices`, held by `penalty` to `centre`."""
 
     usual_rounds: int
-    """About how many it takes from a cold start. Patience is counted in these."""
+    """About how many it takes from a cold start. TimeBudget is counted in these."""
 
-    def __init__(self, site: SiteModel, aim: Aim, start: Position) -> None:
-        self._site, self._aim = site, aim
+    def __init__(self, site: SiteModel, objective: Objective, start: Iterate) -> None:
+        self._site, self._objective = site, objective
         self._solver, self._loaded = Solver(), False
         self.centre, self.prices = start.power, start.prices
-        self.stiffen(start.stiffness)
+        self.set_penalty(start.penalty)
 
-    def stiffen(self, stiffness: Array) -> None:
-        self.stiffness = stiffness[..., None]
-        give = self._site.totals(1 / self.stiffness)
+    def set_penalty(self, penalty: Array) -> None:
+        self.penalty = penalty[..., None]
+        give = self._site.totals(1 / self.penalty)
         # A bus with no device gets a price too, as if it had one that hardly moves.
         self._spare = (give == 0) * _EMPTY_BUS * (give.sum(axis=1, keepdims=True) + 1e-9)
-        self._bus_stiffness = 1 / (give + self._spare)
+        self._bus_penalty = 1 / (give + self._spare)
 
     def restart(self) -> None:
         """The problem has changed, so what was learnt about it no longer holds."""
@@ -78,33 +78,33 @@ class Method(ABC):
 
     def offers(self) -> Array:
         """What each device would be asked if its last answer were zero."""
-        return self.prices[:, self._site.feeder.bus_of] + self.stiffness * self.centre
+        return self.prices[:, self._site.feeder.bus_of] + self.penalty * self.centre
 
-    def position(self, power: Array, reply: Reply) -> Position:
+    def iterate(self, power: Array, update: NetworkUpdate) -> Iterate:
         horizon, tariff = self._site.outlook.horizon, self._site.tariff()
-        return Position(horizon, power, reply.prices, tariff, self.stiffness[..., 0])
+        return Iterate(horizon, power, update.prices, tariff, self.penalty[..., 0])
 
     @abstractmethod
-    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
+    def update_network(self, power: Array, marginal: Array, flows: Flows) -> NetworkUpdate:
         """Answer the devices' `power`, which is their best at the prices `marginal`."""
 
     @abstractmethod
-    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
-        """Set the next round's terms, with a new stiffness if one is given."""
+    def advance(self, power: Array, update: NetworkUpdate, penalty: Array | None) -> None:
+        """Set the next round's terms, with a new penalty if one is given."""
 
-    def _nearest(self, wish: Array, flows: Flows) -> Reply:
+    def _nearest(self, wish: Array, flows: Flows) -> NetworkUpdate:
         """The network's best power at each bus, at a stiff cost for leaving `wish`."""
         site = self._site
         if site.feeder.lines or not self._loaded:
-            problem = site.problem(self._aim, (flows, self.prices))
+            problem = site.problem(self._objective, (flows, self.prices))
             self._solver.load(problem, site.delivered(problem))
             self._loaded = True
-        curvature = self._bus_stiffness * site.hours
+        curvature = self._bus_penalty * site.hours
         found = self._solver.solve((-curvature * wish).ravel(), curvature.ravel())
         if found is None:
             raise NoPlan("the solver failed on the network; check the site for extreme values")
         delivered = np.stack([found[name] for name in "pq"[: site.parts]]).reshape(wish.shape)
-        return Reply(delivered, found["import"], self._bus_stiffness * (delivered - wish))
+        return NetworkUpdate(delivered, found["import"], self._bus_penalty * (delivered - wish))
 
 
 class Admm(Method):
@@ -112,28 +112,28 @@ class Admm(Method):
 
     usual_rounds = 40
 
-    def stiffen(self, stiffness: Array) -> None:
-        super().stiffen(stiffness)
+    def set_penalty(self, penalty: Array) -> None:
+        super().set_penalty(penalty)
         self._anderson = Anderson()
 
     def restart(self) -> None:
         super().restart()
         self._anderson = Anderson()
 
-    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
-        wish = self._site.totals(power - marginal / self.stiffness) - self._spare * self.prices
+    def update_network(self, power: Array, marginal: Array, flows: Flows) -> NetworkUpdate:
+        wish = self._site.totals(power - marginal / self.penalty) - self._spare * self.prices
         return self._nearest(wish, flows)
 
-    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
-        if stiffness is not None:
-            self.stiffen(stiffness)
-            self.centre, self.prices = power, reply.prices
+    def advance(self, power: Array, update: NetworkUpdate, penalty: Array | None) -> None:
+        if penalty is not None:
+            self.set_penalty(penalty)
+            self.centre, self.prices = power, update.prices
             return
-        root, bus_of = np.sqrt(self.stiffness), self._site.feeder.bus_of
+        root, bus_of = np.sqrt(self.penalty), self._site.feeder.bus_of
         before = self.offers() / root
-        after = reply.prices[:, bus_of] / root + root * power
+        after = update.prices[:, bus_of] / root + root * power
         point = self._anderson.next(before.ravel(), after.ravel()).reshape(power.shape)
-        self.prices = reply.prices
+        self.prices = update.prices
         self.centre = power + (point - after) / root
 
 
@@ -146,20 +146,20 @@ class Pcpm(Method):
     usual_rounds = 120
     _STEP = 0.45
 
-    def __init__(self, site: SiteModel, aim: Aim, start: Position) -> None:
-        super().__init__(site, aim, start)
+    def __init__(self, site: SiteModel, objective: Objective, start: Iterate) -> None:
+        super().__init__(site, objective, start)
         self._delivered, self._corrected = site.totals(start.power), start.prices
 
-    def reply(self, power: Array, marginal: Array, flows: Flows) -> Reply:
-        return self._nearest(self._delivered - self.prices / self._bus_stiffness, flows)
+    def update_network(self, power: Array, marginal: Array, flows: Flows) -> NetworkUpdate:
+        return self._nearest(self._delivered - self.prices / self._bus_penalty, flows)
 
-    def advance(self, power: Array, reply: Reply, stiffness: Array | None) -> None:
-        mismatch = reply.delivered - self._site.totals(power)
-        self._corrected = self._corrected + self._STEP * self._bus_stiffness * mismatch
-        if stiffness is not None:
-            self.stiffen(stiffness)
-        self.prices = self._corrected + self._STEP * self._bus_stiffness * mismatch
-        self.centre, self._delivered = power, reply.delivered
+    def advance(self, power: Array, update: NetworkUpdate, penalty: Array | None) -> None:
+        mismatch = update.delivered - self._site.totals(power)
+        self._corrected = self._corrected + self._STEP * self._bus_penalty * mismatch
+        if penalty is not None:
+            self.set_penalty(penalty)
+        self.prices = self._corrected + self._STEP * self._bus_penalty * mismatch
+        self.centre, self._delivered = power, update.delivered
 
 
 METHODS: dict[str, type[Method]] = {"admm": Admm, "pcpm": Pcpm}

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ems.grid.connection import Grid, GridOutlook
-from ems.negotiation.iteration import Bargaining, Outcome
+from ems.negotiation.iteration import Iteration, Outcome
 from ems.negotiation.messages import Ask, Link, Question
-from ems.negotiation.methods import METHODS, Position
-from ems.negotiation.penalty import resumed_stiffness
-from ems.negotiation.subproblems import Fallback, Panel, fault_in
+from ems.negotiation.methods import METHODS, Iterate
+from ems.negotiation.penalty import resumed_penalty
+from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.site_model import SiteModel
 from ems.planning.weights import Weights
-from ems.solving.statement import Aim, working_sizes
+from ems.solving.statement import Objective, working_sizes
 
 _LAST_ROUND = 2**31 - 1
 _ANY_PRICE = 0.1
@@ -51,7 +51,7 @@ class Negotiator:
         buses = {name: member.bus for name, member in members.items()}
         self._site = SiteModel(grid, network, buses, float(self._sizes.sum()) or 1.0, weights)
         self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
-        self._previous: Position | None = None
+        self._previous: Iterate | None = None
         self._usual_price = 0.0
         self._committing: tuple[Plan, set[str]] | None = None
 
@@ -73,41 +73,41 @@ class Negotiator:
         site = self._site
         site.open(outlook)
         sizes = dict(zip(self._names, self._sizes.tolist(), strict=True))
-        panel = Panel(link, sizes, outlook.horizon, self._numbers, fallback)
+        subproblems = Subproblems(link, sizes, outlook.horizon, self._numbers, fallback)
         usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or _ANY_PRICE
-        talks = Bargaining(site, panel, self._method, usual, out_of_time, on_round)
-        outcome = talks.pursue(Aim.COST, self._resumed(usual))
+        iteration = Iteration(site, subproblems, self._method, usual, out_of_time, on_round)
+        outcome = iteration.solve(Objective.COST, self._resumed(usual))
         if outcome is Outcome.STALLED:
-            outcome = self._rescue(talks, best_effort)
-        elif outcome is Outcome.SETTLED and talks.position:
+            outcome = self._rescue(iteration, best_effort)
+        elif outcome is Outcome.SETTLED and iteration.iterate:
             # A run of free days must not leave the next one with no sense of scale.
-            settled = float(np.abs(talks.position.prices[0]).mean())
+            settled = float(np.abs(iteration.iterate.prices[0]).mean())
             self._usual_price = max(settled, 0.9 * usual, _ANY_PRICE / 100)
         # Even one that ran out of time has come some way, and the next need not start again.
-        self._previous, best = talks.position, talks.best
+        self._previous, best = iteration.iterate, iteration.best
         if best is None:
-            breaches = site.limits.breaches(talks.flows, talks.tolerance_kw)
+            breaches = site.limits.breaches(iteration.flows, iteration.tolerance_kw)
             cause = "time ran out" if outcome is Outcome.LATE else "the negotiation did not settle"
             raise NoPlan(
-                f"{cause} after {len(talks.residuals)} rounds: "
+                f"{cause} after {len(iteration.residuals)} rounds: "
                 + ("; ".join(breaches) or "a device could not follow its schedule")
             )
         plan = site.plan(best.power, best.prices)
         warnings = [
             f"the controller of {name} {fault}, so the plan counts on its fallback"
-            for name, fault in panel.absent.items()
+            for name, fault in subproblems.absent.items()
         ]
         if outcome is not Outcome.SETTLED:
             warnings.append(
-                f"the negotiation stopped after {len(talks.residuals)} rounds, "
+                f"the negotiation stopped after {len(iteration.residuals)} rounds, "
                 "so the plan may not be the cheapest"
             )
         return replace(
             plan,
-            rounds=len(talks.residuals),
+            rounds=len(iteration.residuals),
             converged=outcome is Outcome.SETTLED,
-            residuals=talks.residuals,
-            absent=frozenset(panel.absent),
+            residuals=iteration.residuals,
+            absent=frozenset(subproblems.absent),
             warnings=plan.warnings + warnings,
             subject=best.round,
         )
@@ -135,21 +135,21 @@ class Negotiator:
                     waiting.remove(name)
         return set(waiting)
 
-    def _resumed(self, usual_price: float) -> Position | None:
+    def _resumed(self, usual_price: float) -> Iterate | None:
         previous, self._previous = self._previous, None
         if previous is None or (moved := previous.moved_to(self._site)) is None:
             return None
-        stiffness = resumed_stiffness(moved.stiffness, usual_price, self._sizes)
-        return replace(moved, stiffness=stiffness)
+        penalty = resumed_penalty(moved.penalty, usual_price, self._sizes)
+        return replace(moved, penalty=penalty)
 
-    def _rescue(self, talks: Bargaining, best_effort: bool) -> Outcome:
+    def _rescue(self, iteration: Iteration, best_effort: bool) -> Outcome:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
-        if (outcome := talks.pursue(Aim.BALANCE)) is Outcome.LATE:
+        if (outcome := iteration.solve(Objective.BALANCE)) is Outcome.LATE:
             return outcome
-        self._site.concede(talks.flows, talks.tolerance_kw, best_effort)
-        talks.consider()
-        if (outcome := talks.pursue(Aim.GOALS)) is Outcome.LATE:
+        self._site.concede(iteration.flows, iteration.tolerance_kw, best_effort)
+        iteration.consider()
+        if (outcome := iteration.solve(Objective.GOALS)) is Outcome.LATE:
             return outcome
-        if self._site.limits.strain(talks.flows, talks.tolerance_kw) <= 1:
-            self._site.concede(talks.flows, talks.tolerance_kw, best_effort)
-        return talks.pursue(Aim.COST)
+        if self._site.limits.violation(iteration.flows, iteration.tolerance_kw) <= 1:
+            self._site.concede(iteration.flows, iteration.tolerance_kw, best_effort)
+        return iteration.solve(Objective.COST)

@@ -1,4 +1,4 @@
-"""Each device's stiffness, by part and device. Times the device's size, it is a price per kWh."""
+"""Each device's penalty, by part and device. Times the device's size, it is a price per kWh."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ems.horizon import Array
 
 _FIRST_REACTIVE = 0.3
 _WINDOW, _WINDOW_GROWTH = 3, 1.2
-_SOFTEST, _SOFTEST_REACTIVE, _STIFFEST = 0.3, 0.03, 100
+_SMALLEST, _SMALLEST_REACTIVE, _LARGEST = 0.3, 0.03, 100
 """As multiples of the site's common value."""
 _LEAST_COMMON, _MOST_COMMON = 0.05, 100
 """As multiples of the prices. The ratio says nothing when either prices or devices stand still."""
@@ -14,24 +14,24 @@ _WORTH_A_CHANGE = 1.5
 _RESUMED, _RESUMED_MOST = 3.0, 5.0
 
 
-def first_stiffness(usual_price: float, sizes_kw: Array) -> Array:
+def first_penalty(usual_price: float, sizes_kw: Array) -> Array:
     """One at which the usual price would move a device by its whole size."""
     return np.outer([1.0, _FIRST_REACTIVE], usual_price / sizes_kw)
 
 
-def resumed_stiffness(last: Array, usual_price: float, sizes_kw: Array) -> Array:
+def resumed_penalty(last: Array, usual_price: float, sizes_kw: Array) -> Array:
     """The last negotiation's, softened: it ended on small corrections, and news needs room."""
     common = float(sizes_kw.sum() / (1 / last[0]).sum())
     softened = last * min(1.0, _RESUMED * usual_price / common)
     # Where nothing costs anything there is no right value, and it must not drift for months.
-    first = first_stiffness(usual_price, sizes_kw)[: len(last)]
+    first = first_penalty(usual_price, sizes_kw)[: len(last)]
     return np.clip(softened, first / 1000, first * _RESUMED_MOST)
 
 
-class Adaptation:
-    """A negotiation is quickest when a stiffness is near the change in price per kW moved.
+class AdaptivePenalty:
+    """A negotiation is quickest when a penalty is near the change in price per kW moved.
 
-    That ratio is measured over windows of rounds that grow, so that the stiffness comes to rest. A
+    That ratio is measured over windows of rounds that grow, so that the penalty comes to rest. A
     device that cannot move grows stiff, and so leaves the mismatch to those that can.
     """
 
@@ -40,8 +40,8 @@ class Adaptation:
         self._mark: tuple[Array, Array] | None = None
         self._window, self._rounds = float(_WINDOW), 0
 
-    def review(self, stiffness: Array, power: Array, marginal: Array) -> Array | None:
-        """A better stiffness, or None to keep this one."""
+    def review(self, penalty: Array, power: Array, marginal: Array) -> Array | None:
+        """A better penalty, or None to keep this one."""
         self._rounds += 1
         if self._mark is not None and self._rounds < self._window:
             return None
@@ -49,7 +49,7 @@ class Adaptation:
         if mark is None:
             return None
         self._window *= _WINDOW_GROWTH
-        sizes, now = self._sizes, stiffness * self._sizes
+        sizes, now = self._sizes, penalty * self._sizes
         moved = np.linalg.norm(power - mark[0], axis=2) / sizes + 1e-9
         repriced = np.linalg.norm(marginal - mark[1], axis=2) + 1e-9 * now
         common = np.sqrt((repriced**2 @ sizes) / (moved**2 @ sizes))[:, None]
@@ -57,9 +57,9 @@ class Adaptation:
             float(np.abs(marginal[0]).max(axis=1) @ sizes / sizes.sum()), self._usual_price
         )
         common[0] = np.clip(common[0], _LEAST_COMMON * self._usual_price, _MOST_COMMON * dearest)
-        wanted = np.clip(repriced / moved, _SOFTEST * common, _STIFFEST * common)
-        wanted[1:] = np.clip(wanted[1:], _SOFTEST_REACTIVE * common[0], _STIFFEST * common[0])
+        wanted = np.clip(repriced / moved, _SMALLEST * common, _LARGEST * common)
+        wanted[1:] = np.clip(wanted[1:], _SMALLEST_REACTIVE * common[0], _LARGEST * common[0])
         change = np.clip(np.sqrt(wanted / now), 0.1, 10)
         if np.abs(np.log(change)).max() < np.log(_WORTH_A_CHANGE):
             return None
-        return np.asarray(stiffness * change)
+        return np.asarray(penalty * change)

@@ -7,7 +7,7 @@ import numpy as np
 from ems.horizon import Array
 from ems.planning.device_model import DeviceModel
 from ems.solving.solver import Solver
-from ems.solving.statement import Aim
+from ems.solving.statement import Objective
 
 
 class Terms(NamedTuple):
@@ -15,11 +15,11 @@ class Terms(NamedTuple):
     curvature: Array
 
 
-class BestResponse:
+class ProximalOperator:
     """By closed form where the steps are independent, and otherwise by a solver kept warm."""
 
-    def __init__(self, model: DeviceModel, aim: Aim) -> None:
-        self._model, self.aim = model, aim
+    def __init__(self, model: DeviceModel, objective: Objective) -> None:
+        self._model, self.objective = model, objective
         self._solvers: dict[bool, Solver] = {}
         self._on_circle = False
 
@@ -62,7 +62,10 @@ class BestResponse:
         return {**found, "q": np.minimum(np.maximum(wanted_q, -room), room)}
 
     def _with_own_cost(self, active: Terms) -> Terms:
-        figures, weight = self._model.figures, self._model.weight * (self.aim is Aim.COST)
+        figures, weight = (
+            self._model.figures,
+            self._model.weight * (self.objective is Objective.COST),
+        )
         return Terms(
             active.slope + weight * figures["slope"],
             active.curvature + 2 * weight * figures["square_cost"],
@@ -73,10 +76,10 @@ class BestResponse:
 
     def _solver(self, with_q: bool) -> Solver:
         if with_q not in self._solvers:
-            problem = self._model.problem(self.aim, with_q=with_q)
-            steered = [problem.names[name] for name in ("p", "q")[: 1 + with_q]]
+            problem = self._model.problem(self.objective, with_q=with_q)
+            varied = [problem.names[name] for name in ("p", "q")[: 1 + with_q]]
             self._solvers[with_q] = Solver()
-            self._solvers[with_q].load(problem, np.concatenate(steered))
+            self._solvers[with_q].load(problem, np.concatenate(varied))
         return self._solvers[with_q]
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ems.devices.base import Device, Outlook, Repair
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import AIMS, Answer, Ask, Question, Remark
-from ems.negotiation.proximal import BestResponse, Terms
+from ems.negotiation.messages import OBJECTIVES, Answer, Ask, Question, Remark
+from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
-from ems.solving.statement import Aim, working_sizes
+from ems.solving.statement import Objective, working_sizes
 
 DEFAULT_DAMPING = 0.1
 """For closed loop. At 1, a move by the device's whole size costs half its worth at mean prices."""
@@ -43,7 +43,7 @@ class Responder:
     ) -> None:
         self._device, self._weight, self._outlook_for = device, weight, outlook_for
         self._size_kw, self._damping = float(working_sizes([size_kw])[0]), damping
-        self._talks: _Talks | None = None
+        self._session: _Session | None = None
         self._agreed: _Agreed | None = None
         self.warnings: list[str] = []
         """The shortfalls of the committed schedule."""
@@ -62,45 +62,45 @@ class Responder:
     def _answer(self, question: Question) -> Answer:
         if question.ask == Ask.OPEN:
             # Nothing is held across an OPEN, so a restarted coordinator may reuse any number.
-            self._talks = None
+            self._session = None
         _check(question)
         if question.ask == Ask.OPEN:
-            self._talks = self._open(question)
-        talks = self._talks
-        if talks is None or not talks.concern(question):
+            self._session = self._open(question)
+        session = self._session
+        if session is None or not session.concern(question):
             raise _Refusal("no negotiation is open for this horizon")
         if question.ask != Ask.COMMIT:
-            return talks.respond(question)
-        held = talks.held.get(question.subject)
+            return session.respond(question)
+        held = session.held.get(question.subject)
         if held is None or Remark.UNSOUND in held.remark:
             raise _Refusal(f"it holds no schedule from round {question.subject} that it can follow")
-        outlook = talks.model.outlook
+        outlook = session.model.outlook
         self.warnings = self._device.shortfalls(held.p_kw, outlook)
-        # The median, as a price spike in a few steps should not stiffen all the others.
+        # The median, as a price spike in a few steps should not set_penalty all the others.
         self._agreed = _Agreed(outlook.horizon, held.p_kw, float(np.median(abs(question.price_p))))
         return Answer(question.round, held.p_kw, held.q_kvar)
 
-    def _open(self, question: Question) -> "_Talks":
+    def _open(self, question: Question) -> "_Session":
         outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
         if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
             raise _Refusal("its state or its forecast is not a number")
-        anchor, stiffness = np.zeros((2, outlook.horizon.steps))
+        anchor, penalty = np.zeros((2, outlook.horizon.steps))
         if (agreed := self._agreed) is not None:
             steps, covered = outlook.horizon.steps_in(agreed.horizon)
             anchor = agreed.p_kw[steps]
-            stiffness = np.where(covered, self._damping * agreed.mean_price / self._size_kw, 0.0)
+            penalty = np.where(covered, self._damping * agreed.mean_price / self._size_kw, 0.0)
         model = DeviceModel(self._device, outlook, self._size_kw, self._weight)
-        return _Talks(model, Terms(-stiffness * anchor, stiffness), self._size_kw)
+        return _Session(model, Terms(-penalty * anchor, penalty), self._size_kw)
 
 
-class _Talks:
+class _Session:
     """One negotiation, from its OPEN to the next."""
 
     def __init__(self, model: DeviceModel, damping: Terms, size_kw: float) -> None:
         self.model, self._damping, self._size_kw = model, damping, size_kw
         self.held: dict[int, Answer] = {}
         self._hours = model.outlook.hours
-        self._best = BestResponse(model, Aim.COST)
+        self._proximal = ProximalOperator(model, Objective.COST)
         self._last = dict.fromkeys("pq", np.zeros(self._hours.size))
         self._repair: Repair | None = None
 
@@ -113,14 +113,14 @@ class _Talks:
         )
 
     def respond(self, question: Question) -> Answer:
-        aim = AIMS.get(question.ask, self._best.aim)
-        if aim is not self._best.aim:
-            if aim is Aim.COST:
+        objective = OBJECTIVES.get(question.ask, self._proximal.objective)
+        if objective is not self._proximal.objective:
+            if objective is Objective.COST:
                 self.model.concede(self._last)
-            self._best = BestResponse(self.model, aim)
+            self._proximal = ProximalOperator(self.model, objective)
         terms = self._terms(question)
         found = self._revised(*terms) if question.ask == Ask.REVISE else None
-        found = found or self._best.solve(*terms)
+        found = found or self._proximal.solve(*terms)
         if found is None:
             raise _Refusal("the solver found no schedule")
         self._last, self._repair = found, self.model.repair(found)
@@ -137,24 +137,24 @@ class _Talks:
         figures = self.model.figures
         for choice in self._repair.choices if self._repair else ():
             self.model.revise(choice)
-            best = BestResponse(self.model, self._best.aim)
-            if found := best.solve(active, reactive):
-                self._best = best
+            proximal = ProximalOperator(self.model, self._proximal.objective)
+            if found := proximal.solve(active, reactive):
+                self._proximal = proximal
                 return found
             self.model.figures = figures
         return None
 
     def _terms(self, question: Question) -> tuple[Terms, Terms | None]:
         hours, last = self._hours, self._last
-        # With no stiffness a linear cost has no one best schedule.
-        stiffness = question.stiffness_p or 1e-4 / self._size_kw
-        slope, curvature = -question.price_p - stiffness * last["p"], stiffness + 0 * hours
-        if self._damping.curvature[0] and self._best.aim is Aim.COST:
+        # With no penalty a linear cost has no one best schedule.
+        penalty = question.penalty_p or 1e-4 / self._size_kw
+        slope, curvature = -question.price_p - penalty * last["p"], penalty + 0 * hours
+        if self._damping.curvature[0] and self._proximal.objective is Objective.COST:
             slope, curvature = slope + self._damping.slope, curvature + self._damping.curvature
         active = Terms(slope * hours, curvature * hours)
-        if not (stiffness := question.stiffness_q):
+        if not (penalty := question.penalty_q):
             return active, None
-        return active, Terms((-question.price_q - stiffness * last["q"]) * hours, stiffness * hours)
+        return active, Terms((-question.price_q - penalty * last["q"]) * hours, penalty * hours)
 
 
 def _check(question: Question) -> None:
@@ -165,8 +165,8 @@ def _check(question: Question) -> None:
         raise _Refusal("the two price schedules must have one value for each step")
     if not (np.abs(price_p).max() < 1e30 and np.abs(price_q).max() < 1e30):
         raise _Refusal("a price is not a number")
-    if not (0 <= question.stiffness_p < 1e30 and 0 <= question.stiffness_q < 1e30):
-        raise _Refusal("a stiffness is negative or not a number")
+    if not (0 <= question.penalty_p < 1e30 and 0 <= question.penalty_q < 1e30):
+        raise _Refusal("a penalty is negative or not a number")
     if not (0 <= question.start < 1e11 and 0 < question.step_s * price_p.size <= 366 * 86400):
         raise _Refusal("the horizon is not a span of time of up to a year")
 

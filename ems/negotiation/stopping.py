@@ -1,6 +1,6 @@
 """How far a round's answers may be from the cheapest plan, judged without seeing any cost.
 
-Each answer is its device's best at a known marginal price, and the network's reply is its own best
+Each answer is its device's best at a known marginal price, and the network's update is its own best
 at the bus prices. What is still to gain is therefore bounded by two residuals: the mismatch of
 power at the buses, and the disagreement between those prices times how far devices may yet move.
 """
@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ems.horizon import Array
-from ems.negotiation.methods import Reply
+from ems.negotiation.methods import NetworkUpdate
 from ems.network.feeder import Flows
 from ems.planning.site_model import SiteModel
-from ems.solving.statement import Aim
+from ems.solving.statement import Objective
 
 _GAP = 3e-4
 """The share of the turnover that may be left to gain."""
@@ -33,22 +33,26 @@ class Residuals(NamedTuple):
 
 
 class StoppingRule:
-    def __init__(self, site: SiteModel, sizes_kw: Array, aim: Aim, usual_price: float) -> None:
-        self._site, self._sizes, self._aim = site, sizes_kw, aim
+    def __init__(
+        self, site: SiteModel, sizes_kw: Array, objective: Objective, usual_price: float
+    ) -> None:
+        self._site, self._sizes, self._objective = site, sizes_kw, objective
         self._idle_turnover = _IDLE * usual_price * float(sizes_kw.sum() * site.hours.sum())
         self._most_at_stake = 0.0
 
-    def measure(self, power: Array, marginal: Array, flows: Flows, reply: Reply) -> Residuals:
+    def measure(
+        self, power: Array, marginal: Array, flows: Flows, update: NetworkUpdate
+    ) -> Residuals:
         site, hours = self._site, self._site.hours
-        prices = reply.prices[:, site.feeder.bus_of]
-        mismatch = site.totals(power) - reply.delivered
+        prices = update.prices[:, site.feeder.bus_of]
+        mismatch = site.totals(power) - update.delivered
         disagreement = float(self._sizes @ np.abs(prices - marginal).sum(axis=0) @ hours)
-        network = float((reply.prices * mismatch).sum(axis=(0, 1)) @ hours)
+        network = float((update.prices * mismatch).sum(axis=(0, 1)) @ hours)
         turnover = _DEVICE_SHARE * float(np.abs(prices * power).sum(axis=(0, 1)) @ hours)
-        if self._aim is Aim.COST:
-            losses = reply.import_kw + reply.delivered[0].sum(axis=0)
+        if self._objective is Objective.COST:
+            losses = update.import_kw + update.delivered[0].sum(axis=0)
             network += site.cost(flows.grid_p_kw, flows.losses_kw)
-            network -= site.cost(reply.import_kw, losses)
+            network -= site.cost(update.import_kw, losses)
             turnover += site.turnover(flows.grid_p_kw)
         # Where everything turns out to be free, the turnover alone would tolerate nothing.
         self._most_at_stake = max(self._most_at_stake, turnover, disagreement)

@@ -14,7 +14,7 @@ Fallback: TypeAlias = Callable[[str], tuple[Array, Array]]
 _PLAUSIBLE_SIZES = 10
 
 
-class Panel:
+class Subproblems:
     """The controllers in one negotiation. One that fails once is counted at its fallback."""
 
     def __init__(
@@ -39,18 +39,18 @@ class Panel:
         """All the remarks on the last answers."""
         self.round = 0
 
-    def ask(self, ask: Ask, prices: Array, stiffness: Array, keep: int) -> None:
-        """One round. Prices are by part, device and step, and stiffness by part and device."""
+    def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> None:
+        """One round. Prices are by part, device and step, and penalty by part and device."""
         self.round, horizon = next(self._numbers), self._horizon
         if len(prices) == 1:
-            prices, stiffness = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, stiffness))
+            prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
         asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
-        firm_p, firm_q = stiffness.tolist()
+        penalty_p, penalty_q = penalty.tolist()
         answers = self._link.ask(
             {
                 name: Question(
                     ask, self.round, horizon.start, horizon.step_s,
-                    prices[0, number], prices[1, number], firm_p[number], firm_q[number], keep,
+                    prices[0, number], prices[1, number], penalty_p[number], penalty_q[number], keep,
                 )
                 for name, number in asked.items()
             }

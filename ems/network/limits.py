@@ -44,7 +44,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Limits:
+class NetworkLimits:
     """On the import in each step, and on the voltage of every bus but the grid's."""
 
     p_kw: Band
@@ -78,9 +78,9 @@ class Limits:
             voltage_pu=self.voltage_pu.around(flows.voltage_pu[1:], _VOLTAGE_TOLERANCE_PU / 10),
         )
 
-    def strain(self, flows: Flows, tolerance_kw: float) -> float:
+    def violation(self, flows: Flows, tolerance_kw: float) -> float:
         """The worst excess as a multiple of its tolerance: up to 1, the limits hold."""
-        return max(self._strains(flows, tolerance_kw)) if flows.solved.all() else np.inf
+        return max(self._violations(flows, tolerance_kw)) if flows.solved.all() else np.inf
 
     def breaches(self, flows: Flows, tolerance_kw: float) -> list[str]:
         """Each kind of limit that is broken, at its worst step."""
@@ -88,12 +88,12 @@ class Limits:
             when = self._clock(int(np.argmin(flows.solved)))
             return [f"the lines cannot carry the power at {when}: the voltage collapses"]
         words = (self._active, self._reactive, self._voltage)
-        active, reactive, voltage = self._strains(flows, tolerance_kw)
+        active, reactive, voltage = self._violations(flows, tolerance_kw)
         # Missing power drags a little reactive power with it, which is no cause of its own.
         broken = active > 1, reactive > max(1, _SIDE_EFFECT * active), voltage > 1
         return [say(flows) for say, is_broken in zip(words, broken, strict=True) if is_broken]
 
-    def _strains(self, flows: Flows, tolerance_kw: float) -> tuple[float, float, float]:
+    def _violations(self, flows: Flows, tolerance_kw: float) -> tuple[float, float, float]:
         volts = np.abs(self.voltage_pu.excess(flows.voltage_pu[1:])).max(initial=0)
         return (
             float(np.abs(self.p_kw.excess(flows.grid_p_kw)).max()) / tolerance_kw,

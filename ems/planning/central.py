@@ -18,7 +18,7 @@ from ems.planning.site_model import SiteModel
 from ems.planning.weights import Weights
 from ems.solving.problem import Entries, join
 from ems.solving.solver import solve_once
-from ems.solving.statement import Aim, working_sizes
+from ems.solving.statement import Objective, working_sizes
 
 _MOST_SOLVES = 40
 _MOST_TURNS = 5
@@ -67,7 +67,7 @@ class CentralPlanner:
             DeviceModel(device, outlooks[name], size, self._weights.of(device))
             for (name, (device, *_)), size in zip(self._devices.items(), self._sizes, strict=True)
         ]
-        found = self._settle(models, Aim.COST) or self._rescue(models, best_effort)
+        found = self._settle(models, Objective.COST) or self._rescue(models, best_effort)
         plan = self._site.plan(found.power, found.prices)
         shortfalls = [
             f"{name} {shortfall}"
@@ -80,43 +80,47 @@ class CentralPlanner:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
         idle = np.zeros((2, len(models), self._site.hours.size))
         unloaded = _Solution([], idle, 0 * self._site.tariff(), self._site.flows(idle), 0.0)
-        found = self._settle(models, Aim.BALANCE, unloaded)
+        found = self._settle(models, Objective.BALANCE, unloaded)
         if found is None:
             raise NoPlan("the solver found no schedules; check the site for extreme values")
         self._site.concede(found.flows, found.tolerance_kw, best_effort)
-        found = self._settle(models, Aim.GOALS, found) or found
+        found = self._settle(models, Objective.GOALS, found) or found
         for model, solution in zip(models, found.devices, strict=True):
             model.concede(solution)
         self._site.concede(found.flows, found.tolerance_kw, best_effort=True)
         unpriced = replace(found, prices=self._site.tariff())
-        return self._settle(models, Aim.COST, unpriced) or unpriced
+        return self._settle(models, Objective.COST, unpriced) or unpriced
 
     def _settle(
-        self, models: list[DeviceModel], aim: Aim, known: _Solution | None = None
+        self, models: list[DeviceModel], objective: Objective, known: _Solution | None = None
     ) -> _Solution | None:
         """Solve and repair until the devices and the lines can do what the model says.
 
         Where the cones lead to no sound solution, the lines' tangent at `known` is tried.
         """
         site, sound, turns = self._site, None, 0
-        found, on_tangent = self._solve(models, aim, None), False
+        found, on_tangent = self._solve(models, objective, None), False
         for _ in range(_MOST_SOLVES):
             if found is None and sound is None and known is not None and site.feeder.lines:
-                found, known = self._solve(models, aim, known), None
+                found, known = self._solve(models, objective, known), None
             if found is None:
                 break
-            if aim is Aim.BALANCE and not found.flows.solved.all():
+            if objective is Objective.BALANCE and not found.flows.solved.all():
                 return sound or found
             tolerance_kw = found.tolerance_kw
-            strain = 0.0 if aim is Aim.BALANCE else site.limits.strain(found.flows, tolerance_kw)
-            exact = found.invented_kw <= tolerance_kw / 10 and strain <= 0.5
+            violation = (
+                0.0
+                if objective is Objective.BALANCE
+                else site.limits.violation(found.flows, tolerance_kw)
+            )
+            exact = found.invented_kw <= tolerance_kw / 10 and violation <= 0.5
             on_tangent |= not exact
             repairs = [
                 (model, repair)
                 for model, solution in zip(models, found.devices, strict=True)
                 if (repair := model.repair(solution))
             ]
-            if strain <= 1 and not any(repair.needed for _, repair in repairs):
+            if violation <= 1 and not any(repair.needed for _, repair in repairs):
                 sound = found
             turned = turns < _MOST_TURNS and site.turn(found.flows.grid_p_kw, tolerance_kw)
             turns += turned
@@ -126,16 +130,18 @@ class CentralPlanner:
             for choice in range(max((len(repair.choices) for _, repair in repairs), default=1)):
                 for model, repair in repairs:
                     model.revise(repair.choices[min(choice, len(repair.choices) - 1)])
-                if found := self._solve(models, aim, last if on_tangent else None):
+                if found := self._solve(models, objective, last if on_tangent else None):
                     break
         return sound
 
     def _solve(
-        self, models: list[DeviceModel], aim: Aim, tangent_at: _Solution | None
+        self, models: list[DeviceModel], objective: Objective, tangent_at: _Solution | None
     ) -> _Solution | None:
         site, steps = self._site, self._site.hours.size
-        network = site.problem(aim, (tangent_at.flows, tangent_at.prices) if tangent_at else None)
-        parts = [network, *(model.problem(aim, with_q=site.parts == 2) for model in models)]
+        network = site.problem(
+            objective, (tangent_at.flows, tangent_at.prices) if tangent_at else None
+        )
+        parts = [network, *(model.problem(objective, with_q=site.parts == 2) for model in models)]
         starts = np.cumsum([part.slope.size for part in parts])
 
         delivered = site.delivered(network)

@@ -11,7 +11,7 @@ from ems.devices.base import Device, Outlook, Repair
 from ems.horizon import Array
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Problem
-from ems.solving.statement import Aim, Figures, Statement, Symbols
+from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
 
@@ -24,19 +24,19 @@ class DeviceModel:
         self._conceded: Array | float = 0.0
         self._revisions = 0
 
-    def problem(self, aim: Aim, *, with_q: bool = False) -> Problem:
+    def problem(self, objective: Objective, *, with_q: bool = False) -> Problem:
         """Its variables include `p`, and `q` within the device's rating if that is asked for."""
         figures, rating = self.figures, self.device.rating_kva
         if with_q and rating:
             figures = {**figures, "rating": rating}
         compiler = _compiler(type(self.device))
         problem = compiler.problem(self.outlook.horizon.steps, figures, self._size_kw)
-        problem = problem.weighted(self.weight if aim is Aim.COST else 0.0)
+        problem = problem.weighted(self.weight if objective is Objective.COST else 0.0)
         if (missed := problem.names.get("missed")) is not None:
             problem.lower[missed] = 0.0
-            if aim is Aim.COST:
+            if objective is Objective.COST:
                 problem.upper[missed] = self._conceded
-            elif aim is Aim.GOALS:
+            elif objective is Objective.GOALS:
                 problem.slope[missed] = 1.0
         return problem
 

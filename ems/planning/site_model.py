@@ -9,14 +9,14 @@ from ems.grid.connection import Grid, GridOutlook
 from ems.horizon import Array
 from ems.network.branch_flow import BranchFlow
 from ems.network.feeder import Complex, Feeder, Flows
-from ems.network.limits import Limits, power_tolerance_kw
+from ems.network.limits import NetworkLimits, power_tolerance_kw
 from ems.network.powerflow import checked_flows
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.weights import Weights
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Indices, Problem
-from ems.solving.statement import Aim, Figures, Statement, Symbols
+from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_HALVINGS = 30
 _VOLTAGE_WEIGHT = 0.03
@@ -48,7 +48,7 @@ class SiteModel:
     def open(self, outlook: GridOutlook) -> None:
         """Begin a new plan."""
         self.outlook, self.hours = outlook, outlook.hours
-        self.limits = self._true_limits = Limits.of(self.feeder, outlook)
+        self.limits = self._true_limits = NetworkLimits.of(self.feeder, outlook)
         self.breached = False
         self._inverted = (outlook.sell_price > outlook.buy_price) & (not outlook.islanded)
         self._exporting = self._inverted.astype(float)
@@ -60,28 +60,32 @@ class SiteModel:
             prices[0] = self._grid_weight * self.outlook.buy_price
         return prices
 
-    def figures(self, aim: Aim) -> Figures:
+    def figures(self, objective: Objective) -> Figures:
         """The numbers for `statement`, with the lines as cones."""
-        figures: Figures = {"elastic": 1.0} if aim is Aim.BALANCE else {}
-        if aim is Aim.COST and not self.outlook.islanded:
+        figures: Figures = {"elastic": 1.0} if objective is Objective.BALANCE else {}
+        if objective is Objective.COST and not self.outlook.islanded:
             figures |= self._grid.figures(self.outlook, self._exporting)
         limits = self.limits
         figures |= {"p_low": limits.p_kw.low, "p_high": limits.p_kw.high}
         if self._lines:
-            figures |= self._lines.figures(self.hours, self._loss_cost * (aim is Aim.COST))
+            figures |= self._lines.figures(
+                self.hours, self._loss_cost * (objective is Objective.COST)
+            )
             figures |= {"q_low": limits.q_kvar.low, "q_high": limits.q_kvar.high}
             figures["rise_low"] = self._lines.rise(limits.voltage_pu.low)
             figures["rise_high"] = self._lines.rise(limits.voltage_pu.high)
         return figures
 
-    def problem(self, aim: Aim, tangent: tuple[Flows, Array] | None) -> Problem:
+    def problem(self, objective: Objective, tangent: tuple[Flows, Array] | None) -> Problem:
         """With the lines as cones, or as their tangents at these flows and prices."""
-        figures = self.figures(aim)
+        figures = self.figures(objective)
         if self._lines and tangent:
             figures |= self._lines.tangent(tangent[0])
         problem = self._compiler.problem(self.hours.size, figures, self._size_kw)
         if self._lines and tangent:
-            self._lines.bend(problem, *tangent, self.hours, self._loss_cost * (aim is Aim.COST))
+            self._lines.bend(
+                problem, *tangent, self.hours, self._loss_cost * (objective is Objective.COST)
+            )
         # A breach as large as the site is priced at about 1 per kWh.
         for name, weight in ("p", 1.0), ("q", 1.0), ("rise", _VOLTAGE_WEIGHT):
             if (columns := problem.names.get(f"{name}_breach")) is not None:
@@ -137,7 +141,7 @@ class SiteModel:
         flows = checked_flows(self.feeder, self._delivered_kva(power))
         # The check leaves room for the two power flows to differ in their last digits.
         tolerance_kw = 1.01 * power_tolerance_kw(power[0])
-        if self.limits.strain(flows, tolerance_kw) > 1.01:
+        if self.limits.violation(flows, tolerance_kw) > 1.01:
             breaches = self._true_limits.breaches(flows, tolerance_kw)
             raise NoPlan(f"no plan passed the power flow check: {'; '.join(breaches)}")
         breaches = self._true_limits.breaches(flows, tolerance_kw) if self.breached else []

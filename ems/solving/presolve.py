@@ -31,8 +31,8 @@ class Reduced:
     row_scale: Array
 
 
-def presolve(problem: Problem, steered: Indices) -> Reduced | None:
-    """None if the bounds contradict each other. The costs of `steered` variables may change."""
+def presolve(problem: Problem, varied: Indices) -> Reduced | None:
+    """None if the bounds contradict each other. The costs of `varied` variables may change."""
     scale, senses, count = problem.scale, problem.senses, problem.rhs.size
     rows, columns, values = problem.matrix
     values = values * scale[columns]
@@ -65,7 +65,7 @@ def presolve(problem: Problem, steered: Indices) -> Reduced | None:
 
     # A variable in no row, at a linear cost, rests on a bound.
     idle = ~fixed & (problem.curvature == 0) & (problem.slope >= 0) & np.isfinite(lower)
-    idle[columns[entries]] = idle[steered] = False
+    idle[columns[entries]] = idle[varied] = False
     x[idle] = lower[idle]
     left = ~(fixed | idle)
     matrix = Entries(

@@ -15,10 +15,10 @@ class Solver:
     def __init__(self) -> None:
         self._guess: ActiveSet | None = None
 
-    def load(self, problem: Problem, steered: Indices) -> None:
+    def load(self, problem: Problem, varied: Indices) -> None:
         """Take up a problem. Where it is shaped like the last, that one's solution is the start."""
-        self._problem, self._steered = problem, steered
-        self._reduced = reduced = presolve(problem, steered)
+        self._problem, self._varied = problem, varied
+        self._reduced = reduced = presolve(problem, varied)
         self._libraries: dict[type, Piqp | Clarabel | Osqp] = {}
         self._added: Array | None = None
         if reduced is not None and self._guess is not None and self._guess.fits(reduced):
@@ -27,32 +27,32 @@ class Solver:
             self._guess = None
 
     def solve(self, slope: Array, curvature: Array) -> dict[str, Array] | None:
-        """The solution by name, with slope·x + ½·curvature·x² added for the steered variables."""
+        """The solution by name, with slope·x + ½·curvature·x² added for the varied variables."""
         problem, reduced = self._problem, self._reduced
         if reduced is None:
             return None
         if not reduced.columns.size:
             return problem.named(reduced.settled)
         if self._added is None or not np.array_equal(curvature, self._added):
-            self._stiffen(reduced, slope, curvature)
+            self._set_curvature(reduced, slope, curvature)
         whole = problem.slope.copy()
-        whole[self._steered] += slope
+        whole[self._varied] += slope
         scaled = whole[reduced.columns] * self._slope_scale
         x = self._guess.solve(scaled, self._curvature) if self._guess else None
         if x is None:
             x = self._afresh(reduced, scaled)
         return None if x is None else problem.named(_restored(problem, reduced, x))
 
-    def _stiffen(self, reduced: Reduced, slope: Array, curvature: Array) -> None:
-        problem, steered = self._problem, self._steered
+    def _set_curvature(self, reduced: Reduced, slope: Array, curvature: Array) -> None:
+        problem, varied = self._problem, self._varied
         whole = problem.curvature.copy()
-        whole[steered] += curvature
+        whole[varied] += curvature
         scale = problem.scale[reduced.columns]
         unit = max(
             # The harmonic mean, so that the softest variables stay well above the tolerances.
-            1 / float(np.mean(1 / (whole[steered] * problem.scale[steered] ** 2))),
+            1 / float(np.mean(1 / (whole[varied] * problem.scale[varied] ** 2))),
             1e-3 * float(np.mean(np.abs(problem.slope[reduced.columns]) * scale)),
-            1e-3 * float(np.mean(np.abs(slope) * problem.scale[steered])),
+            1e-3 * float(np.mean(np.abs(slope) * problem.scale[varied])),
         )
         self._added, self._slope_scale = curvature, scale / unit
         self._curvature = whole[reduced.columns] * scale * self._slope_scale

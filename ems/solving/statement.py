@@ -17,7 +17,7 @@ Symbols: TypeAlias = Mapping[str, cp.Expression]
 """A cvxpy parameter for each figure. A term whose figures are absent is left out."""
 
 
-class Aim(Enum):
+class Objective(Enum):
     """What is minimised. A site that cannot do all that is asked goes through the three in turn."""
 
     BALANCE = auto()

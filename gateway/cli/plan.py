@@ -7,7 +7,7 @@ import click
 from gateway.cli import site_options as options
 from gateway.cli.display import print_result, progress_bar
 from gateway.cli.options import json_option
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.errors import InputError
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.site import load_site
@@ -48,7 +48,7 @@ def command(
         def on_round(number: int, primal: float, dual: float) -> None:
             progress.update(task, description=f"round {number}, residual {max(primal, dual):.1e}")
 
-        result = plan_once(site, begin, method, via == "mms", Patience(on_round=on_round))
+        result = plan_once(site, begin, method, via == "mms", TimeBudget(on_round=on_round))
     result["warnings"] += notes
     options.write_result(result, json_file, html_file)
     print_result(result)

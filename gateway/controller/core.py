@@ -18,8 +18,8 @@ from ems.devices.battery import Battery
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
-from gateway.controller.state_estimator import Tracker
-from gateway.measurement.quality import Sensor
+from gateway.controller.state_estimator import StateEstimator
+from gateway.measurement.quality import QualityGate
 from gateway.site import OwnedDevice, Site
 from gateway.state.status import Health, Schedule, Status
 from gateway.state.store import Store
@@ -38,7 +38,7 @@ class _Agreement(NamedTuple):
     """How much of its forecast sun, wind or demand the device agreed to go without."""
 
 
-class _Order(NamedTuple):
+class _Reference(NamedTuple):
     """What the schedule in force, or else the fallback, asks for just now."""
 
     p_kw: float | None
@@ -51,9 +51,9 @@ class Controller:
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self.device, self._site, self._store = device, site, store
         self._model, self._size_kw = device.model, site.devices[device.name].size_kw
-        self._tracker = Tracker(site, device, store, now)
+        self._estimator = StateEstimator(site, device, store, now)
         needed = ("p_kw", "soc") if isinstance(device.model, Battery) else ("p_kw",)
-        self._sensor = Sensor(site.balancing.tick, needed) if device.field else None
+        self._gate = QualityGate(site.balancing.tick, needed) if device.field else None
         damping = DEFAULT_DAMPING if site.damping is None else site.damping
         weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
@@ -75,7 +75,7 @@ class Controller:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.shortfalls, *self._tracker.notes]
+        return [*self.shortfalls, *self._estimator.notes]
 
     @property
     def schedule(self) -> Schedule | None:
@@ -83,33 +83,33 @@ class Controller:
 
     def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
         """Take in this tick's reading, or why there is none."""
-        if self._sensor:
-            self._sensor.observe(now, reading, problem)
-        self._tracker.observe(now, reading, self._commanded_kw)
+        if self._gate:
+            self._gate.observe(now, reading, problem)
+        self._estimator.observe(now, reading, self._commanded_kw)
 
     def hear(self, signal: int, now: float) -> None:
-        if self._sensor:
+        if self._gate:
             self._signal = signal
             self._follower.hear(signal, now)
 
     def setpoint(self, now: float, seconds: float) -> Setpoint | None:
         """What to hold through this tick. None leaves the device to its own control."""
         last_kw, self._commanded_kw = self._commanded_kw, None
-        order = self._order(now)
-        if order is None or (self._sensor and not self._sensor.usable):
+        reference = self._reference(now)
+        if reference is None or (self._gate and not self._gate.usable):
             return None
-        moment, state = self._tracker.moment(now, seconds), self._tracker.state
+        moment, state = self._estimator.moment(now, seconds), self._estimator.state
         if last_kw is not None:
             # A ramp counts from the last setpoint, or a machine that lags would never get there.
             state = {**state, "p_kw": last_kw}
         if self.device.flow_key:
-            p_kw = self._restraint(order, state, moment)
+            p_kw = self._curtailment(reference, state, moment)
         else:
-            p_kw = self._follower.power(order.p_kw, state, moment, order.price)
+            p_kw = self._follower.power(reference.p_kw, state, moment, reference.price)
         self._commanded_kw = p_kw
-        if p_kw is None and order.q_kvar is not None:
+        if p_kw is None and reference.q_kvar is not None:
             p_kw = self.device.limits.min_kw + self.device.limits.max_kw
-        return None if p_kw is None else Setpoint(p_kw, order.q_kvar)
+        return None if p_kw is None else Setpoint(p_kw, reference.q_kvar)
 
     def note_write(self, now: float, problem: str = "") -> None:
         """How the last setpoint fared. A device that takes none is planned as left alone."""
@@ -120,7 +120,7 @@ class Controller:
         steps = len(question.price_p)
         if question.ask in (Ask.OPEN, Ask.DECLARE):
             self._asked_at = now
-            unread = self._sensor and not (self._sensor.usable or self._sensor.sleeps_freely)
+            unread = self._gate and not (self._gate.usable or self._gate.sleeps_freely)
             out_of_hand = unread or self._refuses_writes(now)
             self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
         ahead_s = question.start - now
@@ -142,7 +142,7 @@ class Controller:
         return answer
 
     def look_ahead(self, horizon: Horizon, now: float) -> Outlook:
-        self.outlook = self._tracker.outlook(horizon, now)
+        self.outlook = self._estimator.outlook(horizon, now)
         return self.outlook
 
     def put_in_force(self, schedule: Schedule, now: float) -> None:
@@ -162,13 +162,13 @@ class Controller:
 
     def save_state(self, now: float) -> None:
         """Keep what no reading would tell after a restart, such as the energy already taken."""
-        state = self._tracker.state
+        state = self._estimator.state
         if kept := {key: state[key] for key in self._model.initial_state()}:
             self._store.put("state", {"kind": self._model.kind, "at": now, "values": kept})
 
     def status(self, now: float) -> Status:
         schedule = self.schedule
-        status = self._sensor.status(schedule) if self._sensor else Status(schedule=schedule)
+        status = self._gate.status(schedule) if self._gate else Status(schedule=schedule)
         if self._refuses_writes(now) and status.valid:
             status = status.troubled(Health.ALARM, [f"it takes no setpoint: {self._write_problem}"])
         troubles = self._store.problems
@@ -184,36 +184,38 @@ class Controller:
     def _outlook_for(self, start: float, step_s: float, steps: int) -> Outlook:
         return self.look_ahead(Horizon(start, step_s, steps, self._site.zone), self._asked_at)
 
-    def _order(self, now: float) -> _Order | None:
+    def _reference(self, now: float) -> _Reference | None:
         agreement = self._agreement
         if agreement and (step := agreement.schedule.step_at(now)) is not None:
             schedule = agreement.schedule
             has_q = self._site.network and self._model.rating_kva
-            return _Order(
+            return _Reference(
                 float(schedule.p_kw[step]),
                 float(agreement.given_up_kw[step]),
                 float(schedule.price_p[step]),
                 float(schedule.q_kvar[step]) if has_q else None,
             )
         if self.device.fallback_kw is not None:
-            return _Order(self.device.fallback_kw)
+            return _Reference(self.device.fallback_kw)
         is_balancing = self._signal != Signal.REST and not self._follower.is_silent(now)
-        return _Order(None) if is_balancing else None
+        return _Reference(None) if is_balancing else None
 
-    def _restraint(self, order: _Order, state: State, moment: Moment) -> float | None:
+    def _curtailment(self, reference: _Reference, state: State, moment: Moment) -> float | None:
         """Sun and demand differ from their forecast: a source keeps its cap, and a load its cut.
 
         None is no restraint. A setpoint at the last reading would stop either from rising.
         """
         natural_kw = self._model.natural_power(state, moment)
         cap_kw, base_kw = None, natural_kw
-        if order.given_up_kw is None or (order.given_up_kw and self.device.role is Role.SOURCE):
-            cap_kw = order.p_kw
-        elif order.given_up_kw:
-            base_kw += order.given_up_kw
+        if reference.given_up_kw is None or (
+            reference.given_up_kw and self.device.role is Role.SOURCE
+        ):
+            cap_kw = reference.p_kw
+        elif reference.given_up_kw:
+            base_kw += reference.given_up_kw
         if cap_kw is not None:
             base_kw = min(cap_kw, natural_kw, key=abs)
-        p_kw = self._follower.power(base_kw, state, moment, order.price)
+        p_kw = self._follower.power(base_kw, state, moment, reference.price)
         if abs(p_kw - natural_kw) > _ROUNDING_SHARE * self._size_kw:
             return p_kw
         return cap_kw if cap_kw is not None and abs(p_kw) <= abs(cap_kw) else None
@@ -223,7 +225,7 @@ class Controller:
         outlook = self._outlook_for(question.start, question.step_s, len(question.price_p))
         horizon, state = outlook.horizon, {**outlook.state, "p_kw": 0.0}
         p_kw = np.zeros(horizon.steps)
-        if self.device.role is Role.GENERATOR or (self._sensor and self._sensor.has_fault):
+        if self.device.role is Role.GENERATOR or (self._gate and self._gate.has_fault):
             return p_kw
         for step, start in enumerate(horizon.edges[:-1].tolist()):
             series = {key: float(values[step]) for key, values in outlook.series.items()}
@@ -237,8 +239,8 @@ class Controller:
         state, stored = self._store.get("state"), self._store.get("schedule")
         try:
             if state and state["kind"] == kind and 0 <= now - state["at"] < longest_s:
-                known = self._tracker.state
-                self._tracker.state = {key: float(state["values"][key]) for key in known}
+                known = self._estimator.state
+                self._estimator.state = {key: float(state["values"][key]) for key in known}
             if not stored or stored["kind"] != kind:
                 return None
             schedule = Schedule.from_json(stored)

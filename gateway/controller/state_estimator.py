@@ -11,7 +11,7 @@ from ems.devices.ev import Vehicle
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Array, Horizon
 from gateway.controller.visits import VisitLog
-from gateway.measurement.forecasts import KnownSeries, LearntSeries
+from gateway.measurement.forecasts import KnownForecast, LearntForecast
 from gateway.series import Series
 from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
@@ -20,7 +20,7 @@ _AT_CAP = 0.98
 _LONGEST_TICK_S = 120
 
 
-class Tracker:
+class StateEstimator:
     """The model carries the state between readings, and supplies what the device does not tell."""
 
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
@@ -28,10 +28,10 @@ class Tracker:
         self._at = now
         self.state: State = self._model.initial_state()
         method = device.forecast or ("history" if device.field else "series")
-        self._beliefs: dict[str, KnownSeries | LearntSeries] = {
-            key: KnownSeries(method if isinstance(method, Series) else series)
+        self._forecasts: dict[str, KnownForecast | LearntForecast] = {
+            key: KnownForecast(method if isinstance(method, Series) else series)
             if isinstance(method, Series) or method == "series"
-            else LearntSeries(site, device, key, method, store, now)
+            else LearntForecast(site, device, key, method, store, now)
             for key, series in device.series.items()
         }
         self._visits = None
@@ -40,10 +40,10 @@ class Tracker:
 
     @property
     def notes(self) -> list[str]:
-        return [belief.note for belief in self._beliefs.values() if belief.note]
+        return [forecast.note for forecast in self._forecasts.values() if forecast.note]
 
     def moment(self, start: float, seconds: float) -> Moment:
-        series = {key: belief.current(start) for key, belief in self._beliefs.items()}
+        series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
         return Moment(start, seconds, self._site.zone, series)
 
     def observe(self, now: float, reading: Reading | None, commanded_kw: float | None) -> None:
@@ -52,10 +52,10 @@ class Tracker:
         seconds = now - self._at if 0 <= now - self._at <= _LONGEST_TICK_S else 0.0
         self._at = now
         values = reading.values if reading else {}
-        for key, belief in self._beliefs.items():
-            belief.observe(now, seconds, *self._sensed(key, reading, commanded_kw))
+        for key, forecast in self._forecasts.items():
+            forecast.observe(now, seconds, *self._sensed(key, reading, commanded_kw))
         state = self.state
-        told = {key: value for key, value in values.items() if key not in self._beliefs}
+        told = {key: value for key, value in values.items() if key not in self._forecasts}
         if seconds and not (state and told.keys() >= state.keys()):
             moment = self.moment(now - seconds, seconds)
             p_kw = values.get("p_kw", commanded_kw)
@@ -70,19 +70,23 @@ class Tracker:
 
     def outlook(self, horizon: Horizon, now: float) -> Outlook:
         elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s)
-        series = {key: self._predict(belief, horizon, now) for key, belief in self._beliefs.items()}
+        series = {
+            key: self._predict(forecast, horizon, now) for key, forecast in self._forecasts.items()
+        }
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
         return Outlook(horizon, self.state, series, elapsed_s, visits)
 
-    def _predict(self, belief: KnownSeries | LearntSeries, horizon: Horizon, now: float) -> Array:
+    def _predict(
+        self, forecast: KnownForecast | LearntForecast, horizon: Horizon, now: float
+    ) -> Array:
         """Forecasts are made at the site's step, and averaged for the hours of a commitment."""
         site = self._site
         if horizon.step_s <= site.step_s:
-            return belief.predict(horizon)
+            return forecast.predict(horizon)
         start = site.step_start(min(max(now, horizon.start), horizon.start + horizon.step_s - 1))
         fine = site.horizon(start, math.ceil((horizon.end - start) / site.step_s))
         edges = np.maximum(horizon.edges, start)
-        areas = np.interp(edges, fine.edges, np.append(0.0, belief.predict(fine).cumsum()))
+        areas = np.interp(edges, fine.edges, np.append(0.0, forecast.predict(fine).cumsum()))
         return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))
 
     def _sensed(

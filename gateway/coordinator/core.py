@@ -17,7 +17,7 @@ from ems.plan import NoPlan, Plan
 from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.grid_inputs import grid_outlook, limits_at
-from gateway.coordinator.grid_meter import Exchange
+from gateway.coordinator.grid_meter import GridMeter
 from gateway.coordinator.planner import Planner, StoppingError
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
@@ -41,7 +41,7 @@ class Coordinator:
 
     def __init__(self, site: Site, planner: Planner | None, store: Store, now: float) -> None:
         self._store = store
-        self._exchange = Exchange(site, now)
+        self._grid_meter = GridMeter(site, now)
         self._devices: Mapping[str, Status | None] = {}
         self._last_measured: dict[str, Mapping[str, float]] = {}
         self._committed: dict[str, Schedule] = {}
@@ -78,7 +78,7 @@ class Coordinator:
         """An open breaker is an island whatever the mode says."""
         commanded = self.settings.islanded
         wanted = self.site.grid.islanded if commanded is None else commanded
-        return wanted or self._exchange.breaker_open
+        return wanted or self._grid_meter.breaker_open
 
     @property
     def is_outdated(self) -> bool:
@@ -98,13 +98,13 @@ class Coordinator:
         devices: Mapping[str, Status | None],
     ) -> None:
         """A device's status is None while its controller is out of reach."""
-        self._exchange.observe(now, meters, problems)
+        self._grid_meter.observe(now, meters, problems)
         self._devices = devices
         for name, status in devices.items():
             if status and status.valid:
                 self._last_measured[name] = status.values
         if (commitment := self.commitment) and (held := self.in_force):
-            metered_kw = self._exchange.imbalance_kw(False, devices)
+            metered_kw = self._grid_meter.imbalance_kw(False, devices)
             commitment.accounts.observe(
                 now, metered_kw, devices, held.plan, held.outlook, commitment.kw_in
             )
@@ -120,8 +120,8 @@ class Coordinator:
                 planned_kw = float(in_force.plan.grid_p_kw[step])
         limits = limits_at(site, self.settings, now)
         target = Target(since, end - since, planned_kw, *limits, islanded)
-        exchange_kw = self._exchange.imbalance_kw(islanded, self._devices)
-        return self._balancer.update(now, self._exchange.tick_s, exchange_kw, target)
+        exchange_kw = self._grid_meter.imbalance_kw(islanded, self._devices)
+        return self._balancer.update(now, self._grid_meter.tick_s, exchange_kw, target)
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
@@ -130,7 +130,7 @@ class Coordinator:
         site, self._planned_for = self.site, self._circumstances()
         horizon = site.horizon(site.step_start(now))
         outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
-        recent_kw = self._exchange.recent_kw(horizon.start)
+        recent_kw = self._grid_meter.recent_kw(horizon.start)
         outlook = replace(outlook, islanded=self.islanded, recent_kw=recent_kw)
         try:
             if self.commitment and isinstance(planner, CommittedPlanner):
@@ -161,7 +161,7 @@ class Coordinator:
 
     def status(self) -> Status:
         """The measured exchange, with the planned one as its schedule."""
-        return replace(self._exchange.status(), schedule=self._schedule)
+        return replace(self._grid_meter.status(), schedule=self._schedule)
 
     def health(self) -> Status:
         """`status`, with every trouble of the coordinator in its health and message."""
@@ -204,7 +204,7 @@ class Coordinator:
             outlook.buy_price,
             np.zeros(horizon.steps),
         )
-        self._exchange.note_planned(horizon.start, float(plan.grid_p_kw[0]))
+        self._grid_meter.note_planned(horizon.start, float(plan.grid_p_kw[0]))
         if self._store.is_durable:
             devices = {name: schedule.to_json() for name, schedule in self._committed.items()}
             self._store.put("plan", {"grid": self._schedule.to_json(), "devices": devices})

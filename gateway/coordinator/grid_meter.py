@@ -4,23 +4,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from device_adapters import Reading
-from gateway.measurement.quality import Sensor
+from gateway.measurement.quality import QualityGate
 from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
 from gateway.state.status import Health, Status
 
 
-class Exchange:
+class GridMeter:
     def __init__(self, site: Site, now: float) -> None:
         self._step_s, self._at = site.step_s, now
         self.tick_s = tick_s = site.balancing.tick
         """The time for which the latest reading stands."""
-        self._meter = Sensor(tick_s) if site.meter else None
-        self._forming = Sensor(tick_s) if site.forming_meter else None
+        self._meter = QualityGate(tick_s) if site.meter else None
+        self._forming = QualityGate(tick_s) if site.forming_meter else None
         self.means = StepMeans(site)
         self._step_kw: dict[float, float] = {}
         self._planned_kw: dict[float, float] = {}
-        self._fresh_kw: dict[Sensor, float | None] = {}
+        self._fresh_kw: dict[QualityGate, float | None] = {}
         self.breaker_open = False
         """As last reported."""
 
@@ -30,11 +30,11 @@ class Exchange:
         """Readings, or why there is none, under the site file's keys for the two meters."""
         seconds, self._at = now - self._at, now
         self.tick_s = seconds if 0 < seconds <= self._step_s else self.tick_s
-        for key, sensor in (("field", self._meter), ("forming_field", self._forming)):
-            if sensor:
+        for key, gate in (("field", self._meter), ("forming_field", self._forming)):
+            if gate:
                 reading = readings.get(key)
-                sensor.observe(now, reading, problems.get(key, ""))
-                self._fresh_kw[sensor] = reading.values.get("p_kw") if reading else None
+                gate.observe(now, reading, problems.get(key, ""))
+                self._fresh_kw[gate] = reading.values.get("p_kw") if reading else None
         if "field" in readings and "breaker_closed" in readings["field"].values:
             self.breaker_open = not readings["field"].values["breaker_closed"]
         if self._meter and (kw := self._fresh_kw[self._meter]) is not None:

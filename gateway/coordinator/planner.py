@@ -32,7 +32,7 @@ class Planner(Protocol):
 
 
 @dataclass
-class Patience:
+class TimeBudget:
     """What may end a negotiation early, and who watches it."""
 
     seconds: float | None = None
@@ -42,7 +42,7 @@ class Patience:
 
 class Negotiation:
     def __init__(
-        self, site: Site, link: Link, method: Literal["admm", "pcpm"], patience: Patience
+        self, site: Site, link: Link, method: Literal["admm", "pcpm"], budget: TimeBudget
     ) -> None:
         members = {name: Member(one.bus, one.size_kw) for name, one in site.devices.items()}
         # An answer that was under way when the last coordinator died must match no round of ours.
@@ -50,18 +50,18 @@ class Negotiation:
         self._negotiator = Negotiator(
             site.grid, site.network, members, site.weights, method, first_round
         )
-        self._link, self._patience = link, patience
+        self._link, self._budget = link, budget
 
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
-        patience, began = self._patience, time.monotonic()
+        budget, began = self._budget, time.monotonic()
 
         def out_of_time() -> bool:
-            if patience.stopping():
+            if budget.stopping():
                 raise StoppingError
-            return patience.seconds is not None and time.monotonic() - began > patience.seconds
+            return budget.seconds is not None and time.monotonic() - began > budget.seconds
 
         return self._negotiator.negotiate(
-            self._link, outlook, fallback, out_of_time, patience.on_round, fallback is not None
+            self._link, outlook, fallback, out_of_time, budget.on_round, fallback is not None
         )
 
     def commit(self, plan: Plan) -> set[str]:

@@ -12,7 +12,7 @@ from device_adapters import Fieldbus, FieldError, Reading, Role
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.settlement import write_days
 from gateway.coordinator.core import Coordinator
-from gateway.coordinator.planner import Patience, Planner
+from gateway.coordinator.planner import Planner, TimeBudget
 from gateway.dashboard import DashboardServer, LiveView
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.coordinator import CoordinatorIed
@@ -133,8 +133,8 @@ class CoordinatorService:
         seconds = site.deadline_s + min(
             max(site.step_s / 2, site.deadline_s), _LONGEST_NEGOTIATION_S
         )
-        patience = Patience(seconds, lambda: self._stopping)
-        return negotiating_planner(site, self.link, self._method, patience)
+        budget = TimeBudget(seconds, lambda: self._stopping)
+        return negotiating_planner(site, self.link, self._method, budget)
 
     def _replan(self) -> None:
         core, began = self.core, time.monotonic()

@@ -16,7 +16,7 @@ from gateway.state.store import Observation, Store
 _MOST_STEPS_FROM_FILE = 50_000
 
 
-class KnownSeries:
+class KnownForecast:
     """A series, or a forecast file, taken as it is. A reading still says what is true now."""
 
     def __init__(self, series: Series) -> None:
@@ -36,7 +36,7 @@ class KnownSeries:
         return means
 
 
-class LearntSeries:
+class LearntForecast:
     """A forecast from the controller's own readings. The series gives only its past."""
 
     note = None

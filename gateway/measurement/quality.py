@@ -11,7 +11,7 @@ _STALE_TICKS = 3
 _STALE_S = 5.0
 
 
-class Sensor:
+class QualityGate:
     """One failed reading is ridden through. Stale values are kept, and marked invalid."""
 
     def __init__(self, tick_s: float, needed: Sequence[str] = ("p_kw",)) -> None:

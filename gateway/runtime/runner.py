@@ -31,7 +31,7 @@ class Runner:
         self._tick_s = host.site.balancing.tick
         self._replan_due = asyncio.Event()
         self._loops: dict[ControllerService, asyncio.Task[None]] = {}
-        self._beats: dict[object, float] = {}
+        self._last_success: dict[object, float] = {}
         self._scheduler = AsyncIOScheduler(
             timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
         )
@@ -78,7 +78,7 @@ class Runner:
                 self._schedule_jobs()
                 self._replan_due.set()
             await self._survive(self._watcher, self._check_files)
-            if all(time.monotonic() - beat < _STALLED_S for beat in self._beats.values()):
+            if all(time.monotonic() - when < _STALLED_S for when in self._last_success.values()):
                 notify("WATCHDOG=1")
 
     async def _check_files(self) -> None:
@@ -90,7 +90,7 @@ class Runner:
         services = set(self._host.controllers.values())
         for service in self._loops.keys() - services:
             self._loops.pop(service).cancel()
-            self._beats.pop(service, None)
+            self._last_success.pop(service, None)
         for service in services - self._loops.keys():
             self._loops[service] = asyncio.create_task(self._control(service))
 
@@ -132,7 +132,7 @@ class Runner:
         while service.core.plans:
             self._replan_due.clear()
             await self._survive(self._replan_due, service.replan)
-            del self._beats[self._replan_due]
+            del self._last_success[self._replan_due]
             failed = service.core.failure is not None
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S) if failed else self._tick_s
             with suppress(TimeoutError):
@@ -144,7 +144,7 @@ class Runner:
         with suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_READINGS_S):
                 while not all(map(service.link.status, service.core.site.devices)) or not all(
-                    controller in self._beats for controller in self._loops
+                    controller in self._last_success for controller in self._loops
                 ):
                     await asyncio.sleep(0.05)
         await self._survive(service, service.measure)
@@ -162,6 +162,6 @@ class Runner:
             await work()
         except Exception:
             log.exception("a cycle failed")
-            self._beats.setdefault(owner, time.monotonic())
+            self._last_success.setdefault(owner, time.monotonic())
         else:
-            self._beats[owner] = time.monotonic()
+            self._last_success[owner] = time.monotonic()

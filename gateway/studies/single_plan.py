@@ -13,7 +13,7 @@ from gateway.controller.core import Controller
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.grid_inputs import grid_outlook
-from gateway.coordinator.planner import Patience, Planner
+from gateway.coordinator.planner import Planner, TimeBudget
 from gateway.errors import WorkError
 from gateway.iec61850.security.access import Access
 from gateway.results import Result, add_costs, describe_plan
@@ -43,14 +43,14 @@ def planner_in_memory(
     controllers: Mapping[str, Controller],
     method: PlanMethod,
     clock: Callable[[], float],
-    patience: Patience,
+    budget: TimeBudget,
 ) -> Planner:
     if method == "central":
         if site.commitment:
             return CommittedPlanner(site, lambda: CentralLevels(site, controllers))
         return Central(site, controllers)
     link = MemoryLink({name: _AtHand(one, clock) for name, one in controllers.items()})
-    return negotiating_planner(site.public(), link, method, patience)
+    return negotiating_planner(site.public(), link, method, budget)
 
 
 def on_loopback(site: Site) -> Site:
@@ -62,20 +62,20 @@ def on_loopback(site: Site) -> Site:
 
 
 def plan_once(
-    site: Site, start: float, method: PlanMethod, over_mms: bool, patience: Patience
+    site: Site, start: float, method: PlanMethod, over_mms: bool, budget: TimeBudget
 ) -> Result:
     owned = {n: replace(one, field=None, forecast="series") for n, one in site.owned.items()}
     site = replace(site, owned=owned, origin=start)
     outlook, _ = grid_outlook(site, Settings(), site.horizon(start), start)
     if over_mms and method != "central":
-        return asyncio.run(_over_mms(on_loopback(site), outlook, method, patience))
+        return asyncio.run(_over_mms(on_loopback(site), outlook, method, budget))
     controllers = {name: Controller(site, one, Store(None), start) for name, one in owned.items()}
-    planner = planner_in_memory(site, controllers, method, lambda: start, patience)
+    planner = planner_in_memory(site, controllers, method, lambda: start, budget)
     return _plan(site, planner, controllers, outlook)
 
 
 async def _over_mms(
-    site: Site, outlook: GridOutlook, method: Literal["admm", "pcpm"], patience: Patience
+    site: Site, outlook: GridOutlook, method: Literal["admm", "pcpm"], budget: TimeBudget
 ) -> Result:
     # Imported here, so that a plan in memory loads neither libiec61850 nor the web server.
     from gateway.iec61850.clients.link import MmsLink
@@ -91,7 +91,7 @@ async def _over_mms(
             if missing := site.devices.keys() - connected:
                 raise WorkError(f"no MMS association with {', '.join(sorted(missing))}")
             controllers = {name: one.controller for name, one in host.controllers.items()}
-            planner = negotiating_planner(site.public(), link, method, patience)
+            planner = negotiating_planner(site.public(), link, method, budget)
             return await asyncio.to_thread(_plan, site, planner, controllers, outlook)
         finally:
             link.close()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ems.commitment.hours import hours_of
-from ems.commitment.ledger import Books, Entry, Use
+from ems.commitment.ledger import Entry, Ledger, Use
 from ems.devices.building import Building
 from ems.horizon import Horizon
 from gateway.coordinator.commitment.accounts import use_in
@@ -47,7 +47,7 @@ class Settler:
 
     def add_to(self, result: Result, connected: Sequence[float]) -> None:
         """`connected` is the share of each step with the grid. An island owes no exchange."""
-        grid, devices, steps, books = result["grid"], result["devices"], len(connected), Books()
+        grid, devices, steps, ledger = result["grid"], result["devices"], len(connected), Ledger()
         grid["committed_kw"] = [
             self._committed_kw.get(hour) if share > 1 - 1e-6 else None
             for hour, share in zip(self._hours, connected, strict=False)
@@ -61,10 +61,10 @@ class Settler:
             exchange = grid["p_kw"][step] * share, grid["committed_kw"][step]
             prices = grid["buy_price"][step], grid["sell_price"][step]
             entry = Entry(self._hours[step], self._horizon.hours, *exchange, *prices, uses)
-            books.add(entry, self._terms)
+            ledger.add(entry, self._terms)
         for number, name in enumerate(self._buildings):
             devices[name]["change_kw"] = listed(self._latest_kw[:steps, number, 1])
-        result["settlement"] = settlement = books.settle(self._terms)
+        result["settlement"] = settlement = ledger.settle(self._terms)
         result["costs"]["imbalance"] = settlement["site"]["imbalance_charge"]
         result["cost"] += result["costs"]["imbalance"]
         result["metrics"] |= {

@@ -81,8 +81,8 @@ def test_a_schedule_that_the_battery_cannot_follow_is_not_committed():
     "nonsense",
     [
         {"price_p": ZEROS + np.nan}, {"price_q": ZEROS + np.inf}, {"price_p": ZEROS[:3]},
-        {"price_p": ZEROS[:0], "price_q": ZEROS[:0]}, {"stiffness_p": -1.0}, {"ask": 99},
-        {"stiffness_q": np.nan}, {"step_s": 0.0}, {"step_s": 1e12}, {"start": np.nan},
+        {"price_p": ZEROS[:0], "price_q": ZEROS[:0]}, {"penalty_p": -1.0}, {"ask": 99},
+        {"penalty_q": np.nan}, {"step_s": 0.0}, {"step_s": 1e12}, {"start": np.nan},
     ],
 )  # fmt: skip
 @pytest.mark.parametrize("kind", [Ask.OPEN, Ask.RESPOND])
@@ -167,7 +167,7 @@ def test_32_bit_floats_on_the_wire_are_enough():
 
     class Wire(MemoryLink):
         def ask(self, questions):
-            fields = "price_p", "price_q", "stiffness_p", "stiffness_q"
+            fields = "price_p", "price_q", "penalty_p", "penalty_q"
             answers = super().ask({name: rounded(q, *fields) for name, q in questions.items()})
             return {name: rounded(answer, "p_kw", "q_kvar") for name, answer in answers.items()}
 

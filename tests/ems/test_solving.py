@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from ems.devices import KINDS
-from ems.negotiation.proximal import BestResponse, Terms
+from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
 from ems.solving import solver
 from ems.solving.compiler import Compiler
 from ems.solving.libraries import Clarabel, Osqp, Piqp
-from ems.solving.statement import Aim, Statement
+from ems.solving.statement import Objective, Statement
 from tests.ems.sites import Site, random_device
 
 
@@ -33,11 +33,11 @@ def check_a_drifting_price(kind, **keys):
     rng = np.random.default_rng(sorted(KINDS).index(kind))
     site = Site({"it": random_device(rng, kind, 10.0, 24) | keys})
     model = DeviceModel(site.placed["it"].device, site.outlook("it"), 10.0, 1.0)
-    best, slopes = BestResponse(model, Aim.COST), rng.normal(-0.1, 0.2, (2, 24))
-    for drift, stiffness in (0, 0.02), (0.002, 0.02), (0.01, 0.05), (0.3, 0.05):
+    best, slopes = ProximalOperator(model, Objective.COST), rng.normal(-0.1, 0.2, (2, 24))
+    for drift, penalty in (0, 0.02), (0.002, 0.02), (0.01, 0.05), (0.3, 0.05):
         slopes += rng.normal(0, drift, (2, 24))
         active, reactive = (
-            Terms(slopes[0], np.full(24, stiffness)),
+            Terms(slopes[0], np.full(24, penalty)),
             Terms(slopes[1], np.ones(24) / 50),
         )
         found = best.solve(active, reactive)
@@ -65,7 +65,9 @@ def test_the_next_library_stands_in_for_one_that_fails(broken, monkeypatch):
 
 def test_a_small_change_in_price_needs_no_library(monkeypatch):
     site = Site({"it": random_device(np.random.default_rng(1), "ev", 10.0, 24)})
-    best = BestResponse(DeviceModel(site.placed["it"].device, site.outlook("it"), 10, 1), Aim.COST)
+    best = ProximalOperator(
+        DeviceModel(site.placed["it"].device, site.outlook("it"), 10, 1), Objective.COST
+    )
     slope, curvature = np.sin(np.arange(24)) / 10, np.full(24, 0.01)
     first = best.solve(Terms(slope, curvature), None)["p"]
     for library in Piqp, Clarabel, Osqp:

@@ -4,7 +4,7 @@ from functools import partial
 
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
-from gateway.coordinator.planner import Patience
+from gateway.coordinator.planner import TimeBudget
 from gateway.state.store import Store
 
 
@@ -17,7 +17,7 @@ class LinkedSite:
             name: Controller(site, one, Store(None), now) for name, one in site.owned.items()
         }
         self.tamper = lambda name, question, answer: answer()
-        planner = make_planner(site.public(), self, "admm", Patience())
+        planner = make_planner(site.public(), self, "admm", TimeBudget())
         self.coordinator = Coordinator(site, planner, store, now)
 
     def ask(self, questions):

@@ -1,4 +1,4 @@
-"""The coordinator's own books, a day at a time, from its meter and its controllers' reports."""
+"""The coordinator's own ledger, a day at a time, from its meter and its controllers' reports."""
 
 import threading
 from collections import defaultdict
@@ -10,7 +10,7 @@ import numpy as np
 import structlog
 
 from ems.commitment.hours import HOUR_S, day_of, hour_start
-from ems.commitment.ledger import Books, Entry, Use
+from ems.commitment.ledger import Entry, Ledger, Use
 from ems.grid.connection import GridOutlook
 from ems.horizon import Array
 from ems.plan import Plan
@@ -58,7 +58,7 @@ class Accounts:
         self._site, self._terms, self._store = site, site.commitment, store
         self._lock = threading.Lock()
         self._days = self._resume()
-        self._buildings = {name: None for books in self._days.values() for name in books.accounts}
+        self._buildings = {name: None for ledger in self._days.values() for name in ledger.accounts}
         self._open: _OpenStep | None = None
         self._at: float | None = None
         self._surprise = 0.0, 0.0
@@ -108,13 +108,15 @@ class Accounts:
                 self._close()
             elif now >= start + _SECOND_LOOK * site.step_s and not seen.was_checked:
                 seen.was_checked = True
-                self.is_off_course = outlook.tracking is not None and self._has_strayed(seen)
+                self.is_off_course = outlook.imbalance_charge is not None and self._has_strayed(
+                    seen
+                )
 
     def deviation_kwh(self, hour: float, committed_kw: float) -> float:
         """The import beyond this commitment in the hour so far, as far as plans may know it."""
         with self._lock:
-            books, seen = self._days.get(self._day(hour)), self._open
-            kwh = books.deviation_kwh(hour, committed_kw) if books else 0.0
+            ledger, seen = self._days.get(self._day(hour)), self._open
+            kwh = ledger.deviation_kwh(hour, committed_kw) if ledger else 0.0
             if seen and seen.hour == hour and seen.committed_kw is not None:
                 kwh += seen.import_kwh - committed_kw * seen.hours
             if not self._terms.use_meter and self._surprise[0] == hour:
@@ -124,7 +126,7 @@ class Accounts:
     def settlements(self) -> dict[str, dict[str, Any]]:
         """Of the last two days that have any entry, by date."""
         with self._lock:
-            return {day: books.settle(self._terms) for day, books in self._days.items()}
+            return {day: ledger.settle(self._terms) for day, ledger in self._days.items()}
 
     def _has_strayed(self, seen: _OpenStep) -> bool:
         site = self._site
@@ -142,17 +144,17 @@ class Accounts:
             return
         uses = {name: Use(*(sums / seen.hours).tolist()) for name, sums in seen.uses.items()}
         import_kw = seen.import_kwh / seen.hours
-        books = self._days.setdefault(self._day(seen.hour), Books())
+        ledger = self._days.setdefault(self._day(seen.hour), Ledger())
         entry = Entry(seen.hour, seen.hours, import_kw, seen.committed_kw, *seen.prices, uses)
-        books.add(entry, self._terms)
+        ledger.add(entry, self._terms)
         self._days = dict([*self._days.items()][-2:])
         if self._store.is_durable:
             self._store.put("books", {day: one.to_json() for day, one in self._days.items()})
 
-    def _resume(self) -> dict[str, Books]:
+    def _resume(self) -> dict[str, Ledger]:
         try:
             stored = self._store.get("books") or {}
-            return {day: Books.from_json(books) for day, books in stored.items()}
+            return {day: Ledger.from_json(ledger) for day, ledger in stored.items()}
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             log.error("stored accounts not resumed", reason=repr(error))
             return {}

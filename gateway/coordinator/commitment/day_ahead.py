@@ -11,7 +11,7 @@ import structlog
 
 from ems.commitment.hours import HOUR_S, hour_start, hours_between, hours_of, midnight
 from ems.grid.connection import GridOutlook
-from ems.grid.imbalance import Tracking
+from ems.grid.imbalance import ImbalanceCharge
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan
 from gateway.coordinator.commitment.accounts import Accounts
@@ -69,7 +69,7 @@ class Commitment:
                 self._failure = f"no commitment was made: {error}"
             self._take_up(shown, settings)
         self.profile = self._unbroken(first)
-        return self._tracked(outlook)
+        return self._charged(outlook)
 
     def _commit(
         self,
@@ -79,9 +79,9 @@ class Commitment:
         settings: Settings,
         counted_at: Callable[[str, Horizon], tuple[Array, Array]],
     ) -> None:
-        """The trial runs from now, so the new day starts from where today's promise leads."""
+        """The trial runs from now, so the new day starts from where today's commitment leads."""
         outlook = replace(grid_outlook(self.site, settings, due, now)[0], islanded=False)
-        plan = planner.trial(self._tracked(outlook), lambda name: counted_at(name, due))
+        plan = planner.trial(self._charged(outlook), lambda name: counted_at(name, due))
         self._waiting_since = min(self._waiting_since, now)
         if plan.absent and now - self._waiting_since < self.site.step_s:
             raise NoPlan(f"it waits one step for {', '.join(sorted(plan.absent))}")
@@ -103,14 +103,16 @@ class Commitment:
                 in_force[hour] = kw
         self._in_force_kw = in_force
 
-    def _tracked(self, outlook: GridOutlook) -> GridOutlook:
+    def _charged(self, outlook: GridOutlook) -> GridOutlook:
         hours = hours_of(outlook.horizon)
         committed_kw = np.array([self._in_force_kw.get(hour, np.nan) for hour in hours.tolist()])
         price = self.terms.imbalance_price_per_kwh
         if outlook.islanded or not price or np.isnan(committed_kw).all():
             return outlook
         so_far_kwh = self.accounts.deviation_kwh(hours[0], np.nan_to_num(committed_kw[0]))
-        return replace(outlook, tracking=Tracking(price, hours, committed_kw, so_far_kwh))
+        return replace(
+            outlook, imbalance_charge=ImbalanceCharge(price, hours, committed_kw, so_far_kwh)
+        )
 
     def _unbroken(self, now: float) -> Profile | None:
         """A schedule cannot hold a gap, so it is the run of hours that holds or follows `now`."""

@@ -17,7 +17,7 @@ from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
 from ems.negotiation.subproblems import fault_in
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import CommittedPlanner
-from gateway.coordinator.planner import Fallback, Negotiation, Patience, Planner, StoppingError
+from gateway.coordinator.planner import Fallback, Negotiation, Planner, StoppingError, TimeBudget
 from gateway.site import Site
 
 _LAST_ROUND = 2**31 - 1
@@ -26,21 +26,21 @@ _SHARE_OF_TIME = 0.5
 
 
 def negotiating_planner(
-    site: Site, link: Link, method: Literal["admm", "pcpm"], patience: Patience
+    site: Site, link: Link, method: Literal["admm", "pcpm"], budget: TimeBudget
 ) -> Planner:
     if site.commitment is None:
-        return Negotiation(site, link, method, patience)
-    return CommittedPlanner(site, lambda: _Talks(site, link, method, patience))
+        return Negotiation(site, link, method, budget)
+    return CommittedPlanner(site, lambda: NegotiatedLevels(site, link, method, budget))
 
 
-class _Talks:
+class NegotiatedLevels:
     """It is also the site level's link, and there answers for the buildings that it holds."""
 
     def __init__(
-        self, site: Site, link: Link, method: Literal["admm", "pcpm"], patience: Patience
+        self, site: Site, link: Link, method: Literal["admm", "pcpm"], budget: TimeBudget
     ) -> None:
-        self._site, self._link, self._patience = site, link, patience
-        self._negotiation = Negotiation(site, self, method, patience)
+        self._site, self._link, self._budget = site, link, budget
+        self._negotiation = Negotiation(site, self, method, budget)
         self._numbers = (n % _LAST_ROUND + 1 for n in itertools.count(secrets.randbelow(2**30)))
         self._held: dict[str, Answer] = {}
         self._silent: set[str] = set()
@@ -68,13 +68,13 @@ class _Talks:
         return plan
 
     def share(self, request: Request) -> Shares:
-        site, patience, began = self._site, self._patience, time.monotonic()
+        site, budget, began = self._site, self._budget, time.monotonic()
         assert site.commitment is not None
 
         def out_of_time() -> bool:
-            if patience.stopping():
+            if budget.stopping():
                 raise StoppingError
-            return time.monotonic() - began > _SHARE_OF_TIME * (patience.seconds or np.inf)
+            return time.monotonic() - began > _SHARE_OF_TIME * (budget.seconds or np.inf)
 
         sizes = {name: site.devices[name].size_kw for name in self._held}
         weights = site.commitment.weights

@@ -13,10 +13,10 @@ from gateway.iec61850.model.elements import mms_name
 PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"
 TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
 ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
-STIFFNESS_P, STIFFNESS_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
+PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
 SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
 
-QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, STIFFNESS_P, STIFFNESS_Q)
+QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q)
 MMS_NAMES = {path: mms_name(path, "SP") for path in (*QUESTION, ROUND, SIGNAL, SEQUENCE)}
 
 _LIMIT = 2**31
@@ -32,8 +32,8 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
         COUNT: ber.unsigned(len(question.price_p)),
         ASK: ber.integer(question.ask),
         SUBJECT: ber.integer(question.subject),
-        STIFFNESS_P: ber.real(question.stiffness_p),
-        STIFFNESS_Q: ber.real(question.stiffness_q),
+        PENALTY_P: ber.real(question.penalty_p),
+        PENALTY_Q: ber.real(question.penalty_q),
         ROUND: ber.integer(question.round),
     }
 
@@ -51,9 +51,9 @@ def checked(path: str, value: Any, length: int) -> Any:
     elif path == TIMES:
         value = np.asarray(value, dtype=float)
         step_of(value[: max(np.count_nonzero(value), 1)], 1.0)
-    elif path in (STIFFNESS_P, STIFFNESS_Q):
+    elif path in (PENALTY_P, PENALTY_Q):
         if not 0 <= value <= _LARGEST:
-            raise ValueError("a stiffness must be finite and not negative")
+            raise ValueError("a penalty must be finite and not negative")
     else:
         ranges = {COUNT: (1, length), ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
         least, most = ranges.get(path, (0, _LIMIT - 1))
@@ -64,7 +64,7 @@ def checked(path: str, value: Any, length: int) -> Any:
 
 def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
     """From what one connection has written. A value that was refused is None there."""
-    values = {SUBJECT: 0, STIFFNESS_P: 0.0, STIFFNESS_Q: 0.0, **written}
+    values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, **written}
     if lacking := [path for path in QUESTION if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
@@ -75,7 +75,7 @@ def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -
         step_s=step_of(values[TIMES][:count], lone_step_s),
         price_p=values[PRICE_P][:count].copy(),
         price_q=values[PRICE_Q][:count].copy(),
-        stiffness_p=values[STIFFNESS_P],
-        stiffness_q=values[STIFFNESS_Q],
+        penalty_p=values[PENALTY_P],
+        penalty_q=values[PENALTY_Q],
         subject=values[SUBJECT],
     )

@@ -139,20 +139,20 @@ def test_a_settled_correction_lets_a_study_take_long_ticks_until_something_chang
 @pytest.mark.parametrize("trouble", [{}, {"delay": 1}, {"noise_kw": 0.5}])
 def test_an_island_is_taken_over_at_once_and_released_on_reconnection(tick, trouble):
     loop, units = site(tick=tick, **trouble)
-    beat = round(loop.settings.beat_s / loop.settings.tick)
+    period = round(loop.settings.period_s / loop.settings.tick)
     units["pv"].kw = 250
     loop.run(2)
     loop.islanded = True
-    exchange = np.abs(loop.run(60 * beat))
-    assert loop.signals[-60 * beat] == Signal.LOWER
-    assert exchange[30 * beat :].mean() < 3
+    exchange = np.abs(loop.run(60 * period))
+    assert loop.signals[-60 * period] == Signal.LOWER
+    assert exchange[30 * period :].mean() < 3
     loop.islanded = False
-    loop.run(40 * beat)
+    loop.run(40 * period)
     assert powers(units) == [0, 0, 250, -100]
 
 
 @pytest.mark.parametrize("missed", range(0, 20, 3))
-def test_a_missed_signal_upsets_the_order_of_giving_way_only_until_the_next_recital(missed):
+def test_a_missed_signal_upsets_the_order_of_giving_way_only_until_the_next_sync_frame(missed):
     loop, units = site()
     loop.islanded, units["pv"].kw = True, 250
     loop.run(missed)

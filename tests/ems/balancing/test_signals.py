@@ -43,7 +43,7 @@ def test_a_listener_catches_up_within_26_pauses_whatever_it_heard(sent, heard, u
     assert listener.unplanned == unplanned
 
 
-def test_a_recital_with_a_lost_digit_is_ignored():
+def test_a_sync_frame_with_a_lost_digit_is_ignored():
     sender, listener = Level(), Level()
     for signal in [Signal.REST] + [Signal.RAISE] * 8 + [None] * 40:
         signal = signal or sender.pause()

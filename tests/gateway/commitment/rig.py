@@ -73,7 +73,7 @@ class Rig(LinkedSite):
             self.coordinator.observe(self.now, {"field": Reading({"p_kw": kw})}, {}, {})
 
     @property
-    def promised(self):
+    def committed(self):
         """By the start of the hour."""
         profile = self.commitment.profile
         return dict(zip(profile.times, profile.values, strict=True))

@@ -1,4 +1,4 @@
-"""Where the promise comes from, and when."""
+"""Where the commitment comes from, and when."""
 
 import pytest
 
@@ -16,7 +16,9 @@ def hours(first, count):
 def test_a_run_with_no_commitment_makes_one_at_once(committed):
     rig = Rig(committed(HOUSES), "2025-06-16T08:20")
     rig.replan()
-    assert rig.promised == pytest.approx(dict.fromkeys(hours("2025-06-16T08:00", 16), 14), abs=0.01)
+    assert rig.committed == pytest.approx(
+        dict.fromkeys(hours("2025-06-16T08:00", 16), 14), abs=0.01
+    )
 
 
 def test_tomorrow_is_committed_at_the_configured_hour_and_today_stands(committed):
@@ -25,33 +27,33 @@ def test_tomorrow_is_committed_at_the_configured_hour_and_today_stands(committed
     later = Rig(committed("", "devices.mill.demand_kw=30"))
     rig.controllers = later.controllers
     rig.replan("2025-06-16T14:45")
-    assert max(rig.promised) == at("2025-06-16T23:00")
+    assert max(rig.committed) == at("2025-06-16T23:00")
     rig.replan("2025-06-16T15:00")
-    assert list(rig.promised) == hours("2025-06-16T08:00", 40)
-    assert list(rig.promised.values()) == pytest.approx([10] * 16 + [30] * 24)
+    assert list(rig.committed) == hours("2025-06-16T08:00", 40)
+    assert list(rig.committed.values()) == pytest.approx([10] * 16 + [30] * 24)
 
 
-def test_the_promise_uses_the_battery_to_follow_prices(committed):
+def test_the_commitment_uses_the_battery_to_follow_prices(committed):
     rig = Rig(committed(BATTERY))
     rig.coordinator.change(Settings(buy_price=Profile(hours("2025-06-16T19:00", 2), [2, 0.2])))
     rig.replan()
-    assert rig.promised[at("2025-06-16T19:00")] == pytest.approx(2, abs=0.05)
-    assert rig.promised[at("2025-06-16T18:00")] == pytest.approx(10, abs=0.05)
+    assert rig.committed[at("2025-06-16T19:00")] == pytest.approx(2, abs=0.05)
+    assert rig.committed[at("2025-06-16T18:00")] == pytest.approx(10, abs=0.05)
 
 
 @pytest.mark.parametrize(("eve", "day", "count"), [("03-29", "03-30", 23), ("10-25", "10-26", 25)])
 def test_a_day_with_a_clock_change(committed, eve, day, count):
     rig = Rig(committed(HOUSES, commit_hour=0), f"2025-{eve}T00:00")
     rig.replan()
-    assert list(rig.promised) == hours(f"2025-{eve}T00:00", 24 + count)
+    assert list(rig.committed) == hours(f"2025-{eve}T00:00", 24 + count)
     rig.replan(f"2025-{day}T00:00")
-    assert list(rig.promised) == hours(f"2025-{day}T00:00", count + 24)
+    assert list(rig.committed) == hours(f"2025-{day}T00:00", count + 24)
 
 
 def test_hours_are_those_of_a_zone_half_an_hour_off(committed):
     rig = Rig(committed("", 'timezone="Asia/Kolkata"'))
     rig.replan()
-    assert {hour % HOUR for hour in rig.promised} == {1800}
+    assert {hour % HOUR for hour in rig.committed} == {1800}
 
 
 def test_an_operator_goes_before_a_file_and_a_file_before_the_sites_own(committed, tmp_path):
@@ -59,17 +61,17 @@ def test_an_operator_goes_before_a_file_and_a_file_before_the_sites_own(committe
     (tmp_path / "bid.csv").write_text(f"time,mw\n{rows}")
     rig = Rig(committed(committed_kw='{file="bid.csv", column="mw", unit="MW", scale=0.001}'))
     rig.replan()
-    assert list(rig.promised.values())[:5] == pytest.approx([-1, 0, 1, 2, 10])
+    assert list(rig.committed.values())[:5] == pytest.approx([-1, 0, 1, 2, 10])
     rig.coordinator.change(Settings(committed_kw=Profile(hours("2025-06-16T09:00", 2), [7, 8])))
     assert rig.coordinator.is_outdated
     rig.replan()
-    assert list(rig.promised.values())[:5] == pytest.approx([-1, 7, 8, 2, 10])
+    assert list(rig.committed.values())[:5] == pytest.approx([-1, 7, 8, 2, 10])
     rig.coordinator.change(Settings())
     rig.replan()
-    assert list(rig.promised.values())[:5] == pytest.approx([-1, 0, 1, 2, 10])
+    assert list(rig.committed.values())[:5] == pytest.approx([-1, 0, 1, 2, 10])
 
 
-def test_the_promise_and_the_hour_so_far_survive_a_restart(committed, tmp_path):
+def test_the_commitment_and_the_hour_so_far_survive_a_restart(committed, tmp_path):
     store = Store(tmp_path / "state.sqlite")
     rig = Rig(committed(), store=store)
     rig.replan()
@@ -79,18 +81,18 @@ def test_the_promise_and_the_hour_so_far_survive_a_restart(committed, tmp_path):
     rig = Rig(committed("", "devices.mill.demand_kw=30"), "2025-06-16T08:30", store)
     rig.replan()
     store.close()
-    assert set(rig.promised.values()) == {10}
-    assert rig.coordinator.in_force.outlook.tracking.so_far_kwh == pytest.approx(2)
+    assert set(rig.committed.values()) == {10}
+    assert rig.coordinator.in_force.outlook.imbalance_charge.so_far_kwh == pytest.approx(2)
 
 
 def test_damaged_stored_state_is_replaced(committed, tmp_path):
     store = Store(tmp_path / "state.sqlite")
     store.put("commitment", [["soon", None]])
-    store.put("books", {"2025-06-16": {"fund": "?"}})
+    store.put("ledger", {"2025-06-16": {"fund": "?"}})
     rig = Rig(committed(), store=store)
     rig.replan()
     store.close()
-    assert set(rig.promised.values()) == {10}
+    assert set(rig.committed.values()) == {10}
 
 
 def test_it_waits_one_step_for_a_silent_controller(committed):
@@ -105,7 +107,7 @@ def test_it_waits_one_step_for_a_silent_controller(committed):
     assert rig.commitment.profile is None
     assert "no commitment was made: it waits one step for keen" in rig.coordinator.alarms()
     rig.replan("2025-06-16T08:15")
-    assert rig.promised[at("2025-06-16T09:00")] == pytest.approx(12, abs=0.01)
+    assert rig.committed[at("2025-06-16T09:00")] == pytest.approx(12, abs=0.01)
 
 
 def test_an_island_promises_nothing(committed):

@@ -68,14 +68,14 @@ def test_negotiation_cuts_the_imbalance_within_the_request_and_the_bands(run, wr
     assert sum(net_costs.values()) == pytest.approx(paid, abs=1e-4)
 
 
-def test_the_coordinators_books_agree_with_the_plants(committed):
+def test_the_coordinators_ledger_agree_with_the_plants(committed):
     site, start = committed(HOUSES, "horizon.step=30min", committed_kw=12), at("2025-06-16T22:00")
     days = {}
 
-    def read_books(coordinator, _):
+    def read_ledger(coordinator, _):
         days.update(coordinator.commitment.accounts.settlements())
 
-    simulate(site, start, 9000, on_replan=read_books)
+    simulate(site, start, 9000, on_replan=read_ledger)
     own, true = days["2025-06-16"], simulate(site, start, 7200)["settlement"]
     assert own["site"] == pytest.approx(true["site"], abs=1e-5)
     assert own["buildings"]["keen"] == pytest.approx(true["buildings"]["keen"], abs=1e-5)
@@ -108,8 +108,8 @@ def test_no_exchange_is_owed_during_an_outage(committed):
 
 
 def test_the_laboratory_negotiates_over_mms_and_plays_its_houses_on_the_dump_load(run):
-    promise = "--set", "commitment.committed_kw=1", "--set", "horizon.length=3h"
-    span = "laboratory", "--start", "2025-06-16T02:30", "--duration", "30min", *promise
+    commitment = "--set", "commitment.committed_kw=1", "--set", "horizon.length=3h"
+    span = "laboratory", "--start", "2025-06-16T02:30", "--duration", "30min", *commitment
     played, studied = run("demo", *span, "--speed", "3000"), run("simulate", *span)
     houses = [f"house{number}" for number in range(1, 5)]
     for name in houses:

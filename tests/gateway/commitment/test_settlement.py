@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pytest
 
-from ems.commitment.ledger import Books, Entry, Use
+from ems.commitment.ledger import Entry, Ledger, Use
 from ems.commitment.terms import CommitmentTerms
 from gateway.coordinator.commitment.settlement import as_csv, write_days
 
@@ -15,10 +15,10 @@ TERMS = CommitmentTerms(imbalance_price_per_kwh=0.1, incentive_per_kwh=0.05)
 
 
 def settle(*entries):
-    books = Books()
+    ledger = Ledger()
     for entry in entries:
-        books.add(entry, TERMS)
-    return Books.from_json(json.loads(json.dumps(books.to_json()))).settle(TERMS)
+        ledger.add(entry, TERMS)
+    return Ledger.from_json(json.loads(json.dumps(ledger.to_json()))).settle(TERMS)
 
 
 def rows_of(settlement):
@@ -94,7 +94,7 @@ def test_a_name_stays_text(name, cell):
     assert [(row["party"], row["name"]) for row in rows] == [("building", cell), ("site", "")]
 
 
-def test_a_days_file_follows_its_books(tmp_path):
+def test_a_days_file_follows_its_ledger(tmp_path):
     for kw in (1, 2):
         settlement = settle(Entry(0, 1, kw, 0, 0.3, 0.1, {}))
         write_days(tmp_path / "days", {"2025-06-16": settlement})

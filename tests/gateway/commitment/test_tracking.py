@@ -1,9 +1,9 @@
-"""Keeping to the promise, with what the meter has seen."""
+"""Keeping to the commitment, with what the meter has seen."""
 
 import numpy as np
 import pytest
 
-from ems.grid.imbalance import Tracking
+from ems.grid.imbalance import ImbalanceCharge
 from tests.gateway.commitment.rig import BATTERY, Rig
 
 
@@ -12,11 +12,14 @@ def near(value):
 
 
 def test_each_hour_is_netted_on_its_own():
-    hour, promised = np.array([0, 0, 1, 1, 2]), np.array([10, 10, 5, 5, np.nan])
-    tracking, hours = Tracking(0.1, hour, promised, so_far_kwh=1.0), np.array([0.25] + [0.5] * 4)
+    hour, committed = np.array([0, 0, 1, 1, 2]), np.array([10, 10, 5, 5, np.nan])
+    imbalance_charge, hours = (
+        ImbalanceCharge(0.1, hour, committed, so_far_kwh=1.0),
+        np.array([0.25] + [0.5] * 4),
+    )
     import_kw = np.array([14, 8, 9, 1, 99])
-    assert tracking.deviation_kw(import_kw, hours) == pytest.approx([4 / 3, 4 / 3, 0, 0, 0])
-    assert tracking.cost(import_kw, hours) == pytest.approx(0.1, rel=0.02)
+    assert imbalance_charge.deviation_kw(import_kw, hours) == pytest.approx([4 / 3, 4 / 3, 0, 0, 0])
+    assert imbalance_charge.cost(import_kw, hours) == pytest.approx(0.1, rel=0.02)
 
 
 @pytest.mark.parametrize(("metered_kw", "rest_kw"), [(13, 7), (8, 12)])

@@ -38,7 +38,7 @@ NEVER = 3600
 def test_a_round_and_a_schedule_cross_whole(keep, link_to, steps):
     controller = keep(Controller(battery(steps=steps)))
     link = link_to(controller)
-    asked = question(7, steps, stiffness_p=0.5, stiffness_q=0.25, subject=3)
+    asked = question(7, steps, penalty_p=0.5, penalty_q=0.25, subject=3)
     answer = link.ask({"bess": asked})["bess"]
     assert answer.round == 7
     np.testing.assert_array_equal(answer.p_kw, 2 * asked.price_p)
