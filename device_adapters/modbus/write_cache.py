@@ -9,7 +9,7 @@ from device_adapters.interface import FieldError
 from device_adapters.modbus.codec import Table, Words
 from device_adapters.modbus.unit import ModbusUnit
 
-_PATIENCE = 3
+_MOST_MISSES = 3
 _NOT_WRITABLE = (2, 4)  # exception codes; Fronius uses the second for a locked setting
 _SPARE_FLASH_S = 600.0
 
@@ -39,7 +39,7 @@ class _Written:
     misses: int
 
 
-class Keeper:
+class WriteCache:
     def __init__(self, unit: ModbusUnit, refresh_s: float, *, single_writes: bool = False) -> None:
         self._unit = unit
         self._refresh_s = refresh_s
@@ -79,7 +79,7 @@ class Keeper:
                     continue
                 wrote = True
             self.locked.discard(register.name)
-            if last is not None and last.misses >= _PATIENCE and not register.is_setpoint:
+            if last is not None and last.misses >= _MOST_MISSES and not register.is_setpoint:
                 ignored.append(register.name)
         if ignored:
             raise FieldError(
@@ -106,7 +106,7 @@ class Keeper:
             self._overruled.discard(register.name)
         elif register.is_setpoint:
             last.misses += 1
-            if last.misses >= _PATIENCE:
+            if last.misses >= _MOST_MISSES:
                 self._overruled.add(register.name)
 
     def _is_due(self, register: Wanted, last: _Written | None) -> bool:
@@ -116,7 +116,7 @@ class Keeper:
         differs = register.words != (last.words if register.found is None else register.found)
         if not register.persistent:
             return differs or age_s >= self._refresh_s
-        in_vain = last.words == register.words and last.misses >= _PATIENCE
+        in_vain = last.words == register.words and last.misses >= _MOST_MISSES
         return differs and (not in_vain or age_s >= _SPARE_FLASH_S)
 
     async def _write(self, register: Wanted, last: _Written | None) -> _Written:

@@ -12,7 +12,7 @@ from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoin
 from device_adapters.modbus import codec
 from device_adapters.modbus.codec import MOST_PER_READ, Table, Words
 from device_adapters.modbus.unit import ModbusUnit
-from device_adapters.modbus.write_cache import Keeper, Wanted
+from device_adapters.modbus.write_cache import Wanted, WriteCache
 from device_adapters.registers.map import Power, Register, RegisterMap, Writable, Writes
 
 _BEAT_EVERY_S = 1.0
@@ -107,7 +107,9 @@ class RegisterDriver:
         self._rated_kw = rated_kw(limits)
         self._writes = None if role is Role.METER else register_map.write
         self._refresh_s = (register_map.watchdog_s or config.revert_after_s) / REFRESHES_PER_TIMER
-        self._keeper = Keeper(unit, self._refresh_s, single_writes=register_map.single_writes)
+        self._write_cache = WriteCache(
+            unit, self._refresh_s, single_writes=register_map.single_writes
+        )
         self._measured = _plan_reads(register_map.read, register_map.max_gap)
         written = self._writes.registers if self._writes else {}
         self._read_back = _plan_reads(
@@ -135,7 +137,7 @@ class RegisterDriver:
             warnings.append("keeps its setpoint in flash, which each change of setpoint wears")
         if self._lacks_reactive:
             warnings.append("cannot set reactive power: its map has no [write.q_kvar]")
-        return (*warnings, *self._keeper.warnings)
+        return (*warnings, *self._write_cache.warnings)
 
     async def describe(self) -> str:
         await self._fetch(self._read_back)
@@ -187,7 +189,7 @@ class RegisterDriver:
         if writes.enable:
             wanted.append(self._wanted("enable", writes.enable, writes.enable.off))
         self._direction = None
-        await self._keeper.let_go(wanted + self._reactive_release(writes))
+        await self._write_cache.let_go(wanted + self._reactive_release(writes))
         self._holds_reactive = False
 
     def retry_now(self) -> None:
@@ -211,34 +213,34 @@ class RegisterDriver:
             first.append(
                 Wanted("heartbeat", beat.address, beat.pack(self._beat), None, table=beat.table)
             )
-        await self._keeper.hold(first)
+        await self._write_cache.hold(first)
         wanted = []
         if writes.direction:
             direction = self._wanted("direction", writes.direction, writes.direction.code(kw))
             if direction.words != (direction.found or self._direction):
                 # Through zero, so that the old power never flows in the new direction.
-                await self._keeper.let_go([self._power("p_kw", writes.p_kw, 0.0)])
+                await self._write_cache.let_go([self._power("p_kw", writes.p_kw, 0.0)])
                 self._found.pop("p_kw", None)
             self._direction, kw = None, abs(kw) * writes.p_kw.sign
             wanted.append(direction)
         wanted.append(self._power("p_kw", writes.p_kw, kw))
         if writes.enable:
             wanted.append(self._wanted("enable", writes.enable, writes.enable.on))
-        await self._keeper.hold(wanted)
+        await self._write_cache.hold(wanted)
         self._direction = wanted[0].words if writes.direction else None
 
     async def _hold_reactive(self, writes: Writes, kvar: float | None) -> None:
         if writes.q_kvar is None:
             self._lacks_reactive |= bool(kvar)
         elif kvar is None:
-            await self._keeper.let_go(self._reactive_release(writes))
+            await self._write_cache.let_go(self._reactive_release(writes))
             self._holds_reactive = False
         else:
             wanted = [self._power("q_kvar", writes.q_kvar, kvar * self._config.setpoint_sign)]
             if writes.q_enable:
                 wanted.append(self._wanted("q_enable", writes.q_enable, writes.q_enable.on))
             self._holds_reactive = True
-            await self._keeper.hold(wanted)
+            await self._write_cache.hold(wanted)
 
     def _reactive_release(self, writes: Writes) -> list[Wanted]:
         wanted = []

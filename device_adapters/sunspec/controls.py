@@ -101,7 +101,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Lever:
+class ControlPoint:
     """A control of one device, with its registers as they were just read."""
 
     control: Control
@@ -200,7 +200,7 @@ class Lever:
 
     def _counts(self, kw: float, most_percent: float | None) -> float:
         step, scale = self._kw_per_count, self.found.scale(self.control.value)
-        assert step and scale, "only a usable lever is held"
+        assert step and scale, "only a usable point is held"
         counts = kw / step
         if self.control.percent_of:
             counts = min(max(counts, -100 / scale), 100 / scale)

@@ -11,9 +11,16 @@ from device_adapters.driver import NO_TIMER, REFRESHES_PER_TIMER
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modbus.unit import ModbusUnit
-from device_adapters.modbus.write_cache import Keeper
+from device_adapters.modbus.write_cache import WriteCache
 from device_adapters.sunspec.chain import Member, MovedError, discover
-from device_adapters.sunspec.controls import ACTIVE, POINTS, REACTIVE, Control, Lever, Settings
+from device_adapters.sunspec.controls import (
+    ACTIVE,
+    POINTS,
+    REACTIVE,
+    Control,
+    ControlPoint,
+    Settings,
+)
 from device_adapters.sunspec.measurements import MIXED_POWER, Measurements, power_blocks
 from device_adapters.sunspec.models import Snapshot
 from device_adapters.sunspec.nameplate import Nameplate, read_nameplate
@@ -22,7 +29,7 @@ _SURVEY_EVERY_S = 600.0  # percentages refer to ratings, which an installer can 
 _SURVEY_AFTER_REFUSAL_S = 10.0
 
 
-class Levers:
+class ControlPoints:
     """A device's controls at one moment. Each model is read once."""
 
     def __init__(self, member: Member, nameplate: Nameplate) -> None:
@@ -30,16 +37,16 @@ class Levers:
         self._nameplate = nameplate
         self._found: dict[int, Snapshot] = {}
 
-    async def of(self, control: Control) -> Lever:
+    async def of(self, control: Control) -> ControlPoint:
         model_id = control.model_id
         if model_id not in self._found:
             self._found[model_id] = await self._member.read(model_id, *POINTS[model_id])
-        return Lever(control, self._found[model_id], self._nameplate)
+        return ControlPoint(control, self._found[model_id], self._nameplate)
 
-    async def best(self, controls: Sequence[Control]) -> Lever | None:
+    async def best(self, controls: Sequence[Control]) -> ControlPoint | None:
         for control in controls:
-            if (lever := await self.of(control)).is_usable:
-                return lever
+            if (point := await self.of(control)).is_usable:
+                return point
         return None
 
 
@@ -48,7 +55,7 @@ class _Survey:
     member: Member
     nameplate: Nameplate
     measurements: Measurements
-    active: Lever | None
+    active: ControlPoint | None
     is_unrated: bool
     made_at: float
     good_for_s: float = _SURVEY_EVERY_S
@@ -60,7 +67,7 @@ class SunSpecDriver:
         self._config = config
         self._role = role
         self._limits = limits
-        self._keeper = Keeper(unit, config.revert_after_s / REFRESHES_PER_TIMER)
+        self._write_cache = WriteCache(unit, config.revert_after_s / REFRESHES_PER_TIMER)
         self._survey: _Survey | None = None
         self._asleep = False
         self._active: Control | None = None
@@ -76,7 +83,7 @@ class SunSpecDriver:
         if (active := self._survey.active) is None:
             if not self._asleep:
                 warnings.append(f"offers no control for a {self._role}, and can only be read")
-        elif not active.has_timer or active.control.timer in self._keeper.locked:
+        elif not active.has_timer or active.control.timer in self._write_cache.locked:
             warnings.append(NO_TIMER)
         if active and (percent := (self._before or active.settings).limit_percent) is not None:
             warnings.append(
@@ -94,7 +101,7 @@ class SunSpecDriver:
             warnings.append("does not report its state of charge")
         if self._reactive_warning:
             warnings.append(self._reactive_warning)
-        return (*warnings, *self._keeper.warnings)
+        return (*warnings, *self._write_cache.warnings)
 
     async def describe(self) -> str:
         async with self._surveyed() as survey:
@@ -113,8 +120,8 @@ class SunSpecDriver:
 
     async def write(self, setpoint: Setpoint) -> None:
         async with self._surveyed() as survey:
-            levers = Levers(survey.member, survey.nameplate)
-            active = await levers.best(ACTIVE[self._role])
+            points = ControlPoints(survey.member, survey.nameplate)
+            active = await points.best(ACTIVE[self._role])
             if active is None:
                 if self._asleep:
                     return
@@ -124,7 +131,7 @@ class SunSpecDriver:
                 )
             try:
                 await self._hold_active(active, setpoint.p_kw)
-                await self._hold_reactive(levers, setpoint.q_kvar)
+                await self._hold_reactive(points, setpoint.q_kvar)
             except RefusedError:
                 if not self._asleep:
                     raise
@@ -150,44 +157,44 @@ class SunSpecDriver:
         self._asleep = reading.asleep
         return reading
 
-    async def _hold_active(self, lever: Lever, kw: float) -> None:
-        self._active, self._before = lever.control, self._before or lever.settings
-        if lever.control.purpose == "setpoint":
+    async def _hold_active(self, point: ControlPoint, kw: float) -> None:
+        self._active, self._before = point.control, self._before or point.settings
+        if point.control.purpose == "setpoint":
             kw *= self._config.setpoint_sign
         elif self._role is Role.SOURCE and kw >= self._limits.max_kw > 0:
             kw = math.inf
-        await self._keeper.hold(lever.hold(kw, self._config.revert_after_s, self._before))
+        await self._write_cache.hold(point.hold(kw, self._config.revert_after_s, self._before))
 
-    async def _hold_reactive(self, levers: Levers, kvar: float | None) -> None:
+    async def _hold_reactive(self, points: ControlPoints, kvar: float | None) -> None:
         if kvar is None:
-            await self._release_reactive(levers)
-        elif (lever := await levers.best(REACTIVE)) is None:
+            await self._release_reactive(points)
+        elif (point := await points.best(REACTIVE)) is None:
             if kvar:
                 self._reactive_warning = "cannot set reactive power; remove its rating_kva"
         else:
-            self._reactive = lever.control
-            self._reactive_warning = None if lever.has_timer else f"reactive power {NO_TIMER}"
+            self._reactive = point.control
+            self._reactive_warning = None if point.has_timer else f"reactive power {NO_TIMER}"
             kvar *= self._config.setpoint_sign
-            await self._keeper.hold(lever.hold(kvar, self._config.revert_after_s, Settings()))
+            await self._write_cache.hold(point.hold(kvar, self._config.revert_after_s, Settings()))
 
     async def _release(self) -> None:
         async with self._surveyed(lazily=True) as survey:
-            levers = Levers(survey.member, survey.nameplate)
+            points = ControlPoints(survey.member, survey.nameplate)
             control = self._active or (survey.active.control if survey.active else None)
             try:
                 if control is not None:
-                    lever = await levers.of(control)
-                    await self._keeper.let_go(lever.let_go(self._before or lever.settings))
+                    point = await points.of(control)
+                    await self._write_cache.let_go(point.let_go(self._before or point.settings))
                     self._before = None
             except RefusedError:
-                await self._release_reactive(levers)
+                await self._release_reactive(points)
                 raise
-            await self._release_reactive(levers)
+            await self._release_reactive(points)
 
-    async def _release_reactive(self, levers: Levers) -> None:
+    async def _release_reactive(self, points: ControlPoints) -> None:
         """Only what was set from here: a fixed reactive power may be the grid operator's."""
         if self._reactive is not None:
-            await self._keeper.let_go((await levers.of(self._reactive)).let_go(Settings()))
+            await self._write_cache.let_go((await points.of(self._reactive)).let_go(Settings()))
             self._reactive = None
 
     @asynccontextmanager
@@ -211,7 +218,7 @@ class SunSpecDriver:
         if is_unrated and 0 < self._limits.max_kw < math.inf:
             nameplate = replace(nameplate, max_kw=self._limits.max_kw)
         measurements = await Measurements.find(member, self._role)
-        active = await Levers(member, nameplate).best(ACTIVE[self._role])
+        active = await ControlPoints(member, nameplate).best(ACTIVE[self._role])
         return _Survey(member, nameplate, measurements, active, is_unrated, time.monotonic())
 
     def _choose(self, members: list[Member]) -> Member:

@@ -7,8 +7,8 @@ from device_adapters.interface import Reading, Role
 from device_adapters.modbus.connection import Connection
 from device_adapters.modbus.unit import ModbusUnit
 from device_adapters.sunspec.chain import Member, discover
-from device_adapters.sunspec.controls import ACTIVE, REACTIVE, Lever
-from device_adapters.sunspec.driver import Levers
+from device_adapters.sunspec.controls import ACTIVE, REACTIVE, ControlPoint
+from device_adapters.sunspec.driver import ControlPoints
 from device_adapters.sunspec.measurements import Measurements, find_charge, power_blocks
 from device_adapters.sunspec.models import MARKER
 from device_adapters.sunspec.nameplate import Nameplate, read_nameplate
@@ -20,7 +20,7 @@ class Use:
 
     role: Role
     reading: Reading
-    control: Lever | None
+    control: ControlPoint | None
     mixes_sun_and_battery: bool
 
 
@@ -32,7 +32,7 @@ class Finding:
     models: tuple[int, ...]
     nameplate: Nameplate
     uses: tuple[Use, ...]
-    reactive: Lever | None
+    reactive: ControlPoint | None
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,14 @@ async def probe(config: FieldConfig) -> Chain:
 
 async def _examine(member: Member) -> Finding:
     nameplate = await read_nameplate(member)
-    levers = Levers(member, nameplate)
+    points = ControlPoints(member, nameplate)
     uses = []
     for role in await _roles(member):
         measurements = await Measurements.find(member, role)
-        reading, control = await measurements.read(), await levers.best(ACTIVE[role])
+        reading, control = await measurements.read(), await points.best(ACTIVE[role])
         uses.append(Use(role, reading, control, measurements.mixes_sun_and_battery))
     models = tuple(block.model_id for block in member.blocks)
-    return Finding(member.position, models, nameplate, tuple(uses), await levers.best(REACTIVE))
+    return Finding(member.position, models, nameplate, tuple(uses), await points.best(REACTIVE))
 
 
 async def _roles(member: Member) -> list[Role]:

@@ -166,7 +166,7 @@ def _check(question: Question) -> None:
     if not (np.abs(price_p).max() < 1e30 and np.abs(price_q).max() < 1e30):
         raise _Refusal("a price is not a number")
     if not (0 <= question.penalty_p < 1e30 and 0 <= question.penalty_q < 1e30):
-        raise _Refusal("a penalty is negative or not a number")
+        raise _Refusal("a penalty parameter is negative or not a number")
     if not (0 <= question.start < 1e11 and 0 < question.step_s * price_p.size <= 366 * 86400):
         raise _Refusal("the horizon is not a span of time of up to a year")
 

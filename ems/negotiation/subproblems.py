@@ -45,12 +45,12 @@ class Subproblems:
         if len(prices) == 1:
             prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
         asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
-        penalty_p, penalty_q = penalty.tolist()
+        rho_p, rho_q = penalty.tolist()
         answers = self._link.ask(
             {
                 name: Question(
                     ask, self.round, horizon.start, horizon.step_s,
-                    prices[0, number], prices[1, number], penalty_p[number], penalty_q[number], keep,
+                    prices[0, number], prices[1, number], rho_p[number], rho_q[number], keep,
                 )
                 for name, number in asked.items()
             }

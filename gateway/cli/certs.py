@@ -7,12 +7,12 @@ import click
 
 from gateway.errors import InputError
 from gateway.iec61850.model.names import ied_names
-from gateway.iec61850.security.access import Role
+from gateway.iec61850.security.access import AccessRole
 from gateway.iec61850.security.certificates import Authority
 from gateway.iec61850.security.tls import CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
 from gateway.site import COORDINATOR, Site, load_site
 
-_USER_ROLES = (Role.VIEWER, Role.OPERATOR)
+_USER_ROLES = (AccessRole.VIEWER, AccessRole.OPERATOR)
 
 
 @click.command("certs")
@@ -67,7 +67,7 @@ def command(
             if each != add:
                 authority.add_user(each.value, each, days)
     if add is not None:
-        authority.add_user(add, Role(role or Role.VIEWER), days)
+        authority.add_user(add, AccessRole(role or AccessRole.VIEWER), days)
     issued = authority.issued()
     width = max((len(each.name) for each in issued), default=0)
     for one in issued:
@@ -87,7 +87,7 @@ def _issue_missing(authority: Authority, site: Site, names: dict[str, str], days
         if not authority.has(stem := _stem(names, party)):
             leads = party == COORDINATOR
             host = (site.ied if leads else site.devices[party].ied)[0]
-            role = Role.COORDINATOR if leads else CONTROLLER
+            role = AccessRole.COORDINATOR if leads else CONTROLLER
             authority.issue(stem, ied_name, role, days, (host, "localhost", "127.0.0.1"))
 
 

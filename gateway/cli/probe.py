@@ -13,7 +13,7 @@ from device_adapters import FieldConfig, FieldError, Role
 from device_adapters.driver import NO_TIMER
 from device_adapters.fieldbus import summarise
 from device_adapters.sunspec.chain import BASE_ADDRESSES
-from device_adapters.sunspec.controls import Lever
+from device_adapters.sunspec.controls import ControlPoint
 from device_adapters.sunspec.measurements import MIXED_POWER
 from device_adapters.sunspec.models import label
 from device_adapters.sunspec.probe import Chain, Finding, Use, probe
@@ -92,12 +92,12 @@ def _describe(device: Finding, chain_length: int) -> Iterator[str]:
     yield from (f"  {name:<9} {text}" for name, text in rows if text)
 
 
-def _how(lever: Lever | None) -> str:
-    if lever is None:
+def _how(point: ControlPoint | None) -> str:
+    if point is None:
         return ""
-    timer = "with a revert timer" if lever.has_timer else "with no revert timer"
-    what = "limit" if lever.control.purpose == "limit" else "setpoint"
-    return f"{what} by {lever.control}, {timer}"
+    timer = "with a revert timer" if point.has_timer else "with no revert timer"
+    what = "limit" if point.control.purpose == "limit" else "setpoint"
+    return f"{what} by {point.control}, {timer}"
 
 
 def _warnings(device: Finding) -> Iterator[str]:
@@ -105,10 +105,10 @@ def _warnings(device: Finding) -> Iterator[str]:
         yield "has no inverter, battery or meter model, so a site cannot use it"
     if any(use.mixes_sun_and_battery for use in device.uses):
         yield MIXED_POWER
-    for lever in (use.control for use in device.uses if use.control):
-        if not lever.has_timer:
+    for point in (use.control for use in device.uses if use.control):
+        if not point.has_timer:
             yield NO_TIMER
-        if (percent := lever.standing_limit_percent) is not None:
+        if (percent := point.standing_limit_percent) is not None:
             yield f"has a standing limit of {percent:g}%"
 
 

@@ -14,9 +14,9 @@ from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.status import read_schedule, read_status
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.client import Client
-from gateway.iec61850.mms.pipes import Bell
+from gateway.iec61850.mms.pipes import Wakeup
 from gateway.iec61850.model import logical_nodes
-from gateway.iec61850.model.elements import Block
+from gateway.iec61850.model.elements import ReportControlBlock
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security import tls
 from gateway.iec61850.security.access import Address
@@ -41,7 +41,7 @@ _REFUSALS = {
 
 
 @dataclass
-class Errand:
+class PendingRequest:
     """A question or a signal on its way to one controller."""
 
     content: Question | tuple[int, int]
@@ -52,7 +52,7 @@ class Errand:
     """Nobody waits for it any more, so it is not to be sent."""
 
 
-class Peer:
+class Association:
     def __init__(
         self,
         spec: ControllerSpec,
@@ -70,32 +70,32 @@ class Peer:
         self._on_change = on_change
         self._length = logical_nodes.array_length(spec.steps)
         self._lock = threading.Lock()
-        self._waiting: dict[type, Errand] = {}
-        self._asked: Errand | None = None
+        self._waiting: dict[type, PendingRequest] = {}
+        self._asked: PendingRequest | None = None
         self._members: dict[str, list[Any]] = {}
         self._sent: dict[str, bytes] = {}
         self._times: tuple[object, bytes] = (None, b"")
         self._schedule: Schedule | None = None
         self._complaint = ""
         self._stopping = threading.Event()
-        self._bell = Bell()
+        self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._run, name=f"link-{spec.ied_name}", daemon=True)
         self._thread.start()
 
-    def send(self, errand: Errand) -> None:
-        """It replaces any errand of its kind that has not left yet."""
+    def send(self, request: PendingRequest) -> None:
+        """It replaces any request of its kind that has not left yet."""
         with self._lock:
-            kind = type(errand.content)
-            ended = self._waiting.get(kind) if self.status else errand
+            kind = type(request.content)
+            ended = self._waiting.get(kind) if self.status else request
             if self.status:
-                self._waiting[kind] = errand
-        self._bell.ring()
+                self._waiting[kind] = request
+        self._wakeup.set()
         if ended:
             ended.end()
 
     def stop(self) -> None:
         self._stopping.set()
-        self._bell.ring()
+        self._wakeup.set()
 
     @property
     def running(self) -> bool:
@@ -113,7 +113,7 @@ class Peer:
                     self._address,
                     self._credentials,
                     self._timeout_s,
-                    self._bell,
+                    self._wakeup,
                     self._stopping.is_set,
                 ) as client:
                     try:
@@ -128,7 +128,7 @@ class Peer:
             lasted = time.monotonic() - began > _LONGEST_PAUSE_S
             pause = _FIRST_PAUSE_S if lasted else min(1.5 * pause, _LONGEST_PAUSE_S)
             self._stopping.wait(pause)
-        self._bell.close()
+        self._wakeup.close()
 
     def _complain(self, what: str, reason: str) -> None:
         if reason != self._complaint and not self._stopping.is_set():
@@ -141,13 +141,13 @@ class Peer:
     def _disconnected(self) -> None:
         with self._lock:
             self.status = None
-            errands = [*self._waiting.values(), *([self._asked] if self._asked else [])]
+            requests = [*self._waiting.values(), *([self._asked] if self._asked else [])]
             self._waiting.clear()
         self._asked = None
         self._members.clear()
         self._sent.clear()
-        for errand in errands:
-            errand.end()
+        for request in requests:
+            request.end()
         self._on_change()
 
     def _subscribe(self, client: Client) -> None:
@@ -166,7 +166,7 @@ class Peer:
             self._complaint = ""
             log.info("a controller is in reach", device=self._spec.name)
 
-    def _take(self, client: Client, block: Block) -> None:
+    def _take(self, client: Client, block: ReportControlBlock) -> None:
         """Reserve a free instance and ask for all its values. Unbuffered, it replays nothing."""
         domain, yes = self._spec.logical_device, ber.boolean(True)
         settings = {
@@ -188,14 +188,14 @@ class Peer:
     def _serve(self, client: Client) -> None:
         while not self._stopping.is_set():
             with self._lock:
-                errand = self._waiting.pop(next(iter(self._waiting))) if self._waiting else None
+                request = self._waiting.pop(next(iter(self._waiting))) if self._waiting else None
             if client.identity and self._credentials and self._credentials.voids(client.identity):
-                if errand:
-                    errand.end()
+                if request:
+                    request.end()
                 raise ConnectionError("its certificate is revoked or has expired")
-            if errand:
-                if not errand.expired:
-                    self._deliver(client, errand)
+            if request:
+                if not request.expired:
+                    self._deliver(client, request)
             elif (left := client.heard_at + _PROBE_AFTER_S - time.monotonic()) > 0:
                 client.listen(left)
             else:
@@ -203,21 +203,21 @@ class Peer:
                     self._credentials.refresh()
                 client.read(self._spec.logical_device, "LLN0$ST$Beh$stVal")
 
-    def _deliver(self, client: Client, errand: Errand) -> None:
-        content = errand.content
+    def _deliver(self, client: Client, request: PendingRequest) -> None:
+        content = request.content
         awaits_answer = False
         try:
             if isinstance(content, Question):
                 if self._asked:
                     self._asked.end()
-                self._asked = errand
+                self._asked = request
                 writes = rounds.question_writes(content, self._length, self._times_of(content))
                 awaits_answer = self._write(client, writes)
             else:
                 self._write(client, rounds.signal_writes(*content))
         finally:
             if not awaits_answer:
-                errand.end()
+                request.end()
 
     def _times_of(self, question: Question) -> bytes:
         horizon = (question.start, question.step_s, len(question.price_p))
@@ -281,13 +281,13 @@ class Peer:
             self._on_change()
 
     def _on_answer(self, p_kw: Any, q_kvar: Any, remark: int, number: int) -> None:
-        errand = self._asked
-        if errand and isinstance(errand.content, Question) and errand.content.round == number:
+        request = self._asked
+        if request and isinstance(request.content, Question) and request.content.round == number:
             self._asked = None
-            count = len(errand.content.price_p)
+            count = len(request.content.price_p)
             p_kw, q_kvar = (np.array(each[:count], dtype=float) for each in (p_kw, q_kvar))
             if len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all():
-                errand.answer = Answer(number, p_kw, q_kvar, Remark(remark))
+                request.answer = Answer(number, p_kw, q_kvar, Remark(remark))
             else:
                 self._complain("sent nonsense", "its answer is not a number for each step")
-            errand.end()
+            request.end()

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from ems.negotiation.messages import Answer, Question
-from gateway.iec61850.clients.association import Errand, Peer
+from gateway.iec61850.clients.association import Association, PendingRequest
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security.access import Access, Address
 from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
@@ -29,8 +29,8 @@ class MmsLink:
         self._deadline_s = deadline_s
         self._timeout_s = timeout_s
         self._changed = threading.Condition()
-        self._peers: dict[str, Peer] = {}
-        self._leaving: list[Peer] = []
+        self._associations: dict[str, Association] = {}
+        self._leaving: list[Association] = []
         atexit.register(self.close)
 
     def add(self, spec: ControllerSpec, address: Address) -> None:
@@ -40,58 +40,64 @@ class MmsLink:
             host = "127.0.0.1"
         with self._changed:
             self.remove(spec.name)
-            peer = Peer(spec, (host, port), self._credentials, self._timeout_s, self._notify)
-            self._peers = self._peers | {spec.name: peer}
+            association = Association(
+                spec, (host, port), self._credentials, self._timeout_s, self._notify
+            )
+            self._associations = self._associations | {spec.name: association}
 
     def remove(self, name: str) -> None:
         with self._changed:
-            if peer := self._peers.get(name):
-                self._peers = {key: each for key, each in self._peers.items() if key != name}
-                self._leaving = [each for each in self._leaving if each.running] + [peer]
-                peer.stop()
+            if association := self._associations.get(name):
+                self._associations = {
+                    key: each for key, each in self._associations.items() if key != name
+                }
+                self._leaving = [each for each in self._leaving if each.running] + [association]
+                association.stop()
                 self._changed.notify_all()
 
     @property
     def connected(self) -> set[str]:
-        return {name for name, peer in self._peers.items() if peer.status}
+        return {name for name, association in self._associations.items() if association.status}
 
     def wait_connected(self, timeout_s: float) -> set[str]:
         """Wait until all are connected or the time is up, and name those that are."""
         with self._changed:
-            self._changed.wait_for(lambda: len(self.connected) == len(self._peers), timeout_s)
+            self._changed.wait_for(
+                lambda: len(self.connected) == len(self._associations), timeout_s
+            )
         return self.connected
 
     def status(self, name: str) -> Status | None:
         """What a controller last reported, or None while it is out of reach."""
-        peer = self._peers.get(name)
-        return peer.status if peer else None
+        association = self._associations.get(name)
+        return association.status if association else None
 
     def ask(self, questions: Mapping[str, Question]) -> dict[str, Answer]:
-        errands = self._send(questions, wait=True)
-        return {name: errand.answer for name, errand in errands.items() if errand.answer}
+        requests = self._send(questions, wait=True)
+        return {name: request.answer for name, request in requests.items() if request.answer}
 
     def broadcast(self, sequence: int, value: int, wait: bool = False) -> None:
         """Send the fast layer's signal to all. A slow controller gets only the latest.
 
         With `wait`, return once each has confirmed it or the deadline has passed.
         """
-        self._send(dict.fromkeys(self._peers, (sequence, value)), wait)
+        self._send(dict.fromkeys(self._associations, (sequence, value)), wait)
 
     def close(self) -> None:
         atexit.unregister(self.close)
-        for name in self._peers:
+        for name in self._associations:
             self.remove(name)
         deadline = time.monotonic() + _CLOSE_WAIT_S
-        for peer in self._leaving:
-            peer.join(max(deadline - time.monotonic(), 0))
+        for association in self._leaving:
+            association.join(max(deadline - time.monotonic(), 0))
 
     def _send(
         self, contents: Mapping[str, Question | tuple[int, int]], wait: bool
-    ) -> dict[str, Errand]:
+    ) -> dict[str, PendingRequest]:
         if self._credentials:
             self._credentials.refresh()
-        peers = self._peers
-        pending = {name for name in contents if name in peers}
+        associations = self._associations
+        pending = {name for name in contents if name in associations}
         all_ended = threading.Event()
 
         def end(name: str) -> None:
@@ -99,14 +105,14 @@ class MmsLink:
             if not pending:
                 all_ended.set()
 
-        errands = {name: Errand(contents[name], partial(end, name)) for name in pending}
-        for name, errand in errands.items():
-            peers[name].send(errand)
-        if wait and errands:
+        requests = {name: PendingRequest(contents[name], partial(end, name)) for name in pending}
+        for name, request in requests.items():
+            associations[name].send(request)
+        if wait and requests:
             all_ended.wait(self._deadline_s)
-            for errand in errands.values():
-                errand.expired = True
-        return errands
+            for request in requests.values():
+                request.expired = True
+        return requests
 
     def _notify(self) -> None:
         with self._changed:

@@ -11,13 +11,13 @@ from ems.negotiation.messages import Answer, Ask, Question, Remark
 from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.status import StatusView
 from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model.cdc import GOOD
 from gateway.iec61850.model.logical_nodes import DER, controller_model
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.security.access import Access, Address, Role
+from gateway.iec61850.security.access import Access, AccessRole, Address
 from gateway.iec61850.security.tls import DEVICES, Credentials
 from gateway.state.status import Status
 
@@ -47,16 +47,16 @@ class ControllerIed:
         credentials = (
             Credentials.in_folder(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
         )
-        self._door = Door(f"devices.{spec.name}.ied", access, credentials, address)
+        self._listener = Listener(f"devices.{spec.name}.ied", access, credentials, address)
         references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
         self._server = Server(
-            model, self._door, Role.COORDINATOR, references, self._write, on_write
+            model, self._listener, AccessRole.COORDINATOR, references, self._write, on_write
         )
 
     @property
     def address(self) -> Address:
         """Where it listens, once started."""
-        return self._door.addresses[0]
+        return self._listener.addresses[0]
 
     def start(self) -> None:
         self._server.start()

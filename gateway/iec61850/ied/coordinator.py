@@ -10,13 +10,13 @@ import numpy as np
 from gateway.iec61850.ied import operator_writes
 from gateway.iec61850.mapping.status import States, StatusView, profile_values
 from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model import logical_nodes
 from gateway.iec61850.model.logical_nodes import SITE
 from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.security.access import Access, Address, Role
+from gateway.iec61850.security.access import Access, AccessRole, Address
 from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.status import Schedule, Status
@@ -45,31 +45,31 @@ class CoordinatorIed:
         self._commitment: Profile | None = None
         folder = access.certificates
         credentials = Credentials.in_folder(folder, COORDINATOR_STEM) if folder else None
-        self._door = Door("coordinator.ied", access, credentials, address, access.plain_ied)
+        self._listener = Listener("coordinator.ied", access, credentials, address, access.plain_ied)
         self._server = Server(
             logical_nodes.coordinator_model(spec),
-            self._door,
-            Role.OPERATOR,
+            self._listener,
+            AccessRole.OPERATOR,
             operator_writes.REFERENCES,
             self._write,
             on_write,
-            lambda: self._desk.tick(),
+            lambda: self._operator_writes.tick(),
         )
         lengths = (logical_nodes.operator_length(spec.steps), length)
-        self._desk: operator_writes.Desk = operator_writes.Desk(
+        self._operator_writes: operator_writes.OperatorWrites = operator_writes.OperatorWrites(
             settings, lengths, self._server.show, self._server.audit, on_settings
         )
-        self._server.show(self._desk.values())
+        self._server.show(self._operator_writes.values())
 
     @property
     def address(self) -> Address:
         """Where it listens, once started."""
-        return self._door.addresses[0]
+        return self._listener.addresses[0]
 
     @property
     def plain_address(self) -> Address | None:
         """Where it listens for `access.plain_ied`, once started."""
-        return self._door.addresses[1] if len(self._door.addresses) > 1 else None
+        return self._listener.addresses[1] if len(self._listener.addresses) > 1 else None
 
     def start(self) -> None:
         self._server.start()
@@ -82,11 +82,11 @@ class CoordinatorIed:
         with self._lock:
             if (plan := status.schedule) is not self._plan:
                 self._plan = plan
-                self._desk.planned_price = _prices(plan)
+                self._operator_writes.planned_price = _prices(plan)
             values = self._view.values(status, now)
             values |= self._states.change(f"{SITE}/IsldGGIO1.Islanded", ber.boolean(islanded), now)
             profiles = {"DayDSCH1": self._commitment} | {
-                node: getattr(self._desk.settings, name)
+                node: getattr(self._operator_writes.settings, name)
                 for node, name in logical_nodes.OPERATOR_SCHEDULES.items()
             }
             for node, profile in profiles.items():
@@ -122,7 +122,7 @@ class CoordinatorIed:
             self._server.rebuild(model, [SITE, *(each.logical_device for each, _ in kept.values())])
 
     def _write(self, session: Session, reference: str, index: int | None, value: Any) -> Verdict:
-        self._desk.write(session.who, reference, index, value)
+        self._operator_writes.write(session.who, reference, index, value)
         return Verdict.TAKEN
 
 

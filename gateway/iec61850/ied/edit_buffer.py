@@ -1,6 +1,6 @@
 """An operator's writes to one schedule, gathered until they make a whole.
 
-A schedule takes several writes, which clients send in any order. A draft is finished when each
+A schedule takes several writes, which clients send in any order. A buffer is finished when each
 entry that counts has been given its value and its time, or when `numPts` follows an edit.
 """
 
@@ -16,7 +16,7 @@ _EARLIEST, _LATEST = 31_536_000, 4_133_980_800  # the years 1971 to 2100
 
 
 @dataclass(frozen=True)
-class Draft:
+class EditBuffer:
     values: Array
     times: Array
     least: float
@@ -41,29 +41,29 @@ class Draft:
         return cls(values, times, least, most, times)
 
     def after(self, attribute: str, index: int | None, value: Any) -> Self:
-        """The draft with one more write. Raises ValueError, with the reason, to refuse it."""
+        """The buffer with one more write. Raises ValueError, with the reason, to refuse it."""
         if attribute == "numPts":
             if not 0 <= value <= len(self.values):
                 raise ValueError(f"numPts must be from 0 to {len(self.values)}")
-            draft = replace(self, count=value, closed=True)
+            buffer = replace(self, count=value, closed=True)
         else:
             places = frozenset(range(len(self.values)) if index is None else [index])
             array = (self.values if attribute == "val" else self.times).copy()
             array[slice(None) if index is None else index] = value
             if attribute == "val":
-                draft = replace(self, values=array, given_values=self.given_values | places)
-                draft._check_values()
+                buffer = replace(self, values=array, given_values=self.given_values | places)
+                buffer._check_values()
             else:
-                draft = replace(self, times=array, given_times=self.given_times | places)
-                draft._check_times(in_order=index is None)
-            draft = replace(draft, closed=False)
+                buffer = replace(self, times=array, given_times=self.given_times | places)
+                buffer._check_times(in_order=index is None)
+            buffer = replace(buffer, closed=False)
         mended = {
             each for each in self.refused if each[0] == attribute and index in (None, each[1])
         }
-        draft = replace(draft, refused=self.refused - mended)
-        if draft.lacks is None:
-            draft._check_times(in_order=True)
-        return draft
+        buffer = replace(buffer, refused=self.refused - mended)
+        if buffer.lacks is None:
+            buffer._check_times(in_order=True)
+        return buffer
 
     def after_refusing(self, attribute: str, index: int | None) -> Self:
         """It cannot be finished with a hole where the refused write belongs."""
@@ -108,7 +108,7 @@ class Draft:
 
     @property
     def profile(self) -> Profile | None:
-        """What a finished draft sets. None withdraws."""
+        """What a finished buffer sets. None withdraws."""
         size = self.size
         return Profile(self.times[:size].tolist(), self.values[:size].tolist()) if size else None
 

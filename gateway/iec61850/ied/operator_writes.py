@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from gateway.iec61850.ied.edit_buffer import Draft
+from gateway.iec61850.ied.edit_buffer import EditBuffer
 from gateway.iec61850.mapping.status import States, profile_values
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
 from gateway.state.operator_settings import Profile, Settings
 
 SETTLE_S = 0.5
-"""A draft that could still be followed by more of the same change waits this long."""
+"""A buffer that could still be followed by more of the same change waits this long."""
 EXPIRY_S = 120.0
 
 _MODE = f"{SITE}/IsldGGIO1.Mode.setVal"
@@ -35,14 +35,14 @@ REFERENCES = (_MODE, *(f"{SITE}/{node}.SchdAbsTm" for node in _FIELDS))
 
 @dataclass
 class _Open:
-    draft: Draft
+    buffer: EditBuffer
     written_at: float
     applied: bool = False
     """It is in force, and kept only for a `numPts` that may still follow."""
 
 
-class Desk:
-    """Each operator has a draft of their own for each node. The model shows only what is in force.
+class OperatorWrites:
+    """Each operator has a buffer of their own for each node. The model shows only what is in force.
 
     `lengths` are those of the operator's arrays and of the plan's.
     """
@@ -90,7 +90,7 @@ class Desk:
                 self._write_part(who, node, attribute[0], index, value)
             else:
                 self._write_whole(who, node, *value)
-            if self._open[who, node].draft.certain:
+            if self._open[who, node].buffer.certain:
                 self._finish(who, node)
         finally:
             self._show(self._messages())
@@ -98,26 +98,26 @@ class Desk:
     def _write_part(self, who: str, node: str, name: str, index: int | None, value: Any) -> None:
         earlier = self._open.get((who, node))
         goes_on = earlier and (not earlier.applied or name == "numPts")
-        draft = earlier.draft if earlier and goes_on else self._begin(node)
+        buffer = earlier.buffer if earlier and goes_on else self._begin(node)
         try:
-            draft = draft.after(name, index, value)
+            buffer = buffer.after(name, index, value)
         except ValueError:
-            draft = draft.after_refusing(name, index)
+            buffer = buffer.after_refusing(name, index)
             raise
         finally:
-            self._open[who, node] = _Open(draft, self._clock())
+            self._open[who, node] = _Open(buffer, self._clock())
 
     def _write_whole(self, who: str, node: str, count: int, values: Any, times: Any) -> None:
-        draft = self._begin(node).after("numPts", None, count)
+        buffer = self._begin(node).after("numPts", None, count)
         if count:
-            draft = draft.after("val", None, values).after("time", None, times)
-        self._open[who, node] = _Open(draft, self._clock())
+            buffer = buffer.after("val", None, values).after("time", None, times)
+        self._open[who, node] = _Open(buffer, self._clock())
 
     def tick(self) -> float | None:
-        """Finish the drafts that have settled and drop the abandoned. Says when to look again."""
+        """Finish the buffers that have settled and drop the abandoned. Says when to look again."""
         waits = []
         for (who, node), entry in list(self._open.items()):
-            age, lacks = self._clock() - entry.written_at, entry.draft.lacks
+            age, lacks = self._clock() - entry.written_at, entry.buffer.lacks
             if lacks is None and not entry.applied:
                 if age >= SETTLE_S:
                     self._finish(who, node)
@@ -130,18 +130,18 @@ class Desk:
                     self._show(self._messages())
         return min(waits, default=None)
 
-    def _begin(self, node: str) -> Draft:
+    def _begin(self, node: str) -> EditBuffer:
         name = _FIELDS[node]
         if node == _PLANNED_PRICE:
-            return Draft.begin(self.planned_price, self._lengths[1], *_RANGES[name])
-        return Draft.begin(getattr(self.settings, name), self._lengths[0], *_RANGES[name])
+            return EditBuffer.begin(self.planned_price, self._lengths[1], *_RANGES[name])
+        return EditBuffer.begin(getattr(self.settings, name), self._lengths[0], *_RANGES[name])
 
     def _finish(self, who: str, node: str) -> None:
         entry = self._open[who, node]
         entry.applied = True
-        if entry.draft.count is not None:
+        if entry.buffer.count is not None:
             del self._open[who, node]
-        profile = entry.draft.profile
+        profile = entry.buffer.profile
         change: dict[str, Any] = {_FIELDS[node]: profile}
         changed = replace(self.settings, **change)
         self._put_in_force(who, f"{SITE}/{node}.SchdAbsTm", changed, _describe(profile))
@@ -157,7 +157,7 @@ class Desk:
         lacking = {
             _FIELDS[node]: f"{who}: {lacks}"
             for (who, node), entry in self._open.items()
-            if (lacks := entry.draft.lacks)
+            if (lacks := entry.buffer.lacks)
         }
         values: dict[str, bytes] = {}
         for node, name in OPERATOR_SCHEDULES.items():

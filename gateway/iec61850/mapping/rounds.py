@@ -53,7 +53,7 @@ def checked(path: str, value: Any, length: int) -> Any:
         step_of(value[: max(np.count_nonzero(value), 1)], 1.0)
     elif path in (PENALTY_P, PENALTY_Q):
         if not 0 <= value <= _LARGEST:
-            raise ValueError("a penalty must be finite and not negative")
+            raise ValueError("a penalty parameter must be finite and not negative")
     else:
         ranges = {COUNT: (1, length), ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
         least, most = ranges.get(path, (0, _LIMIT - 1))

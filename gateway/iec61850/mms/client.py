@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from gateway.iec61850.mms.channel import Channel
-from gateway.iec61850.mms.pipes import Bell
-from gateway.iec61850.mms.thread_limit import turn
+from gateway.iec61850.mms.pipes import Wakeup
+from gateway.iec61850.mms.thread_limit import thread_slot
 from gateway.iec61850.native.client import NativeClient
 from gateway.iec61850.security.access import Address
 from gateway.iec61850.security.tls import Credentials, Identity, identify
@@ -20,21 +20,21 @@ _MOST_NAMES = 1_000_000
 
 
 class Client:
-    """`bell` ends `listen`; and any wait, if `cancelled()` is then true."""
+    """`wakeup` ends `listen`; and any wait, if `cancelled()` is then true."""
 
     def __init__(
         self,
         address: Address,
         credentials: Credentials | None,
         timeout_s: float,
-        bell: Bell | None = None,
+        wakeup: Wakeup | None = None,
         cancelled: Callable[[], bool] = bool,
     ) -> None:
         self.identity: Identity | None = None
         self.heard_at = time.monotonic()
         self.on_report: Callable[[list[Any]], None] = lambda _: None
         self._timeout_s = timeout_s
-        self._bell = bell
+        self._wakeup = wakeup
         self._cancelled = cancelled
         self._native: NativeClient | None = None
         self._channel = Channel(socket.socket())
@@ -79,7 +79,7 @@ class Client:
         return names
 
     def listen(self, seconds: float) -> None:
-        """Wait for a message or the bell, and pass on any reports."""
+        """Wait for a message or the wakeup, and pass on any reports."""
         if self._poll(self._channel.events, seconds):
             self._exchange()
 
@@ -115,7 +115,7 @@ class Client:
 
     def _request(self, make: Callable[..., None], *arguments: object) -> Any:
         native = self._library
-        with turn():
+        with thread_slot():
             make(*arguments)
             self._channel.send(native.pipe.receive())
         deadline = time.monotonic() + self._timeout_s
@@ -124,7 +124,7 @@ class Client:
             self._exchange()
         return None if native.reply.error else native.reply.value
 
-    @turn()
+    @thread_slot()
     def _exchange(self) -> None:
         native, channel = self._library, self._channel
         channel.send()
@@ -154,9 +154,9 @@ class Client:
     def _poll(self, events: int, seconds: float) -> bool:
         poller = select.poll()
         poller.register(self._channel.socket, events)
-        if self._bell:
-            poller.register(self._bell.descriptor, select.POLLIN)
+        if self._wakeup:
+            poller.register(self._wakeup.descriptor, select.POLLIN)
         ready = dict(poller.poll(max(seconds, 0) * 1000))
-        if self._bell and ready.pop(self._bell.descriptor, None):
-            self._bell.silence()
+        if self._wakeup and ready.pop(self._wakeup.descriptor, None):
+            self._wakeup.clear()
         return bool(ready)

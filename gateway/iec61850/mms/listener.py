@@ -12,14 +12,14 @@ import structlog
 
 from gateway.errors import InputError
 from gateway.iec61850.mms.channel import Channel
-from gateway.iec61850.mms.pdu_filter import Screen
+from gateway.iec61850.mms.pdu_filter import PduFilter
 from gateway.iec61850.mms.pipes import Pipe
 from gateway.iec61850.security.access import (
     CONNECTIONS_PER_ROLE,
     MOST_CONNECTIONS,
     Access,
+    AccessRole,
     Address,
-    Role,
 )
 from gateway.iec61850.security.tls import Credentials, Identity, identify
 
@@ -36,7 +36,7 @@ _CURES = {
 }
 
 
-class _Allowance:
+class _LogRateLimit:
     """Keeps one client from flooding the log and the audit trail."""
 
     def __init__(self) -> None:
@@ -54,10 +54,10 @@ class Session:
     channel: Channel
     host: str
     who: str = ""
-    roles: frozenset[Role] = frozenset()
+    roles: frozenset[AccessRole] = frozenset()
     """Empty until its TLS handshake is done."""
     identity: Identity | None = None
-    screen: Screen = field(default_factory=Screen)
+    pdu_filter: PduFilter = field(default_factory=PduFilter)
     pipe: Pipe | None = None
     opened_at: float = field(default_factory=time.monotonic)
     heard_at: float = field(default_factory=time.monotonic)
@@ -65,10 +65,10 @@ class Session:
     timed: bool = False
     """Whether it may have reports that come with time, and not only with a change."""
     written: dict[str, Any] = field(default_factory=dict)
-    may_log: _Allowance = field(default_factory=_Allowance)
+    may_log: _LogRateLimit = field(default_factory=_LogRateLimit)
 
 
-class Door:
+class Listener:
     """`credentials` secure `address`; `plain_address` is a second one without them."""
 
     def __init__(
@@ -81,40 +81,40 @@ class Door:
     ) -> None:
         access.check_listening(address, place)
         self.addresses = [address, *([plain_address] if plain_address else [])]
-        self.listeners: list[socket.socket] = []
+        self.sockets: list[socket.socket] = []
         self.sessions: list[Session] = []
         self.closed_one = False
         self._place = place
         self._access = access
         self._credentials = credentials
-        self._may_log = _Allowance()
+        self._may_log = _LogRateLimit()
 
     def open(self) -> None:
         for place, (host, port) in zip(
             (self._place, "access.plain_ied"), self.addresses, strict=False
         ):
-            listener = socket.socket()
-            self.listeners.append(listener)
+            listening = socket.socket()
+            self.sockets.append(listening)
             try:
-                listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                listener.bind((host, port))
-                listener.listen(64)
+                listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                listening.bind((host, port))
+                listening.listen(64)
             except (OSError, OverflowError, UnicodeError, TypeError) as error:
                 self.close()
                 cure = _CURES.get(getattr(error, "errno", 0), f"{error}; use an IPv4 address")
                 raise InputError(f"{place}: cannot listen on {host}:{port}: {cure}") from None
-            listener.setblocking(False)
-        self.addresses = [listener.getsockname() for listener in self.listeners]
+            listening.setblocking(False)
+        self.addresses = [listening.getsockname() for listening in self.sockets]
 
     def close(self) -> None:
         for session in list(self.sessions):
             self.drop(session, "the IED is stopping")
-        while self.listeners:
-            self.listeners.pop().close()
+        while self.sockets:
+            self.sockets.pop().close()
 
-    def accept(self, listener: socket.socket) -> None:
+    def accept(self, listening: socket.socket) -> None:
         try:
-            connection, (host, _) = listener.accept()
+            connection, (host, _) = listening.accept()
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE):
                 raise
@@ -126,12 +126,12 @@ class Door:
             return
         self.sessions.append(session)
         try:
-            if self._credentials and listener is self.listeners[0]:
+            if self._credentials and listening is self.sockets[0]:
                 self._make_room_for_handshake()
                 self._credentials.refresh()
                 session.channel.start_tls(self._credentials.server_context, server_side=True)
             else:
-                self._seat(session, self._access.plain_roles(host))
+                self._admit(session, self._access.plain_roles(host))
         except OSError as error:
             self.drop(session, str(error))
 
@@ -141,10 +141,10 @@ class Door:
             assert isinstance(session.channel.socket, ssl.SSLSocket)
             session.identity = identity = identify(session.channel.socket)
             session.who = identity.name
-            if identity.role not in set(Role):
+            if identity.role not in set(AccessRole):
                 raise ConnectionRefusedError("its certificate has no client's role")
-            ranks = list(Role)
-            self._seat(session, frozenset(ranks[: ranks.index(Role(identity.role)) + 1]))
+            ranks = list(AccessRole)
+            self._admit(session, frozenset(ranks[: ranks.index(AccessRole(identity.role)) + 1]))
         return bool(session.roles)
 
     def sweep(self) -> None:
@@ -152,7 +152,10 @@ class Door:
         if self._credentials:
             self._credentials.refresh()
         for session in list(self.sessions):
-            if not session.screen.associated and time.monotonic() - session.opened_at > _GREETING_S:
+            if (
+                not session.pdu_filter.associated
+                and time.monotonic() - session.opened_at > _GREETING_S
+            ):
                 self.drop(session, "it did not associate in time")
             elif (
                 session.identity and self._credentials and self._credentials.voids(session.identity)
@@ -175,18 +178,18 @@ class Door:
                 "an MMS client was refused", ied=self._place, who=session.who, reason=reason
             )
 
-    def _seat(self, session: Session, roles: frozenset[Role]) -> None:
+    def _admit(self, session: Session, roles: frozenset[AccessRole]) -> None:
         """Each role has its own connections, so viewers cannot use up the coordinator's."""
-        leaders = [each for each in self.sessions if Role.COORDINATOR in each.roles]
+        leaders = [each for each in self.sessions if AccessRole.COORDINATOR in each.roles]
         peers = [each for each in self.sessions if each.roles == roles]
         spare = []
-        if Role.COORDINATOR not in roles and len(peers) >= CONNECTIONS_PER_ROLE:
-            if not (spare := [each for each in peers if not each.screen.associated]):
+        if AccessRole.COORDINATOR not in roles and len(peers) >= CONNECTIONS_PER_ROLE:
+            if not (spare := [each for each in peers if not each.pdu_filter.associated]):
                 raise ConnectionRefusedError(f"its role has {len(peers)} connections already")
         elif sum(bool(each.roles) for each in self.sessions) >= MOST_CONNECTIONS:
             spare = leaders
         if spare:
-            least = min(spare, key=lambda e: (e.subscribes, e.screen.associated, e.heard_at))
+            least = min(spare, key=lambda e: (e.subscribes, e.pdu_filter.associated, e.heard_at))
             self.drop(least, "its connection was wanted")
         session.roles = roles
 

@@ -46,7 +46,7 @@ def array_lengths(ied: Ied) -> Arrays:
     }
 
 
-class Screen:
+class PduFilter:
     """One for each connection."""
 
     def __init__(self) -> None:

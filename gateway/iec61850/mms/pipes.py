@@ -48,30 +48,30 @@ class Pipe:
         self._end.close()
 
 
-class Bell:
-    """Wakes a thread that waits in `poll`. It may be rung from any thread, even once closed."""
+class Wakeup:
+    """Wakes a thread that waits in `poll`. It may be set from any thread, even once closed."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._rung = False
+        self._is_set = False
         self._closed = False
-        self.descriptor, self._button = os.pipe()
+        self.descriptor, self._write_end = os.pipe()
 
-    def ring(self) -> None:
+    def set(self) -> None:
         with self._lock:
-            if not (self._rung or self._closed):
-                self._rung = True
-                _libc.write(self._button, b"!", 1)
+            if not (self._is_set or self._closed):
+                self._is_set = True
+                _libc.write(self._write_end, b"!", 1)
 
-    def silence(self) -> None:
+    def clear(self) -> None:
         with self._lock:
-            if self._rung:
-                self._rung = False
+            if self._is_set:
+                self._is_set = False
                 _libc.read(self.descriptor, ctypes.create_string_buffer(1), 1)
 
     def close(self) -> None:
         with self._lock:
             if not self._closed:
-                self._closed, self._rung = True, False
+                self._closed, self._is_set = True, False
                 os.close(self.descriptor)
-                os.close(self._button)
+                os.close(self._write_end)

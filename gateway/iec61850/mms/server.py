@@ -1,6 +1,6 @@
 """An IED's ports and its one thread.
 
-We accept each connection, do its TLS, give it a role and pass its screened requests to
+We accept each connection, do its TLS, give it a role and pass its filtered requests to
 libiec61850. So no client can stall another with a slow handshake or by not reading.
 """
 
@@ -16,13 +16,13 @@ from typing import Any, TypeAlias
 
 import structlog
 
-from gateway.iec61850.mms.listener import Door, Session
+from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.pdu_filter import Arrays, array_lengths
-from gateway.iec61850.mms.pipes import Bell
-from gateway.iec61850.mms.thread_limit import turn
+from gateway.iec61850.mms.pipes import Wakeup
+from gateway.iec61850.mms.thread_limit import thread_slot
 from gateway.iec61850.model.elements import Ied
 from gateway.iec61850.native.server import NativeServer, Verdict
-from gateway.iec61850.security.access import Role
+from gateway.iec61850.security.access import AccessRole
 
 OnWrite: TypeAlias = Callable[[str, str, bool, str], None]
 """Who wrote, to which reference, whether it was accepted, and what or why."""
@@ -47,15 +47,15 @@ class Server:
     def __init__(
         self,
         ied: Ied,
-        door: Door,
-        role: Role,
+        listener: Listener,
+        role: AccessRole,
         references: Sequence[str],
         handler: Handler,
         on_write: OnWrite,
         timer: Callable[[], float | None] = lambda: None,
     ) -> None:
         self._ied = ied
-        self._door = door
+        self._listener = listener
         self._role = role
         self._references = references
         self._handler = handler
@@ -65,7 +65,7 @@ class Server:
         self._values: dict[str, bytes] = {}
         self._pending: deque[Mapping[str, bytes] | Ied] = deque()
         self._thread: threading.Thread | None = None
-        self._bell: Bell | None = None
+        self._wakeup: Wakeup | None = None
         self._stopping = False
         self._native: NativeServer
         self._arrays: Arrays = {}
@@ -86,18 +86,18 @@ class Server:
             if self._thread:
                 return
             _allow_more_descriptors()
-            self._door.open()
+            self._listener.open()
             try:
                 self._native = NativeServer(self._ied, self._references, self)
             except BaseException:
-                self._door.close()
+                self._listener.close()
                 raise
             self._arrays = array_lengths(self._ied)
             self._pending = deque([dict(self._values)])
             self._stopping = False
-            self._bell = Bell()
+            self._wakeup = Wakeup()
             self._thread = threading.Thread(
-                target=self._run, args=(self._bell,), name=f"ied-{self._ied.name}", daemon=True
+                target=self._run, args=(self._wakeup,), name=f"ied-{self._ied.name}", daemon=True
             )
             self._thread.start()
         atexit.register(self.stop)
@@ -105,8 +105,8 @@ class Server:
     def stop(self) -> None:
         with self._lock:
             thread, self._stopping = self._thread, True
-            if self._bell:
-                self._bell.ring()
+            if self._wakeup:
+                self._wakeup.set()
         if thread and thread is not threading.current_thread():
             thread.join(_STOP_WAIT_S)
             atexit.unregister(self.stop)
@@ -129,74 +129,74 @@ class Server:
             self._enqueue(dict(self._values))
 
     def _enqueue(self, work: Mapping[str, bytes] | Ied) -> None:
-        if self._bell:
+        if self._wakeup:
             self._pending.append(work)
-            self._bell.ring()
+            self._wakeup.set()
 
-    def _run(self, bell: Bell) -> None:
+    def _run(self, wakeup: Wakeup) -> None:
         try:
             while not self._stopping:
                 try:
-                    self._step(bell)
+                    self._step(wakeup)
                 except Exception:
                     log.exception("the IED's loop failed and goes on", ied=self._ied.name)
                     time.sleep(_IDLE_S)
         finally:
-            self._door.close()
+            self._listener.close()
             self._native.close()
             self._holders.clear()
             with self._lock:
-                bell.close()
-                self._thread = self._bell = None
+                wakeup.close()
+                self._thread = self._wakeup = None
 
-    def _step(self, bell: Bell) -> None:
-        door = self._door
-        period = _REPORT_TICK_S if any(each.timed for each in door.sessions) else _IDLE_S
+    def _step(self, wakeup: Wakeup) -> None:
+        listener = self._listener
+        period = _REPORT_TICK_S if any(each.timed for each in listener.sessions) else _IDLE_S
         wait = self._swept_at + period - time.monotonic()
         if (due := self._timer()) is not None:
             wait = min(wait, due)
         poller = select.poll()
-        poller.register(bell.descriptor, select.POLLIN)
-        for listener in door.listeners:
-            poller.register(listener, select.POLLIN)
-        for session in door.sessions:
+        poller.register(wakeup.descriptor, select.POLLIN)
+        for port in listener.sockets:
+            poller.register(port, select.POLLIN)
+        for session in listener.sessions:
             poller.register(session.channel.socket, session.channel.events)
         ready = dict(poller.poll(max(wait, 0) * 1000))
-        if bell.descriptor in ready:
-            bell.silence()
-        with turn():
+        if wakeup.descriptor in ready:
+            wakeup.clear()
+        with thread_slot():
             self._work(ready, period)
 
     def _work(self, ready: Mapping[int, int], period: float) -> None:
-        door = self._door
-        for session in list(door.sessions):
+        listener = self._listener
+        for session in list(listener.sessions):
             if session.channel.socket.fileno() in ready:
                 self._serve(session)
         self._catch_up()
         if time.monotonic() >= self._swept_at + period:
             self._swept_at = time.monotonic()
             self._reports_due = True
-            door.sweep()
+            listener.sweep()
         if self._reports_due:
             self._reports_due = False
             self._native.send_reports()
-            for session in list(door.sessions):
+            for session in list(listener.sessions):
                 self._forward(session)
-        for listener in door.listeners:
-            if listener.fileno() in ready:
-                door.accept(listener)
+        for port in listener.sockets:
+            if port.fileno() in ready:
+                listener.accept(port)
 
     def _catch_up(self) -> None:
         """Tell the library of closed connections, new values and a new model."""
-        if self._door.closed_one:
-            self._door.closed_one = False
+        if self._listener.closed_one:
+            self._listener.closed_one = False
             self._native.release_closed()
         for _ in range(len(self._pending)):
             work = self._pending.popleft()
             if isinstance(work, Ied):
                 replacement = NativeServer(work, self._references, self)
-                for session in list(self._door.sessions):
-                    self._door.drop(session, "the model has changed")
+                for session in list(self._listener.sessions):
+                    self._listener.drop(session, "the model has changed")
                 self._native.close()
                 self._native, self._arrays = replacement, array_lengths(work)
             else:
@@ -205,19 +205,19 @@ class Server:
 
     def _serve(self, session: Session) -> None:
         try:
-            if not self._door.identify(session):
+            if not self._listener.identify(session):
                 return
             session.channel.send()
             for packet in session.channel.receive():
                 session.heard_at = time.monotonic()
-                if packets := session.screen.check(packet, self._arrays):
+                if packets := session.pdu_filter.check(packet, self._arrays):
                     self._handle(session, packets)
         except (OSError, ValueError) as error:
-            self._door.drop(session, str(error))
+            self._listener.drop(session, str(error))
 
     def _handle(self, session: Session, packets: list[bytes]) -> None:
         self._catch_up()
-        if session not in self._door.sessions:
+        if session not in self._listener.sessions:
             raise ConnectionAbortedError("it was closed")
         if not session.pipe:
             session.pipe = self._native.admit(session.who)
@@ -234,7 +234,7 @@ class Server:
             if session.pipe:
                 session.channel.send(session.pipe.receive())
         except OSError as error:
-            self._door.drop(session, str(error))
+            self._listener.drop(session, str(error))
 
     def write(self, reference: str, index: int | None, value: Any) -> Verdict:
         if not (session := self._caller):
@@ -252,19 +252,19 @@ class Server:
     def may_configure(self, block: str, attribute: str) -> bool:
         if not (session := self._caller):
             return False
-        if "DatSet" in attribute and not session.screen.restates_data_sets:
+        if "DatSet" in attribute and not session.pdu_filter.restates_data_sets:
             return False
         if block not in self._reserved:
             session.timed = True
-        elif Role.COORDINATOR not in session.roles:
+        elif AccessRole.COORDINATOR not in session.roles:
             place = f"{self._ied.devices[0].inst}/LLN0.{block}"
             self._refuse(session, place, "this report block is the coordinator's")
             return False
         else:
             holder = self._holders.get(block, session)
             if holder is not session and time.monotonic() - holder.heard_at > _ABANDONED_S:
-                self._door.drop(holder, "it is silent, and its report block is wanted")
-            if holder is session or holder not in self._door.sessions:
+                self._listener.drop(holder, "it is silent, and its report block is wanted")
+            if holder is session or holder not in self._listener.sessions:
                 self._holders[block] = session
         session.subscribes = self._reports_due = True
         return True

@@ -15,7 +15,7 @@ _places = threading.Semaphore(4)
 
 
 @contextmanager
-def turn() -> Iterator[None]:
+def thread_slot() -> Iterator[None]:
     """It guards nothing: a thread that has waited too long goes ahead, so none can stop another."""
     taken = _places.acquire(timeout=_LONGEST_WAIT_S)
     try:

@@ -84,7 +84,7 @@ class DataSet:
 
 
 @dataclass(frozen=True)
-class Block:
+class ReportControlBlock:
     """A report control block, in `LLN0`, with its numbered instances."""
 
     name: str
@@ -106,7 +106,7 @@ class Device:
     description: str
     nodes: tuple[Node, ...]
     data_sets: tuple[DataSet, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[ReportControlBlock, ...]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from gateway.errors import InputError
 from gateway.iec61850.model import cdc
 from gateway.iec61850.model.cdc import Unit, analogue_setting, integer_setting, measured, status
 from gateway.iec61850.model.elements import (
-    Block,
     DataObject,
     DataSet,
     Device,
@@ -12,6 +11,7 @@ from gateway.iec61850.model.elements import (
     Ied,
     Member,
     Node,
+    ReportControlBlock,
     Trigger,
 )
 from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
@@ -41,8 +41,12 @@ STATUS = (*_SCHEDULES, *_HEALTH, *_POWER, *_CHARGE)
 """What the coordinator subscribes to. The last is there only for storage."""
 
 _ON_EVENT = Trigger.dchg | Trigger.qchg | Trigger.gi
-ANSWER_BLOCK = Block("CoordAnswer", "Answer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True)
-STATUS_BLOCK = Block("CoordStatus", "Status", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True)
+ANSWER_BLOCK = ReportControlBlock(
+    "CoordAnswer", "Answer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
+)
+STATUS_BLOCK = ReportControlBlock(
+    "CoordStatus", "Status", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
+)
 _OPERATORS = 4
 _OPERATOR_FIELDS = (
     Field.seqNum | Field.timeStamp | Field.reasonCode | Field.dataSet | Field.configRef
@@ -172,10 +176,10 @@ def _device(spec: ControllerSpec, inst: str, proxy: bool) -> Device:
     return Device(inst, spec.name, nodes, data_sets, blocks)
 
 
-def _operator_blocks() -> tuple[Block, ...]:
+def _operator_blocks() -> tuple[ReportControlBlock, ...]:
     triggers = _ON_EVENT | Trigger.period
     return tuple(
-        Block(f"{prefix}{data_set}", data_set, buffered, _OPERATORS, triggers, fields)
+        ReportControlBlock(f"{prefix}{data_set}", data_set, buffered, _OPERATORS, triggers, fields)
         for data_set in ("Schedules", "Measurements")
         for prefix, buffered, fields in (
             ("urcb", False, _OPERATOR_FIELDS),

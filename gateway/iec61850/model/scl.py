@@ -12,13 +12,13 @@ from gateway.iec61850.model.cdc import VENDOR, VERSION
 from gateway.iec61850.model.elements import (
     ENUMS,
     Attribute,
-    Block,
     DataObject,
     Device,
     Field,
     Ied,
     Member,
     Node,
+    ReportControlBlock,
     Trigger,
 )
 from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
@@ -149,7 +149,7 @@ def _member(inst: str, member: Member) -> Element:
     return Element("FCDA", {key: value for key, value in names.items() if value})
 
 
-def _block(block: Block) -> Element:
+def _block(block: ReportControlBlock) -> Element:
     element = Element(
         "ReportControl",
         {"name": block.name, "datSet": block.data_set, "confRev": "1"},

@@ -19,7 +19,7 @@ CONNECTIONS_PER_ROLE = 8
 _ADDRESS = re.compile(r"(?P<host>[._-]*[A-Za-z0-9][\w.-]*)(?::(?P<port>\d{1,5}))?", re.ASCII)
 
 
-class Role(StrEnum):
+class AccessRole(StrEnum):
     VIEWER = "viewer"
     """Reads and subscribes."""
     OPERATOR = "operator"
@@ -103,14 +103,14 @@ class Access(BaseModel):
                 "under [access], set certificates (see `dergate certs`) or allow_plain_mms = true"
             )
 
-    def plain_roles(self, host: str) -> frozenset[Role]:
+    def plain_roles(self, host: str) -> frozenset[AccessRole]:
         """The roles of a client that connects from this IP address without TLS."""
         client = IPv4Address(host)
         if client.is_loopback and not (self.certificates or self.allow_plain_mms):
-            return frozenset(Role)
+            return frozenset(AccessRole)
         listed = {
-            Role.OPERATOR: self.operator_addresses,
-            Role.COORDINATOR: self.coordinator_addresses,
+            AccessRole.OPERATOR: self.operator_addresses,
+            AccessRole.COORDINATOR: self.coordinator_addresses,
         }
         granted = {role for role, nets in listed.items() if any(client in net for net in nets)}
-        return frozenset({Role.VIEWER, *granted})
+        return frozenset({AccessRole.VIEWER, *granted})

@@ -18,7 +18,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gateway.errors import InputError
 from gateway.files.output import replace_file
-from gateway.iec61850.security.access import Role
+from gateway.iec61850.security.access import AccessRole
 from gateway.iec61850.security.tls import (
     AUTHORITY,
     CONTROLLER,
@@ -38,7 +38,7 @@ _PEM = serialization.Encoding.PEM
 _USER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
 _HOST_NAME = re.compile(r"[A-Za-z0-9.-]{1,253}")
 _SERVER, _CLIENT = ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH
-_PURPOSES = {CONTROLLER: [_SERVER], Role.COORDINATOR: [_SERVER, _CLIENT]}
+_PURPOSES = {CONTROLLER: [_SERVER], AccessRole.COORDINATOR: [_SERVER, _CLIENT]}
 _USAGES = (
     *("digital_signature", "content_commitment", "key_encipherment", "data_encipherment"),
     *("key_agreement", "key_cert_sign", "crl_sign", "encipher_only", "decipher_only"),
@@ -93,7 +93,7 @@ class Authority:
     def has(self, stem: str) -> bool:
         return (self.folder / f"{stem}.pem").exists()
 
-    def add_user(self, name: str, role: Role, days: int) -> None:
+    def add_user(self, name: str, role: AccessRole, days: int) -> None:
         if not _USER_NAME.fullmatch(name):
             raise InputError(
                 f"{name!r} cannot name a certificate; use up to 64 of a-z, A-Z, 0-9 and ._@-"

@@ -38,7 +38,7 @@ class Unreadable(InputError):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     head: list[list[str]]
     columns: list[str]
     """Each column as one text, with CELL_END between cells: a tenth of the memory of a list."""
@@ -49,8 +49,8 @@ class Grid:
     ends_in_line_end: bool = True
 
 
-def read_grids(data: bytes, path: Path, sheet: str | None) -> list[Grid]:
-    """One grid for a text file, and one for each visible sheet of a workbook."""
+def read_cells(data: bytes, path: Path, sheet: str | None) -> list[Cells]:
+    """The cells of a text file, or of each visible sheet of a workbook."""
     try:
         data = _unpack(data)
         if data.startswith((_ZIP, _OLD_WORKBOOK)):
@@ -108,7 +108,7 @@ def _collect(rows: Iterable[Sequence[str]]) -> tuple[list[list[str]], list[str],
     return head, [CELL_END.join(parts) for parts in columns], count
 
 
-def _read_text(text: str) -> Grid:
+def _read_text(text: str) -> Cells:
     if not text.strip():
         raise Unreadable("it is empty; export it again")
     if re.match(
@@ -120,7 +120,7 @@ def _read_text(text: str) -> Grid:
     starts: list[int] = []
     head, columns, _ = _collect(_split(text, separator, starts))
     form = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
-    return Grid(head, columns, np.array(starts), form, ends_in_line_end=text.endswith("\n"))
+    return Cells(head, columns, np.array(starts), form, ends_in_line_end=text.endswith("\n"))
 
 
 def _find_separator(text: str) -> str:
@@ -167,12 +167,12 @@ def _holds_rows(cell: str, separator: str) -> bool:
     return any(len(parts) > 1 and any(map(is_stamp, parts)) for parts in later_lines)
 
 
-def _read_workbook(data: bytes, sheet: str | None) -> list[Grid]:
+def _read_workbook(data: bytes, sheet: str | None) -> list[Cells]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     if data.startswith(_ZIP):
         _check_extent(zipfile.ZipFile(io.BytesIO(data)))
-    grids = []
+    sheets = []
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
@@ -186,10 +186,10 @@ def _read_workbook(data: bytes, sheet: str | None) -> list[Grid]:
         for name in names:
             rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
             head, columns, count = _collect([_as_text(cell) for cell in row] for row in rows)
-            grids.append(Grid(head, columns, np.arange(count) + 1, f"sheet {name!r}", name))
+            sheets.append(Cells(head, columns, np.arange(count) + 1, f"sheet {name!r}", name))
     except (CalamineError, ValueError, OverflowError) as error:
         raise Unreadable(f"it is not a readable workbook ({error}); save it again") from None
-    return grids
+    return sheets
 
 
 def _check_extent(archive: zipfile.ZipFile) -> None:

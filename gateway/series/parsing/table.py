@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.series.parsing.cells import CELL_END, MOST_ROWS, Grid, Unreadable, read_grids
+from gateway.series.parsing.cells import CELL_END, MOST_ROWS, Cells, Unreadable, read_cells
 from gateway.series.parsing.numbers import is_missing, is_number
 from gateway.series.parsing.shapes import Rows, plain, quote, words
 from gateway.series.parsing.stamps import is_clock, is_counted_time, is_date
@@ -123,9 +123,9 @@ def _is_labelled(column: Column, start: str) -> bool:
 def read_table(data: bytes, path: Path, sheet: str | None) -> Table:
     """Kept by content, since the series of a site mostly share one file."""
     tables, refusals = [], []
-    for grid in read_grids(data, path, sheet):
+    for cells in read_cells(data, path, sheet):
         try:
-            tables.append(_one_time_to_a_row(_find_table(grid)))
+            tables.append(_one_time_to_a_row(_find_table(cells)))
         except Unreadable as refusal:
             refusals.append(refusal)
     if len(tables) > 1:
@@ -136,9 +136,9 @@ def read_table(data: bytes, path: Path, sheet: str | None) -> Table:
     return tables[0]
 
 
-def _find_table(grid: Grid) -> Table:
-    width = len(grid.columns)
-    head = [row + [""] * (width - len(row)) for row in grid.head]
+def _find_table(cells: Cells) -> Table:
+    width = len(cells.columns)
+    head = [row + [""] * (width - len(row)) for row in cells.head]
     first, stamped = _first_row(head)
     above = [n for n in range(first) if n not in stamped]
     header = _header_rows(head, above)
@@ -153,12 +153,14 @@ def _find_table(grid: Grid) -> Table:
             tuple(row[position] for row in label_rows if row[position]),
             text.split(CELL_END, first)[-1],
         )
-        for position, text in enumerate(grid.columns)
+        for position, text in enumerate(cells.columns)
     ]
     titles = [head[n] for n in above if not header or n < header[main]]
     kept = [column for column in columns if column.name or column.text.strip(CELL_END)]
-    table = Table(kept, grid.lines[first:], titles, grid.form, grid.sheet, grid.ends_in_line_end)
-    if header and grid.sheet is None:
+    table = Table(
+        kept, cells.lines[first:], titles, cells.form, cells.sheet, cells.ends_in_line_end
+    )
+    if header and cells.sheet is None:
         _check_no_spill(table, max(n + 1 for row in label_rows for n in range(width) if row[n]))
     return table
 

@@ -5,7 +5,7 @@ import pytest
 from open61850.data import FloatData, StructureData, UIntData
 from open61850.mms import DataAccessError
 
-from gateway.iec61850.ied.operator_writes import EXPIRY_S, SETTLE_S, Desk
+from gateway.iec61850.ied.operator_writes import EXPIRY_S, SETTLE_S, OperatorWrites
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES
 from gateway.state.operator_settings import Profile, Settings
 from tests.gateway.iec61850.rig import (
@@ -118,11 +118,11 @@ def test_a_refused_write_changes_nothing(keep, attribute, value, reason):
 
 
 class Bench:
-    """The rules for drafts, on a clock that the test moves."""
+    """The rules for buffers, on a clock that the test moves."""
 
     def __init__(self, shown):
         self.now, self.changes, self.audit = 0.0, [], []
-        self.desk = Desk(
+        self.operator_writes = OperatorWrites(
             Settings(import_limit_kw=shown),
             (6, 6),
             lambda _: None,
@@ -134,12 +134,12 @@ class Bench:
     def write(self, attribute, value, index=None, who="ann", pause=0.01):
         if isinstance(value, tuple):
             value = np.pad(value, (0, 6 - len(value)))
-        self.desk.write(who, f"SITE/ImpDSCH1.SchdAbsTm.{attribute}", index, value)
+        self.operator_writes.write(who, f"SITE/ImpDSCH1.SchdAbsTm.{attribute}", index, value)
         self.wait(pause)
 
     def wait(self, seconds):
         self.now += seconds
-        self.desk.tick()
+        self.operator_writes.tick()
 
 
 WHOLE = {"val": NEW.values, "time": NEW.times, "numPts": 3}
@@ -187,7 +187,7 @@ def test_half_a_schedule_is_never_used_and_expires(shown, half):
     assert bench.changes == []
 
 
-def test_two_operators_do_not_finish_each_others_drafts():
+def test_two_operators_do_not_finish_each_others_buffers():
     bench = Bench(None)
     bench.write("val", NEW.values, who="ann")
     bench.write("time", NEW.times, who="bob", pause=30)

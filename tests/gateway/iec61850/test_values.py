@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from open61850.data import decode_data_at
 
 from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.pdu_filter import Screen
+from gateway.iec61850.mms.pdu_filter import PduFilter
 from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.native.library import new_value, quick, read_value
 from gateway.iec61850.security.access import parse_address
@@ -118,12 +118,12 @@ def test_text_crosses_as_printable_ascii(text):
 @given(
     st.binary(max_size=40), st.sampled_from([b"", b"\x0d", b"\x01\x00\x01\x00\x61"]), st.booleans()
 )
-def test_the_screen_refuses_noise_with_a_value_error(noise, opening, associated):
-    screen = Screen()
-    screen.check(bytes.fromhex("0300000b06e00000000100"), {})
-    screen.associated = associated
+def test_the_pdu_filter_refuses_noise_with_a_value_error(noise, opening, associated):
+    pdu_filter = PduFilter()
+    pdu_filter.check(bytes.fromhex("0300000b06e00000000100"), {})
+    pdu_filter.associated = associated
     with pytest.raises(ValueError, match=r"."):
-        screen.check(b"\x03\x00\x00\x00\x02\xf0\x80" + opening + noise, {})
+        pdu_filter.check(b"\x03\x00\x00\x00\x02\xf0\x80" + opening + noise, {})
 
 
 @pytest.mark.parametrize(
