@@ -15,10 +15,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.duration import parse_duration
 from ems.forecast import make_forecaster
 from ems.horizon import Array, Horizon
+from ems.quantity import Quantity
 from gateway.bundled import EXAMPLES
 from gateway.errors import InputError
 from gateway.series import SeriesSpec, open_series

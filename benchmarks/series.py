@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.base import Quantity
+from ems.quantity import Quantity
 from gateway.series import SeriesSpec, open_series
 
 ZONE = ZoneInfo("Europe/Berlin")

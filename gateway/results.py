@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ems.devices.base import Outlook
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.plan import Plan
 from gateway.site import Site

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ems.commitment.terms import CommitmentTerms
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 
 _LEAST_SHARE = 1e-3

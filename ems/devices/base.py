@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import cache
 from typing import ClassVar, Literal, TypeAlias
 from zoneinfo import ZoneInfo
@@ -14,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from ems.horizon import Array, Horizon
+from ems.quantity import Quantity
 from ems.solving.statement import Figures, Statement, Symbols
 
 State: TypeAlias = Mapping[str, float]
@@ -22,16 +22,6 @@ State: TypeAlias = Mapping[str, float]
 `p_kw` is the last measured power, and is absent before the first measurement. Kinds add `soc`,
 `temperature_c`, `plugged_in` and the like.
 """
-
-
-class Quantity(StrEnum):
-    """What a series is, which settles how it is read and forecast."""
-
-    SOLAR = "solar"
-    WIND = "wind"
-    DEMAND = "demand"
-    TEMPERATURE = "temperature"
-    PRICE = "price"
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from ems.devices._level import attainable, follow
-from ems.devices.base import Device, Moment, Outlook, Quantity, State
+from ems.devices.base import Device, Moment, Outlook, State
 from ems.duration import Duration
 from ems.horizon import Array
+from ems.quantity import Quantity
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _NOTICEABLE_C = 0.02

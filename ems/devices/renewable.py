@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from ems.devices.base import Device, Moment, Outlook, Quantity, State
+from ems.devices.base import Device, Moment, Outlook, State
 from ems.horizon import Array
+from ems.quantity import Quantity
 from ems.solving.statement import Figures
 
 

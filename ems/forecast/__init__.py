@@ -7,11 +7,11 @@ Feed a `VisitPredictor` each finished stay of a vehicle in the same way.
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from ems.devices.base import Quantity
 from ems.forecast.base import Forecaster
 from ems.forecast.history import HistoryForecaster
 from ems.forecast.persistence import PersistenceForecaster
 from ems.forecast.visits import VisitPredictor
+from ems.quantity import Quantity
 
 __all__ = ["Forecaster", "VisitPredictor", "make_forecaster"]
 

@@ -4,11 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from zoneinfo import ZoneInfo
 
-from ems.devices.base import Quantity
 from ems.forecast.clock import DAY_S, DayClock
 from ems.horizon import Array, Horizon
-
-POWERS = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)
+from ems.quantity import POWERS, Quantity
 
 
 class Forecaster(ABC):

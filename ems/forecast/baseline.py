@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.forecast.clock import SLOTS, is_weekend
 from ems.horizon import Array
+from ems.quantity import Quantity
 
 HISTORY_DAYS = 28
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.forecast.clock import DAY_S
 from ems.horizon import Array
+from ems.quantity import Quantity
 
 _HOUR_S = 3600.0
 _LEADS_S = np.array([0, 5 / 60, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 24, 48]) * _HOUR_S

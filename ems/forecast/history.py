@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.special import erfcx
 
-from ems.devices.base import Quantity
 from ems.forecast.base import Forecaster
 from ems.forecast.baseline import HISTORY_DAYS, Profile, first_guess, fit_profile
 from ems.forecast.clock import DAY_S, SLOT_S, SLOTS
 from ems.forecast.correction import Correction, Departures
 from ems.horizon import Array, Horizon
+from ems.quantity import Quantity
 
 _SLOT_MIDDLES_S = (np.arange(SLOTS) + 0.5) * SLOT_S
 _ABOVE_ENVELOPE = 1.15

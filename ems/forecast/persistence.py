@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.forecast.base import Forecaster
 from ems.forecast.baseline import first_guess
 from ems.forecast.clock import DAY_S, SLOT_S
 from ems.horizon import Array, Horizon
+from ems.quantity import Quantity
 
 
 class PersistenceForecaster(Forecaster):

@@ -1,49 +1,21 @@
-"""The connection to the public grid: its limits and what the exchange costs. Import is positive."""
+"""The connection to the public grid. Import is positive."""
 
-from dataclasses import dataclass
-
-import cvxpy as cp
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from ems.grid.imbalance import ImbalanceCharge
+from ems.grid.outlook import GridOutlook
+from ems.grid.tariff import Tariff
 from ems.horizon import Array, Horizon
-from ems.solving.statement import Figures, Statement, Symbols
 
 
-@dataclass(frozen=True)
-class GridOutlook:
-    """What the coordinator believes as it plans. Arrays have one value for each step."""
-
-    horizon: Horizon
-    buy_price: Array
-    sell_price: Array
-    import_limit_kw: Array
-    """Infinite where there is none, as is the export limit."""
-    export_limit_kw: Array
-    islanded: bool = False
-    recent_kw: tuple[float, ...] = ()
-    """The exchange measured in the steps just before, oldest first. The last two count."""
-    elapsed_s: float = 0.0
-    """How much of the first step is over."""
-    imbalance_charge: ImbalanceCharge | None = None
-
-    @property
-    def hours(self) -> Array:
-        return self.horizon.hours_left(self.elapsed_s)
-
-
-class Grid(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+class Grid(Tariff):
+    """The site file's `[grid]` table: the connection's place, mode and limits, and its tariff."""
 
     bus: str | None = None
     voltage_pu: float = Field(1.0, ge=0.5, le=1.5)
     islanded: bool = False
     import_limit_kw: float | None = Field(None, ge=0)
     export_limit_kw: float | None = Field(None, ge=0)
-    range_cost_per_kw: float = Field(0.0, ge=0)
-    step_cost_per_kw: float = Field(0.0, ge=0)
-    curvature_cost_per_kw2: float = Field(0.0, ge=0)
 
     def outlook(
         self,
@@ -62,92 +34,3 @@ class Grid(BaseModel):
         return GridOutlook(
             horizon, buy_price, sell, imports, exports, self.islanded, recent_kw, elapsed_s
         )
-
-    def energy_cost(self, import_kw: Array, outlook: GridOutlook) -> float:
-        if outlook.islanded:
-            return 0.0
-        price = np.where(import_kw > 0, outlook.buy_price, outlook.sell_price)
-        return float((price * import_kw) @ outlook.hours)
-
-    def smoothing_cost(self, import_kw: Array, outlook: GridOutlook) -> float:
-        if outlook.islanded:
-            return 0.0
-        since_last = np.append(outlook.recent_kw[-1:], import_kw)
-        bends = np.diff(np.append(outlook.recent_kw[-2:], import_kw), 2)
-        return float(
-            self.range_cost_per_kw * np.ptp(since_last)
-            + self.step_cost_per_kw * np.abs(np.diff(since_last)).sum()
-            + self.curvature_cost_per_kw2 * (bends @ bends)
-        )
-
-    def cost(self, import_kw: Array, outlook: GridOutlook) -> float:
-        """The whole true cost. Each of its terms also has a place in `figures` and `statement`."""
-        cost = self.energy_cost(import_kw, outlook) + self.smoothing_cost(import_kw, outlook)
-        return cost + (
-            outlook.imbalance_charge.cost(import_kw, outlook.hours)
-            if outlook.imbalance_charge
-            else 0.0
-        )
-
-    def turnover(self, import_kw: Array, outlook: GridOutlook) -> float:
-        """All the money paid or earned: the yardstick for a difference in cost."""
-        if outlook.islanded:
-            return 0.0
-        price = np.where(import_kw > 0, outlook.buy_price, outlook.sell_price)
-        beside_energy = self.cost(import_kw, outlook) - self.energy_cost(import_kw, outlook)
-        return float(np.abs(price * import_kw) @ outlook.hours) + abs(beside_energy)
-
-    def figures(self, outlook: GridOutlook, exporting: Array) -> Figures:
-        """The numbers for `statement`.
-
-        A selling price above the buying price is not convex. Such a step gets one price for both
-        directions: the selling price where `exporting` is 1, the buying price where it is 0.
-        """
-        steps, hours = outlook.horizon.steps, outlook.hours
-        spread = outlook.buy_price - outlook.sell_price
-        price = outlook.buy_price - np.minimum(spread, 0) * exporting
-        figures: Figures = {"slope": price * hours}
-        if np.any(spread > 0):
-            # Where the prices are equal the export is held at zero, by any positive cost.
-            figures["has_spread"] = (spread > 0).astype(float)
-            figures["spread_cost"] = np.where(spread > 0, spread, spread.max()) * hours
-        recent = outlook.recent_kw[-2:]
-        smoothing = {
-            "range_cost": self.range_cost_per_kw,
-            "step_cost": self.step_cost_per_kw if steps + len(recent) > 1 else 0.0,
-            "curvature_cost": self.curvature_cost_per_kw2 if steps + len(recent) > 2 else 0.0,
-        }
-        figures |= {name: cost for name, cost in smoothing.items() if cost}
-        if recent and any(smoothing.values()):
-            figures["recent"] = np.array(recent, dtype=float)
-        return figures | (
-            outlook.imbalance_charge.figures(hours) if outlook.imbalance_charge else {}
-        )
-
-    @staticmethod
-    def statement(g: cp.Expression, given: Symbols) -> Statement:
-        """The cost of the import `g`."""
-        stated = Statement(given["slope"] @ g, [])
-        if "spread_cost" in given:
-            export = cp.Variable(g.size)
-            stated.constraints += [export >= 0, export >= -cp.multiply(given["has_spread"], g)]
-            stated.cost += given["spread_cost"] @ export
-        whole = cp.hstack([given["recent"], g]) if "recent" in given else g
-        since_last = whole[-g.size - 1 :]
-        if "range_cost" in given:
-            top, bottom = cp.Variable(), cp.Variable()
-            stated.constraints += [since_last <= top, since_last >= bottom]
-            stated.cost += given["range_cost"] * (top - bottom)
-        if "step_cost" in given:
-            size = cp.Variable(since_last.size - 1)
-            stated.constraints += [size >= cp.diff(since_last), size >= -cp.diff(since_last)]
-            stated.cost += given["step_cost"] * cp.sum(size)
-        if "curvature_cost" in given:
-            bend = cp.Variable(whole.size - 2)
-            stated.constraints.append(bend == cp.diff(whole, 2))
-            stated.cost += given["curvature_cost"] * cp.sum_squares(bend)
-        if "imbalance_cost" in given:
-            imbalance_charge = ImbalanceCharge.statement(g, given)
-            stated.constraints += imbalance_charge.constraints
-            stated.cost += imbalance_charge.cost
-        return stated

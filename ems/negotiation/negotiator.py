@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.grid.connection import Grid, GridOutlook
+from ems.grid.connection import Grid
+from ems.grid.outlook import GridOutlook
 from ems.negotiation.iteration import Iteration, Outcome
 from ems.negotiation.messages import Ask, Link, Question
 from ems.negotiation.methods import METHODS, Iterate

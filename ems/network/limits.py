@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.feeder import Feeder, Flows
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ems.devices.base import Device, Outlook
-from ems.grid.connection import Grid, GridOutlook
+from ems.grid.connection import Grid
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.feeder import Flows
 from ems.network.limits import power_tolerance_kw

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import cvxpy as cp
 import numpy as np
 
-from ems.grid.connection import Grid, GridOutlook
+from ems.grid.connection import Grid
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.branch_flow import BranchFlow
 from ems.network.feeder import Complex, Feeder, Flows

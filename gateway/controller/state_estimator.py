@@ -31,7 +31,7 @@ class StateEstimator:
         self._forecasts: dict[str, KnownForecast | LearntForecast] = {
             key: KnownForecast(method if isinstance(method, Series) else series)
             if isinstance(method, Series) or method == "series"
-            else LearntForecast(site, device, key, method, store, now)
+            else LearntForecast(site, series, device.quantities[key], key, method, store, now)
             for key, series in device.series.items()
         }
         self._visits = None

@@ -11,7 +11,7 @@ import structlog
 
 from device_adapters import Reading
 from ems.balancing.balancer import Balancer, Target
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
 from gateway.coordinator.commitment.day_ahead import Commitment

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.site import Site
 from gateway.state.operator_settings import Profile, Settings

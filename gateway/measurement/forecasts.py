@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.forecast import make_forecaster
 from ems.horizon import Array, Horizon
+from ems.quantity import Quantity
 from gateway.measurement.step_means import StepMeans
 from gateway.series import Series
-from gateway.site import OwnedDevice, Site
+from gateway.site import Site
 from gateway.state.store import Observation, Store
 
 _MOST_STEPS_FROM_FILE = 50_000
@@ -37,22 +37,21 @@ class KnownForecast:
 
 
 class LearntForecast:
-    """A forecast from the controller's own readings. The series gives only its past."""
+    """A forecast from a party's own readings, stored under `key`. The series gives its past."""
 
     note = None
 
     def __init__(
         self,
         site: Site,
-        device: OwnedDevice,
+        series: Series,
+        quantity: Quantity,
         key: str,
         method: Literal["history", "persistence"],
         store: Store,
         now: float,
     ) -> None:
-        self._site, self._key, self._store = site, key, store
-        self._series = series = device.series[key]
-        quantity = device.quantities[key]
+        self._site, self._series, self._key, self._store = site, series, key, store
         prior = series.at(now - 1) if quantity is Quantity.TEMPERATURE else series.peak
         self._forecaster = make_forecaster(method, quantity, site.step_s, site.zone, prior)
         self._lock = threading.Lock()

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.horizon import Array
+from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
 from gateway.series.parsing.load import file_version, load_curve

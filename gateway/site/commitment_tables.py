@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from device_adapters import Limits, Role
 from ems.commitment.hours import HOUR_S
 from ems.commitment.terms import CommitmentTerms
-from ems.devices.base import Quantity
+from ems.quantity import Quantity
 from gateway.series import Series
 from gateway.site.document import Document, Key
 from gateway.site.parts import Parts, within

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 from device_adapters import Limits, Role
 from ems.balancing.settings import Balancing
-from ems.devices.base import Quantity
 from ems.grid.connection import Grid
+from ems.quantity import Quantity
 from gateway.bundled import EXAMPLES
 from gateway.errors import InputError
 from gateway.files.times import parse_time

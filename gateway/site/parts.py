@@ -7,8 +7,8 @@ from typing import TypeAlias
 from zoneinfo import ZoneInfo
 
 from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, field_context
-from ems.devices.base import Quantity
 from ems.duration import parse_duration
+from ems.quantity import Quantity
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from gateway.series import Series, SeriesSpec, open_series

@@ -12,12 +12,13 @@ from zoneinfo import ZoneInfo
 from device_adapters import FieldConfig, Limits, Role
 from ems.balancing.settings import Balancing
 from ems.commitment.terms import CommitmentTerms
-from ems.devices.base import Device, Quantity
+from ems.devices.base import Device
 from ems.devices.battery import Battery
 from ems.grid.connection import Grid
 from ems.horizon import Horizon
 from ems.network.topology import Network
 from ems.planning.weights import Weights
+from ems.quantity import Quantity
 from gateway.iec61850.security.access import Access, Address
 from gateway.series import Series
 

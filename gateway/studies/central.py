@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.plan import Plan
 from ems.planning.central import CentralPlanner, Placed
 from gateway.controller.core import Controller

@@ -10,7 +10,7 @@ from ems.commitment.request import Request
 from ems.commitment.sharing import Shares
 from ems.devices.building import Building
 from ems.devices.load import Load
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Ask, Question, Remark
 from ems.plan import Plan

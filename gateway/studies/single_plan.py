@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.messages import Answer, Question
 from ems.plan import NoPlan

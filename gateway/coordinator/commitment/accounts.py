@@ -11,7 +11,7 @@ import structlog
 
 from ems.commitment.hours import HOUR_S, day_of, hour_start
 from ems.commitment.ledger import Entry, Ledger, Use
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import SharedPlan

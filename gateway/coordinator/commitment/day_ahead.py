@@ -10,8 +10,8 @@ import numpy as np
 import structlog
 
 from ems.commitment.hours import HOUR_S, hour_start, hours_between, hours_of, midnight
-from ems.grid.connection import GridOutlook
 from ems.grid.imbalance import ImbalanceCharge
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan
 from gateway.coordinator.commitment.accounts import Accounts

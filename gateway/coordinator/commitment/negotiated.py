@@ -11,7 +11,7 @@ import numpy as np
 
 from ems.commitment.request import Request
 from ems.commitment.sharing import Shares, share
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
 from ems.negotiation.subproblems import fault_in

@@ -8,7 +8,7 @@ import numpy as np
 
 from ems.commitment.request import Request, request_for
 from ems.commitment.sharing import Shares
-from ems.grid.connection import GridOutlook
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.network.limits import power_tolerance_kw
 from ems.plan import NoPlan, Plan

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.horizon import Array
+from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.files.text import read_bytes
 from gateway.series.curve import Curve, Note, show_length, show_time

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from ems.devices.base import Quantity
 from ems.horizon import Array
+from ems.quantity import Quantity
 
 Mask = NDArray[np.bool_]
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-from ems.devices.base import Quantity
+from ems.quantity import Quantity
 from gateway.series.parsing.shapes import plain, words
 
 Measure = Literal["power", "energy", "price", "temperature"]

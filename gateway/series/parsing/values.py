@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ems.devices.base import Quantity
 from ems.horizon import Array
+from ems.quantity import Quantity
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.numbers import decimal_evidence, is_number, read_numbers
 from gateway.series.parsing.readings import Readings

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.forecast import mean_of_past_days, replay
-from ems.devices.base import Quantity
 from ems.forecast import make_forecaster
 from ems.horizon import Horizon
+from ems.quantity import Quantity
 from gateway.bundled import EXAMPLES
 from gateway.series import SeriesSpec, open_series
 

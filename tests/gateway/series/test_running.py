@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from ems.devices.base import Quantity
+from ems.quantity import Quantity
 from gateway.cli import main
 from gateway.errors import InputError
 from gateway.series import SeriesSpec, open_series

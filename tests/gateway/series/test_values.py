@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ems.devices.base import Quantity
+from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.series.parsing.numbers import read_numbers
 from tests.gateway.series.helper import means, moments, read, tidy, values, when, workbook
