@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from ems.devices.base import Device, Outlook
+from ems.devices.base import Device
+from ems.devices.inputs import Outlook
 from ems.horizon import Array
 from ems.planning.central import Placed
 from ems.planning.site_model import SiteModel

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ems.devices.base import Moment, Outlook
+from ems.devices.inputs import Moment, Outlook
 from ems.horizon import Array
 from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.negotiator import Member, Negotiator

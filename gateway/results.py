@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ems.devices.base import Outlook
+from ems.devices.inputs import Outlook
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.plan import Plan

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from zoneinfo import ZoneInfo
 
 from device_adapters import Role, Setpoint
-from ems.devices.base import Moment
+from ems.devices.inputs import Moment
 from ems.network.powerflow import PowerFlow
 from gateway.site import OwnedDevice, Site
 from sim_ieds.field import Nameplate
@@ -27,7 +27,7 @@ class Machine:
             limits.min_kw,
             limits.max_kw,
             model.rating_kva,
-            getattr(model, "capacity_kwh", None),
+            model.nameplate.capacity_kwh,
         )
         self.state = model.initial_state()
         self.series: Mapping[str, float] = {}

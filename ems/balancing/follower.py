@@ -1,15 +1,13 @@
 """A controller's side: it turns the signals into smooth power, and tells nobody anything."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 from ems.balancing.merit_order import Headroom, around_plan, pace, without_plan
 from ems.balancing.settings import Balancing
 from ems.balancing.signals import HANDOVER_PERIODS, SMOOTHING_PERIODS, Level, Signal
-from ems.devices.base import Device, Moment, State
-from ems.devices.battery import Battery
-from ems.devices.load import Load
+from ems.devices.base import Device
+from ems.devices.inputs import Moment, State
 
 __all__ = ["Follower"]
 
@@ -17,8 +15,6 @@ _SIGNALS = {int(signal): signal for signal in Signal}
 _SLEW = 0.15
 """The share of its size by which a correction may change in one period."""
 _NEGLIGIBLE = 1e-4
-_LASTING_S = 900.0
-"""A battery offers only what it can keep up for this long, so it never stops abruptly."""
 
 
 class _Tick(NamedTuple):
@@ -32,7 +28,7 @@ class _Tick(NamedTuple):
 class Follower:
     def __init__(self, device: Device, size_kw: float, settings: Balancing) -> None:
         self._device, self._size_kw, self._settings = device, size_kw, settings
-        self._follows_series = device.role == "source" or isinstance(device, Load)
+        self._follows_series = device.available_power_key is not None
         self._level = Level()
         self._heard, self._seconds = -math.inf, settings.tick
         self._last = _Tick(-math.inf, 0.0, 0.0, 0.0)
@@ -96,8 +92,7 @@ class Follower:
         if base_kw is None:
             base_kw = low if device.role == "generator" else device.natural_power(state, moment)
         base_kw = min(max(base_kw, low), high)
-        if isinstance(device, Battery):
-            low, high = device.power_range(state, replace(moment, seconds=_LASTING_S))
+        low, high = device.sustained_range(state, moment) or (low, high)
         return Headroom(min(low, base_kw), base_kw, max(high, base_kw))
 
     def _notice_silence(self, now: float) -> None:

@@ -1,4 +1,4 @@
-"""The power that a level asks of a device. This is where the order of giving way is set.
+"""The power that a level asks of a device. Each kind states its own priority:
 
     tier   below the plan (surplus)             above the plan (deficit)
     1      storage, generators, deferred load   storage, generators
@@ -13,21 +13,21 @@ import math
 from typing import NamedTuple
 
 from ems.balancing.signals import MERIT_ORDER, TIER
-from ems.devices._windows import daily
-from ems.devices.base import Device, Moment, State
-from ems.devices.building import Building
-from ems.devices.deferrable_load import DeferrableLoad
-from ems.devices.dump_load import DumpLoad
-from ems.devices.ev import Vehicle
-from ems.devices.generator import Generator
-from ems.devices.load import Load
-from ems.devices.renewable import Renewable
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, State
 
-_TAKE_BACK = 1 / 8
+_SPANS: dict[Priority, tuple[float, float]] = {
+    Priority.RESTORE: (0, 1 / 8),
+    Priority.STOP_DUMPING: (0, 1 / 4),
+    Priority.DISPATCH: (0, 1),
+    Priority.SHIFT: (1, 2),
+    Priority.CURTAIL: (2, 3),
+    Priority.LAST_RESORT: (3, 4),
+}
+"""The tiers over which a device of each priority goes from its plan to its limit."""
 _NARROWEST = 1 / 4
 """The least part of a tier over which a device moves, however flat its cost."""
-_SPARE_S = 1800.0
-"""A load with less time than this to spare cannot count on catching up."""
 
 _CHEAPEST_PER_KWH = 1e-3
 _COST_SPAN = 16.0
@@ -58,7 +58,7 @@ def around_plan(
     end = headroom.high if level > 0 else headroom.low
     if not level or end == headroom.base:
         return headroom.base
-    first, last = _deficit_tier(device, state, moment) if level > 0 else _surplus_tier(device)
+    first, last = _SPANS[device.balancing_priority(level > 0, state, moment)]
     if price is not None and last - first == 1:
         first, last = _place_by_cost(device, first, headroom.base, end, moment, price)
     return headroom.base + (end - headroom.base) * _share(abs(level) / TIER, first, last)
@@ -103,59 +103,11 @@ def pace(device: Device, level: int, kw: float, moment: Moment, size_kw: float) 
     return abs(level - TIER - progress * MERIT_ORDER) / _FULL_PACE
 
 
-def _deficit_tier(device: Device, state: State, moment: Moment) -> tuple[float, float]:
-    if device.role == "source":
-        return 0, _TAKE_BACK
-    if isinstance(device, DumpLoad):
-        return 0, 2 * _TAKE_BACK
-    if isinstance(device, Vehicle | DeferrableLoad):
-        return (1, 2) if _spare_s(device, state, moment) > _SPARE_S else (3, 4)
-    if isinstance(device, Building):
-        return 1, 2
-    return (2, 3) if device.role == "load" else (0, 1)
-
-
-def _surplus_tier(device: Device) -> tuple[float, float]:
-    if device.role == "source":
-        return 2, 3
-    if isinstance(device, Load):
-        return 0, _TAKE_BACK
-    return (1, 2) if isinstance(device, DumpLoad | Building) else (0, 1)
-
-
-def _spare_s(device: Vehicle | DeferrableLoad, state: State, moment: Moment) -> float:
-    """How long it could pause, and still get its energy in time at full power."""
-    if isinstance(device, Vehicle):
-        opens, closes = device.arrival, device.departure
-        missing = device.soc_desired - state.get("soc", device.soc_initial)
-        kwh = missing * device.capacity_kwh / device.charge_efficiency
-    else:
-        opens, closes = device.start, device.deadline
-        kwh = device.min_kwh - state.get("window_kwh", 0.0)
-    windows = daily(opens, closes, moment.zone, moment.start, moment.start)
-    kw = -device.rated_range_kw({})[0]
-    return windows[0][1] - moment.start - 3600 * kwh / kw if windows and kw else 0.0
-
-
-def _marginal_cost(device: Device, moment: Moment) -> tuple[float, float]:
-    """The cost of a further kWh at zero power, and its rise with each kW."""
-    if isinstance(device, Generator):
-        return device.cost_per_kwh, 2 * device.cost_per_kw2h
-    if isinstance(device, Renewable):
-        curtailing = 2 * device.curtailment_cost_per_kw2h
-        cost = device.cost_per_kwh - curtailing * moment.series["available_kw"]
-        return cost, 2 * device.cost_per_kw2h + curtailing
-    if isinstance(device, Load):
-        shedding = 2 * device.shed_cost_per_kw2h
-        return shedding * moment.series["demand_kw"], shedding
-    return 0.0, 0.0
-
-
 def _place_by_cost(
     device: Device, tier: float, base: float, end: float, moment: Moment, price: float
 ) -> tuple[float, float]:
     """The part of its tier over which it moves: the further its cost from the price, the later."""
-    cost, rise = _marginal_cost(device, moment)
+    cost, rise = device.marginal_cost_curve(moment)
     if not (cost or rise):
         return tier, tier + 1
     scale = max(abs(price), _CHEAPEST_PER_KWH)
@@ -166,12 +118,13 @@ def _place_by_cost(
 
 def _is_free(device: Device, moment: Moment) -> bool:
     """Sun or wind that costs nothing to use in full."""
-    cost, rise = _marginal_cost(device, moment)
-    return device.role == "source" and cost + rise * moment.series["available_kw"] <= 0
+    cost, rise = device.marginal_cost_curve(moment)
+    key = device.available_power_key if device.role == "source" else None
+    return key is not None and cost + rise * moment.series[key] <= 0
 
 
 def _rising_cost(device: Device, moment: Moment, size_kw: float) -> tuple[float, float]:
-    cost, rise = _marginal_cost(device, moment)
+    cost, rise = device.marginal_cost_curve(moment)
     return cost, max(rise, _FLATTEST * max(cost, _CHEAPEST_PER_KWH) / max(size_kw, 1e-9))
 
 

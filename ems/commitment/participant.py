@@ -7,23 +7,22 @@ import numpy as np
 
 from ems.commitment.request import Request
 from ems.commitment.sharing import price_level
-from ems.devices._level import follow
-from ems.devices.base import Device, Moment, Outlook
-from ems.devices.building import Building
+from ems.devices.base import Device
+from ems.devices.capabilities import OffersFlexibility
+from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Question, Remark
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
-from ems.solving.statement import Objective
+from ems.solving.statement import Figures, Objective
 
 _RELUCTANCE = 0.02
 """A change by the heater's whole size is worth this share less at the margin.
 
 It makes the best change unique, also for a building that puts no price on its comfort.
 """
-_ROOM = 1e-5
+_MARGIN = 1e-5
 _YEAR_S = 366 * 86400
-_CELSIUS = "temperature_c"
 
 
 class _Refusal(Exception):
@@ -33,7 +32,7 @@ class _Refusal(Exception):
 @dataclass(frozen=True)
 class _Agreed:
     outlook: Outlook
-    offset_c: float
+    offset: float
     change_kw: Array
 
 
@@ -48,8 +47,9 @@ class Participant:
         self, device: Device, size_kw: float, outlook_for: Callable[[float, float, int], Outlook]
     ) -> None:
         self._device, self._size_kw, self._outlook_for = device, size_kw, outlook_for
+        self._flexible = device if isinstance(device, OffersFlexibility) else None
         self._outlook: Outlook | None = None
-        self._baseline_kw, self._offset_c = np.zeros(0), 0.0
+        self._baseline_kw, self._offset = np.zeros(0), 0.0
         self._agreed: _Agreed | None = None
         self._offering: tuple[Request, ProximalOperator] | None = None
         self._offer = Answer(0, np.zeros(0), np.zeros(0))
@@ -71,31 +71,27 @@ class Participant:
     def note_in_force(self, start: float, p_kw: Array) -> None:
         outlook = self._outlook
         if outlook and (start, p_kw.size) == (outlook.horizon.start, outlook.horizon.steps):
-            self._agreed = _Agreed(outlook, self._offset_c, p_kw - self._baseline_kw)
+            self._agreed = _Agreed(outlook, self._offset, p_kw - self._baseline_kw)
 
     def model_for(self, request: Request) -> DeviceModel:
         """The building within its band, and between its declared power and the request."""
         whole, steps = self._outlook, request.horizon.steps
-        if whole is None or not _begins(whole.horizon, request.horizon):
+        if whole is None or self._flexible is None or not _begins(whole.horizon, request.horizon):
             raise _Refusal("it has declared nothing for this horizon")
         series = {key: values[:steps] for key, values in whole.series.items()}
         outlook = replace(whole, horizon=request.horizon, series=series)
         model = DeviceModel(self._device, outlook, self._size_kw, 1.0)
         given, baseline = model.figures, self._baseline_kw[:steps]
         reluctance = _RELUCTANCE * price_level(request.price) / self._size_kw * outlook.hours
-        changed = {
+        changed: Figures = {
             "low": np.maximum(given["low"], baseline + np.minimum(request.kw, 0)),
             "high": np.minimum(given["high"], baseline + np.maximum(request.kw, 0)),
             "slope": -reluctance * baseline,
             "square_cost": reluctance / 2,
         }
-        if "floor" in given:
-            # Changing nothing is always allowed, and moving further out of the band never is.
-            level = follow(np.asarray(given["keep"]), given["drift"] - given["uptake"] * baseline)
-            room = _ROOM * self._size_kw * outlook.horizon.hours
-            changed["floor"] = np.minimum(given["floor"], level - room)
-            changed["ceiling"] = np.maximum(given["ceiling"], level + room)
-        model.revise({**changed})
+        # Changing nothing is always allowed, and moving further out of the band never is.
+        margin_kwh = _MARGIN * self._size_kw * outlook.horizon.hours
+        model.revise(changed | self._flexible.admitting(given, baseline, margin_kwh))
         return model
 
     def _answer(self, question: Question) -> Answer:
@@ -130,19 +126,13 @@ class Participant:
 
     def _declare(self, question: Question) -> Answer:
         self._has_declared, self._offering = False, None
-        if not isinstance(self._device, Building):
+        if (flexible := self._flexible) is None:
             return Answer(question.round, 0 * question.price_p, 0 * question.price_p)
         outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
-        away_c = outlook.state[_CELSIUS] - self._device.setpoint_c
-        # A change that was agreed and not delivered has caused nothing.
-        offset_c = float(np.clip(self._caused_c(outlook.now), min(away_c, 0), max(away_c, 0)))
-        state, baseline = {_CELSIUS: outlook.state[_CELSIUS] - offset_c}, []
-        for moment in _moments(outlook):
-            baseline.append(self._device.natural_power(state, moment))
-            state = dict(self._device.advance(state, baseline[-1], moment))
-        if not np.isfinite(baseline).all():
+        baseline_kw, offset = flexible.baseline(outlook, self._offset_at(flexible, outlook.now))
+        if not np.isfinite(baseline_kw).all():
             raise _Refusal("its state or its forecast is not a number")
-        self._outlook, self._offset_c, self._baseline_kw = outlook, offset_c, np.array(baseline)
+        self._outlook, self._offset, self._baseline_kw = outlook, offset, baseline_kw
         self._has_declared = True
         return self._schedule(question, self._baseline_kw, Remark.FLEXIBLE)
 
@@ -160,26 +150,18 @@ class Participant:
     def _schedule(self, question: Question, p_kw: Array, remark: Remark) -> Answer:
         return Answer(question.round, p_kw, p_kw * self._device.kvar_per_kw, remark)
 
-    def _caused_c(self, now: float) -> float:
-        """The model is linear, so the changes' effect is its answer to them alone."""
+    def _offset_at(self, flexible: OffersFlexibility, now: float) -> float:
+        """What the changes agreed so far have caused."""
         if (agreed := self._agreed) is None:
             return 0.0
-        state = {_CELSIUS: agreed.offset_c}
-        for moment, kw in zip(_moments(agreed.outlook), agreed.change_kw.tolist(), strict=True):
+        offset = agreed.offset
+        for moment, kw in zip(agreed.outlook.moments(), agreed.change_kw.tolist(), strict=True):
             if (seconds := min(moment.seconds, now - moment.start)) <= 0:
                 break
-            alone = Moment(moment.start, seconds, moment.zone, {"ambient_c": 0.0})
-            state = dict(self._device.advance(state, kw, alone))
-        return state[_CELSIUS]
+            offset = flexible.offset_after(offset, kw, replace(moment, seconds=seconds))
+        return offset
 
 
 def _begins(whole: Horizon, part: Horizon) -> bool:
     is_aligned = abs(whole.start - part.start) < 0.5 and abs(whole.step_s - part.step_s) < 0.5
     return is_aligned and part.steps <= whole.steps
-
-
-def _moments(outlook: Outlook) -> list[Moment]:
-    seconds, zone = outlook.hours * 3600, outlook.horizon.zone
-    starts = outlook.horizon.edges[1:] - seconds
-    rows = np.column_stack([starts, seconds, outlook.series["ambient_c"]]).tolist()
-    return [Moment(start, span, zone, {"ambient_c": celsius}) for start, span, celsius in rows]

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ems.devices._level import attainable, follow
-from ems.devices.base import Device, Moment, Outlook, Repair, State
+from ems.devices.base import Device, Repair
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols, previous
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator
 
-from ems.devices.base import Outlook
+from ems.devices.inputs import Moment, Outlook
 
 
 def _parse_clock(value: object) -> str:
@@ -49,6 +49,12 @@ def daily(
         if closing > max(start, opening):
             windows.append((opening, closing))
     return windows
+
+
+def spare_s(opens: str, closes: str, moment: Moment, kwh: float, kw: float) -> float:
+    """How long a load could pause, and still take `kwh` at `kw` before the open window closes."""
+    windows = daily(opens, closes, moment.zone, moment.start, moment.start)
+    return windows[0][1] - moment.start - 3600 * kwh / kw if windows and kw else 0.0
 
 
 @lru_cache(maxsize=8192)  # Each tick asks for the same few days.

@@ -5,74 +5,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar, Literal, TypeAlias
-from zoneinfo import ZoneInfo
+from typing import ClassVar, Literal
 
 import cvxpy as cp
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from ems.horizon import Array, Horizon
-from ems.quantity import Quantity
+from ems.devices.capabilities import Nameplate, Priority
+from ems.devices.inputs import Moment, Outlook, State
+from ems.horizon import Array
+from ems.quantity import POWERS, Quantity
 from ems.solving.statement import Figures, Statement, Symbols
-
-State: TypeAlias = Mapping[str, float]
-"""What a device carries from one moment to the next, by the keys of its readings.
-
-`p_kw` is the last measured power, and is absent before the first measurement. Kinds add `soc`,
-`temperature_c`, `plugged_in` and the like.
-"""
-
-
-@dataclass(frozen=True)
-class Visit:
-    """One stay of a vehicle at its charger."""
-
-    arrival: float
-    departure: float
-    soc: float
-    """On arrival."""
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What a controller believes as it plans."""
-
-    horizon: Horizon
-    state: State
-    series: Mapping[str, Array]
-    """The step means of each series that the kind names."""
-    elapsed_s: float = 0.0
-    """How much of the first step is over when `state` is measured."""
-    visits: Sequence[Visit] | None = None
-    """A vehicle's expected stays, in place of those that its clock times give."""
-
-    @property
-    def hours(self) -> Array:
-        """How long each step's power is held."""
-        return self.horizon.hours_left(self.elapsed_s)
-
-    @property
-    def now(self) -> float:
-        return self.horizon.start + self.elapsed_s
-
-
-@dataclass(frozen=True)
-class Moment:
-    """A short span of time, and the value of each of the kind's series during it."""
-
-    start: float
-    seconds: float
-    zone: ZoneInfo
-    series: Mapping[str, float]
-
-    @property
-    def hours(self) -> float:
-        return self.seconds / 3600
-
-    @property
-    def end(self) -> float:
-        return self.start + self.seconds
 
 
 @dataclass(frozen=True)
@@ -92,6 +35,8 @@ class Device(BaseModel, ABC):
 
     kinds: ClassVar[tuple[str, ...]]
     role: ClassVar[Literal["source", "storage", "generator", "load"]]
+    required_readings: ClassVar[tuple[str, ...]] = ("p_kw",)
+    """It is driven only while it reports all of these."""
 
     kind: str
     rating_kva: float | None = Field(None, gt=0)
@@ -160,6 +105,36 @@ class Device(BaseModel, ABC):
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
         """What a schedule fails to achieve, in plain words."""
         return []
+
+    @property
+    def available_power_key(self) -> str | None:
+        """The series that gives its power when nothing holds it back, if it has one."""
+        quantities = self.series_keys(self.kind)
+        return next((key for key, quantity in quantities.items() if quantity in POWERS), None)
+
+    @property
+    def soc_limits(self) -> tuple[float, float] | None:
+        """The charge that a stationary store keeps within. The guard enforces it as well."""
+        return None
+
+    @property
+    def nameplate(self) -> Nameplate:
+        """By default it has a capacity if it has the key `capacity_kwh`."""
+        return Nameplate(getattr(self, "capacity_kwh", None))
+
+    def sustained_range(self, state: State, moment: Moment) -> tuple[float, float] | None:
+        """The range that balancing may count on, where that is narrower than `power_range`."""
+        return None
+
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        """How soon it delivers more, or with `raising` false less, to balance the site."""
+        if self.role == "source":
+            return Priority.RESTORE if raising else Priority.CURTAIL
+        return Priority.CURTAIL if raising and self.role == "load" else Priority.DISPATCH
+
+    def marginal_cost_curve(self, moment: Moment) -> tuple[float, float]:
+        """The cost of delivering a further kWh at zero power, and its rise with each kW."""
+        return 0.0, 0.0
 
     @property
     def kvar_per_kw(self) -> float:

@@ -1,17 +1,22 @@
 """A stationary battery, which ends each plan at or above `soc_final`."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices.base import Moment, Outlook, State
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
+
+_SUSTAINED_S = 900.0
+"""It offers balancing only what it can keep up for this long, so it never stops abruptly."""
 
 
 class Battery(Storage):
     kinds = ("battery",)
+    required_readings = ("p_kw", "soc")
 
     soc_final: float | None = Field(None, ge=0, le=1)
     """By default `soc_initial` as written: a measured charge would let the goal drift."""
@@ -29,6 +34,13 @@ class Battery(Storage):
     def soc_at_end(self) -> float:
         final = self.soc_initial if self.soc_final is None else self.soc_final
         return min(max(final, self.soc_min), self.soc_max)
+
+    @property
+    def soc_limits(self) -> tuple[float, float]:
+        return self.soc_min, self.soc_max
+
+    def sustained_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        return self.power_range(state, replace(moment, seconds=_SUSTAINED_S))
 
     def stays(self, outlook: Outlook) -> list[Stay]:
         return [Stay(np.arange(outlook.horizon.steps), outlook.state.get("soc", self.soc_initial))]

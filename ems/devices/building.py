@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 from pydantic import Field, field_validator
 
 from ems.devices._level import attainable, follow
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Duration
 from ems.horizon import Array
 from ems.quantity import Quantity
@@ -64,6 +67,35 @@ class Building(Device):
         drive = moment.series["ambient_c"] - self.gain_c_per_kw * p_kw
         celsius = kept * self._celsius(state) + (1 - kept) * drive
         return {**state, "p_kw": p_kw, "temperature_c": celsius}
+
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        return Priority.SHIFT
+
+    def baseline(self, outlook: Outlook, offset: float) -> tuple[Array, float]:
+        """The thermostat's schedule. The offset is in °C, and fades by itself."""
+        away_c = self._celsius(outlook.state) - self.setpoint_c
+        # A change that was agreed and not delivered has caused nothing.
+        offset = float(np.clip(offset, min(away_c, 0), max(away_c, 0)))
+        state: State = {"temperature_c": self._celsius(outlook.state) - offset}
+        p_kw = []
+        for moment in outlook.moments():
+            p_kw.append(self.natural_power(state, moment))
+            state = self.advance(state, p_kw[-1], moment)
+        return np.array(p_kw), offset
+
+    def offset_after(self, offset: float, change_kw: float, moment: Moment) -> float:
+        """The model is linear, so the changes' effect is its answer to them alone."""
+        alone = replace(moment, series={"ambient_c": 0.0})
+        return self.advance({"temperature_c": offset}, change_kw, alone)["temperature_c"]
+
+    def admitting(self, figures: Figures, p_kw: Array, margin_kwh: float) -> Figures:
+        if "floor" not in figures:
+            return {}
+        level = follow(np.asarray(figures["keep"]), figures["drift"] - figures["uptake"] * p_kw)
+        return {
+            "floor": np.minimum(figures["floor"], level - margin_kwh),
+            "ceiling": np.maximum(figures["ceiling"], level + margin_kwh),
+        }
 
     def track(self, p_kw: Array, outlook: Outlook) -> Mapping[str, Array]:
         keep, drift = self._unpowered(outlook)

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from ems.devices._windows import ClockTime, daily, stretch
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices._windows import ClockTime, daily, spare_s, stretch
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
@@ -70,6 +72,12 @@ class DeferrableLoad(Device):
             before = state.get("window_kwh", 0.0) if opens <= moment.start else 0.0
             taken = before - p_kw * (moment.end - max(opens, moment.start)) / 3600
         return {**state, "p_kw": p_kw, "window_kwh": taken}
+
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        if not raising:
+            return Priority.DISPATCH
+        kwh, kw = self.min_kwh - state.get("window_kwh", 0.0), self.capped(self.max_kw)
+        return Priority.of_pause(spare_s(self.start, self.deadline, moment, kwh, kw))
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         taken = -p_kw * outlook.hours

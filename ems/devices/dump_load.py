@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 from pydantic import Field
 
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures
 
@@ -24,6 +26,9 @@ class DumpLoad(Device):
 
     def natural_power(self, state: State, moment: Moment) -> float:
         return 0.0
+
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        return Priority.STOP_DUMPING if raising else Priority.SHIFT
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         return -self.cost_per_kwh * float(p_kw @ outlook.hours)

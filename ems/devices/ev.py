@@ -1,14 +1,16 @@
 """An electric vehicle: a battery while it is plugged in, which should leave at `soc_desired`."""
 
 from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo
 
 import cvxpy as cp
 import numpy as np
 from pydantic import Field
 
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices._windows import ClockTime, daily, stretch
-from ems.devices.base import Moment, Outlook, State, Visit
+from ems.devices._windows import ClockTime, daily, spare_s, stretch
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
@@ -41,8 +43,7 @@ class Vehicle(Storage):
         return super().power_range(state, moment) if state.get("plugged_in", due) else (0.0, 0.0)
 
     def natural_power(self, state: State, moment: Moment) -> float:
-        missing = max(self.soc_desired - state.get("soc", self.soc_initial), 0.0)
-        kw = missing * self.capacity_kwh / self.charge_efficiency / max(moment.hours, 1e-9)
+        kw = self.short_kwh(state) / self.charge_efficiency / max(moment.hours, 1e-9)
         return max(self.power_range(state, moment)[0], -kw)
 
     def advance(self, state: State, p_kw: float, moment: Moment) -> State:
@@ -52,6 +53,21 @@ class Vehicle(Storage):
             after["soc"] = self.soc_initial
         return after
 
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        if not raising:
+            return Priority.DISPATCH
+        missing = self.soc_desired - state.get("soc", self.soc_initial)
+        kwh, kw = missing * self.capacity_kwh / self.charge_efficiency, self.max_charge_kw
+        spare = spare_s(self.arrival, self.departure, moment, kwh, self.capped(kw))
+        return Priority.of_pause(spare)
+
+    def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
+        windows = daily(self.arrival, self.departure, zone, start, end)
+        return [Visit(opens, closes, self.soc_initial) for opens, closes in windows]
+
+    def short_kwh(self, state: State) -> float:
+        return max(self.soc_desired - state.get("soc", self.soc_initial), 0.0) * self.capacity_kwh
+
     def stays(self, outlook: Outlook) -> list[Stay]:
         return list(self._chargings(outlook))
 
@@ -60,7 +76,6 @@ class Vehicle(Storage):
         return super().cost(p_kw, outlook) + self.shortfall_cost_per_kwh * short
 
     def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
-        """Each visit's departure, and the energy that a schedule leaves it short of."""
         soc = self.track(p_kw, outlook)["soc"]
         return [
             (stay.departure, max(stay.due_soc - soc[stay.steps[-1]], 0.0) * self.capacity_kwh)
@@ -111,9 +126,7 @@ class Vehicle(Storage):
         horizon, now = outlook.horizon, outlook.now
         expected = outlook.visits
         if expected is None:
-            until = max(horizon.end, now + _EARLY_S)
-            windows = daily(self.arrival, self.departure, horizon.zone, now, until)
-            expected = [Visit(opens, closes, self.soc_initial) for opens, closes in windows]
+            expected = self.usual_visits(horizon.zone, now, max(horizon.end, now + _EARLY_S))
         visits = sorted((v for v in expected if v.departure > now), key=lambda v: v.arrival)
         due = bool(visits) and visits[0].arrival <= now
         if not outlook.state.get("plugged_in", due):

@@ -7,7 +7,9 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices.base import Device
+from ems.devices.capabilities import Nameplate
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
@@ -41,6 +43,13 @@ class Generator(Device):
 
     def natural_power(self, state: State, moment: Moment) -> float:
         return self.power_range(state, moment)[0]
+
+    @property
+    def nameplate(self) -> Nameplate:
+        return Nameplate(technology="engine")
+
+    def marginal_cost_curve(self, moment: Moment) -> tuple[float, float]:
+        return self.cost_per_kwh, 2 * self.cost_per_kw2h
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         rate = self.cost_per_kw2h * p_kw**2 + self.cost_per_kwh * p_kw + self.cost_per_h

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.quantity import Quantity
 from ems.solving.statement import Figures
@@ -31,6 +33,13 @@ class Load(Device):
 
     def natural_power(self, state: State, moment: Moment) -> float:
         return self.power_range(state, moment)[0]
+
+    def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
+        return Priority.CURTAIL if raising else Priority.RESTORE
+
+    def marginal_cost_curve(self, moment: Moment) -> tuple[float, float]:
+        shedding = 2 * self.shed_cost_per_kw2h
+        return shedding * moment.series["demand_kw"], shedding
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         shed = np.maximum(outlook.series["demand_kw"], 0) + p_kw

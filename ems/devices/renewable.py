@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from ems.devices.base import Device, Moment, Outlook, State
+from ems.devices.base import Device
+from ems.devices.capabilities import Nameplate
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.quantity import Quantity
 from ems.solving.statement import Figures
@@ -34,6 +36,15 @@ class Renewable(Device):
 
     def natural_power(self, state: State, moment: Moment) -> float:
         return self.capped(max(moment.series["available_kw"], 0.0))
+
+    @property
+    def nameplate(self) -> Nameplate:
+        return Nameplate(technology="photovoltaic" if self.kind == "pv" else None)
+
+    def marginal_cost_curve(self, moment: Moment) -> tuple[float, float]:
+        curtailing = 2 * self.curtailment_cost_per_kw2h
+        cost = self.cost_per_kwh - curtailing * moment.series["available_kw"]
+        return cost, 2 * self.cost_per_kw2h + curtailing
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         curtailed = np.maximum(outlook.series["available_kw"], 0) - p_kw

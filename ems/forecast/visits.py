@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.base import Visit
+from ems.devices.inputs import Visit
 from ems.forecast.clock import DAY_S, DayClock, is_weekend
 from ems.horizon import Horizon
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ems.devices.base import Device, Outlook, Repair
+from ems.devices.base import Device, Repair
+from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import OBJECTIVES, Answer, Ask, Question, Remark
 from ems.negotiation.proximal import ProximalOperator, Terms

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems.devices.base import Device, Outlook
+from ems.devices.base import Device
+from ems.devices.inputs import Outlook
 from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array

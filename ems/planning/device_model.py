@@ -7,7 +7,8 @@ from functools import cache, partial
 import cvxpy as cp
 import numpy as np
 
-from ems.devices.base import Device, Outlook, Repair
+from ems.devices.base import Device, Repair
+from ems.devices.inputs import Outlook
 from ems.horizon import Array
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Problem

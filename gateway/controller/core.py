@@ -13,8 +13,7 @@ from device_adapters import Reading, Role, Setpoint
 from ems.balancing.follower import Follower
 from ems.balancing.signals import Signal
 from ems.commitment.participant import Participant
-from ems.devices.base import Moment, Outlook, State
-from ems.devices.battery import Battery
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
@@ -52,7 +51,7 @@ class Controller:
         self.device, self._site, self._store = device, site, store
         self._model, self._size_kw = device.model, site.devices[device.name].size_kw
         self._estimator = StateEstimator(site, device, store, now)
-        needed = ("p_kw", "soc") if isinstance(device.model, Battery) else ("p_kw",)
+        needed = device.model.required_readings
         self._gate = QualityGate(site.balancing.tick, needed) if device.field else None
         damping = DEFAULT_DAMPING if site.damping is None else site.damping
         weight = site.weights.of(device.model)

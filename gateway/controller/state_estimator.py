@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from device_adapters import Reading
-from ems.devices.base import Moment, Outlook, State
-from ems.devices.ev import Vehicle
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import Moment, Outlook, State
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Array, Horizon
 from gateway.controller.visits import VisitLog
@@ -35,7 +35,7 @@ class StateEstimator:
             for key, series in device.series.items()
         }
         self._visits = None
-        if isinstance(self._model, Vehicle) and method != "series":
+        if isinstance(self._model, PlugsIn) and method != "series":
             self._visits = VisitLog(self._model, VisitPredictor(site.zone), store)
 
     @property

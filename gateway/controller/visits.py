@@ -3,9 +3,8 @@
 import threading
 from dataclasses import astuple, replace
 
-from ems.devices._windows import daily
-from ems.devices.base import State, Visit
-from ems.devices.ev import Vehicle
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import State, Visit
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Horizon
 from gateway.state.store import Store
@@ -14,7 +13,7 @@ _KEPT_VISITS = 100
 
 
 class VisitLog:
-    def __init__(self, vehicle: Vehicle, predictor: VisitPredictor, store: Store) -> None:
+    def __init__(self, vehicle: PlugsIn, predictor: VisitPredictor, store: Store) -> None:
         self._vehicle, self._predictor, self._store = vehicle, predictor, store
         self._lock = threading.Lock()
         self._finished = [Visit(*row) for row in store.get("visits") or ()]
@@ -39,8 +38,6 @@ class VisitLog:
         self._current, self._saw_arrival = None, True
 
     def predict(self, horizon: Horizon, now: float) -> list[Visit]:
-        vehicle = self._vehicle
-        windows = daily(vehicle.arrival, vehicle.departure, horizon.zone, now, horizon.end)
-        usual = [Visit(opens, closes, vehicle.soc_initial) for opens, closes in windows]
+        usual = self._vehicle.usual_visits(horizon.zone, now, horizon.end)
         with self._lock:
             return self._predictor.predict(horizon, now, usual, self._current)

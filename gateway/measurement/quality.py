@@ -30,7 +30,7 @@ class QualityGate:
     def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
         if reading is not None:
             self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
-            missing = [_NAMES[key] for key in self._needed if key not in reading.values]
+            missing = [_NAMES.get(key, key) for key in self._needed if key not in reading.values]
             if not missing:
                 self.values, self._measured_at = reading.values, now
                 self._problem, self.usable = reading.fault or "", not reading.fault

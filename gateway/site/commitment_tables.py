@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from device_adapters import Limits, Role
 from ems.commitment.hours import HOUR_S
 from ems.commitment.terms import CommitmentTerms
+from ems.devices.capabilities import OffersFlexibility
 from ems.quantity import Quantity
 from gateway.series import Series
 from gateway.site.document import Document, Key
@@ -80,5 +81,5 @@ def _check_building(
 ) -> None:
     if name not in top.devices:
         raise document.error(key, f"there is no device {name!r}; {suggest(name, top.devices)}")
-    if name in owned and (kind := owned[name].model.kind) != "building":
-        raise document.error(key, f"{name} is a {kind}, and not a building; remove it")
+    if name in owned and not isinstance(model := owned[name].model, OffersFlexibility):
+        raise document.error(key, f"{name} is a {model.kind}, and not a building; remove it")

@@ -13,7 +13,6 @@ from device_adapters import FieldConfig, Limits, Role
 from ems.balancing.settings import Balancing
 from ems.commitment.terms import CommitmentTerms
 from ems.devices.base import Device
-from ems.devices.battery import Battery
 from ems.grid.connection import Grid
 from ems.horizon import Horizon
 from ems.network.topology import Network
@@ -58,8 +57,7 @@ class OwnedDevice:
     @cached_property
     def flow_key(self) -> str | None:
         """The series that gives its power when nothing holds it back, if it has one."""
-        powers = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)
-        return next((key for key, kind in self.quantities.items() if kind in powers), None)
+        return self.model.available_power_key
 
     @cached_property
     def range_kw(self) -> tuple[float, float]:
@@ -76,9 +74,7 @@ class OwnedDevice:
         if self.flow_key and rating:
             # The sun or the demand may yet pass the peak of its series.
             low, high = (0.0, rating) if self.role is Role.SOURCE else (-rating, 0.0)
-        if isinstance(self.model, Battery):
-            return Limits(low, high, rating, self.model.soc_min, self.model.soc_max)
-        return Limits(low, high, rating)
+        return Limits(low, high, rating, *self.model.soc_limits or ())
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ def controller_spec(site: Site, name: str) -> ControllerSpec:
         min_kw=device.range_kw[0],
         max_kw=device.range_kw[1],
         rating_kva=device.model.rating_kva,
-        capacity_kwh=getattr(device.model, "capacity_kwh", None),
+        capacity_kwh=device.model.nameplate.capacity_kwh,
+        technology=device.model.nameplate.technology,
     )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from ems.commitment.central import share_centrally
 from ems.commitment.request import Request
 from ems.commitment.sharing import Shares
-from ems.devices.building import Building
 from ems.devices.load import Load
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
@@ -73,7 +72,7 @@ class CentralLevels:
             placed = {}
             for name, device in site.devices.items():
                 model = site.owned[name].model
-                if name in held and isinstance(model, Building):
+                if name in held:
                     factor = 1.0 if model.rating_kva else model.power_factor
                     model = Load(kind="load", power_factor=factor)
                 placed[name] = Placed(model, device.bus, device.size_kw)

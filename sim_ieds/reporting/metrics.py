@@ -4,8 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ems.devices.base import Outlook
-from ems.devices.battery import Battery
+from ems.devices.inputs import Outlook
 from ems.horizon import Array
 from gateway.results import Result
 from gateway.site import Site
@@ -31,7 +30,11 @@ def measure_run(
 
     sources = flows("source")
     variation = float(np.abs(np.diff(sources[0])).sum()) if sources else 0.0
-    batteries = {n: d.model for n, d in site.owned.items() if isinstance(d.model, Battery)}
+    batteries = {
+        name: capacity_kwh
+        for name, device in site.owned.items()
+        if device.model.soc_limits and (capacity_kwh := device.model.nameplate.capacity_kwh)
+    }
     limits = np.array([grid["import_limit_kw"], grid["export_limit_kw"]], dtype=float)
     excess_kw = np.nan_to_num(np.array([grid_kw, -grid_kw]) - limits).max()
     price = np.where(grid_kw > 0, grid["buy_price"], grid["sell_price"])
@@ -48,10 +51,9 @@ def measure_run(
     }
     in_batteries = {
         "battery_throughput_kwh": sum(float(np.abs(power[n]).sum()) * hours for n in batteries),
-        "stored_at_start_kwh": sum(b.soc_initial * b.capacity_kwh for b in batteries.values()),
+        "stored_at_start_kwh": sum(outlooks[n].state["soc"] * kwh for n, kwh in batteries.items()),
         "stored_at_end_kwh": sum(
-            result["devices"][name]["soc"][-1] * battery.capacity_kwh
-            for name, battery in batteries.items()
+            result["devices"][name]["soc"][-1] * kwh for name, kwh in batteries.items()
         ),
     }
     return metrics | {key: value if batteries else None for key, value in in_batteries.items()}

@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from ems.devices.base import Outlook
-from ems.devices.ev import Vehicle
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator, InForce
@@ -42,7 +42,7 @@ class Recorder:
         self._vehicles = {
             name: device.model
             for name, device in site.owned.items()
-            if isinstance(device.model, Vehicle)
+            if isinstance(device.model, PlugsIn)
         }
         self._plugged_in: set[str] = set()
         self._left_short_kwh = dict.fromkeys(self._vehicles, 0.0)
@@ -66,8 +66,7 @@ class Recorder:
                 self._plugged_in.add(name)
             elif name in self._plugged_in:
                 self._plugged_in.remove(name)
-                missing = max(vehicle.soc_desired - state["soc"], 0.0)
-                self._left_short_kwh[name] += missing * vehicle.capacity_kwh
+                self._left_short_kwh[name] += vehicle.short_kwh(state)
         if ends_step:
             self._steps_done = step + 1
             for name, machine in machines.items():

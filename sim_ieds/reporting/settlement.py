@@ -6,7 +6,7 @@ import numpy as np
 
 from ems.commitment.hours import hours_of
 from ems.commitment.ledger import Entry, Ledger, Use
-from ems.devices.building import Building
+from ems.devices.capabilities import OffersFlexibility
 from ems.horizon import Horizon
 from gateway.coordinator.commitment.accounts import use_in
 from gateway.coordinator.commitment.planner import SharedPlan
@@ -19,7 +19,9 @@ class Settler:
     def __init__(self, site: Site, horizon: Horizon) -> None:
         assert site.commitment is not None
         self._terms, self._horizon = site.commitment, horizon
-        self._buildings = [n for n, one in site.owned.items() if isinstance(one.model, Building)]
+        self._buildings = [
+            n for n, one in site.owned.items() if isinstance(one.model, OffersFlexibility)
+        ]
         self._hours: list[float] = hours_of(horizon).tolist()
         self._committed_kw: dict[float, float | None] = {}
         self._latest_kw, self._mean_kw = np.zeros((2, horizon.steps, len(self._buildings), 2))

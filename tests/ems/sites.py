@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ems.devices import KINDS
-from ems.devices.base import Moment, Outlook
+from ems.devices.inputs import Moment, Outlook
 from ems.grid.connection import Grid
 from ems.horizon import Horizon
 from ems.negotiation.memory_link import MemoryLink

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ems.devices import KINDS
-from ems.devices.base import Moment, Visit
+from ems.devices.inputs import Moment, Visit
 from ems.negotiation.messages import Ask, Question, Remark
 from tests.ems.sites import MIDNIGHT, ZONE, Site, random_device
 

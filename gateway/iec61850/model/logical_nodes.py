@@ -55,7 +55,7 @@ _OPERATOR_FIELDS = (
 _W, _VAR = Unit("W"), Unit("VAr")
 _POWER_P, _POWER_Q, _PRICE_P, _PRICE_Q = 1, 2, 5, 6  # SchdVal
 _UNITS = {_POWER_P: "W", _POWER_Q: "VAr", _PRICE_P: "Wh", _PRICE_Q: "VArh"}
-_DER_TYPES = {"generator": 2, "pv": 4}
+_DER_TYPES = {"engine": 2, "photovoltaic": 4}
 _OTHER = 99
 
 
@@ -282,7 +282,7 @@ def _known(*ratings: tuple[str, str, float | None, Unit]) -> list[DataObject]:
 
 
 def _ratings(spec: ControllerSpec) -> Node:
-    der_type = _DER_TYPES.get(spec.kind, _OTHER) if spec.kind else 0
+    der_type = _DER_TYPES.get(spec.technology or "", _OTHER) if spec.kind else 0
     return _node(
         "DRCT1",
         "Ratings",

@@ -23,6 +23,7 @@ class ControllerSpec:
     max_kw: float | None = None
     rating_kva: float | None = None
     capacity_kwh: float | None = None
+    technology: str | None = None
 
     @property
     def logical_device(self) -> str:

@@ -12,7 +12,7 @@ from ems.balancing.balancer import Balancer, Target
 from ems.balancing.follower import Follower
 from ems.balancing.settings import Balancing
 from ems.devices import KINDS
-from ems.devices.base import Moment
+from ems.devices.inputs import Moment
 
 ZONE = ZoneInfo("UTC")
 NOON = datetime(2025, 6, 17, 12, tzinfo=ZONE).timestamp()

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ems.devices.base import Visit
+from ems.devices.inputs import Visit
 from ems.forecast import VisitPredictor
 from ems.horizon import Horizon
 

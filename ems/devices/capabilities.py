@@ -1,0 +1,86 @@
+"""What control and studies may ask of a device, so that none of them tests its class.
+
+What every kind answers is on `Device`, with a default. What only some kinds can do is a protocol
+here: a kind has that capability as soon as it has the protocol's members.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple, Protocol, runtime_checkable
+from zoneinfo import ZoneInfo
+
+from ems.devices.inputs import Moment, Outlook, State, Visit
+from ems.horizon import Array
+from ems.solving.statement import Figures
+
+_SPARE_S = 1800.0
+"""A load with less time than this to spare cannot count on catching up."""
+
+
+class Priority(Enum):
+    """How soon a device leaves its plan to balance the site. The first here move first."""
+
+    RESTORE = auto()
+    """Take back what the plan curtails or sheds."""
+    STOP_DUMPING = auto()
+    DISPATCH = auto()
+    """What it is there for, as with storage and generators."""
+    SHIFT = auto()
+    """Costs a little, as with a load that catches up later or a surplus that is dumped."""
+    CURTAIL = auto()
+    """Loses energy or service for good."""
+    LAST_RESORT = auto()
+    """Misses a deadline."""
+
+    @classmethod
+    def of_pause(cls, spare_s: float) -> "Priority":
+        """For a load that could pause for this long, and still get its energy in time."""
+        return cls.SHIFT if spare_s > _SPARE_S else cls.LAST_RESORT
+
+
+class Nameplate(NamedTuple):
+    """What a device's IED and its emulator tell of it, beside its range of power."""
+
+    capacity_kwh: float | None = None
+    technology: str | None = None
+    """"engine" and "photovoltaic" have a code of their own in IEC 61850."""
+
+
+@runtime_checkable
+class PlugsIn(Protocol):
+    """A store that comes and goes. Its state has `plugged_in` and `soc`."""
+
+    @property
+    def shortfall_cost_per_kwh(self) -> float: ...
+
+    def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
+        """The stays between these times that the site file describes."""
+        ...
+
+    def short_kwh(self, state: State) -> float:
+        """The energy that it lacks if it leaves in this state."""
+        ...
+
+    def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
+        """Each visit's departure, and the energy that a schedule leaves it short of."""
+        ...
+
+
+@runtime_checkable
+class OffersFlexibility(Protocol):
+    """A load that declares a baseline under a commitment, and changes it on request.
+
+    Its figures include those of `Device.box`. Its offset is the part of its state, such as a
+    temperature, that agreed changes have caused.
+    """
+
+    def baseline(self, outlook: Outlook, offset: float) -> tuple[Array, float]:
+        """What its own control would take, leaving the offset alone; and the offset it shows."""
+        ...
+
+    def offset_after(self, offset: float, change_kw: float, moment: Moment) -> float:
+        """The offset after holding this change from the baseline through this moment."""
+        ...
+
+    def admitting(self, figures: Figures, p_kw: Array, margin_kwh: float) -> Figures:
+        """The figures to change so that its limits allow this schedule, with a margin."""
+        ...
