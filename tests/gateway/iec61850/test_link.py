@@ -11,7 +11,7 @@ from open61850.mms import DataAccessError
 from ems.negotiation.messages import Answer, Ask, Remark
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
-from gateway.iec61850.mms.thread_limit import turn
+from gateway.iec61850.mms.thread_limit import thread_slot
 from gateway.iec61850.model.spec import MAX_STEPS
 from gateway.state.status import Health, Status
 from tests.gateway.iec61850.rig import (
@@ -221,7 +221,7 @@ def test_threads_that_keep_their_turns_stop_no_round(controller, link_to):
     link = link_to(controller)
     with ExitStack() as stack:
         for _ in range(5):
-            stack.enter_context(turn())
+            stack.enter_context(thread_slot())
         assert link.ask({"bess": question(1)})
 
 
