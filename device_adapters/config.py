@@ -2,31 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import model_validator
 
-from device_adapters.address import Address, NetworkAddress, parse_address
+from device_adapters.address import NetworkAddress
+from device_adapters.protocols import PROTOCOLS
+from device_adapters.settings import FieldSettings
 
-_LONGEST_REVERT_S = 8 * 3600
-_LONGEST_TIMEOUT_S = 60
-_MOST_LEVELS = 256
-_ONLY_FOR = {
-    "map": ("registers",),
-    "chain_position": ("sunspec",),
-    "base_address": ("sunspec",),
-    "unit_id": ("sunspec", "registers"),
-    "reading_sign": ("sunspec", "registers"),
-    "setpoint_sign": ("sunspec", "registers"),
-}
+_PROTOCOL_KEYS = sorted(set[str]().union(*(protocol.keys for protocol in PROTOCOLS.values())))
 
 
 def field_context(
@@ -43,112 +27,23 @@ def field_context(
     }
 
 
-def _seconds(value: object, info: ValidationInfo) -> object:
-    parse = (info.context or {}).get("parse_duration")
-    return parse(value) if parse else value
+class FieldConfig(FieldSettings):
+    """A `field` table whose keys suit its protocol and each other."""
 
-
-_Seconds = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
-
-
-class FieldConfig(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    protocol: Literal["sunspec", "registers", "datagram"]
-    url: str
-    unit_id: int = Field(default=1, ge=0, le=255)
-    map: Path | None = None
-    revert_after_s: _Seconds = Field(default=60.0, alias="revert_after")
-    timeout_s: _Seconds = Field(default=2.0, alias="timeout")
-    poll_interval_s: _Seconds = Field(default=0.0, alias="poll_interval")
-    """The least time between two readings, and between two writes of one setpoint."""
-    reading_sign: int = 1
-    setpoint_sign: int = 1
-    chain_position: int | None = Field(default=None, ge=1, le=100)
-    """Which device of a SunSpec chain; the default is the first that fits the role."""
-    base_address: int | None = Field(default=None, ge=0, le=65531)
-    levels_kw: tuple[float, ...] | None = Field(default=None, strict=False)
-    """The powers that a switched load can take, as magnitudes, rising from zero."""
-    min_dwell_s: _Seconds = Field(default=5.0, alias="min_dwell")
-
-    @property
-    def address(self) -> Address:
-        return parse_address(self.url)
-
-    @field_validator("url")
-    @classmethod
-    def _known_url(cls, url: str) -> str:
-        return str(parse_address(url))
-
-    @field_validator("map", mode="before")
-    @classmethod
-    def _find_map(cls, name: object, info: ValidationInfo) -> object:
-        if isinstance(name, Path):
-            return name
-        if not isinstance(name, str):
-            raise ValueError('give a bundled map\'s name or a file, as in map = "genset.toml"')
-        context = info.context or {}
-        if "bundled_maps" not in context:
-            return Path(name)
-        bundled = {path.stem: path for path in context["bundled_maps"].glob("*.toml")}
-        if name in bundled:
-            return bundled[name]
-        if not name.lower().endswith(".toml"):
-            raise ValueError(
-                f"no bundled map is called {name!r}; choose from {', '.join(sorted(bundled))}, "
-                "or give the path of a .toml file"
-            )
-        return context["site_folder"] / name
-
-    @field_validator("reading_sign", "setpoint_sign")
-    @classmethod
-    def _a_sign(cls, sign: int) -> int:
-        if sign not in (1, -1):
-            raise ValueError("must be 1, or -1 for a device that counts the other way")
-        return sign
-
-    @field_validator("revert_after_s")
-    @classmethod
-    def _revert_in_range(cls, seconds: float) -> float:
-        if not 1 <= seconds <= _LONGEST_REVERT_S or seconds % 1:
-            raise ValueError('must be whole seconds from "1s" to "8h", as devices count them')
-        return seconds
-
-    @field_validator("timeout_s")
-    @classmethod
-    def _timeout_in_range(cls, seconds: float) -> float:
-        if not 0.01 <= seconds <= _LONGEST_TIMEOUT_S:
-            raise ValueError('must be from "10ms" to "60s"')
-        return seconds
-
-    @field_validator("levels_kw")
-    @classmethod
-    def _rising_from_zero(cls, levels: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if levels is None:
-            return None
-        rising = tuple(sorted({0.0, *levels}))
-        if rising[0] < 0 or not 2 <= len(rising) <= _MOST_LEVELS:
-            raise ValueError(
-                f"list 2 to {_MOST_LEVELS} powers as magnitudes, as in levels_kw = [0, 5, 10]"
-            )
-        return rising
+    protocol: Literal[tuple(PROTOCOLS)]  # type: ignore[valid-type]
 
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
-        for key, protocols in _ONLY_FOR.items():
-            if self.protocol not in protocols and getattr(self, key) not in (None, 1):
+        protocol = PROTOCOLS[self.protocol]
+        for key in _PROTOCOL_KEYS:
+            if key not in protocol.keys and getattr(self, key) not in (None, 1):
                 raise ValueError(f'{key} does not apply to protocol = "{self.protocol}"; remove it')
-        if self.protocol == "registers" and self.map is None:
-            raise ValueError('protocol = "registers" needs a map, as in map = "generic"')
-        if self.protocol == "sunspec" and self.levels_kw:
-            raise ValueError('levels_kw does not apply to protocol = "sunspec"; remove it')
+        protocol.check_table(self)
         if "min_dwell_s" in self.model_fields_set and not self.levels_kw:
             raise ValueError("min_dwell applies to a load with levels_kw; add that, or remove it")
         address = self.address
-        scheme = address.scheme if isinstance(address, NetworkAddress) else "serial"
-        if self.protocol == "datagram" and scheme != "udp":
-            raise ValueError('protocol = "datagram" needs a url such as "udp://192.168.1.30:5020"')
-        if scheme in ("serial", "rtu+tcp") and not 1 <= self.unit_id <= 247:
+        is_serial = not isinstance(address, NetworkAddress) or address.scheme == "rtu+tcp"
+        if is_serial and not 1 <= self.unit_id <= 247:
             raise ValueError(
                 "unit_id must be from 1 to 247 on a serial line; 0 reaches every device"
             )

@@ -1,9 +1,15 @@
 """What a protocol must do. The rules that hold for all of them are in `guard`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
-from device_adapters.interface import Limits, Reading, Setpoint
+from device_adapters.connections import Connections
+from device_adapters.interface import Limits, Reading, Role, Setpoint
+from device_adapters.registers.map import RegisterMap
+from device_adapters.settings import FieldSettings
 
+MODBUS_KEYS = frozenset({"unit_id", "reading_sign", "setpoint_sign"})
 REFRESHES_PER_TIMER = 3
 """So that one refresh can fail without the device letting go."""
 NO_TIMER = (
@@ -37,3 +43,20 @@ class Driver(Protocol):
         ...
 
     def disconnect(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class FieldProtocol:
+    """One protocol's entry in the registry."""
+
+    name: str
+    keys: frozenset[str]
+    """Of the `field` keys that only some protocols take, those that this one does."""
+    open: Callable[[FieldSettings, Role, Limits, Connections], Driver]
+    roles: frozenset[Role] = frozenset(Role)
+    unreported: frozenset[str] = frozenset()
+    """The readings that its devices do not give, so that a study withholds them too."""
+    check_table: Callable[[FieldSettings], None] = lambda config: None
+    """Raises ValueError, with the cure, if the table lacks something."""
+    check_setup: Callable[[FieldSettings, Role, Limits], RegisterMap | None] = lambda *_: None
+    """Raises `SetupError` if it cannot serve this device. Gives the map, if there is one."""

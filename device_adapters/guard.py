@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import structlog
 
-from device_adapters.config import FieldConfig
 from device_adapters.driver import Driver
 from device_adapters.errors import ReadOnlyError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modulation import Modulator
+from device_adapters.settings import FieldSettings
 
 _log = structlog.get_logger()
 _SIGNED = ("p_kw", "q_kvar")
@@ -49,7 +49,7 @@ class GuardedDevice:
     """A `FieldDevice` on any driver."""
 
     def __init__(
-        self, driver: Driver, config: FieldConfig, role: Role, limits: Limits, *, read_only: bool
+        self, driver: Driver, config: FieldSettings, role: Role, limits: Limits, *, read_only: bool
     ) -> None:
         self._driver = driver
         self._config = config

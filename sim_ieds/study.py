@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from device_adapters import FieldConfig, Reading
+from device_adapters.protocols import PROTOCOLS
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import TimeBudget
@@ -103,7 +104,7 @@ def _as_studied(device: OwnedDevice, forecast: Forecast) -> OwnedDevice:
 
 def _read(machine: Machine, device: OwnedDevice) -> Reading:
     values = dict(machine.measure())
-    if device.field and device.field.protocol == "sunspec":
-        values.pop("available_kw", None)  # An inverter does not tell what it could deliver.
+    for key in PROTOCOLS[device.field.protocol].unreported if device.field else ():
+        values.pop(key, None)
     fault = "it has tripped" if values.pop("fault", None) else None
     return Reading(values, fault=fault)

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from device_adapters.address import NetworkAddress
 from device_adapters.backoff import Backoff
-from device_adapters.config import FieldConfig
 from device_adapters.datagram.format import (
     NUMBERS,
     UNKNOWN_W,
@@ -18,9 +17,10 @@ from device_adapters.datagram.format import (
     Status,
     to_watts,
 )
-from device_adapters.driver import REFRESHES_PER_TIMER
+from device_adapters.driver import REFRESHES_PER_TIMER, FieldProtocol
 from device_adapters.errors import NoAnswerError, ReadOnlyError, UnreachableError, unreachable
-from device_adapters.interface import FieldError, Limits, Reading, Setpoint
+from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
+from device_adapters.settings import FieldSettings
 
 _TRIES = 10
 
@@ -96,9 +96,9 @@ class _Link(asyncio.DatagramProtocol):
 class DatagramDriver:
     warnings: tuple[str, ...] = ()
 
-    def __init__(self, config: FieldConfig, *, read_only: bool) -> None:
+    def __init__(self, config: FieldSettings, *, read_only: bool) -> None:
         address = config.address
-        assert isinstance(address, NetworkAddress), "FieldConfig allows only udp:// here"
+        assert isinstance(address, NetworkAddress), "_check_table allows only udp:// here"
         self._config = config
         self._link = _Link(address, config.timeout_s, read_only=read_only)
         self._status: Status | None = None
@@ -162,3 +162,17 @@ class DatagramDriver:
             f"{self._config.url} answers, but does not apply the command; "
             "check that the load is under remote control"
         )
+
+
+def _check_table(config: FieldSettings) -> None:
+    if not (isinstance(config.address, NetworkAddress) and config.address.scheme == "udp"):
+        raise ValueError('protocol = "datagram" needs a url such as "udp://192.168.1.30:5020"')
+
+
+DATAGRAM = FieldProtocol(
+    "datagram",
+    frozenset({"levels_kw"}),
+    lambda config, role, limits, shared: DatagramDriver(config, read_only=shared.read_only),
+    roles=frozenset({Role.LOAD}),
+    check_table=_check_table,
+)

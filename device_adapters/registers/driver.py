@@ -5,15 +5,17 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from device_adapters.config import FieldConfig
-from device_adapters.driver import NO_TIMER, REFRESHES_PER_TIMER
+from device_adapters.connections import Connections
+from device_adapters.driver import MODBUS_KEYS, NO_TIMER, REFRESHES_PER_TIMER, FieldProtocol
 from device_adapters.errors import RefusedError, SetupError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modbus import codec
 from device_adapters.modbus.codec import MOST_PER_READ, Table, Words
 from device_adapters.modbus.unit import ModbusUnit
 from device_adapters.modbus.write_cache import Wanted, WriteCache
+from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import Power, Register, RegisterMap, Writable, Writes
+from device_adapters.settings import FieldSettings
 
 _BEAT_EVERY_S = 1.0
 _ROUNDING = 1e-6
@@ -24,7 +26,7 @@ def rated_kw(limits: Limits) -> float:
     return max((abs(kw) for kw in (limits.min_kw, limits.max_kw) if math.isfinite(kw)), default=0.0)
 
 
-def check_fit(register_map: RegisterMap, config: FieldConfig, role: Role, limits: Limits) -> None:
+def check_fit(register_map: RegisterMap, config: FieldSettings, role: Role, limits: Limits) -> None:
     """Raise `SetupError` if the map cannot serve this device."""
     writes = register_map.write
     if role is Role.METER and "p_kw" not in register_map.read:
@@ -96,7 +98,7 @@ class RegisterDriver:
         self,
         unit: ModbusUnit,
         register_map: RegisterMap,
-        config: FieldConfig,
+        config: FieldSettings,
         role: Role,
         limits: Limits,
     ) -> None:
@@ -287,3 +289,29 @@ class RegisterDriver:
                 start = register.address - span.start
                 found[name] = words[start : start + len(register.addresses)]
         return found
+
+
+def _check_table(config: FieldSettings) -> None:
+    if config.map is None:
+        raise ValueError('protocol = "registers" needs a map, as in map = "generic"')
+
+
+def _fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMap:
+    assert config.map is not None
+    register_map = load_map(config.map)
+    check_fit(register_map, config, role, limits)
+    return register_map
+
+
+def _open(config: FieldSettings, role: Role, limits: Limits, shared: Connections) -> RegisterDriver:
+    register_map = _fitting_map(config, role, limits)
+    return RegisterDriver(shared.modbus_unit(config), register_map, config, role, limits)
+
+
+REGISTERS = FieldProtocol(
+    "registers",
+    MODBUS_KEYS | {"map", "levels_kw"},
+    _open,
+    check_table=_check_table,
+    check_setup=_fitting_map,
+)

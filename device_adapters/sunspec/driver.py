@@ -6,12 +6,13 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
-from device_adapters.config import FieldConfig
-from device_adapters.driver import NO_TIMER, REFRESHES_PER_TIMER
+from device_adapters.connections import Connections
+from device_adapters.driver import MODBUS_KEYS, NO_TIMER, REFRESHES_PER_TIMER, FieldProtocol
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modbus.unit import ModbusUnit
 from device_adapters.modbus.write_cache import WriteCache
+from device_adapters.settings import FieldSettings
 from device_adapters.sunspec.chain import Member, MovedError, discover
 from device_adapters.sunspec.controls import (
     ACTIVE,
@@ -62,7 +63,7 @@ class _Survey:
 
 
 class SunSpecDriver:
-    def __init__(self, unit: ModbusUnit, config: FieldConfig, role: Role, limits: Limits) -> None:
+    def __init__(self, unit: ModbusUnit, config: FieldSettings, role: Role, limits: Limits) -> None:
         self._unit = unit
         self._config = config
         self._role = role
@@ -239,3 +240,15 @@ class SunSpecDriver:
                 "check the address, unit_id and chain_position with `dergate probe`"
             )
         return fitting[0]
+
+
+def _open(config: FieldSettings, role: Role, limits: Limits, shared: Connections) -> SunSpecDriver:
+    return SunSpecDriver(shared.modbus_unit(config), config, role, limits)
+
+
+SUNSPEC = FieldProtocol(
+    "sunspec",
+    MODBUS_KEYS | {"chain_position", "base_address"},
+    _open,
+    unreported=frozenset({"available_kw"}),  # An inverter does not tell what it could deliver.
+)

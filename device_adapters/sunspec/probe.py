@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from device_adapters.config import FieldConfig
 from device_adapters.interface import Reading, Role
 from device_adapters.modbus.connection import Connection
 from device_adapters.modbus.unit import ModbusUnit
+from device_adapters.settings import FieldSettings
 from device_adapters.sunspec.chain import Member, discover
 from device_adapters.sunspec.controls import ACTIVE, REACTIVE, ControlPoint
 from device_adapters.sunspec.driver import ControlPoints
@@ -41,7 +41,7 @@ class Chain:
     devices: tuple[Finding, ...]
 
 
-async def probe(config: FieldConfig) -> Chain:
+async def probe(config: FieldSettings) -> Chain:
     """Raises `FieldError`."""
     connection = Connection(config.address, read_only=True)
     unit = ModbusUnit(connection, config.unit_id, config.timeout_s)

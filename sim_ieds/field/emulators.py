@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,13 @@ from sim_ieds.field.faults import Faults
 from sim_ieds.field.registers import MappedDevice
 from sim_ieds.field.sunspec import SunSpecDevice
 from sim_ieds.field.unit import Unit
+
+EMULATORS: Mapping[str, Callable[[Unit, FieldConfig], Device]] = {
+    "sunspec": SunSpecDevice,
+    "registers": MappedDevice,
+    "datagram": DumpLoad,
+}
+"""The device's side of each protocol in `device_adapters.protocols`."""
 
 _FREE_PORT = "tcp://127.0.0.1:0"
 _SUNSPEC_KEYS = {
@@ -128,12 +136,10 @@ class Emulators:
 def _make_device(unit: Unit, config: FieldConfig) -> Device:
     plate = unit.nameplate
     try:
-        register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
+        check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
+        return EMULATORS[config.protocol](unit, config)
     except SetupError as error:
         raise InputError(f"{plate.name}: {error}") from None
-    if register_map is not None:
-        return MappedDevice(unit, config, register_map)
-    return DumpLoad(unit, config) if config.protocol == "datagram" else SunSpecDevice(unit, config)
 
 
 def _explain(address: Address, error: OSError) -> str:

@@ -9,14 +9,20 @@ from pydantic import ValidationError
 
 from device_adapters import FieldConfig, field_context
 from device_adapters.address import parse_address
+from device_adapters.protocols import PROTOCOLS
 from ems.duration import parse_duration
 from gateway.bundled import MAPS
+from sim_ieds.field.emulators import EMULATORS
 
 
 def load(**keys):
     context = field_context(parse_duration, Path("/site"), MAPS)
     table = {"protocol": "sunspec", "url": "tcp://127.0.0.1"} | keys
     return FieldConfig.model_validate(table, context=context)
+
+
+def test_every_protocol_has_an_emulator():
+    assert EMULATORS.keys() == PROTOCOLS.keys()
 
 
 def test_a_table_is_completed():
@@ -39,7 +45,11 @@ def test_a_table_is_completed():
         ({"revert_after": "500ms"}, "whole seconds"),
         ({"poll_interval": "40s"}, "half of revert_after"),
         ({"reading_sign": 0}, "must be 1, or -1"),
+        ({"protocol": "modbus"}, "'sunspec', 'registers' or 'datagram'"),
         ({"map": "heater"}, "does not apply"),
+        ({"levels_kw": [3]}, "levels_kw does not apply"),
+        ({"protocol": "datagram", "url": "udp://127.0.0.1", "unit_id": 2}, "does not apply"),
+        ({"protocol": "registers", "map": "heater", "base_address": 0}, "does not apply"),
         ({"protocol": "registers"}, "needs a map"),
         ({"protocol": "registers", "map": "heeter"}, "choose from battery"),
         ({"protocol": "datagram"}, "udp://"),

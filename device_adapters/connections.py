@@ -1,0 +1,31 @@
+"""The connections that the devices of one `Fieldbus` share."""
+
+from pathlib import Path
+
+from device_adapters.address import Address, SerialAddress
+from device_adapters.errors import SetupError
+from device_adapters.modbus.connection import Connection
+from device_adapters.modbus.unit import ModbusUnit
+from device_adapters.settings import FieldSettings
+
+
+class Connections:
+    """One Modbus connection for each address. With `read_only`, no write may reach the wire."""
+
+    def __init__(self, read_only: bool) -> None:
+        self.read_only = read_only
+        self._connections: dict[Address | Path, Connection] = {}
+
+    def modbus_unit(self, config: FieldSettings) -> ModbusUnit:
+        return ModbusUnit(self._connection(config.address), config.unit_id, config.timeout_s)
+
+    def _connection(self, address: Address) -> Connection:
+        key = Path(address.path).resolve() if isinstance(address, SerialAddress) else address
+        if key not in self._connections:
+            self._connections[key] = Connection(address, read_only=self.read_only)
+        connection = self._connections[key]
+        if connection.address != address:
+            raise SetupError(
+                f"{address} and {connection.address} are one serial line; give both the same url"
+            )
+        return connection
