@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import negotiation_sites
-from ems.negotiation.messages import Answer, Ask, Question
+from ems.negotiation.messages import Answer, Ask, PriceQuestion
 from gateway.coordinator.planner import TimeBudget
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.controller import ControllerIed
@@ -32,7 +32,7 @@ def _ignore(*_: object) -> None:
 
 
 def _echoing(spec: ControllerSpec) -> ControllerIed:
-    def answer(asked: Question) -> None:
+    def answer(asked: PriceQuestion) -> None:
         ied.publish_answer(Answer(asked.round, asked.price_p, asked.price_q))
 
     ied = ControllerIed(spec, ("127.0.0.1", 0), Access(), answer, _ignore, _ignore)
@@ -62,7 +62,7 @@ def bare_round_ms(size: int) -> float:
         connected = link.wait_connected(_PATIENCE_S)
         for number in range(1, _ROUNDS + 2):
             prices = random.random((2, _STEPS))
-            question = Question(Ask.RESPOND, number, _START, _STEP_S, prices[0], prices[1])
+            question = PriceQuestion(Ask.RESPOND, number, _START, _STEP_S, prices[0], prices[1])
             assert len(link.ask(dict.fromkeys(connected, question))) == size
             ends.append(time.process_time())
     return _median_ms(ends)

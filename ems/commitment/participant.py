@@ -11,7 +11,14 @@ from ems.devices.base import Device
 from ems.devices.capabilities import OffersFlexibility
 from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Question, Remark
+from ems.negotiation.messages import (
+    Answer,
+    Ask,
+    FlexibilityRequest,
+    PriceQuestion,
+    Question,
+    Remark,
+)
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
 from ems.solving.statement import Figures, Objective
@@ -65,7 +72,7 @@ class Participant:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 return self._answer(question)
         except (_Refusal, ArithmeticError, ValueError, RuntimeError):
-            nothing = np.zeros(np.size(question.price_p))
+            nothing = np.zeros(question.steps)
             return Answer(question.round, nothing, nothing, Remark.REFUSED)
 
     def note_in_force(self, start: float, p_kw: Array) -> None:
@@ -95,28 +102,28 @@ class Participant:
         return model
 
     def _answer(self, question: Question) -> Answer:
-        prices = np.array([question.price_p, question.price_q])
-        span_s = question.step_s * question.price_p.size
-        if not (np.isfinite(prices).all() and question.penalty_p >= 0 and 0 < span_s < _YEAR_S):
+        if not (_is_finite(question) and 0 < question.step_s * question.steps < _YEAR_S):
             raise _Refusal("the question makes no sense")
         if question.ask is Ask.DECLARE:
             return self._declare(question)
         if not self._has_declared or self._outlook is None:
             raise _Refusal("it has declared nothing")
-        zone, steps = self._outlook.horizon.zone, question.price_p.size
+        zone, steps = self._outlook.horizon.zone, question.steps
         horizon = Horizon(question.start, question.step_s, steps, zone)
-        if question.ask is Ask.COMMIT:
-            return self._commit(question, self._outlook.horizon, horizon)
-        last_kw = self._offer.p_kw
-        if question.ask is Ask.REQUEST:
-            request, last_kw = Request(horizon, question.price_q, question.price_p), np.zeros(steps)
+        if isinstance(question, FlexibilityRequest):
+            request = Request(horizon, question.limit_kw, question.price)
             self._offering = request, ProximalOperator(self.model_for(request), Objective.COST)
+            price, rho, last_kw = question.price, 0.0, np.zeros(steps)
+        elif question.ask is Ask.COMMIT:
+            return self._commit(question, self._outlook.horizon, horizon)
+        else:
+            price, rho, last_kw = question.price_p, question.penalty_p, self._offer.p_kw
         if self._offering is None or self._offering[0].horizon != horizon:
             raise _Refusal("no request is open for this horizon")
         request, proximal = self._offering
         baseline, hours = self._baseline_kw[:steps], self._outlook.hours[:steps]
-        penalty = question.penalty_p * request.penalty_weights
-        slope = -question.price_p - penalty * (baseline + last_kw)
+        penalty = rho * request.penalty_weights
+        slope = -price - penalty * (baseline + last_kw)
         found = proximal.solve(Terms(slope * hours, penalty * hours), None)
         if found is None:
             raise _Refusal("the solver found no schedule")
@@ -127,8 +134,8 @@ class Participant:
     def _declare(self, question: Question) -> Answer:
         self._has_declared, self._offering = False, None
         if (flexible := self._flexible) is None:
-            return Answer(question.round, 0 * question.price_p, 0 * question.price_p)
-        outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
+            return Answer(question.round, np.zeros(question.steps), np.zeros(question.steps))
+        outlook = self._outlook_for(question.start, question.step_s, question.steps)
         baseline_kw, offset = flexible.baseline(outlook, self._offset_at(flexible, outlook.now))
         if not np.isfinite(baseline_kw).all():
             raise _Refusal("its state or its forecast is not a number")
@@ -136,7 +143,7 @@ class Participant:
         self._has_declared = True
         return self._schedule(question, self._baseline_kw, Remark.FLEXIBLE)
 
-    def _commit(self, question: Question, declared: Horizon, asked: Horizon) -> Answer:
+    def _commit(self, question: PriceQuestion, declared: Horizon, asked: Horizon) -> Answer:
         """Round 0 stands for the declared schedule, with no change."""
         if not (_begins(declared, asked) and declared.steps == asked.steps):
             raise _Refusal("it has declared nothing for this horizon")
@@ -160,6 +167,12 @@ class Participant:
                 break
             offset = flexible.offset_after(offset, kw, replace(moment, seconds=seconds))
         return offset
+
+
+def _is_finite(question: Question) -> bool:
+    if isinstance(question, FlexibilityRequest):
+        return bool(np.isfinite([question.price, question.limit_kw]).all())
+    return bool(np.isfinite([question.price_p, question.price_q]).all()) and question.penalty_p >= 0
 
 
 def _begins(whole: Horizon, part: Horizon) -> bool:

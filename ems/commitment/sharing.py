@@ -61,8 +61,7 @@ def share(
     give = 1 / (penalty * np.array([weights.get(name, 1.0) for name in sizes_kw])[:, None])
 
     def ask_within(limits_kw: Array) -> Array:
-        prices = np.stack([request.price + 0 * limits_kw, limits_kw])
-        subproblems.ask(Ask.REQUEST, prices, np.zeros((2, sizes.size)), 0)
+        subproblems.request(request.price, limits_kw)
         return np.asarray(subproblems.power[0])
 
     def spare_kw(changes: Array) -> Array:

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
-from typing import Protocol
+from typing import ClassVar, Protocol, TypeAlias
 
 from ems.horizon import Array
 from ems.solving.statement import Objective
 
 
 class Ask(IntEnum):
+    """What a question asks for, numbered as in `NegGGIO1.Ask`."""
+
     OPEN = 1
     """Take up a new horizon with fresh state and forecasts; answer with a starting schedule."""
     RESPOND = 2
@@ -31,10 +33,7 @@ class Ask(IntEnum):
     Until the next OPEN, a COMMIT of round 0 puts that schedule in force.
     """
     REQUEST = 8
-    """Answer with the best change to the declared schedule, from zero to `price_q`, here in kW.
-
-    It covers the horizon's first steps. A RESPOND after it is answered with a change too.
-    """
+    """The number of a `FlexibilityRequest`. A RESPOND after one is answered with a change too."""
 
 
 OBJECTIVES = {
@@ -59,8 +58,11 @@ class Remark(IntFlag):
 
 
 @dataclass(frozen=True)
-class Question:
-    """On the wire, arrays and penalties are 32-bit floats and integers fit 31 bits."""
+class PriceQuestion:
+    """One round's prices for one controller, and what it is to do with them.
+
+    On the wire, arrays and penalty parameters are 32-bit floats, and integers fit 31 bits.
+    """
 
     ask: Ask
     round: int
@@ -75,6 +77,32 @@ class Question:
     """Zero where reactive power is not scheduled."""
     subject: int = 0
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""
+
+    @property
+    def steps(self) -> int:
+        return self.price_p.size
+
+
+@dataclass(frozen=True)
+class FlexibilityRequest:
+    """Asks for the best change to a declared schedule, in the first steps of its horizon."""
+
+    ask: ClassVar[Ask] = Ask.REQUEST
+
+    round: int
+    start: float
+    step_s: float
+    price: Array
+    """What each kWh less of consumption earns."""
+    limit_kw: Array
+    """The change lies between zero and this. Positive asks for less consumption."""
+
+    @property
+    def steps(self) -> int:
+        return self.price.size
+
+
+Question: TypeAlias = PriceQuestion | FlexibilityRequest
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
 from ems.negotiation.iteration import Iteration, Outcome
-from ems.negotiation.messages import Ask, Link, Question
+from ems.negotiation.messages import Ask, Link, PriceQuestion
 from ems.negotiation.methods import METHODS, Iterate
 from ems.negotiation.penalty import resumed_penalty
 from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
@@ -122,7 +122,7 @@ class Negotiator:
             self._committing = plan, set(plan.p_kw) - plan.absent
         waiting, horizon, number = self._committing[1], plan.horizon, next(self._numbers)
         questions = {
-            name: Question(
+            name: PriceQuestion(
                 Ask.COMMIT, number, horizon.start, horizon.step_s,
                 plan.price_p[name], plan.price_q[name], subject=plan.subject,
             )

@@ -8,7 +8,7 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import OBJECTIVES, Answer, Ask, Question, Remark
+from ems.negotiation.messages import OBJECTIVES, Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
 from ems.solving.statement import Objective, working_sizes
@@ -53,14 +53,16 @@ class Responder:
 
     def answer(self, question: Question) -> Answer:
         try:
+            if not isinstance(question, PriceQuestion):
+                raise _Refusal("it has declared no schedule to change")
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 return self._answer(question)
         except (_Refusal, ArithmeticError, ValueError, RuntimeError) as error:
             self.refusal = str(error)
-            nothing = np.zeros(np.size(question.price_p))
+            nothing = np.zeros(question.steps)
             return Answer(question.round, nothing, nothing, Remark.REFUSED)
 
-    def _answer(self, question: Question) -> Answer:
+    def _answer(self, question: PriceQuestion) -> Answer:
         if question.ask == Ask.OPEN:
             # Nothing is held across an OPEN, so a restarted coordinator may reuse any number.
             self._session = None
@@ -81,8 +83,8 @@ class Responder:
         self._agreed = _Agreed(outlook.horizon, held.p_kw, float(np.median(abs(question.price_p))))
         return Answer(question.round, held.p_kw, held.q_kvar)
 
-    def _open(self, question: Question) -> "_Session":
-        outlook = self._outlook_for(question.start, question.step_s, question.price_p.size)
+    def _open(self, question: PriceQuestion) -> "_Session":
+        outlook = self._outlook_for(question.start, question.step_s, question.steps)
         if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
             raise _Refusal("its state or its forecast is not a number")
         anchor, penalty = np.zeros((2, outlook.horizon.steps))
@@ -105,15 +107,15 @@ class _Session:
         self._last = dict.fromkeys("pq", np.zeros(self._hours.size))
         self._repair: Repair | None = None
 
-    def concern(self, question: Question) -> bool:
+    def concern(self, question: PriceQuestion) -> bool:
         horizon = self.model.outlook.horizon
         return (
-            question.price_p.size == horizon.steps
+            question.steps == horizon.steps
             and abs(question.start - horizon.start) < 0.5
             and abs(question.step_s - horizon.step_s) < 0.5
         )
 
-    def respond(self, question: Question) -> Answer:
+    def respond(self, question: PriceQuestion) -> Answer:
         objective = OBJECTIVES.get(question.ask, self._proximal.objective)
         if objective is not self._proximal.objective:
             if objective is Objective.COST:
@@ -145,7 +147,7 @@ class _Session:
             self.model.figures = figures
         return None
 
-    def _terms(self, question: Question) -> tuple[Terms, Terms | None]:
+    def _terms(self, question: PriceQuestion) -> tuple[Terms, Terms | None]:
         hours, last = self._hours, self._last
         # With no penalty a linear cost has no one best schedule.
         penalty = question.penalty_p or 1e-4 / self._size_kw
@@ -158,7 +160,7 @@ class _Session:
         return active, Terms((-question.price_q - penalty * last["q"]) * hours, penalty * hours)
 
 
-def _check(question: Question) -> None:
+def _check(question: PriceQuestion) -> None:
     price_p, price_q = question.price_p, question.price_q
     if question.ask not in _ASKS:
         raise _Refusal(f"{question.ask} is not a known request")
@@ -172,4 +174,4 @@ def _check(question: Question) -> None:
         raise _Refusal("the horizon is not a span of time of up to a year")
 
 
-_ASKS = frozenset(Ask)
+_ASKS = frozenset(Ask) - {Ask.REQUEST}

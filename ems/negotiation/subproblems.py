@@ -6,7 +6,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
+from ems.negotiation.messages import (
+    Answer,
+    Ask,
+    FlexibilityRequest,
+    Link,
+    PriceQuestion,
+    Question,
+    Remark,
+)
 from ems.plan import NoPlan
 
 Fallback: TypeAlias = Callable[[str], tuple[Array, Array]]
@@ -41,20 +49,27 @@ class Subproblems:
 
     def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> None:
         """One round. Prices are by part, device and step, and penalty by part and device."""
-        self.round, horizon = next(self._numbers), self._horizon
         if len(prices) == 1:
             prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
-        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
-        rho_p, rho_q = penalty.tolist()
-        answers = self._link.ask(
-            {
-                name: Question(
-                    ask, self.round, horizon.start, horizon.step_s,
-                    prices[0, number], prices[1, number], rho_p[number], rho_q[number], keep,
-                )
-                for name, number in asked.items()
-            }
+        start, step_s, rho = self._horizon.start, self._horizon.step_s, penalty.T.tolist()
+        self._hold_round(
+            lambda n: PriceQuestion(
+                ask, self.round, start, step_s,
+                prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep,
+            )
         )  # fmt: skip
+
+    def request(self, price: Array, limits_kw: Array) -> None:
+        """One round of flexibility requests. The limits are by device and step."""
+        start, step_s = self._horizon.start, self._horizon.step_s
+        self._hold_round(
+            lambda n: FlexibilityRequest(self.round, start, step_s, price, limits_kw[n])
+        )
+
+    def _hold_round(self, question_for: Callable[[int], Question]) -> None:
+        self.round, horizon = next(self._numbers), self._horizon
+        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
+        answers = self._link.ask({name: question_for(number) for name, number in asked.items()})
         self.power, remarks = self.power.copy(), {}
         for name, number in asked.items():
             if fault := fault_in(answers.get(name), self.round, horizon.steps):

@@ -15,7 +15,7 @@ from ems.balancing.signals import Signal
 from ems.commitment.participant import Participant
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Question, Remark
+from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.state_estimator import StateEstimator
 from gateway.measurement.quality import QualityGate
@@ -116,7 +116,7 @@ class Controller:
         self._write_problem, self._write_failed_at = problem, now
 
     def answer(self, question: Question, now: float) -> Answer:
-        steps = len(question.price_p)
+        steps = question.steps
         if question.ask in (Ask.OPEN, Ask.DECLARE):
             self._asked_at = now
             unread = self._gate and not (self._gate.usable or self._gate.sleeps_freely)
@@ -133,7 +133,8 @@ class Controller:
             answer = self.participant.answer(question)
         else:
             answer = self._responder.answer(question)
-        if question.ask is Ask.COMMIT and Remark.REFUSED not in answer.remark:
+        is_refused = Remark.REFUSED in answer.remark
+        if isinstance(question, PriceQuestion) and question.ask is Ask.COMMIT and not is_refused:
             prices = question.price_p, question.price_q
             self.put_in_force(
                 Schedule(question.start, question.step_s, answer.p_kw, answer.q_kvar, *prices), now
@@ -221,7 +222,7 @@ class Controller:
 
     def _left_alone(self, question: Question) -> Array:
         """What a device does that cannot be driven, so that the plan does not count on it."""
-        outlook = self._outlook_for(question.start, question.step_s, len(question.price_p))
+        outlook = self._outlook_for(question.start, question.step_s, question.steps)
         horizon, state = outlook.horizon, {**outlook.state, "p_kw": 0.0}
         p_kw = np.zeros(horizon.steps)
         if self.device.role is Role.GENERATOR or (self._gate and self._gate.has_fault):

@@ -11,7 +11,7 @@ from ems.commitment.sharing import Shares
 from ems.devices.load import Load
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Ask, Question, Remark
+from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from ems.plan import Plan
 from ems.planning.central import CentralPlanner, Placed
 from gateway.controller.core import Controller
@@ -31,7 +31,7 @@ class CentralLevels:
 
     def declare(self, horizon: Horizon, now: float) -> Mapping[str, Array]:
         nothing = np.zeros(horizon.steps)
-        question = Question(Ask.DECLARE, 1, horizon.start, horizon.step_s, nothing, nothing)
+        question = PriceQuestion(Ask.DECLARE, 1, horizon.start, horizon.step_s, nothing, nothing)
         answers = {name: one.answer(question, now) for name, one in self._controllers.items()}
         self._declared = {
             n: one.p_kw for n, one in answers.items() if Remark.FLEXIBLE in one.remark

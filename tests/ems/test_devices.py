@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ems.devices import KINDS
 from ems.devices.inputs import Moment, Visit
-from ems.negotiation.messages import Ask, Question, Remark
+from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from tests.ems.sites import MIDNIGHT, ZONE, Site, random_device
 
 quick = settings(derandomize=True, max_examples=8, deadline=None)
@@ -30,7 +30,9 @@ PUMP = {
 def best_at(site, price):
     responder = site.responders()["it"]
     for number, ask in enumerate([Ask.OPEN, Ask.REVISE, Ask.RESPOND], 1):
-        answer = responder.answer(Question(ask, number, site.now, site.step_s, price, 0 * price))
+        answer = responder.answer(
+            PriceQuestion(ask, number, site.now, site.step_s, price, 0 * price)
+        )
     assert not answer.remark & (Remark.REFUSED | Remark.UNSOUND), responder.refusal
     return answer.p_kw
 

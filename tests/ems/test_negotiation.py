@@ -7,7 +7,7 @@ import pytest
 
 from ems.grid.connection import Grid
 from ems.negotiation.memory_link import MemoryLink
-from ems.negotiation.messages import Ask, Question, Remark
+from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING
 from ems.plan import NoPlan
 from tests.ems.sites import MIDNIGHT, Site, random_device, random_site
@@ -23,7 +23,9 @@ def village(kinds=("load", "pv", "battery", "ev", "building", "generator")):
 
 
 def ask(kind, number, price=0.1, **fields):
-    return replace(Question(kind, number, MIDNIGHT, 3600.0, ZEROS + price, ZEROS, 0.01), **fields)
+    return replace(
+        PriceQuestion(kind, number, MIDNIGHT, 3600.0, ZEROS + price, ZEROS, 0.01), **fields
+    )
 
 
 def refused(answer):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from device_adapters import Reading, Setpoint
-from ems.negotiation.messages import Ask, Question, Remark
+from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from gateway.controller.core import Controller
 from gateway.site import load_site
 from gateway.state.status import Health, Schedule
@@ -34,7 +34,9 @@ def make(write_site):
 
 
 def ask(controller, kind, number, prices=(0.1, 0.1, 0.1, 0.1), subject=0, now=START):
-    question = Question(kind, number, START, 900, np.array(prices), np.zeros(4), 1e-3, 0, subject)
+    question = PriceQuestion(
+        kind, number, START, 900, np.array(prices), np.zeros(4), 1e-3, 0, subject
+    )
     return controller.answer(question, now)
 
 

@@ -13,7 +13,7 @@ from ems.commitment.request import Request
 from ems.commitment.sharing import Shares, share
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Link, Question, Remark
+from ems.negotiation.messages import Answer, Ask, Link, PriceQuestion, Question, Remark
 from ems.negotiation.subproblems import fault_in
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import CommittedPlanner
@@ -48,7 +48,9 @@ class NegotiatedLevels:
 
     def declare(self, horizon: Horizon, now: float) -> Mapping[str, Array]:
         number, nothing = next(self._numbers), np.zeros(horizon.steps)
-        question = Question(Ask.DECLARE, number, horizon.start, horizon.step_s, nothing, nothing)
+        question = PriceQuestion(
+            Ask.DECLARE, number, horizon.start, horizon.step_s, nothing, nothing
+        )
         answers = self._link.ask(dict.fromkeys(self._site.devices, question))
         self._silent = self._site.devices.keys() - answers.keys()
         self._held = {
@@ -91,7 +93,7 @@ class NegotiatedLevels:
                 continue  # It has cost one deadline already.
             if (held := self._held.get(name)) is None:
                 passed_on[name] = question
-            elif question.ask is Ask.COMMIT:
+            elif isinstance(question, PriceQuestion) and question.ask is Ask.COMMIT:
                 subject = self._shares.subject if name in self._shares.change_kw else 0
                 passed_on[name] = replace(question, subject=subject)
             else:

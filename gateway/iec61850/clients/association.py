@@ -220,9 +220,9 @@ class Association:
                 request.end()
 
     def _times_of(self, question: Question) -> bytes:
-        horizon = (question.start, question.step_s, len(question.price_p))
+        horizon = (question.start, question.step_s, question.steps)
         if self._times[0] != horizon:
-            times = question.start + question.step_s * np.arange(len(question.price_p))
+            times = question.start + question.step_s * np.arange(question.steps)
             self._times = (horizon, ber.times(times, self._length))
         return self._times[1]
 
@@ -284,7 +284,7 @@ class Association:
         request = self._asked
         if request and isinstance(request.content, Question) and request.content.round == number:
             self._asked = None
-            count = len(request.content.price_p)
+            count = request.content.steps
             p_kw, q_kvar = (np.array(each[:count], dtype=float) for each in (p_kw, q_kvar))
             if len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all():
                 request.answer = Answer(number, p_kw, q_kvar, Remark(remark))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ems.negotiation.messages import Answer, Ask, Question, Remark
+from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.status import StatusView
 from gateway.iec61850.mms import ber
@@ -93,7 +93,7 @@ class ControllerIed:
         if path == rounds.ROUND:
             question = rounds.read_question(session.written, value, self._spec.step_s)
             self._show_horizon(question)
-            if question.ask == Ask.COMMIT:
+            if isinstance(question, PriceQuestion) and question.ask == Ask.COMMIT:
                 self._server.audit(
                     session.who, reference, True, f"commit of round {question.subject}"
                 )
@@ -106,7 +106,7 @@ class ControllerIed:
 
     def _show_horizon(self, question: Question) -> None:
         """The other three schedules of a round share the times of NegDSCH3."""
-        count = len(question.price_p)
+        count = question.steps
         if self._horizon != (question.start, question.step_s, count):
             self._horizon = (question.start, question.step_s, count)
             times = ber.times(question.start + question.step_s * np.arange(count), self._length)

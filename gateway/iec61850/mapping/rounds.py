@@ -1,11 +1,15 @@
-"""A question and a signal as MMS writes, and back."""
+"""A question and a balancing signal as MMS writes, and back.
+
+A flexibility request uses the nodes of a round. Its limit, in kW, takes the place of the reactive
+prices in `NegDSCH4`, which no other module needs to know.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ems.negotiation.messages import Ask, Question
+from ems.negotiation.messages import Ask, FlexibilityRequest, PriceQuestion, Question
 from gateway.iec61850.mapping.status import step_of
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.elements import mms_name
@@ -25,11 +29,14 @@ _LARGEST = 1e30
 
 def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:
     """In the order to write them. The round's number asks the question, so it is last."""
+    if isinstance(question, FlexibilityRequest):
+        when = question.round, question.start, question.step_s
+        question = PriceQuestion(Ask.REQUEST, *when, question.price, question.limit_kw)
     return {
         PRICE_P: ber.reals(question.price_p, length),
         PRICE_Q: ber.reals(question.price_q, length),
         TIMES: times,
-        COUNT: ber.unsigned(len(question.price_p)),
+        COUNT: ber.unsigned(question.steps),
         ASK: ber.integer(question.ask),
         SUBJECT: ber.integer(question.subject),
         PENALTY_P: ber.real(question.penalty_p),
@@ -68,14 +75,10 @@ def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -
     if lacking := [path for path in QUESTION if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
-    return Question(
-        Ask(values[ASK]),
-        number,
-        start=float(values[TIMES][0]),
-        step_s=step_of(values[TIMES][:count], lone_step_s),
-        price_p=values[PRICE_P][:count].copy(),
-        price_q=values[PRICE_Q][:count].copy(),
-        penalty_p=values[PENALTY_P],
-        penalty_q=values[PENALTY_Q],
-        subject=values[SUBJECT],
+    when = number, float(values[TIMES][0]), step_of(values[TIMES][:count], lone_step_s)
+    arrays = values[PRICE_P][:count].copy(), values[PRICE_Q][:count].copy()
+    if values[ASK] == Ask.REQUEST:
+        return FlexibilityRequest(*when, *arrays)
+    return PriceQuestion(
+        Ask(values[ASK]), *when, *arrays, values[PENALTY_P], values[PENALTY_Q], values[SUBJECT]
     )

@@ -21,7 +21,7 @@ from open61850.data import (
 from open61850.mms import MmsClient, ObjectName, pdu, rcb
 from open61850.mms.report import decode_report
 
-from ems.negotiation.messages import Answer, Ask, Question
+from ems.negotiation.messages import Answer, Ask, PriceQuestion
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.iec61850.ied.coordinator import CoordinatorIed
 from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
@@ -48,7 +48,7 @@ def solar(steps=8):
 
 def question(number, steps=8, ask=Ask.RESPOND, **more):
     prices = number + np.arange(steps) / 4
-    return Question(ask, number, START, STEP, prices, -prices, **more)
+    return PriceQuestion(ask, number, START, STEP, prices, -prices, **more)
 
 
 def status(p_kw=12.5, steps=8, first_kw=0.0, **more):

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from open61850.mms import DataAccessError
 
-from ems.negotiation.messages import Answer, Ask, Remark
+from ems.negotiation.messages import Answer, Ask, FlexibilityRequest, Remark
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.mms.thread_limit import thread_slot
@@ -53,9 +53,7 @@ def test_every_kind_of_question_and_remark_crosses(controller, link_to):
     link = link_to(controller)
     for ask in Ask:
         for remark in (Remark.NONE, *Remark):
-            controller.reply = lambda q, remark=remark: Answer(
-                q.round, q.price_p, q.price_q, remark
-            )
+            controller.reply = lambda q, remark=remark: Answer(q.round, *np.ones((2, 8)), remark)
             assert link.ask({"bess": question(1, ask=ask)})["bess"].remark == remark
             assert controller.questions[-1].ask == ask
 
@@ -287,3 +285,14 @@ def test_addresses_that_cannot_be_used_name_the_cure(controller):
         )
     with pytest.raises(InputError, match=str(MAX_STEPS)):
         Controller(battery(steps=MAX_STEPS + 1))
+
+
+def test_a_flexibility_request_crosses_with_its_limit_in_negdsch4(keep, link_to):
+    controller = keep(Controller())
+    controller.reply = lambda asked: Answer(asked.round, asked.limit_kw / 2, np.zeros(3))
+    asked = FlexibilityRequest(5, START, STEP, np.full(3, 0.25), np.array([4.0, 0.0, -2.0]))
+    assert link_to(controller).ask({"bess": asked})["bess"].p_kw.tolist() == [2, 0, -1]
+    np.testing.assert_equal(vars(controller.questions[0]), vars(asked))
+    peer = keep(Peer(controller))
+    assert peer.read("NegDSCH4$SP$SchdAbsTm$val")[:3] == [4, 0, -2]
+    assert peer.read("NegGGIO1$SP$Ask$setVal") == 8
