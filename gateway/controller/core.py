@@ -82,9 +82,8 @@ class Controller:
 
     def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
         """Take in this tick's reading, or why there is none."""
-        if self._gate:
-            self._gate.observe(now, reading, problem)
-        self._estimator.observe(now, reading, self._commanded_kw)
+        measured = self._gate.accept(now, reading, problem) if self._gate else None
+        self._estimator.observe(now, measured, self._commanded_kw)
 
     def hear(self, signal: int, now: float) -> None:
         if self._gate:

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from device_adapters import Reading
 from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Moment, Outlook, State
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Array, Horizon
 from gateway.controller.visits import VisitLog
 from gateway.measurement.forecasts import KnownForecast, LearntForecast
+from gateway.measurement.quality import Measurement
 from gateway.series import Series
 from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
@@ -46,14 +46,14 @@ class StateEstimator:
         series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
         return Moment(start, seconds, self._site.zone, series)
 
-    def observe(self, now: float, reading: Reading | None, commanded_kw: float | None) -> None:
+    def observe(self, now: float, measured: Measurement | None, commanded_kw: float | None) -> None:
         """Move on to `now`. `commanded_kw` is what it was told to hold since the last call."""
         # After a jump of the clock, the time that passed is unknown.
         seconds = now - self._at if 0 <= now - self._at <= _LONGEST_TICK_S else 0.0
         self._at = now
-        values = reading.values if reading else {}
+        values = measured.values if measured else {}
         for key, forecast in self._forecasts.items():
-            forecast.observe(now, seconds, *self._sensed(key, reading, commanded_kw))
+            forecast.observe(now, seconds, *self._sensed(key, measured, commanded_kw))
         state = self.state
         told = {key: value for key, value in values.items() if key not in self._forecasts}
         if seconds and not (state and told.keys() >= state.keys()):
@@ -90,19 +90,19 @@ class StateEstimator:
         return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))
 
     def _sensed(
-        self, key: str, reading: Reading | None, commanded_kw: float | None
+        self, key: str, measured: Measurement | None, commanded_kw: float | None
     ) -> tuple[float | None, bool]:
         """A series' value just now, and whether a setpoint was holding it down."""
-        if reading is None:
+        if measured is None:
             return None, False
-        if key in reading.values:
-            return reading.values[key], False
-        if key != self._device.flow_key or reading.fault:
+        if key in measured.values:
+            return measured.values[key], False
+        if key != self._device.flow_key or measured.faulted:
             return None, False
-        if "p_kw" not in reading.values:
-            return (0.0 if reading.asleep else None), False
+        if "p_kw" not in measured.values:
+            return (0.0 if measured.asleep else None), False
         direction = math.copysign(1, sum(self._device.range_kw))
-        flow_kw = max(direction * reading.values["p_kw"], 0.0)
+        flow_kw = max(direction * measured.values["p_kw"], 0.0)
         return flow_kw, commanded_kw is not None and flow_kw >= _AT_CAP * abs(commanded_kw)
 
     def _with_unreported_charge(self, state: State, told: Mapping[str, float]) -> State:

@@ -20,7 +20,8 @@ class GridMeter:
         self.means = StepMeans(site)
         self._step_kw: dict[float, float] = {}
         self._planned_kw: dict[float, float] = {}
-        self._fresh_kw: dict[QualityGate, float | None] = {}
+        self._grid_kw: float | None = None
+        self._forming_kw: float | None = None
         self.breaker_open = False
         """As last reported."""
 
@@ -30,24 +31,26 @@ class GridMeter:
         """Readings, or why there is none, under the site file's keys for the two meters."""
         seconds, self._at = now - self._at, now
         self.tick_s = seconds if 0 < seconds <= self._step_s else self.tick_s
-        for key, gate in (("field", self._meter), ("forming_field", self._forming)):
-            if gate:
-                reading = readings.get(key)
-                gate.observe(now, reading, problems.get(key, ""))
-                self._fresh_kw[gate] = reading.values.get("p_kw") if reading else None
-        if "field" in readings and "breaker_closed" in readings["field"].values:
-            self.breaker_open = not readings["field"].values["breaker_closed"]
-        if self._meter and (kw := self._fresh_kw[self._meter]) is not None:
-            for step in self.means.add(now, seconds, kw):
+
+        def accepted(key: str, gate: QualityGate | None) -> Mapping[str, float]:
+            measured = gate and gate.accept(now, readings.get(key), problems.get(key, ""))
+            return measured.values if measured else {}
+
+        at_grid = accepted("field", self._meter)
+        self._grid_kw = at_grid.get("p_kw")
+        self._forming_kw = accepted("forming_field", self._forming).get("p_kw")
+        if "breaker_closed" in at_grid:
+            self.breaker_open = not at_grid["breaker_closed"]
+        if self._grid_kw is not None:
+            for step in self.means.add(now, seconds, self._grid_kw):
                 self._remember(self._step_kw, step.start, step.value)
 
     def imbalance_kw(self, islanded: bool, devices: Mapping[str, Status | None]) -> float | None:
         """This tick's reading alone: correcting by a stale one would run away."""
-        grid_kw = self._fresh_kw.get(self._meter) if self._meter else None
+        grid_kw, forming_kw = self._grid_kw, self._forming_kw
         if not islanded:
             return grid_kw
         if self._forming:
-            forming_kw = self._fresh_kw.get(self._forming)
             return None if forming_kw is None else forming_kw + (grid_kw or 0.0)
         if self._meter and not self.breaker_open:
             return grid_kw

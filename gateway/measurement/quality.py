@@ -1,6 +1,10 @@
-"""Whether a device's readings can be relied on."""
+"""The one gate through which every reading passes, for controllers and the coordinator alike.
+
+Nothing behind it sees a raw `Reading`, so a check that is added here protects every use of a value.
+"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from device_adapters import Reading
 from gateway.state.status import Health, Schedule, Status
@@ -11,15 +15,28 @@ _STALE_TICKS = 3
 _STALE_S = 5.0
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """What the gate accepted of this tick's reading. It never holds an earlier tick's value."""
+
+    values: Mapping[str, float]
+    asleep: bool = False
+    faulted: bool = False
+
+
 class QualityGate:
-    """One failed reading is ridden through. Stale values are kept, and marked invalid."""
+    """Accepts one device's readings, and keeps their validity, as `q` does in IEC 61850.
+
+    The published values turn invalid on a reported fault, or after three ticks (at least 5 s) with
+    no complete reading. The last complete values are kept.
+    """
 
     def __init__(self, tick_s: float, needed: Sequence[str] = ("p_kw",)) -> None:
         self._stale_s, self._needed = max(_STALE_TICKS * tick_s, _STALE_S), needed
         self._measured_at: float | None = None
         self._problem = "it has not been read yet"
         self._asleep = False
-        self.values: Mapping[str, float] = {}
+        self._values: Mapping[str, float] = {}
         self.usable = self.has_fault = False
 
     @property
@@ -27,12 +44,19 @@ class QualityGate:
         """Asleep, as an inverter is at night, with nothing wrong."""
         return self._asleep and "soc" not in self._needed and not self.has_fault
 
-    def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
+    def accept(self, now: float, reading: Reading | None, problem: str = "") -> Measurement | None:
+        """Take this tick's reading, or why there is none, and give what may be acted on."""
+        self._judge(now, reading, problem)
+        if reading is None:
+            return None
+        return Measurement(reading.values, reading.asleep, bool(reading.fault))
+
+    def _judge(self, now: float, reading: Reading | None, problem: str) -> None:
         if reading is not None:
             self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
             missing = [_NAMES.get(key, key) for key in self._needed if key not in reading.values]
             if not missing:
-                self.values, self._measured_at = reading.values, now
+                self._values, self._measured_at = reading.values, now
                 self._problem, self.usable = reading.fault or "", not reading.fault
                 return
             problem = reading.fault or f"it reports no valid {' or '.join(missing)}"
@@ -42,7 +66,7 @@ class QualityGate:
             self._problem, self.usable = problem, False
 
     def status(self, schedule: Schedule | None = None) -> Status:
-        values = {key: self.values[key] for key in _PUBLISHED if key in self.values}
+        values = {key: self._values[key] for key in _PUBLISHED if key in self._values}
         health, message = Health.OK, ""
         if not (self.usable or self.sleeps_freely):
             health = Health.WARNING if self._asleep and not self.has_fault else Health.ALARM
