@@ -16,7 +16,7 @@ from gateway.runtime.host import Host
 from gateway.runtime.logs import configure_logs
 from gateway.site import COORDINATOR, load_site
 from sim_ieds.bench import Bench
-from sim_ieds.playback import play
+from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script
 from sim_ieds.testing import SimulatedSite
@@ -75,7 +75,9 @@ async def many_replans(count: int, folder: str) -> None:
         stored = replace(bench.site, state_dir=Path(folder))
         async with Host(stored, "admm", lambda: timeline.now) as host:
             recorder = Recorder(site, bench.plant, timeline.horizon)
-            await play(host, bench, timeline, recorder, 1e9, sample)
+            await host.await_controllers()
+            parties = host.coordinator, host.controllers
+            await Lockstep(bench, timeline, recorder, *parties).run(on_tick=sample)
 
 
 @click.command(help=__doc__)

@@ -1,1 +1,4 @@
-"""The local controller beside one device: `core` decides, and `service` connects it."""
+"""The local controller beside one device.
+
+`core` decides, `loop` reads and drives the device each tick, and `service` adds the IED.
+"""

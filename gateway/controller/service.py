@@ -2,25 +2,25 @@
 
 import asyncio
 import threading
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
 
-import structlog
-
-from device_adapters import Fieldbus, FieldError, Reading
+from device_adapters import Fieldbus
 from ems.negotiation.messages import Ask, Question
 from gateway.controller.core import Controller
+from gateway.controller.loop import ControlLoop
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.site import Site
 from gateway.site.specs import controller_spec
 from gateway.state.status import Health
 from gateway.state.store import Store
 
-_KEPT_SIGNALS = 100
 
+class ControllerService(ControlLoop):
+    """A control loop with an IED, through which it is asked for schedules and shows its status."""
 
-class ControllerService:
+    uses_network = True
+
     def __init__(
         self,
         site: Site,
@@ -32,16 +32,14 @@ class ControllerService:
         read_only: bool = False,
     ) -> None:
         device = site.owned[name]
-        self.store, self._solver, self._clock, self._read_only = store, solver, clock, read_only
-        self.controller = Controller(site, device, store, clock())
-        self._field = device.field and fieldbus.open(device.field, device.role, device.limits)
-        self._log = structlog.get_logger(device=name)
+        controller = Controller(site, device, store, clock())
+        field = fieldbus.open(device.field, device.role, device.limits) if device.field else None
+        super().__init__(controller, field, clock, read_only)
+        self.store, self._solver = store, solver
         self._loop = asyncio.get_running_loop()
-        self._signals: deque[int] = deque(maxlen=_KEPT_SIGNALS)
         self.signalled = asyncio.Event()
         self._lock = threading.Lock()
         self._question: Question | None = None
-        self._told: set[str] = set()
         self._message = ""
         self.ied = ControllerIed(
             controller_spec(site, name),
@@ -52,36 +50,9 @@ class ControllerService:
             lambda *write: store.audit(clock(), *write),
         )
 
-    async def measure(self) -> None:
-        reading: Reading | None = None
-        problem = ""
-        if self._field:
-            try:
-                reading = await self._field.read()
-            except FieldError as error:
-                problem = str(error)
-            for warning in set(self._field.warnings) - self._told:
-                self._told.add(warning)
-                self._log.warning(warning)
-        self.controller.observe(self._clock(), reading, problem)
-
     async def drive(self, seconds: float) -> None:
-        now, controller = self._clock(), self.controller
         self.signalled.clear()
-        while self._signals:
-            controller.hear(self._signals.popleft(), now)
-        if not self._field:
-            controller.setpoint(now, seconds)  # The model follows the schedule in its place.
-        elif not self._read_only:
-            setpoint = controller.setpoint(now, seconds)
-            try:
-                await (self._field.write(setpoint, now) if setpoint else self._field.release())
-            except FieldError as error:
-                problem = str(error)
-            else:
-                problem = ""
-            if setpoint:
-                controller.note_write(now, problem)
+        await super().drive(seconds)
 
     def publish(self) -> None:
         now = self._clock()
@@ -104,7 +75,7 @@ class ControllerService:
         self.store.close()
 
     def _on_signal(self, sequence: int, value: int) -> None:
-        self._signals.append(value)
+        self.receive(value)
         self._loop.call_soon_threadsafe(self.signalled.set)
 
     def _on_question(self, question: Question) -> None:

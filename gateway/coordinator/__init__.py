@@ -1,1 +1,4 @@
-"""The coordinator: `core` decides, and `service` connects it. It sees no device's costs."""
+"""The coordinator, which plans for the whole site and sees no device's costs.
+
+`core` decides, `loop` reads the meters and signals each tick, and `service` adds MMS and the page.
+"""

@@ -8,10 +8,11 @@ from typing import Literal, TypeAlias
 
 import structlog
 
-from device_adapters import Fieldbus, FieldError, Reading, Role
+from device_adapters import Fieldbus, Role
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.settlement import write_days
 from gateway.coordinator.core import Coordinator
+from gateway.coordinator.loop import CoordinatorLoop
 from gateway.coordinator.planner import Planner, TimeBudget
 from gateway.dashboard import DashboardServer, LiveView
 from gateway.iec61850.clients.link import MmsLink
@@ -31,7 +32,11 @@ _LONGEST_NEGOTIATION_S = 120
 log = structlog.get_logger()
 
 
-class CoordinatorService:
+class CoordinatorService(CoordinatorLoop):
+    """The coordinator's loop over MMS, with its own IED and the dashboard."""
+
+    uses_network = True
+
     def __init__(
         self,
         site: Site,
@@ -40,7 +45,7 @@ class CoordinatorService:
         fieldbus: Fieldbus,
         clock: Callable[[], float],
     ) -> None:
-        self.store, self._method, self._clock = store, method, clock
+        self.store, self._method = store, method
         self._stopping = False
         self._loop = asyncio.get_running_loop()
         self._sequence = count(1)
@@ -49,10 +54,10 @@ class CoordinatorService:
         self._planning = asyncio.Lock()
         self._alarms: list[str] = []
         self.other_alarms: list[str] = []
-        meters = {"field": site.meter, "forming_field": site.forming_meter}
-        self._meters = {k: fieldbus.open(meter, Role.METER) for k, meter in meters.items() if meter}
+        fields = {"field": site.meter, "forming_field": site.forming_meter}
+        meters = {key: fieldbus.open(field, Role.METER) for key, field in fields.items() if field}
         self.link = MmsLink(site.access, site.deadline_s)
-        self.core = Coordinator(site, self._planner(site), store, clock())
+        super().__init__(Coordinator(site, self._planner(site), store, clock()), meters, clock)
         self.ied = CoordinatorIed(
             coordinator_spec(site),
             site.ied,
@@ -80,22 +85,12 @@ class CoordinatorService:
             self.connect(addresses)
             await asyncio.to_thread(self.ied.set_controllers, coordinator_spec(site).controllers)
 
-    async def measure(self) -> None:
-        readings: dict[str, Reading] = {}
-        problems: dict[str, str] = {}
-
-        async def read(key: str) -> None:
-            try:
-                readings[key] = await self._meters[key].read()
-            except FieldError as error:
-                problems[key] = str(error)
-
-        await asyncio.gather(*map(read, self._meters))
+    def statuses(self) -> Mapping[str, Status | None]:
         self._statuses = {name: self.link.status(name) for name in self._addresses}
-        self.core.observe(self._clock(), readings, problems, self._statuses)
+        return self._statuses
 
-    async def balance(self, confirmed: bool = False) -> None:
-        message = next(self._sequence) % 2**31, self.core.signal(self._clock())
+    async def broadcast(self, signal: int, confirmed: bool) -> None:
+        message = next(self._sequence) % 2**31, signal
         if confirmed:
             await asyncio.to_thread(self.link.broadcast, *message, wait=True)
         else:

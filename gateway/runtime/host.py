@@ -8,10 +8,12 @@ from typing import Self
 from device_adapters import Fieldbus, SetupError
 from gateway.controller.service import ControllerService
 from gateway.coordinator.service import CoordinatorService, Method
-from gateway.errors import InputError
+from gateway.errors import InputError, WorkError
 from gateway.iec61850.security.access import Address
 from gateway.site import COORDINATOR, Site
 from gateway.state.store import Store, store_path
+
+_CONNECT_S = 60.0
 
 
 class Host:
@@ -57,6 +59,16 @@ class Host:
             await asyncio.to_thread(self.coordinator.close)
         await asyncio.gather(*(asyncio.to_thread(c.close) for c in self.controllers.values()))
         self._solver.shutdown(cancel_futures=True)
+
+    async def await_controllers(self) -> None:
+        """Wait until the coordinator has each controller's first status. Raises `WorkError`."""
+        assert self.coordinator is not None
+        await asyncio.gather(*(service.measure() for service in self.controllers.values()))
+        for service in self.controllers.values():
+            service.publish()
+        connected = await asyncio.to_thread(self.coordinator.link.wait_connected, _CONNECT_S)
+        if missing := self.controllers.keys() - connected:
+            raise WorkError(f"no MMS association with {', '.join(sorted(missing))}")
 
     def addresses(self) -> dict[str, Address]:
         """Where the coordinator reaches each controller."""

@@ -4,21 +4,22 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from datetime import UTC, datetime
+from functools import partial
 
 import structlog
-from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
 from gateway.controller.service import ControllerService
+from gateway.coordinator.loop import CoordinatorLoop
 from gateway.coordinator.service import CoordinatorService
+from gateway.runtime.cycle import tick
 from gateway.runtime.host import Host
+from gateway.runtime.jobs import Jobs
 from gateway.runtime.systemd import notify
 from gateway.runtime.watcher import SiteWatcher
 
 _CLOCK_JUMP_S = 2.0
 _FIRST_READINGS_S = 3.0
 _FILES_EVERY_S = 2
-_SAVE_EVERY_S = 60
 _LONGEST_RETRY_S = 30.0
 _STALLED_S = 300.0
 
@@ -26,46 +27,43 @@ log = structlog.get_logger()
 
 
 class Runner:
+    """Ticks each party of a host in a task of its own. It is the `Timing` of those ticks."""
+
+    in_lockstep = False
+
     def __init__(self, host: Host, watcher: SiteWatcher | None = None) -> None:
         self._host, self._watcher = host, watcher
         self._tick_s = host.site.balancing.tick
         self._replan_due = asyncio.Event()
         self._loops: dict[ControllerService, asyncio.Task[None]] = {}
         self._last_success: dict[object, float] = {}
-        self._scheduler = AsyncIOScheduler(
-            timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
-        )
+        self._jobs = Jobs(host, self._replan_due.set)
 
     async def run(self) -> None:
         """Until cancelled."""
         tasks = []
         if coordinator := self._host.coordinator:
             tasks = [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
-        self._scheduler.start()
+        self._jobs.start()
         try:
             self._follow_controllers()
-            self._schedule_jobs()
             notify("READY=1")
             await self._keep_watch()
         finally:
             notify("STOPPING=1")
-            self._scheduler.shutdown(wait=False)
+            self._jobs.stop()
             tasks += self._loops.values()
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _schedule_jobs(self) -> None:
-        site, now = self._host.site, self._host.clock()
-        boundary = datetime.fromtimestamp(site.step_start(now), UTC)
-        self._scheduler.remove_all_jobs()
-        self._scheduler.add_job(
-            self._call_replan, "interval", seconds=site.step_s, start_date=boundary
-        )
-        self._scheduler.add_job(self._save, "interval", seconds=_SAVE_EVERY_S)
+    async def plan(self, coordinator: CoordinatorLoop | None) -> None:
+        """Plans are made outside the tick, so that a slow solver delays no device."""
+        if coordinator and coordinator.core.is_outdated:
+            self._replan_due.set()
 
-    async def _call_replan(self) -> None:
-        self._replan_due.set()
+    def tick_s(self) -> float:
+        return self._tick_s
 
     async def _keep_watch(self) -> None:
         """On the monotonic clock, so that it notices when the other one jumps."""
@@ -75,7 +73,7 @@ class Runner:
             before, offset = offset, self._host.clock() - time.monotonic()
             if abs(offset - before) > _CLOCK_JUMP_S:
                 log.warning("the clock jumped", by_s=round(offset - before, 1))
-                self._schedule_jobs()
+                self._jobs.reschedule()
                 self._replan_due.set()
             await self._survive(self._watcher, self._check_files)
             if all(time.monotonic() - when < _STALLED_S for when in self._last_success.values()):
@@ -96,16 +94,10 @@ class Runner:
 
     async def _control(self, service: ControllerService) -> None:
         """A signal starts the tick when there are signals, so that it is acted on at once."""
-
-        async def tick() -> None:
-            await service.measure()
-            await service.drive(self._tick_s)
-            service.publish()
-
         wait_s = self._tick_s
         while True:
             began = time.monotonic()
-            await self._survive(service, tick)
+            await self._survive(service, partial(tick, [service], None, self))
             await asyncio.sleep(began + self._tick_s / 2 - time.monotonic())
             with suppress(TimeoutError):
                 async with asyncio.timeout(began + wait_s - time.monotonic()):
@@ -113,16 +105,9 @@ class Runner:
             wait_s = self._tick_s * (1.5 if service.signalled.is_set() else 1)
 
     async def _balance(self, service: CoordinatorService) -> None:
-        async def tick() -> None:
-            await service.measure()
-            await service.balance()
-            service.publish()
-            if service.core.is_outdated:
-                self._replan_due.set()
-
         while True:
             began = time.monotonic()
-            await self._survive(service, tick)
+            await self._survive(service, partial(tick, [], service, self))
             await asyncio.sleep(began + self._tick_s - time.monotonic())
 
     async def _plan(self, service: CoordinatorService) -> None:
@@ -148,13 +133,6 @@ class Runner:
                 ):
                     await asyncio.sleep(0.05)
         await self._survive(service, service.measure)
-
-    async def _save(self) -> None:
-        stores = [service.store for service in self._host.controllers.values()]
-        if self._host.coordinator:
-            stores.append(self._host.coordinator.store)
-        for store in stores:
-            await asyncio.to_thread(store.flush)
 
     async def _survive(self, owner: object, work: Callable[[], Awaitable[None]]) -> None:
         """A fault in one tick must not end the loop. One in every tick starves the watchdog."""

@@ -18,7 +18,7 @@ from gateway.site import Site, load_site
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
-from sim_ieds.playback import play
+from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script, parse_fault
 from sim_ieds.study import uncontrolled
@@ -102,7 +102,9 @@ def command(
                     text = f"{site.show(timeline.now)}, grid {bench.plant.flow.grid_p_kw:7,.0f} kW"
                     progress.update(task, completed=timeline.now - begin, description=text)
 
-                await play(host, bench, timeline, recorder, pace, show)
+                await host.await_controllers()
+                parties = host.coordinator, host.controllers
+                await Lockstep(bench, timeline, recorder, *parties).run(pace, show)
 
     run_until_stopped(serve())
     if result := recorder.result():

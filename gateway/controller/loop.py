@@ -1,0 +1,67 @@
+"""A controller's part of the tick: it reads its field device, and drives it."""
+
+from collections import deque
+from collections.abc import Callable
+
+import structlog
+
+from device_adapters import FieldDevice, FieldError, Reading
+from gateway.controller.core import Controller
+
+_KEPT_SIGNALS = 100
+
+
+class ControlLoop:
+    """Joins a controller to its field device. With no device, the model follows the schedule."""
+
+    uses_network = False
+
+    def __init__(
+        self,
+        controller: Controller,
+        field: FieldDevice | None,
+        clock: Callable[[], float],
+        read_only: bool = False,
+    ) -> None:
+        self.controller, self._field = controller, field
+        self._clock, self._read_only = clock, read_only
+        self._log = structlog.get_logger(device=controller.device.name)
+        self._signals: deque[int] = deque(maxlen=_KEPT_SIGNALS)
+        self._told: set[str] = set()
+
+    def receive(self, signal: int) -> None:
+        """Keep a balancing signal for the next `drive`. Any thread may call it."""
+        self._signals.append(signal)
+
+    async def measure(self) -> None:
+        reading: Reading | None = None
+        problem = ""
+        if self._field:
+            try:
+                reading = await self._field.read()
+            except FieldError as error:
+                problem = str(error)
+            for warning in set(self._field.warnings) - self._told:
+                self._told.add(warning)
+                self._log.warning(warning)
+        self.controller.observe(self._clock(), reading, problem)
+
+    async def drive(self, seconds: float) -> None:
+        now, controller = self._clock(), self.controller
+        while self._signals:
+            controller.hear(self._signals.popleft(), now)
+        if not self._field:
+            controller.setpoint(now, seconds)
+        elif not self._read_only:
+            setpoint = controller.setpoint(now, seconds)
+            try:
+                await (self._field.write(setpoint, now) if setpoint else self._field.release())
+            except FieldError as error:
+                problem = str(error)
+            else:
+                problem = ""
+            if setpoint:
+                controller.note_write(now, problem)
+
+    def publish(self) -> None:
+        """In memory the coordinator asks for the status, so there is nothing to send."""

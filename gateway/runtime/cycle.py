@@ -1,0 +1,53 @@
+"""The order of one tick: read, decide, write, publish. `run`, `demo` and `simulate` all use it.
+
+On the real clock each party ticks in a task of its own, so that a slow device delays no other. On
+a simulated clock all parties share one tick.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+from gateway.controller.loop import ControlLoop
+from gateway.coordinator.loop import CoordinatorLoop
+
+
+class Timing(Protocol):
+    """What a tick needs from the clock that drives it."""
+
+    in_lockstep: bool
+    """The clock waits for the tick, so a signal reaches every controller before any acts."""
+
+    async def plan(self, coordinator: CoordinatorLoop | None) -> None:
+        """With the readings in: make a new plan if one is due, or see that one gets made."""
+        ...
+
+    def tick_s(self) -> float:
+        """With the signal sent: how long this tick's setpoints will hold."""
+        ...
+
+
+async def tick(
+    controllers: Sequence[ControlLoop], coordinator: CoordinatorLoop | None, timing: Timing
+) -> None:
+    parties: list[ControlLoop | CoordinatorLoop] = [*controllers]
+    parties += [coordinator] if coordinator else []
+    together = len(parties) > 1 and any(party.uses_network for party in parties)
+    await _all([party.measure for party in parties], together)
+    await timing.plan(coordinator)
+    if coordinator:
+        await coordinator.balance(confirmed=timing.in_lockstep)
+    seconds = timing.tick_s()
+    await _all([partial(controller.drive, seconds) for controller in controllers], together)
+    for party in parties:
+        party.publish()
+
+
+async def _all(jobs: Sequence[Callable[[], Awaitable[None]]], together: bool) -> None:
+    """Work in memory never waits, so a task for each job would only slow it."""
+    if together:
+        await asyncio.gather(*(job() for job in jobs))
+    else:
+        for job in jobs:
+            await job()

@@ -1,0 +1,65 @@
+"""What a study has in place of sockets: a driver on the plant, and a link of plain calls."""
+
+from collections.abc import Callable, Mapping
+
+from device_adapters import FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
+from device_adapters.protocols import PROTOCOLS
+from gateway.controller.loop import ControlLoop
+from gateway.coordinator.core import Coordinator
+from gateway.coordinator.loop import CoordinatorLoop
+from gateway.state.status import Status
+from sim_ieds.field import Unit
+
+IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
+"""Marks a device as measured and driven. Nothing connects to it."""
+
+
+def open_unit(unit: Unit, config: FieldConfig, role: Role, limits: Limits) -> FieldDevice:
+    return _PlantDriver(unit, PROTOCOLS[config.protocol].unreported)  # type: ignore[return-value]
+
+
+class _PlantDriver:
+    """A driver that reads and commands a simulated unit directly."""
+
+    warnings: tuple[str, ...] = ()
+
+    def __init__(self, unit: Unit, unreported: frozenset[str]) -> None:
+        self._unit, self._unreported = unit, unreported
+
+    async def read(self) -> Reading:
+        values = {k: v for k, v in self._unit.measure().items() if k not in self._unreported}
+        return Reading(values, fault="it has tripped" if values.pop("fault", None) else None)
+
+    async def write(self, setpoint: Setpoint, now: float) -> None:
+        self._unit.command(setpoint)
+
+    async def release(self) -> None:
+        self._unit.command(None)
+
+
+class InMemoryCoordinator(CoordinatorLoop):
+    """The coordinator's loop, with its controllers in the same process."""
+
+    def __init__(
+        self,
+        core: Coordinator,
+        meters: Mapping[str, FieldDevice],
+        clock: Callable[[], float],
+        loops: Mapping[str, ControlLoop],
+    ) -> None:
+        super().__init__(core, meters, clock)
+        self._loops = loops
+
+    def statuses(self) -> Mapping[str, Status | None]:
+        now = self._clock()
+        return {name: loop.controller.status(now) for name, loop in self._loops.items()}
+
+    async def broadcast(self, signal: int, confirmed: bool) -> None:
+        for loop in self._loops.values():
+            loop.receive(signal)
+
+    async def replan(self) -> None:
+        self.core.replan(self._clock())
+
+    def publish(self) -> None:
+        """A study has no IED and no page."""
