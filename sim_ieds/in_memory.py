@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from device_adapters import FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
+from device_adapters.guard import GuardedDevice
 from device_adapters.protocols import PROTOCOLS
 from gateway.controller.loop import ControlLoop
 from gateway.coordinator.core import Coordinator
@@ -15,7 +16,10 @@ IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
 
 
 def open_unit(unit: Unit, config: FieldConfig, role: Role, limits: Limits) -> FieldDevice:
-    return _PlantDriver(unit, PROTOCOLS[config.protocol].unreported)  # type: ignore[return-value]
+    """The unit behind the same guard as a real device. There is no wire to pace or to invert."""
+    driver = _PlantDriver(unit, PROTOCOLS[config.protocol].unreported)
+    direct = config.model_copy(update={"poll_interval_s": 0.0, "reading_sign": 1})
+    return GuardedDevice(driver, direct, role, limits, read_only=False)
 
 
 class _PlantDriver:
@@ -26,15 +30,27 @@ class _PlantDriver:
     def __init__(self, unit: Unit, unreported: frozenset[str]) -> None:
         self._unit, self._unreported = unit, unreported
 
+    async def describe(self) -> str:
+        return f"the simulated {self._unit.nameplate.name}"
+
+    async def ratings(self) -> Limits:
+        return Limits()
+
     async def read(self) -> Reading:
         values = {k: v for k, v in self._unit.measure().items() if k not in self._unreported}
         return Reading(values, fault="it has tripped" if values.pop("fault", None) else None)
 
-    async def write(self, setpoint: Setpoint, now: float) -> None:
+    async def write(self, setpoint: Setpoint) -> None:
         self._unit.command(setpoint)
 
     async def release(self) -> None:
         self._unit.command(None)
+
+    def retry_now(self) -> None:
+        """It never backs off."""
+
+    def disconnect(self) -> None:
+        """It has no connection."""
 
 
 class InMemoryCoordinator(CoordinatorLoop):

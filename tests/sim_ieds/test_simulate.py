@@ -134,3 +134,19 @@ def test_a_day_of_25_hours(dergate, write_site, tmp_path):
     dergate("simulate", site, "--start", "2025-10-26", "--duration", "25h", "--json", out)
     p_kw = json.loads(out.read_text())["devices"]["pump"]["p_kw"]
     assert p_kw == pytest.approx([-2] * 5 + [0] * 20, abs=0.01)
+
+
+def test_a_study_switches_a_load_between_its_levels_as_the_guard_does(
+    dergate, write_site, tmp_path
+):
+    site = write_site(
+        '[grid]\nbuy_price = 0.1\n[devices.pv]\nkind = "pv"\navailable_kw = 4\n'
+        '[devices.pump]\nkind = "deferrable_load"\nmax_kw = 4\nstart = "00:00"\n'
+        'deadline = "01:00"\nmin_kwh = 4\nmax_kwh = 4\n'
+        'field = { protocol = "datagram", url = "udp://127.0.0.1:1", levels_kw = [0, 3] }'
+    )
+    out = tmp_path / "result.json"
+    dergate("simulate", site, "--start", DAY, "--duration", "30min", "--json", out)
+    pump = json.loads(out.read_text())["devices"]["pump"]
+    assert pump["planned_kw"] == pytest.approx([-4, -4], abs=0.01)
+    assert pump["p_kw"] == pytest.approx([-3, -3])
