@@ -41,9 +41,11 @@ class Lockstep:
     ) -> None:
         """`speed` is the most simulated seconds that pass in a real one."""
         timeline, loops, due = self.timeline, list(self.loops.values()), time.monotonic()
+        if coordinator := self.coordinator:
+            self.bench.plant.ordered_island = lambda: coordinator.core.settings.islanded
         while not timeline.is_over:
             now, step = timeline.now, timeline.step
-            await tick(loops, self.coordinator, self)
+            await tick(loops, coordinator, self)
             await self.bench.advance(now, self._end - now)
             due = max(due, time.monotonic() - _CATCH_UP_S) + (self._end - now) / speed
             await asyncio.sleep(due - time.monotonic())
@@ -57,8 +59,6 @@ class Lockstep:
         self._disturbed = bench.script.apply(timeline.now, bench.plant, bench.emulators)
         if coordinator is None:
             return
-        ordered = coordinator.core.settings.islanded
-        bench.plant.switched_off = bench.site.grid.islanded if ordered is None else ordered
         if timeline.at_boundary or coordinator.core.is_outdated:
             self._disturbed = True
             await coordinator.replan()

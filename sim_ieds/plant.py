@@ -1,7 +1,7 @@
 """The physics of a site: each device as its model says, on one network, behind one meter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from zoneinfo import ZoneInfo
 
 from device_adapters import Role, Setpoint
@@ -97,8 +97,9 @@ class Plant:
         self.machines = {name: Machine(device, site.zone) for name, device in site.owned.items()}
         buses = {name: site.devices[name].bus for name in site.owned}
         self._network = PowerFlow(site.network, site.grid, buses)
-        self.switched_off = site.grid.islanded
-        """The breaker was opened on purpose."""
+        self.ordered_island: Callable[[], bool | None] = lambda: None
+        """The operator's mode, which the breaker obeys. With None it obeys the site file."""
+        self._usually_islanded = self._switched_off = site.grid.islanded
         self.outage = False
         self.meters = {
             "field": Meter(self, "grid", at_breaker=True),
@@ -110,13 +111,15 @@ class Plant:
 
     @property
     def breaker_closed(self) -> bool:
-        return not (self.switched_off or self.outage)
+        return not (self._switched_off or self.outage)
 
     def is_steady(self, start: float, seconds: float) -> bool:
         return all(machine.is_steady(start, seconds) for machine in self.machines.values())
 
     def advance(self, start: float, seconds: float) -> None:
         """Afterwards, each reading is of this span of time."""
+        ordered = self.ordered_island()
+        self._switched_off = self._usually_islanded if ordered is None else ordered
         for machine in self.machines.values():
             machine.advance(start, seconds)
         self.solve_flow()

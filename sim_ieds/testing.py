@@ -99,6 +99,8 @@ class SimulatedSite:
                 await bench.run_in_real_time()
                 return
             async with Host(bench.site, "admm", time.time) as host, asyncio.TaskGroup() as group:
+                if coordinator := host.coordinator:
+                    bench.plant.ordered_island = lambda: coordinator.core.settings.islanded
                 self.endpoints = host.endpoints()
                 self._started.set_result((asyncio.get_running_loop(), task))
                 group.create_task(bench.run_in_real_time())

@@ -60,10 +60,19 @@ def operator(endpoint):
         yield Operator(client, endpoint["logical_device"])
 
 
-def inverter(endpoint):
-    """The power in kW, and whether a setpoint is in force."""
+def _scanned(endpoint):
     url = urlsplit(endpoint["field"])
     device = SunSpecModbusClientDeviceTCP(endpoint["unit_id"], url.hostname, url.port, timeout=30)
     with closing(device):
         device.scan()
-        return device.models[701][0].W.cvalue / 1000, bool(device.models[704][0].WSetEna.value)
+        return device.models
+
+
+def inverter(endpoint):
+    """The power in kW, and whether a setpoint is in force."""
+    models = _scanned(endpoint)
+    return models[701][0].W.cvalue / 1000, bool(models[704][0].WSetEna.value)
+
+
+def breaker_is_closed(endpoint):
+    return bool(_scanned(endpoint)[701][0].ConnSt.value)

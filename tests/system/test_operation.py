@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from tests.system.devices import RESTING_BATTERY
-from tests.system.peers import inverter, operator
+from tests.system.peers import breaker_is_closed, inverter, operator
 from tests.system.processes import until
 
 SITE = f"""\
@@ -88,6 +88,7 @@ def test_an_island_sends_its_surplus_to_the_dump_load(simulated_site, write_site
         until(lambda: site.schedule() == near([0] * 6))
         until(lambda: running.exchange_kw == near(0) and running.measure("dump")["p_kw"] < -29)
         assert running.measure("pv")["p_kw"] == near(100)
+        assert not breaker_is_closed(running.endpoints["coordinator"])
         set_island(False)
         until(lambda: running.exchange_kw == near(-60) and running.measure("dump")["p_kw"] == 0)
 
