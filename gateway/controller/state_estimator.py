@@ -58,7 +58,7 @@ class StateEstimator:
         told = {key: value for key, value in values.items() if key not in self._forecasts}
         if seconds and not (state and told.keys() >= state.keys()):
             moment = self.moment(now - seconds, seconds)
-            p_kw = values.get("p_kw", commanded_kw)
+            p_kw = 0.0 if measured and measured.faulted else values.get("p_kw", commanded_kw)
             if p_kw is None:
                 p_kw = self._model.natural_power(state, moment)
             state = self._model.advance(state, p_kw, moment)

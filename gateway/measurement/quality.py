@@ -10,6 +10,8 @@ from device_adapters import Reading
 from gateway.state.status import Health, Schedule, Status
 
 _PUBLISHED = ("p_kw", "q_kvar", "soc")
+_POSITIONS = ("breaker_closed", "plugged_in")
+"""Accepted even with a fault: an outage may open the breaker and fault its meter at once."""
 _NAMES = {"p_kw": "power", "soc": "state of charge"}
 _STALE_TICKS = 3
 _STALE_S = 5.0
@@ -49,7 +51,10 @@ class QualityGate:
         self._judge(now, reading, problem)
         if reading is None:
             return None
-        return Measurement(reading.values, reading.asleep, bool(reading.fault))
+        values = reading.values
+        if reading.fault:
+            values = {key: values[key] for key in _POSITIONS if key in values}
+        return Measurement(values, reading.asleep, bool(reading.fault))
 
     def _judge(self, now: float, reading: Reading | None, problem: str) -> None:
         if reading is not None:
