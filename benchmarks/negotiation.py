@@ -1,6 +1,6 @@
 """How fast plans are negotiated, as ratios from one run.
 
-python -m benchmarks.negotiation [cold] [warm] [scale]
+python -m benchmarks.negotiation [cold] [solvers] [warm] [scale]
 
 Each plan is made in a new process, so it pays for compiling its models. Times are of the CPU.
 Over MMS, every controller and the coordinator are in that one process, and all their time counts.
@@ -21,6 +21,8 @@ import numpy as np
 
 from benchmarks import negotiation_plain, negotiation_sites
 from benchmarks.negotiation_study import Study
+from benchmarks.solver_calls import counting_calls
+from ems.devices import KINDS
 from ems.negotiation.responder import DEFAULT_DAMPING
 from ems.network.limits import power_tolerance_kw
 from gateway.coordinator.planner import TimeBudget
@@ -109,6 +111,27 @@ def cold(folder: Path) -> None:
         print(f"  a round over MMS     {1000 * round_s:.0f} ms")
 
 
+def _solver_calls(source: str, use_osqp: bool) -> tuple[float, str]:
+    KINDS["ev"].suits_osqp = use_osqp
+    study = Study(source)
+    with counting_calls() as calls:
+        began = time.process_time()
+        study.negotiation()()
+        seconds = time.process_time() - began
+    return seconds, ", ".join(f"{name} {n.solved}/{n.tried}" for name, n in sorted(calls.items()))
+
+
+def solvers(folder: Path) -> None:
+    """Which solver does the work of a cold plan, and what it costs to use OSQP for vehicles."""
+    for source in "campus", "feeder33", str(negotiation_sites.fleet(folder)):
+        pairs = [[_apart(_solver_calls, source, way) for way in (True, False)] for _ in range(7)]
+        ours, without = (min(runs) for runs in zip(*pairs, strict=True))
+        print(f"A cold plan of {Path(source).stem}: solved/tried, and the best time of seven")
+        print(f"  as it is       {ours[0]:.3f} s  {ours[1]}")
+        print(f"  PIQP first     {without[0]:.3f} s  {without[1]}")
+        print(f"  ratio          {ours[0] / without[0]:.2f}")
+
+
 def warm(folder: Path) -> None:
     for source in "feeder33", str(negotiation_sites.fleet(folder)):
         study, rows = Study(source), []
@@ -147,7 +170,7 @@ def _show(run: Run) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (cold, warm, scale)}
+    parts = {part.__name__: part for part in (cold, solvers, warm, scale)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"{', '.join(sorted(unknown))}: choose among {', '.join(parts)}")
     with tempfile.TemporaryDirectory() as folder:

@@ -37,6 +37,8 @@ class Device(BaseModel, ABC):
     role: ClassVar[Literal["source", "storage", "generator", "load"]]
     required_readings: ClassVar[tuple[str, ...]] = ("p_kw",)
     """It is driven only while it reports all of these."""
+    suits_osqp: ClassVar[bool] = False
+    """OSQP is tried first on its problems, before PIQP."""
 
     kind: str
     rating_kva: float | None = Field(None, gt=0)

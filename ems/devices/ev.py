@@ -31,6 +31,7 @@ class Vehicle(Storage):
     """
 
     kinds = ("ev",)
+    suits_osqp = True
 
     arrival: ClockTime
     departure: ClockTime

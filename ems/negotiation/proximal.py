@@ -78,7 +78,7 @@ class ProximalOperator:
         if with_q not in self._solvers:
             problem = self._model.problem(self.objective, with_q=with_q)
             varied = [problem.names[name] for name in ("p", "q")[: 1 + with_q]]
-            self._solvers[with_q] = Solver()
+            self._solvers[with_q] = Solver(self._model.device.suits_osqp)
             self._solvers[with_q].load(problem, np.concatenate(varied))
         return self._solvers[with_q]
 

@@ -1,6 +1,8 @@
 """The solvers that need no guess, each set up once for a problem and then updated in place."""
 
-from typing import Any, NamedTuple
+import signal
+import threading
+from typing import Any, ClassVar, NamedTuple
 
 import clarabel
 import numpy as np
@@ -12,6 +14,9 @@ from ems.horizon import Array
 from ems.solving.presolve import Reduced
 from ems.solving.problem import AT_MOST, CONE
 
+# OSQP takes over SIGINT while it solves. Two solves at once would never give it back.
+_OSQP_LOCK = threading.Lock()
+
 
 class Point(NamedTuple):
     """A solution and its multipliers, which are positive on an upper limit."""
@@ -22,7 +27,7 @@ class Point(NamedTuple):
 
 
 class Piqp:
-    """For problems without cones."""
+    """PIQP, an interior-point method, for problems without cones."""
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced, self._unequal = reduced, reduced.senses == AT_MOST
@@ -52,7 +57,7 @@ class Piqp:
 
 
 class Clarabel:
-    """For cones, and for a second opinion."""
+    """Clarabel, an interior-point method, for cones and for a second opinion."""
 
     def __init__(self, reduced: Reduced) -> None:
         unequal, coned = reduced.senses == AT_MOST, reduced.senses == CONE
@@ -101,14 +106,20 @@ class Clarabel:
 
 
 class Osqp:
-    """The last resort without cones. It needs no room inside the limits, as the other two do."""
+    """OSQP, a first-order method, for problems without cones.
+
+    It starts from its last solution, and needs no room inside the limits, as the other two do.
+    """
+
+    settings: ClassVar[dict[str, float]] = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 20_000}
 
     def __init__(self, reduced: Reduced) -> None:
-        identity = sparse.eye_array(reduced.columns.size)
-        rows = _rows(reduced, np.ones(reduced.rhs.size, bool))
+        rows, columns, values = reduced.matrix
+        count, every = reduced.rhs.size, np.arange(reduced.columns.size)
+        places = np.append(rows, count + every), np.append(columns, every)
         floor = np.where(reduced.senses == AT_MOST, -np.inf, reduced.rhs)
         self._constraints = (
-            sparse.csc_matrix(sparse.vstack([rows, identity])),
+            sparse.csc_matrix((np.append(values, np.ones(every.size)), places)),
             np.append(floor, reduced.lower),
             np.append(reduced.rhs, reduced.upper),
         )
@@ -116,19 +127,33 @@ class Osqp:
         self._curvature: Array | None = None
 
     def solve(self, slope: Array, curvature: Array) -> Point | None:
-        if curvature is self._curvature:
+        if self._solver is None:
+            self._solver = osqp.OSQP(algebra="builtin")
+            self._solver.setup(
+                _diagonal(curvature), slope, *self._constraints, verbose=False, **self.settings
+            )
+        elif curvature is self._curvature:
             self._solver.update(q=slope)
         else:
-            self._solver = osqp.OSQP()
-            self._solver.setup(
-                _diagonal(curvature), slope, *self._constraints,
-                verbose=False, eps_abs=1e-7, eps_rel=1e-7, max_iter=20_000,
-            )  # fmt: skip
+            self._solver.update(q=slope, Px=curvature)
         self._curvature = curvature
-        found = self._solver.solve(raise_error=False)
+        with _OSQP_LOCK:
+            found = self._solver.solve(raise_error=False)
+        if found.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+            signal.raise_signal(signal.SIGINT)  # The Ctrl-C was meant for the process.
         if found.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
             return None
         return Point(found.x.copy(), *np.split(found.y, [found.y.size - slope.size]))
+
+
+class RoughOsqp(Osqp):
+    """OSQP, stopped once it shows which limits bind. The active set then makes that exact."""
+
+    settings: ClassVar[dict[str, float]] = {
+        "eps_abs": 1e-4, "eps_rel": 1e-4, "max_iter": 2000, "check_dualgap": False,
+        # The presolve has scaled the problem, and a small one is cheap to check and to factorise.
+        "scaling": 0, "check_termination": 10, "adaptive_rho_interval": 10,
+    }  # fmt: skip
 
 
 def _diagonal(values: Array) -> Any:

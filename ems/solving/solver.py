@@ -4,15 +4,18 @@ import numpy as np
 
 from ems.horizon import Array
 from ems.solving.active_set import ActiveSet
-from ems.solving.libraries import Clarabel, Osqp, Piqp
+from ems.solving.libraries import Clarabel, Osqp, Piqp, RoughOsqp
 from ems.solving.presolve import Reduced, presolve
 from ems.solving.problem import PRICED, Indices, Problem
+
+_LIBRARIES: tuple[type[Piqp | Clarabel | Osqp], ...] = (Piqp, Clarabel, Osqp)
 
 
 class Solver:
     """Tries the limits that bound last time, and then each library in turn."""
 
-    def __init__(self) -> None:
+    def __init__(self, osqp_first: bool = False) -> None:
+        self._order = (RoughOsqp, *_LIBRARIES) if osqp_first else _LIBRARIES
         self._guess: ActiveSet | None = None
 
     def load(self, problem: Problem, varied: Indices) -> None:
@@ -58,14 +61,18 @@ class Solver:
         self._curvature = whole[reduced.columns] * scale * self._slope_scale
 
     def _afresh(self, reduced: Reduced, slope: Array) -> Array | None:
-        for library in (Clarabel,) if reduced.cones.size else (Piqp, Clarabel, Osqp):
+        for library in (Clarabel,) if reduced.cones.size else self._order:
             if library not in self._libraries:
                 self._libraries[library] = library(reduced)
-            if point := self._libraries[library].solve(slope, self._curvature):
-                if not reduced.cones.size:
-                    self._guess = self._guess or ActiveSet(reduced)
-                    self._guess.restart(*point)
+            if (point := self._libraries[library].solve(slope, self._curvature)) is None:
+                continue
+            if reduced.cones.size:
                 return point.x
+            self._guess = self._guess or ActiveSet(reduced)
+            self._guess.restart(*point)
+            x = self._guess.solve(slope, self._curvature) if library is RoughOsqp else point.x
+            if x is not None:
+                return x
         return None
 
 

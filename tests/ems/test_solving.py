@@ -1,15 +1,21 @@
 """The compiled routes give what cvxpy gives."""
 
+import os
+import signal
+import threading
+import time
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks.solver_calls import counting_calls
 from ems.devices import KINDS
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
-from ems.solving import solver
+from ems.solving import libraries, solver
 from ems.solving.compiler import Compiler
-from ems.solving.libraries import Clarabel, Osqp, Piqp
+from ems.solving.libraries import Clarabel, Osqp, Piqp, RoughOsqp
 from ems.solving.statement import Objective, Statement
 from tests.ems.sites import Site, random_device
 
@@ -56,11 +62,45 @@ def test_a_rating_is_shared_between_active_and_reactive_power(kind):
     check_a_drifting_price(kind, rating_kva=10.5)
 
 
-@pytest.mark.parametrize("broken", [[Piqp], [Piqp, Clarabel]])
-def test_the_next_library_stands_in_for_one_that_fails(broken, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "broken"),
+    [("battery", [Piqp]), ("battery", [Piqp, Clarabel]), ("ev", [Osqp]), ("ev", [Osqp, Piqp])],
+)
+def test_the_next_library_stands_in_for_one_that_fails(kind, broken, monkeypatch):
     for library in broken:
         monkeypatch.setattr(library, "solve", lambda *_: None)
-    check_a_drifting_price("battery", rating_kva=None)
+    check_a_drifting_price(kind, rating_kva=None)
+
+
+def test_osqp_solves_for_each_vehicle_of_the_campus(dergate):
+    with counting_calls() as calls:
+        assert dergate("plan", "campus").exit_code == 0
+    assert calls["OSQP"].solved == calls["OSQP"].tried >= 12
+    assert calls["PIQP"].tried < 12
+
+
+def test_ctrl_c_during_an_osqp_solve_reaches_the_process(monkeypatch):
+    endless = {"eps_abs": 1e-300, "eps_rel": 0, "max_iter": 2_000_000}
+    monkeypatch.setattr(RoughOsqp, "settings", endless)
+
+    def interrupt():
+        while not libraries._OSQP_LOCK.locked():
+            time.sleep(0.001)
+        time.sleep(0.05)  # Too soon would prove less, and could not fail the test.
+        os.kill(os.getpid(), signal.SIGINT)
+
+    site = Site({"it": random_device(np.random.default_rng(1), "ev", 10.0, 24)})
+    model = DeviceModel(site.placed["it"].device, site.outlook("it"), 10, 1)
+    heard, thread = [], threading.Thread(target=interrupt, daemon=True)
+    before = signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    try:
+        thread.start()
+        terms = Terms(np.sin(np.arange(24)) / 10, np.full(24, 0.01))
+        assert ProximalOperator(model, Objective.COST).solve(terms, None)
+        thread.join()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert heard == [True]
 
 
 def test_a_small_change_in_price_needs_no_library(monkeypatch):
