@@ -6,7 +6,6 @@ import html
 import json
 from collections.abc import Mapping
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from string import Template
 from typing import Any, Literal
@@ -55,11 +54,9 @@ def _render(mode: _Mode, document: Mapping[str, Any]) -> str:
 
 @cache
 def _assets(mode: _Mode) -> tuple[str, str]:
-    # Found without importing the package, which would load IPython.
-    package = find_spec("uplot")
-    library = Path(package.origin).with_name("static") if package and package.origin else None
-    if library is None or not (library / "uPlot.iife.js").is_file():
-        raise WorkError("the charts need the package uplot-python; install dergate again")
+    library = _STATIC / "uplot"
+    if not (library / "uPlot.iife.js").is_file():
+        raise WorkError(f"{library} lacks the chart library; install dergate again with pip")
     styles = [library / "uPlot.min.css", _STATIC / "style.css"]
     scripts = [library / "uPlot.iife.js", *(_STATIC / f"{name}.js" for name in (*_SCRIPTS, mode))]
     return "\n".join(map(_read, styles)), '"use strict";\n' + "\n".join(map(_read, scripts))
