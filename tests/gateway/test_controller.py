@@ -66,6 +66,19 @@ def test_only_a_commit_moves_the_device(make):
     assert tick(controller, 4, HALF_FULL).p_kw == pytest.approx(50, abs=0.1)
 
 
+def test_on_a_network_the_reactive_schedule_goes_with_the_active_one(write_site):
+    line = '{ from = "a", to = "b", r_ohm = 0.1, x_ohm = 0.1 }'
+    network = f'[grid]\nbus = "a"\n[network]\nnominal_kv = 0.4\nlines = [{line}]\n'
+    site = load_site(
+        write_site(f'{network}[devices.it]\n{BATTERY}bus = "b"\nrating_kva = 60\n{FIELD}')
+    )
+    controller = Controller(site, site.owned["it"], Store(None), START)
+    p_kw, q_kvar = np.array([[10.0, -20.0], [5.0, -7.0]])
+    controller.put_in_force(Schedule(START, 900, p_kw, q_kvar, *np.zeros((2, 2))), START)
+    assert tick(controller, 0, HALF_FULL) == Setpoint(10, 5)
+    assert tick(controller, 900, HALF_FULL) == Setpoint(-20, -7)
+
+
 def test_the_measured_charge_overrules_the_schedule(make):
     controller = make(BATTERY)
     agree(controller, 40.0, -40.0, 0.0, 0.0)

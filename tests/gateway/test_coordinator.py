@@ -1,12 +1,16 @@
 """The coordinator's decisions, with real controllers behind a link that can misbehave."""
 
+from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from device_adapters import Reading
+from ems.balancing.signals import Signal
 from ems.negotiation.messages import Answer, Ask
+from ems.network import powerflow
 from gateway.coordinator.planner import Negotiation
 from gateway.site import load_site
 from gateway.state.operator_settings import Profile, Settings
@@ -156,3 +160,45 @@ def test_smoothing_counts_from_the_measured_steps(rig):
         rig.coordinator.observe(START + second, meter, {}, {})
     rig.replan(1800)
     assert rig.coordinator.in_force.outlook.recent_kw == (10, 30)
+
+
+def test_a_plan_that_fails_the_ac_power_flow_reaches_no_device(write_site, monkeypatch):
+    """The planner's own sweep is made to miss the line's voltage drop. The check does not."""
+    line = '{ from = "a", to = "b", r_ohm = 0.5, x_ohm = 0.1 }'
+    overrides = [f"devices.{name}.bus=b" for name in ("load", "cheap", "dear")]
+    overrides += ["grid.bus=a", "network.nominal_kv=0.4", f"network.lines=[{line}]"]
+    rig = Rig(load_site(write_site(SITE), overrides=overrides), Store(None))
+    rig.coordinator._planner._negotiator._site.feeder.impedance /= 1000
+    monkeypatch.setattr(powerflow, "_model", partial(with_true_impedance, powerflow._model))
+    assert not rig.coordinator.replan(START)
+    assert "no plan passed the power flow check: the voltage at bus b" in rig.coordinator.failure
+    assert [controller.schedule for controller in rig.controllers.values()] == [None] * 3
+
+
+def with_true_impedance(build, feeder, nominal_kv):
+    true = copy(feeder)
+    true.impedance = 1000 * feeder.impedance
+    return build(true, nominal_kv)
+
+
+@pytest.mark.parametrize(
+    ("limits", "exchange_kw", "moves"),
+    [
+        ({}, 60, set()),
+        ({"import_limit_kw": 40}, 60, {Signal.RAISE}),
+        ({"import_limit_kw": 40}, -60, set()),
+        ({"export_limit_kw": 40}, -60, {Signal.LOWER}),
+        ({"export_limit_kw": 40}, 60, set()),
+        ({"import_limit_kw": 500}, 120, {Signal.RAISE}),
+    ],
+)
+def test_between_plans_the_tighter_of_the_operators_limit_and_the_rating_holds(
+    rig, limits, exchange_kw, moves
+):
+    rig.replan()
+    rig.coordinator.change(Settings(**{k: Profile([START], [kw]) for k, kw in limits.items()}))
+    signals = set()
+    for second in range(1, 8):
+        rig.coordinator.observe(START + second, {"field": Reading({"p_kw": exchange_kw})}, {}, {})
+        signals.add(rig.coordinator.signal(START + second))
+    assert signals & {Signal.RAISE, Signal.LOWER} == moves

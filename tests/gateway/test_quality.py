@@ -60,12 +60,14 @@ def test_only_this_ticks_good_reading_steers(make_site, key, afterwards):
 
 
 @pytest.mark.parametrize(("kw", "direction"), [(-40.0, Signal.RAISE), (40.0, Signal.LOWER)])
-@pytest.mark.parametrize("known_from", ["devices", "forming unit"])
+@pytest.mark.parametrize("known_from", ["devices", "forming unit", "grid meter"])
 def test_an_island_that_lacks_power_asks_for_more(make_site, known_from, kw, direction):
     """`kw` is what the devices deliver. The forming unit makes up the rest."""
     meters, overrides = {"field": power(0.0, breaker_closed=0)}, []
     if known_from == "forming unit":
         meters["forming_field"], overrides = power(-kw), [f"grid.forming_field={FIELD}"]
+    elif known_from == "grid meter":  # The breaker has yet to open.
+        meters["field"], overrides = power(-kw, breaker_closed=1), ["grid.islanded=true"]
     devices = {"mill": Status({"p_kw": kw}, START, valid=True)}
     assert set(moves(make_site(*overrides), [meters] * 8, devices)) == {None, direction}
 

@@ -1,0 +1,135 @@
+"""Plants faults in the code that moves power, one at a time, and checks that a test catches each.
+
+    python -m benchmarks.planted_faults [WORD]...
+
+Each fault goes into a copy of the tree. A word picks the faults whose description has it.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+_ROOT = Path(__file__).parents[1]
+
+
+class Fault(NamedTuple):
+    what: str
+    file: str
+    right: str
+    wrong: str
+    tests: str
+
+
+_METER, _QUALITY = "gateway/coordinator/grid_meter.py", "tests/gateway/test_quality.py"
+_INPUTS, _COORDINATOR = "gateway/coordinator/grid_inputs.py", "tests/gateway/test_coordinator.py"
+_CORE, _CONTROLLER = "gateway/controller/core.py", "tests/gateway/test_controller.py"
+_FOLLOWER, _BALANCING = "ems/balancing/follower.py", "tests/ems/balancing"
+_LOOP, _WIRE = "gateway/controller/loop.py", "tests/system/test_setpoints.py"
+_CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
+
+FAULTS = [
+    Fault("a plan that fails the AC power flow is committed", "ems/planning/site_model.py",
+          "if self.limits.violation(flows, tolerance_kw) > 1.01:", "if False:", _COORDINATOR),
+    Fault("an island's imbalance, from the devices, has the wrong sign", _METER,
+          "return -sum(", "return sum(", _QUALITY),
+    Fault("an island's imbalance, from the forming unit, has the wrong sign", _METER,
+          "else forming_kw +", "else -forming_kw +", _QUALITY),
+    Fault("an island's imbalance, while the breaker is still closed, has the wrong sign", _METER,
+          "self.breaker_open:\n            return grid_kw",
+          "self.breaker_open:\n            return grid_kw and -grid_kw", _QUALITY),
+    Fault("a stale reading of the grid's meter is used again", _METER,
+          'at_grid.get("p_kw")', 'at_grid.get("p_kw", self._grid_kw)', _QUALITY),
+    Fault("a stale reading of the forming unit is used again", _METER,
+          'self._forming).get("p_kw")', 'self._forming).get("p_kw", self._forming_kw)', _QUALITY),
+    Fault("balancing ignores the operator's limits", "gateway/coordinator/core.py",
+          "limits_at(site, self.settings, now)", "limits_at(site, Settings(), now)", _COORDINATOR),
+    Fault("the limits on charge are left out of a device's limits", "gateway/site/site.py",
+          ", *self.model.soc_limits or ())", ")", _WIRE),
+    Fault("a device's limits are not passed to the guard", "gateway/controller/service.py",
+          "device.role, device.limits)", "device.role)", _WIRE),
+    Fault("the follower does not clamp at all", _FOLLOWER, _CLAMP, "wanted", _BALANCING),
+    Fault("the follower does not clamp to the device's range", _FOLLOWER,
+          _CLAMP, "min(max(wanted, headroom.low), headroom.high)", _BALANCING),
+    Fault("the follower does not clamp the plan before it corrects it", _FOLLOWER,
+          "        base_kw = min(max(base_kw, low), high)\n", "", _BALANCING),
+    Fault("a faulted meter steers", "gateway/measurement/quality.py",
+          "if reading.fault:", "if False:", _QUALITY),
+    Fault("balancing swaps the operator's import and export limits", _INPUTS,
+          "import_limit_kw, settings.import_limit_kw)",
+          "import_limit_kw, settings.export_limit_kw)", _COORDINATOR),
+    Fault("balancing lets an operator lift the connection's rating", _INPUTS,
+          "float(np.fmin(math.inf if physical is None else physical, asked))",
+          "float(np.fmin(math.inf if physical is None or profile else physical, asked))",
+          _COORDINATOR),
+    Fault("a correction is held for ever without a meter", "ems/balancing/balancer.py",
+          "Signal.REST if gives_up else self._pause()", "self._pause()", _BALANCING),
+    Fault("a correction is held for ever without a coordinator", _FOLLOWER,
+          "        if self.is_silent(now):", "        if False:", _BALANCING),
+    Fault("a controller commits to a schedule that it cannot follow",
+          "ems/negotiation/responder.py", " or Remark.UNSOUND in held.remark", "",
+          "tests/ems/test_negotiation.py"),
+    Fault("a device that cannot be read is driven", _CORE,
+          " or (self._gate and not self._gate.usable)", "", _CONTROLLER),
+    Fault("the scheduled reactive power has the wrong sign", _CORE,
+          "float(schedule.q_kvar[step])", "-float(schedule.q_kvar[step])", _CONTROLLER),
+    Fault("a setpoint sticks when its schedule runs out", _LOOP,
+          "self._field.release()", "self._field.read()", _WIRE),
+    Fault("a device that refuses its setpoints raises no alarm", _LOOP,
+          "controller.note_write(now, problem)", "pass", _WIRE),
+    Fault("a setpoint sticks when the gateway stops", "gateway/runtime/host.py",
+          "await self._fieldbus.close()", "pass", _WIRE),
+    Fault("the guard charges a full battery", "device_adapters/guard.py",
+          " or (soc is not None and soc >= site.soc_max)", "",
+          "tests/device_adapters/test_safety.py"),
+    Fault("a study's devices have no limits in the guard", "sim_ieds/in_memory.py",
+          "direct, role, limits,", "direct, role, Limits(),", _WIRE),
+]  # fmt: skip
+
+
+def _first_failure(tree: Path, *tests: str) -> str:
+    done = subprocess.run(
+        [sys.executable, "-B", "-m", "pytest", "-qx", "--tb=no", *tests],
+        cwd=tree,
+        env=os.environ | {"PYTHONPATH": str(tree)},
+        capture_output=True,
+        text=True,
+    )
+    failed = re.search(r"^FAILED \S+?::(\w+)", done.stdout, re.MULTILINE)
+    if done.returncode and not failed:
+        sys.exit(f"the tests did not run:\n{done.stdout}{done.stderr}")
+    return failed[1] if failed else ""
+
+
+def _caught_by(fault: Fault, tree: Path) -> str:
+    source = (_ROOT / fault.file).read_text()
+    if source.count(fault.right) != 1:
+        sys.exit(f"{fault.file} must hold {fault.right!r} once; update this fault")
+    (tree / fault.file).write_text(source.replace(fault.right, fault.wrong))
+    test = _first_failure(tree, fault.tests)
+    (tree / fault.file).write_text(source)
+    return test
+
+
+def main() -> None:
+    faults = [one for one in FAULTS if any(word in one.what for word in sys.argv[1:] or [""])]
+    missed = 0
+    with tempfile.TemporaryDirectory() as folder:
+        tree = Path(folder, "tree")
+        shutil.copytree(_ROOT, tree, ignore=shutil.ignore_patterns(".*", "build", "__pycache__"))
+        if test := _first_failure(tree, *{fault.tests for fault in faults}):
+            sys.exit(f"{test} fails with no fault planted")
+        for fault in faults:
+            test = _caught_by(fault, tree)
+            missed += not test
+            print(f"{'caught' if test else 'MISSED'}  {fault.what}\n        {test}", flush=True)
+    print(f"{len(faults) - missed} of {len(faults)} faults fail a test")
+    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main()
