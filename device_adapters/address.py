@@ -12,6 +12,8 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class NetworkAddress:
+    """A host and port, with the transport that reaches them."""
+
     scheme: str
     """tcp, udp or rtu+tcp."""
     host: str
@@ -24,6 +26,8 @@ class NetworkAddress:
 
 @dataclass(frozen=True)
 class SerialAddress:
+    """A serial port, with its line settings."""
+
     path: str
     baud: int = 9600
     parity: str = "N"

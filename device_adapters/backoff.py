@@ -9,6 +9,8 @@ _LONGEST_S = 10.0
 
 
 class Backoff:
+    """The growing wait before a failed peer is tried again."""
+
     def __init__(self) -> None:
         self._error: FieldError | None = None
         self._delay_s = 0.0

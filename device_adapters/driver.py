@@ -19,6 +19,8 @@ NO_TIMER = (
 
 
 class Driver(Protocol):
+    """One device's reads and writes in its own protocol."""
+
     @property
     def warnings(self) -> tuple[str, ...]: ...
 

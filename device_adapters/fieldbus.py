@@ -27,6 +27,8 @@ def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> R
 
 
 class Fieldbus:
+    """The field devices of one process, which are released together."""
+
     def __init__(self, read_only: bool = False) -> None:
         self._read_only = read_only
         self._connections = Connections(read_only)

@@ -46,7 +46,7 @@ def _passes(setpoint: Setpoint, test: Callable[[float], bool]) -> bool:
 
 
 class GuardedDevice:
-    """A `FieldDevice` on any driver."""
+    """A `FieldDevice` that clamps each setpoint, and then hands it to a driver."""
 
     def __init__(
         self, driver: Driver, config: FieldSettings, role: Role, limits: Limits, *, read_only: bool

@@ -43,6 +43,8 @@ class Reading:
 
 @dataclass(frozen=True)
 class Setpoint:
+    """The power that a device is to hold. For a source, it is a limit."""
+
     p_kw: float
     q_kvar: float | None = None
     """None leaves reactive power to the device."""
@@ -62,7 +64,10 @@ class Limits:
 
 
 class FieldDevice(Protocol):
-    """Connects on first use, and again after a loss. Each call ends in bounded time."""
+    """One device that can be read and driven.
+
+    Connects on first use, and again after a loss. Each call ends in bounded time.
+    """
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -7,7 +7,9 @@ _MOST_DWELLS_OWED = 4  # what an outage cost beyond this is not made up later
 
 
 class Modulator:
-    """Alternates between the two levels round the setpoint, to keep the energy owed near zero.
+    """The choice of a switched load's level.
+
+    Alternates between the two levels round the setpoint, to keep the energy owed near zero.
 
     Powers are magnitudes. The debt stays within half of gap × dwell, so the mean over a time T
     misses the setpoint by at most gap × dwell / T.

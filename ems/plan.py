@@ -12,7 +12,10 @@ class NoPlan(Exception):
 
 @dataclass(frozen=True)
 class Plan:
-    """Arrays have one value for each step. Without a network the mappings by bus are empty."""
+    """Every device's schedule and prices for one horizon, with the power flow that they give.
+
+    Arrays have one value for each step. Without a network the mappings by bus are empty.
+    """
 
     horizon: Horizon
     p_kw: Mapping[str, Array]

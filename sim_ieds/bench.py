@@ -19,7 +19,9 @@ _LONGEST_GAP_S = 60.0
 
 
 class Bench:
-    """Use with `async with`. Its `site` then has the addresses at which the devices answer.
+    """A simulated plant with its emulated devices and its scripted faults.
+
+    Use with `async with`. Its `site` then has the addresses at which the devices answer.
 
     With `relocate`, every device and both meters are served, on free loopback ports, and so are
     the IEDs of `site`. Without, only those with a `field` are, at that address.

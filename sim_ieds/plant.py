@@ -73,7 +73,7 @@ class Machine:
 
 
 class Meter:
-    """At the grid's breaker, or on the unit that forms the island while that is open."""
+    """A meter at the grid's breaker, or on the unit that forms the island while that is open."""
 
     def __init__(self, plant: "Plant", name: str, at_breaker: bool) -> None:
         size_kw = sum(max(-m.nameplate.min_kw, m.nameplate.max_kw) for m in plant.machines.values())
@@ -91,7 +91,10 @@ class Meter:
 
 
 class Plant:
-    """On an island a grid-forming unit at the grid's bus takes up whatever is left over."""
+    """The simulated devices, lines, breaker and meters of a site.
+
+    On an island a grid-forming unit at the grid's bus takes up whatever is left over.
+    """
 
     def __init__(self, site: Site, start: float) -> None:
         self.machines = {name: Machine(device, site.zone) for name, device in site.owned.items()}

@@ -16,6 +16,8 @@ _OUTAGE, _TRIP = "outage", "trip"
 
 @dataclass(frozen=True)
 class Fault:
+    """One `--fault`, with its times in seconds from the start."""
+
     name: str
     kind: str
     begin_s: float = 0.0
@@ -49,6 +51,8 @@ def parse_fault(text: str, devices: Collection[str]) -> Fault:
 
 
 class Script:
+    """The faults of one run, applied as their times come."""
+
     def __init__(self, faults: Iterable[Fault], start: float) -> None:
         self.faults, self._start = list(faults), start
         self._active: list[Fault] = []

@@ -23,10 +23,10 @@ _Value = TypeVar("_Value")
 
 
 class SimulatedSite:
-    """Runs on a thread of its own, within `with`.
+    """A whole site on loopback ports. It runs on a thread of its own, within `with`.
 
-    `source` is a site file or a bundled example's name, and each override is `KEY=VALUE`.
-    Without `gateway`, only the field devices run.
+    `source` is a site file or a bundled example's name, and each override is `KEY=VALUE`. Without
+    `gateway`, only the field devices run.
     """
 
     def __init__(

@@ -16,7 +16,10 @@ def with_tick(site: Site, tick_s: float) -> Site:
 
 
 class Timeline:
-    """Ticks are the site's while something is being corrected, and longer while all is at rest."""
+    """The simulated time of a run.
+
+    Ticks are the site's while something is being corrected, and longer while all is at rest.
+    """
 
     def __init__(
         self, site: Site, start: float, seconds: float, resting_tick_s: float = _LONGEST_TICK_S

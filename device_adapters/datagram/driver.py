@@ -26,7 +26,7 @@ _TRIES = 10
 
 
 class _Link(asyncio.DatagramProtocol):
-    """Repeats a request until the reply to that very request comes."""
+    """A UDP socket that repeats a request until the reply to that very request comes."""
 
     def __init__(self, address: NetworkAddress, timeout_s: float, *, read_only: bool) -> None:
         self.backoff = Backoff()
@@ -94,6 +94,8 @@ class _Link(asyncio.DatagramProtocol):
 
 
 class DatagramDriver:
+    """The driver of one dump load."""
+
     warnings: tuple[str, ...] = ()
 
     def __init__(self, config: FieldSettings, *, read_only: bool) -> None:

@@ -15,12 +15,16 @@ _STATUS_BODY = struct.Struct(">BIIIIII")
 
 
 class Kind(IntEnum):
+    """What a request asks for."""
+
     QUERY = 1
     SET = 2
     RELEASE = 3
 
 
 class Flag(IntFlag):
+    """The state bits of a status."""
+
     DRIVEN = 1
     ASLEEP = 2
     FAULT = 4
@@ -28,6 +32,8 @@ class Flag(IntFlag):
 
 @dataclass(frozen=True)
 class Request:
+    """A datagram from the gateway to the load."""
+
     kind: Kind
     request_id: int
     sequence: int = 0
@@ -47,6 +53,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Status:
+    """A datagram from the load to the gateway."""
+
     request_id: int
     sequence: int
     """Of the last command that the load applied."""

@@ -11,20 +11,22 @@ from pymodbus.pdu import ModbusPDU
 from device_adapters.address import Address
 from device_adapters.backoff import Backoff
 from device_adapters.errors import ReadOnlyError, UnreachableError
-from device_adapters.modbus.session import Exchange, Session, is_rtu
+from device_adapters.modbus.session import Session, Transaction, is_rtu
 
 _READ_FUNCTIONS = (1, 2, 3, 4)
 _PATIENCE_S = 0.2
 _ONE_AT_A_TIME_S = 600.0
 
 
-def _is_served(exchange: Exchange) -> bool:
-    reply = exchange.reply
+def _is_served(transaction: Transaction) -> bool:
+    reply = transaction.reply
     return reply is not None and reply.exception_code != ExcCodes.DEVICE_BUSY
 
 
 class Connection:
-    """Carries one request at a time, in order of arrival, since some devices take no more.
+    """The link to one Modbus endpoint.
+
+    Carries one request at a time, in order of arrival, since some devices take no more.
 
     Where replies are numbered, a request that stays open for long no longer holds up the other
     units, unless the endpoint has shown that it cannot cope with that.
@@ -41,40 +43,40 @@ class Connection:
         self._overlap_from = math.inf if is_rtu(address) else -math.inf
         self._silent_units: set[int] = set()
 
-    async def ask(self, request: ModbusPDU, timeout_s: float) -> Exchange:
-        """Raises `UnreachableError`. After silence, the exchange has no reply."""
+    async def ask(self, request: ModbusPDU, timeout_s: float) -> Transaction:
+        """Raises `UnreachableError`. After silence, the transaction has no reply."""
         if self._read_only and request.function_code not in _READ_FUNCTIONS:
             raise ReadOnlyError(f"{self.address}: not written, because the gateway is read-only")
         unit_id = request.dev_id
         async with self._unit_turns[unit_id]:
-            exchange = await self._exchange(request, timeout_s)
-            is_news = not _is_served(exchange) and unit_id not in self._silent_units
-            if exchange.overlapped and is_news:
-                exchange = await self._repeat_alone(request, timeout_s)
-        if exchange.error is not None:
-            self.backoff.failed(exchange.error)
-            raise exchange.error
+            transaction = await self._transaction(request, timeout_s)
+            is_news = not _is_served(transaction) and unit_id not in self._silent_units
+            if transaction.overlapped and is_news:
+                transaction = await self._repeat_alone(request, timeout_s)
+        if transaction.error is not None:
+            self.backoff.failed(transaction.error)
+            raise transaction.error
         self.backoff.reset()
-        if exchange.reply is None:
+        if transaction.reply is None:
             self._silent_units.add(unit_id)
         else:
             self._silent_units.discard(unit_id)
-        return exchange
+        return transaction
 
     def leave(self, user: object) -> None:
         self.users.discard(user)
         if not self.users and self._session is not None:
             self._session.close()
 
-    async def _repeat_alone(self, request: ModbusPDU, timeout_s: float) -> Exchange:
+    async def _repeat_alone(self, request: ModbusPDU, timeout_s: float) -> Transaction:
         """Tells an endpoint that takes one request at a time from a unit that has gone."""
         before, self._overlap_from = self._overlap_from, time.monotonic() + _ONE_AT_A_TIME_S
-        exchange = await self._exchange(request, timeout_s)
-        if not _is_served(exchange):
+        transaction = await self._transaction(request, timeout_s)
+        if not _is_served(transaction):
             self._overlap_from = before
-        return exchange
+        return transaction
 
-    async def _exchange(self, request: ModbusPDU, timeout_s: float) -> Exchange:
+    async def _transaction(self, request: ModbusPDU, timeout_s: float) -> Transaction:
         async with self._turn:
             if self._session is not None:
                 may_overlap = time.monotonic() >= self._overlap_from
@@ -87,9 +89,9 @@ class Connection:
                 except UnreachableError as error:
                     self.backoff.failed(error)
                     raise
-            exchange = self._session.start(request, timeout_s)
+            transaction = self._session.start(request, timeout_s)
         try:
-            await exchange.ended.wait()
+            await transaction.ended.wait()
         finally:
-            exchange.tries_left = 0  # a cancelled write must not land after a later one
-        return exchange
+            transaction.tries_left = 0  # a cancelled write must not land after a later one
+        return transaction

@@ -55,7 +55,7 @@ def _parameters(address: Address) -> CommParams:
 
 
 @dataclass(eq=False)
-class Exchange:
+class Transaction:
     """A request and what came of it. It runs to its end even if nobody waits for it any more."""
 
     request: ModbusPDU
@@ -84,14 +84,14 @@ class Exchange:
 
 
 class Session(ModbusProtocol):
-    """Used until it is lost, and then replaced."""
+    """One open socket or port. It is used until it is lost, and then replaced."""
 
     def __init__(self, address: Address) -> None:
         super().__init__(_parameters(address), is_server=False)
         self._address = address
         self._framer = make_framer(address, is_server=False)
         self._is_udp = self.comm_params.comm_type == CommType.UDP
-        self._open: dict[Exchange, asyncio.TimerHandle] = {}
+        self._open: dict[Transaction, asyncio.TimerHandle] = {}
         self._transaction_id = 0
         self._silences = 0
         self._garbled = False
@@ -104,27 +104,27 @@ class Session(ModbusProtocol):
             raise unreachable(self._address, error) from None
         await asyncio.sleep(0)  # a serial transport starts to read on the next turn of the loop
 
-    async def wait_for_line(self, patience_s: float | None) -> None:
-        """Until each open request has ended, or has been open for `patience_s`."""
-        for exchange in tuple(self._open):
-            deadline = None if patience_s is None else exchange.sent_at + patience_s
+    async def wait_for_line(self, wait_s: float | None) -> None:
+        """Until each open request has ended, or has been open for `wait_s`."""
+        for transaction in tuple(self._open):
+            deadline = None if wait_s is None else transaction.sent_at + wait_s
             try:
                 async with asyncio.timeout_at(deadline):
-                    await exchange.ended.wait()
+                    await transaction.ended.wait()
             except TimeoutError:
                 continue
         if isinstance(self._address, SerialAddress):
             await asyncio.sleep(max(_SILENT_BITS / self._address.baud, _LEAST_SILENCE_S))
 
-    def start(self, request: ModbusPDU, timeout_s: float) -> Exchange:
+    def start(self, request: ModbusPDU, timeout_s: float) -> Transaction:
         if not self._open:
             self.recv_buffer, self._garbled = b"", False
         self._transaction_id = self._framer.next_transaction_id(self._transaction_id)
         request.transaction_id = self._transaction_id
         tries = _UDP_TRIES if self._is_udp else 1
-        exchange = Exchange(request, self.loop.time(), tries, overlapped=bool(self._open))
-        self._try(exchange, self._framer.buildFrame(request), timeout_s / tries)
-        return exchange
+        transaction = Transaction(request, self.loop.time(), tries, overlapped=bool(self._open))
+        self._try(transaction, self._framer.buildFrame(request), timeout_s / tries)
+        return transaction
 
     def close(self, reconnect: bool = False) -> None:
         super().close()
@@ -152,34 +152,36 @@ class Session(ModbusProtocol):
         return self
 
     def callback_disconnected(self, exc: Exception | None) -> None:
-        for exchange in tuple(self._open):
-            exchange.error = unreachable(self._address, exc)
-            self._end(exchange)
+        for transaction in tuple(self._open):
+            transaction.error = unreachable(self._address, exc)
+            self._end(transaction)
 
     def error_received(self, exc: Exception) -> None:
         self.connection_lost(exc)
 
     def _accept(self, reply: ModbusPDU) -> None:
         self._silences, self._garbled = 0, False
-        for exchange in self._open:
-            if exchange.is_answered_by(reply):
-                exchange.reply = reply
-                self._end(exchange)
+        for transaction in self._open:
+            if transaction.is_answered_by(reply):
+                transaction.reply = reply
+                self._end(transaction)
                 return
 
-    def _try(self, exchange: Exchange, frame: bytes, wait_s: float) -> None:
-        if exchange.tries_left:
-            exchange.tries_left -= 1
-            self._open[exchange] = self.loop.call_later(wait_s, self._try, exchange, frame, wait_s)
+    def _try(self, transaction: Transaction, frame: bytes, wait_s: float) -> None:
+        if transaction.tries_left:
+            transaction.tries_left -= 1
+            self._open[transaction] = self.loop.call_later(
+                wait_s, self._try, transaction, frame, wait_s
+            )
             self.send(frame)
             return
-        self._end(exchange)
+        self._end(transaction)
         self._silences += 1
         is_socket = not isinstance(self._address, SerialAddress)
         if is_socket and self._silences >= _MOST_SILENCES and not self._open:
             self.close()
 
-    def _end(self, exchange: Exchange) -> None:
-        self._open.pop(exchange).cancel()
-        exchange.garbled = self._garbled
-        exchange.ended.set()
+    def _end(self, transaction: Transaction) -> None:
+        self._open.pop(transaction).cancel()
+        transaction.garbled = self._garbled
+        transaction.ended.set()

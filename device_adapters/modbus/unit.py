@@ -19,7 +19,7 @@ from device_adapters.backoff import Backoff
 from device_adapters.errors import NoAnswerError, RefusedError
 from device_adapters.modbus.codec import Table, Words
 from device_adapters.modbus.connection import Connection
-from device_adapters.modbus.session import Exchange, is_rtu
+from device_adapters.modbus.session import Transaction, is_rtu
 
 _READS: dict[Table, type[ModbusPDU]] = {
     "holding": ReadHoldingRegistersRequest,
@@ -42,6 +42,8 @@ _CHECK_UNIT_ID = (
 
 
 class ModbusUnit:
+    """One unit id on a connection."""
+
     def __init__(self, connection: Connection, unit_id: int, timeout_s: float) -> None:
         self._connection = connection
         self._id = unit_id
@@ -88,10 +90,10 @@ class ModbusUnit:
 
     async def _ask(self, request: ModbusPDU, verb: str) -> ModbusPDU:
         self._backoff.check()
-        exchange = await self._connection.ask(request, self._timeout_s)
-        reply = exchange.reply
+        transaction = await self._connection.ask(request, self._timeout_s)
+        reply = transaction.reply
         if reply is None or (reply.isError() and reply.exception_code in _NO_SUCH_UNIT):
-            error = NoAnswerError(self._why_unanswered(exchange))
+            error = NoAnswerError(self._why_unanswered(transaction))
             # A silent unit must not hog a shared line. And RTU has no transaction numbers, so
             # a late reply must be given time to pass before the next request.
             wait = is_rtu(self._connection.address) or len(self._connection.users) > 1
@@ -107,11 +109,11 @@ class ModbusUnit:
             )
         return reply
 
-    def _why_unanswered(self, exchange: Exchange) -> str:
+    def _why_unanswered(self, transaction: Transaction) -> str:
         where = self._connection.address
-        if exchange.reply is not None:
+        if transaction.reply is not None:
             return f"{where} answers, but has no unit {self._id}; {_CHECK_UNIT_ID}"
-        if exchange.garbled:
+        if transaction.garbled:
             cure = (
                 "the baud rate, the parity, and that no two devices share a unit id"
                 if isinstance(where, SerialAddress)

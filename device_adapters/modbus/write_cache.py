@@ -15,7 +15,9 @@ _SPARE_FLASH_S = 600.0
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RegisterWrite:
+    """A register with the value that it should hold."""
+
     name: str
     address: int
     words: Words
@@ -40,6 +42,8 @@ class _Written:
 
 
 class WriteCache:
+    """What was last written to each register, so that only changes and refreshes go out."""
+
     def __init__(self, unit: ModbusUnit, refresh_s: float, *, single_writes: bool = False) -> None:
         self._unit = unit
         self._refresh_s = refresh_s
@@ -61,7 +65,7 @@ class WriteCache:
         )
         return (*overruled, *locked)
 
-    async def hold(self, wanted: Sequence[Wanted]) -> None:
+    async def hold(self, wanted: Sequence[RegisterWrite]) -> None:
         """Write, in order, what differs or is due for a refresh."""
         wrote = False
         ignored = []
@@ -87,7 +91,7 @@ class WriteCache:
                 "check that remote control is switched on in it"
             )
 
-    async def let_go(self, wanted: Sequence[Wanted]) -> None:
+    async def let_go(self, wanted: Sequence[RegisterWrite]) -> None:
         """Write what differs. One refusal does not stop the rest."""
         refusals = []
         for register in wanted:
@@ -100,7 +104,7 @@ class WriteCache:
         if refusals:
             raise refusals[0]
 
-    def _note_read_back(self, register: Wanted, last: _Written) -> None:
+    def _note_read_back(self, register: RegisterWrite, last: _Written) -> None:
         if register.found in (None, last.words):
             last.misses = 0
             self._overruled.discard(register.name)
@@ -109,7 +113,7 @@ class WriteCache:
             if last.misses >= _MOST_MISSES:
                 self._overruled.add(register.name)
 
-    def _is_due(self, register: Wanted, last: _Written | None) -> bool:
+    def _is_due(self, register: RegisterWrite, last: _Written | None) -> bool:
         if last is None:
             return not register.persistent or register.found != register.words
         age_s = time.monotonic() - last.at
@@ -119,7 +123,7 @@ class WriteCache:
         in_vain = last.words == register.words and last.misses >= _MOST_MISSES
         return differs and (not in_vain or age_s >= _SPARE_FLASH_S)
 
-    async def _write(self, register: Wanted, last: _Written | None) -> _Written:
+    async def _write(self, register: RegisterWrite, last: _Written | None) -> _Written:
         written = _Written(register.words, time.monotonic(), last.misses if last else 0)
         key = register.table, register.address
         # If no reply comes, the write may still have landed: what the register holds is unknown.
@@ -132,7 +136,7 @@ class WriteCache:
             written.misses = 0 if found == register.words else written.misses + 1
         return written
 
-    async def _send(self, register: Wanted) -> None:
+    async def _send(self, register: RegisterWrite) -> None:
         try:
             await self._unit.write(
                 register.address, register.words, register.table, single=self._single_writes

@@ -12,7 +12,7 @@ from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoin
 from device_adapters.modbus import codec
 from device_adapters.modbus.codec import MOST_PER_READ, Table, Words
 from device_adapters.modbus.unit import ModbusUnit
-from device_adapters.modbus.write_cache import Wanted, WriteCache
+from device_adapters.modbus.write_cache import RegisterWrite, WriteCache
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import Power, Register, RegisterMap, Writable, Writes
 from device_adapters.settings import FieldSettings
@@ -94,6 +94,8 @@ def _plan_reads(registers: Mapping[str, Register], max_gap: int) -> list[_Span]:
 
 
 class RegisterDriver:
+    """The driver of one device with a register map."""
+
     def __init__(
         self,
         unit: ModbusUnit,
@@ -213,7 +215,9 @@ class RegisterDriver:
             if time.monotonic() - self._beat_at >= min(_BEAT_EVERY_S, self._refresh_s):
                 self._beat, self._beat_at = (self._beat + 1) % (beat.max + 1), time.monotonic()
             first.append(
-                Wanted("heartbeat", beat.address, beat.pack(self._beat), None, table=beat.table)
+                RegisterWrite(
+                    "heartbeat", beat.address, beat.pack(self._beat), None, table=beat.table
+                )
             )
         await self._write_cache.hold(first)
         wanted = []
@@ -244,7 +248,7 @@ class RegisterDriver:
             self._holds_reactive = True
             await self._write_cache.hold(wanted)
 
-    def _reactive_release(self, writes: Writes) -> list[Wanted]:
+    def _reactive_release(self, writes: Writes) -> list[RegisterWrite]:
         wanted = []
         if self._holds_reactive and writes.q_kvar and writes.q_kvar.release is not None:
             wanted.append(self._wanted("q_kvar", writes.q_kvar, writes.q_kvar.release))
@@ -252,7 +256,7 @@ class RegisterDriver:
             wanted.append(self._wanted("q_enable", writes.q_enable, writes.q_enable.off))
         return wanted
 
-    def _power(self, name: str, register: Power, kw: float) -> Wanted:
+    def _power(self, name: str, register: Power, kw: float) -> RegisterWrite:
         step = register.kw_per_count(self._rated_kw)
         counts = kw / step + 0.0
         if not (register.is_bit or register.type.startswith("float")):
@@ -261,8 +265,8 @@ class RegisterDriver:
             counts = math.trunc(counts) if beyond else counts
         return self._wanted(name, register, counts)
 
-    def _wanted(self, name: str, register: Writable, raw: float) -> Wanted:
-        return Wanted(
+    def _wanted(self, name: str, register: Writable, raw: float) -> RegisterWrite:
+        return RegisterWrite(
             name,
             register.address,
             register.pack(raw),

@@ -25,6 +25,8 @@ class _Table(BaseModel):
 
 
 class Register(_Table):
+    """A number's place and type."""
+
     address: int = Field(ge=0, le=0xFFFF)
     table: Table = "holding"
     type: NumberType = "uint16"
@@ -71,6 +73,8 @@ class _Scaled(Register):
 
 
 class Measured(_Scaled):
+    """A register under `[read]`."""
+
     offset: float = 0.0
     invalid: list[float] = []
     bit: int | None = Field(default=None, ge=0, le=63)
@@ -104,12 +108,16 @@ class Measured(_Scaled):
 
 
 class Writable(Register):
+    """A register under `[write]`."""
+
     table: Literal["holding", "coil"] = "holding"
     persistent: bool = False
     readable: bool = True
 
 
 class Power(Writable, _Scaled):
+    """A register that takes a setpoint."""
+
     percent: bool = False
     least_kw: float = Field(default=0.0, ge=0)
     release: float | None = None
@@ -122,6 +130,8 @@ class Power(Writable, _Scaled):
 
 
 class Switch(Writable):
+    """A register that turns remote control on and off."""
+
     on: int = 1
     off: int = 0
 
@@ -136,6 +146,8 @@ class Switch(Writable):
 
 
 class Direction(Writable):
+    """A register that chooses between delivering and taking power."""
+
     deliver: int
     take: int
     idle: int
@@ -154,11 +166,15 @@ class Direction(Writable):
 
 
 class Timer(Writable):
+    """A register that takes the revert time."""
+
     table: Literal["holding"] = "holding"
     scale: float = Field(default=1.0, gt=0)
 
 
 class Heartbeat(Register):
+    """A register that must keep changing while the device is driven."""
+
     table: Literal["holding", "coil"] = "holding"
     max: int = Field(default=1, ge=1)
 
@@ -167,6 +183,8 @@ class Heartbeat(Register):
 
 
 class Writes(_Table):
+    """The `[write]` table."""
+
     p_kw: Power
     q_kvar: Power | None = None
     direction: Direction | None = None
@@ -201,6 +219,8 @@ class Writes(_Table):
 
 
 class RegisterMap(_Table):
+    """A whole map file."""
+
     description: str = ""
     watchdog_s: Annotated[float, Field(ge=1, le=86400)] | None = None
     single_writes: bool = False

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from device_adapters.interface import Role
-from device_adapters.modbus.write_cache import Wanted
+from device_adapters.modbus.write_cache import RegisterWrite
 from device_adapters.sunspec.models import Snapshot
 from device_adapters.sunspec.nameplate import Nameplate
 
@@ -14,6 +14,8 @@ _BOTH_RATES = 0b11
 
 @dataclass(frozen=True)
 class Control:
+    """One way to set power: the points of a model that it uses."""
+
     purpose: Literal["limit", "setpoint", "reactive"]
     model_id: int
     value: str
@@ -138,7 +140,7 @@ class ControlPoint:
     def settings(self) -> Settings:
         return Settings(self.found.raw("ChaGriSet"), self.standing_limit_percent)
 
-    def hold(self, kw: float, revert_after_s: float, before: Settings) -> list[Wanted]:
+    def hold(self, kw: float, revert_after_s: float, before: Settings) -> list[RegisterWrite]:
         """The timer goes first and the enable last, so no old value ever acts, and none untimed."""
         control, found = self.control, self.found
         wanted = []
@@ -162,7 +164,7 @@ class ControlPoint:
             enable = replace(enable, persistent=False, applies=True)
         return [*wanted, enable]
 
-    def let_go(self, before: Settings) -> list[Wanted]:
+    def let_go(self, before: Settings) -> list[RegisterWrite]:
         control = self.control
         off = self._setting(control.enable, 0)
         scale = self.found.scale(control.value)
@@ -209,25 +211,25 @@ class ControlPoint:
             counts = max(counts, 1)
         return counts if most_percent is None else min(counts, most_percent / scale)
 
-    def _value(self, counts: float) -> Wanted:
+    def _value(self, counts: float) -> RegisterWrite:
         if self.control is _RATES:
             return self._rates(counts, -counts)
         return replace(
             self._setting(self.control.value, counts), persistent=False, is_setpoint=True
         )
 
-    def _rates(self, discharge: float, charge: float) -> Wanted:
+    def _rates(self, discharge: float, charge: float) -> RegisterWrite:
         """Both in one request: a device refuses a pair that contradicts itself half way."""
         first, second = self._setting("OutWRte", discharge), self._setting("InWRte", charge)
         found = first.found + second.found if first.found and second.found else None
-        return Wanted(
+        return RegisterWrite(
             first.name, first.address, first.words + second.words, found, is_setpoint=True
         )
 
-    def _setting(self, name: str, number: float, *, dispensable: bool = False) -> Wanted:
+    def _setting(self, name: str, number: float, *, dispensable: bool = False) -> RegisterWrite:
         point = self.found.point(name)
         found = None if self.found.raw(name) is None else self.found.words[name]
         address = self.found.address + point.offset
-        return Wanted(
+        return RegisterWrite(
             name, address, point.encode(number), found, persistent=True, dispensable=dispensable
         )

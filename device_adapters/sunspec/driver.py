@@ -63,6 +63,8 @@ class _Survey:
 
 
 class SunSpecDriver:
+    """The driver of one SunSpec device."""
+
     def __init__(self, unit: ModbusUnit, config: FieldSettings, role: Role, limits: Limits) -> None:
         self._unit = unit
         self._config = config

@@ -69,6 +69,8 @@ async def find_charge(member: Member) -> Block | None:
 
 @dataclass(frozen=True)
 class Measurements:
+    """The models from which one device's readings come."""
+
     role: Role
     power: Block
     charge: Block | None

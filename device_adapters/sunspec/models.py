@@ -44,6 +44,8 @@ _NUMBER_TYPES: dict[str, NumberType] = {
 
 @dataclass(frozen=True)
 class Point:
+    """One named value in a model."""
+
     name: str
     offset: int
     """From the model's id register."""

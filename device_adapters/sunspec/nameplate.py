@@ -20,6 +20,8 @@ _SOURCES = {
 
 @dataclass(frozen=True)
 class Nameplate:
+    """A device's identity and ratings."""
+
     manufacturer: str
     model: str
     version: str

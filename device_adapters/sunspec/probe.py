@@ -37,6 +37,8 @@ class Finding:
 
 @dataclass(frozen=True)
 class Chain:
+    """Every device that was found at one address."""
+
     base_address: int
     devices: tuple[Finding, ...]
 

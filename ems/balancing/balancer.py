@@ -19,7 +19,10 @@ _SETTLING_PERIODS = 6 * SMOOTHING_PERIODS
 
 
 class Balancer:
-    """With `planning` false there is no plan to correct, and the exchange is driven to zero."""
+    """The coordinator's side of balancing: it turns each tick's meter reading into a signal.
+
+    With `planning` false there is no plan to correct, and the exchange is driven to zero.
+    """
 
     def __init__(self, settings: Balancing, total_size_kw: float, planning: bool) -> None:
         self.total_size_kw = total_size_kw

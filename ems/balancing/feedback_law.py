@@ -29,7 +29,10 @@ _TREND_PERIODS = 0.3
 
 
 class FeedbackLaw:
-    """It counts in shares of the site's size. `periods` is the length of a tick."""
+    """The rule that chooses each tick's direction from the exchange's error and its trend.
+
+    It counts in shares of the site's size. `periods` is the length of a tick.
+    """
 
     def __init__(self) -> None:
         self._gain: float = _FIRST_GAIN

@@ -26,6 +26,8 @@ class _Tick(NamedTuple):
 
 
 class Follower:
+    """A controller's side of balancing: its plan, plus its share of the signalled correction."""
+
     def __init__(self, device: Device, size_kw: float, settings: Balancing) -> None:
         self._device, self._size_kw, self._settings = device, size_kw, settings
         self._follows_series = device.available_power_key is not None

@@ -8,6 +8,8 @@ from ems.duration import Duration
 
 
 class Balancing(BaseModel):
+    """The pace of the tick, and how the site is balanced between plans."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
     tick: Duration = 1.0
@@ -28,7 +30,7 @@ class Balancing(BaseModel):
 
     @property
     def period_s(self) -> float:
-        """The time in which the site can answer one signal. It sets the pace of the loop."""
+        """The control period: the time in which the site can answer one signal."""
         return max(self.tick, self.response)
 
     def hold_s(self, seconds: float) -> float:

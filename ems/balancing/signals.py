@@ -3,19 +3,21 @@
 The level stands for the marginal cost in AIMD. RAISE and LOWER move it by a step size, which grows
 while the bit repeats, and is cut by a factor when the bit turns or pauses. Listeners that hear the
 same signals hold the same level. For one that joins late or misses a signal, the ticks that need
-no move spell out the level, one binary digit each.
+no move carry a sync frame: the level, one binary digit at a time.
 """
 
 from enum import IntEnum
 
 
 class Signal(IntEnum):
+    """One tick's broadcast, numbered as in `FastGGIO1.Signal`."""
+
     REST = 0
     """Follow the plan."""
     RAISE = 1
     LOWER = 2
     HOLD = 3
-    """Stay. The level counts from the plan, and a sync frame of it starts here."""
+    """Stay. The level counts from the plan, and a sync frame starts here."""
     HOLD_UNPLANNED = 4
     """The same, on a site that makes no plans."""
     HOLD_0 = 5
@@ -44,7 +46,7 @@ _UNPLANNED_START = 13_500
 
 
 class Level:
-    """The state that the balancer and every follower keep alike."""
+    """The size of the site's correction, which the balancer and every follower keep alike."""
 
     def __init__(self) -> None:
         self.value = 0

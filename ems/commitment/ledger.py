@@ -56,6 +56,8 @@ class _Account:
 
 @dataclass
 class Ledger:
+    """The energy and money of the site and of each building, over a day or a run."""
+
     grid_cost: float = 0.0
     fund: float = 0.0
     hours: dict[float, _Hour] = field(default_factory=dict)

@@ -44,7 +44,7 @@ class _Agreed:
 
 
 class Participant:
-    """Declares what the thermostat would take, and offers changes to that.
+    """A building's answers under a commitment: its thermostat's baseline, and changes to it.
 
     The thermostat leaves alone the part of the temperature that agreed changes have caused, which
     fades by itself. So a change has no rebound, and no building is paid to put off its own.

@@ -13,12 +13,14 @@ _LEAST_SHARE = 1e-3
 
 
 def penalty_scale(share: Array) -> Array:
-    """Prices move by penalty times disagreement, so a small request needs a stiffer pull."""
+    """Prices move by penalty times disagreement, so a small request needs a larger one."""
     return np.asarray(np.clip(share, _LEAST_SHARE, 1) ** -0.5)
 
 
 @dataclass(frozen=True)
 class Request:
+    """The change in consumption that the site wants of all its buildings together."""
+
     horizon: Horizon
     kw: Array
     """The most change that is wanted in each step. Positive asks for less consumption."""

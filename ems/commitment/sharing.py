@@ -1,7 +1,7 @@
 """The coordinator's side of sharing a request among buildings. It sees only their changes.
 
 This is Dao's proximal consensus: each building stays near a setpoint, and the coordinator moves the
-setpoints to the weighted nearest ones that fit the request. Where the paper stiffens the pull in
+setpoints to the weighted nearest ones that fit the request. Where the paper raises the penalty in
 every round, each building's running disagreement shifts its setpoint. That ends at the same
 minimum, of Σ weight·cost, in far fewer rounds.
 """
@@ -27,6 +27,8 @@ _LEAST_PRICE = 1e-3
 
 @dataclass(frozen=True)
 class Shares:
+    """The outcome of sharing one request: each building's agreed change."""
+
     change_kw: Mapping[str, Array] = field(default_factory=dict)
     """Of the buildings that change anything."""
     rounds: int = 0

@@ -8,6 +8,8 @@ _Price = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class CommitmentTerms(BaseModel):
+    """The prices and rules of a day-ahead commitment."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
     imbalance_price_per_kwh: _Price

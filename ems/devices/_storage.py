@@ -30,6 +30,8 @@ class Stay:
 
 
 class Storage(Device):
+    """A store of energy with a capacity, power limits, losses and wear."""
+
     role = "storage"
 
     capacity_kwh: float = Field(gt=0)

@@ -15,6 +15,8 @@ _SUSTAINED_S = 900.0
 
 
 class Battery(Storage):
+    """A stationary battery."""
+
     kinds = ("battery",)
     required_readings = ("p_kw", "soc")
 

@@ -21,6 +21,8 @@ _NOTICEABLE_C = 0.02
 
 
 class Building(Device):
+    """A heated or cooled building, as one thermal mass."""
+
     kinds = ("building",)
     role = "load"
 

@@ -26,7 +26,9 @@ class _Due(NamedTuple):
 
 
 class DeferrableLoad(Device):
-    """Its state `window_kwh` is the energy taken in the open window, and zero between windows.
+    """A load that may take its energy at any time in a daily window.
+
+    Its state `window_kwh` is the energy taken in the open window, and zero between windows.
 
     A window that outlasts the horizon owes the share of its energy that its planned steps make up.
     """

@@ -12,6 +12,8 @@ from ems.solving.statement import Figures
 
 
 class DumpLoad(Device):
+    """A resistor that takes surplus power."""
+
     kinds = ("dump_load",)
     role = "load"
 

@@ -25,7 +25,9 @@ class _Charging(Stay):
 
 
 class Vehicle(Storage):
-    """Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide.
+    """An electric vehicle at its charger.
+
+    Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide.
 
     A visit that outlasts the horizon owes the share of its charge that its planned steps make up.
     """

@@ -15,6 +15,8 @@ from ems.solving.statement import Figures, Statement, Symbols
 
 
 class Generator(Device):
+    """A dispatchable generator."""
+
     kinds = ("generator",)
     role = "generator"
 

@@ -14,6 +14,8 @@ from ems.solving.statement import Figures
 
 
 class Load(Device):
+    """A load that follows its demand, of which a part may be shed."""
+
     kinds = ("load",)
     role = "load"
 

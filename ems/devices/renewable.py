@@ -14,6 +14,8 @@ from ems.solving.statement import Figures
 
 
 class Renewable(Device):
+    """A PV or wind plant, which may be curtailed."""
+
     kinds = ("pv", "wind")
     role = "source"
 

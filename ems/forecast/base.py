@@ -10,6 +10,8 @@ from ems.quantity import POWERS, Quantity
 
 
 class Forecaster(ABC):
+    """A forecast of one series, learnt from its step means."""
+
     history_days: int
     """How many days of observations are worth replaying after a restart."""
 

@@ -21,7 +21,10 @@ def is_weekend(day: int) -> bool:
 
 @dataclass(frozen=True)
 class DayClock:
-    """People follow the wall clock through a clock change. The weather does not."""
+    """The clock by which a series repeats each day.
+
+    People follow the wall clock through a clock change. The weather does not.
+    """
 
     zone: ZoneInfo
     follows_summer_time: bool

@@ -68,6 +68,8 @@ class Departures:
 
 
 class Correction:
+    """The fitted weights that say how much of a departure is left at each lead time."""
+
     def __init__(self, quantity: Quantity, step_s: float) -> None:
         self._step_s = step_s
         self._lags = np.unique(np.maximum(np.round(_LEADS_S / step_s), 1)).astype(int)

@@ -21,6 +21,8 @@ _LEAST_DOUBT = 0.03
 
 
 class HistoryForecaster(Forecaster):
+    """A forecast from up to 28 past days, corrected by what today has shown."""
+
     history_days = HISTORY_DAYS
 
     def _forget(self) -> None:

@@ -10,7 +10,10 @@ from ems.quantity import Quantity
 
 
 class PersistenceForecaster(Forecaster):
-    """Each step repeats the last one seen at its time of day. The first takes the reading."""
+    """A forecast that today will be as yesterday was.
+
+    Each step repeats the last one seen at its time of day. The first takes the reading.
+    """
 
     history_days = 2
 

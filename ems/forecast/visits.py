@@ -23,7 +23,10 @@ _DEPARTURE_QUANTILE = 0.25
 
 
 class VisitPredictor:
-    """The site file's stay counts as one more visit, so the history soon outweighs it."""
+    """A forecast of one vehicle's arrivals and departures.
+
+    The site file's stay counts as one more visit, so the history soon outweighs it.
+    """
 
     history_days = _HISTORY_DAYS
 

@@ -19,7 +19,10 @@ Without it a correction could as well be left to the hour's last step, which has
 
 @dataclass(frozen=True)
 class ImbalanceCharge:
-    """Arrays have one value for each step of a plan. `hours` is what is left of each step."""
+    """The cost of missing the committed energy, hour by hour.
+
+    Arrays have one value for each step of a plan. `hours` is what is left of each step.
+    """
 
     price_per_kwh: float
     hour: Array

@@ -11,6 +11,8 @@ _SAFE = 1.5
 
 
 class Anderson:
+    """An extrapolation of a fixed-point iteration from its last ten steps."""
+
     def __init__(self) -> None:
         self._moves: list[Array] = []
         self._changes: list[Array] = []

@@ -40,6 +40,8 @@ def _replan_leniency(usual_lengths: float) -> float:
 
 
 class Outcome(Enum):
+    """How a run of rounds ended: converged, no longer improving, or out of time."""
+
     SETTLED = auto()
     STALLED = auto()
     LATE = auto()
@@ -47,7 +49,7 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Incumbent:
-    """Answers that keep the site's limits, and that every device can follow."""
+    """The latest answers that could be committed: within every limit, and fit to follow."""
 
     round: int
     power: Array
@@ -57,6 +59,8 @@ class Incumbent:
 
 @dataclass
 class Iteration:
+    """The loop of one negotiation: ask the controllers, update the prices, test for the end."""
+
     site: SiteModel
     subproblems: Subproblems
     method: type[Method]
@@ -67,7 +71,7 @@ class Iteration:
     def __post_init__(self) -> None:
         self._best: Incumbent | None = None
         self.iterate: Iterate | None = None
-        """Where the bargaining over cost stands."""
+        """The last iterate of the rounds that minimise cost."""
         self.residuals: list[tuple[float, float]] = []
 
     @property
@@ -88,7 +92,7 @@ class Iteration:
         return violation
 
     def solve(self, objective: Objective, start: Iterate | None = None) -> Outcome:
-        """Hold rounds until they settle. The first pursuit gives up on limits out of reach."""
+        """Hold rounds until they settle. The first run of them gives up on limits out of reach."""
         site, subproblems, first = self.site, self.subproblems, not self.residuals
         price = self.usual_price if objective is Objective.COST else _RESCUE_PRICE
         method = self.method(site, objective, start or self._cold_start(objective, price))

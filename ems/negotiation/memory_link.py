@@ -7,11 +7,13 @@ from ems.negotiation.messages import Answer, Question
 
 
 class Answering(Protocol):
+    """Anything that answers a controller's questions."""
+
     def answer(self, question: Question) -> Answer: ...
 
 
 class MemoryLink:
-    """A name with no responder is silent."""
+    """A link to controllers in the same process. A name with no responder is silent."""
 
     def __init__(self, responders: Mapping[str, Answering]) -> None:
         self._responders = responders

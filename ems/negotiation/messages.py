@@ -107,6 +107,8 @@ Question: TypeAlias = PriceQuestion | FlexibilityRequest
 
 @dataclass(frozen=True)
 class Answer:
+    """A controller's schedules for one round."""
+
     round: int
     p_kw: Array
     q_kvar: Array

@@ -44,7 +44,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class NetworkUpdate:
-    """The network's side of a round."""
+    """The network's side of a round: ADMM's z-update, with the prices that go with it."""
 
     delivered: Array
     """What it would have the devices deliver at each bus."""
@@ -54,7 +54,10 @@ class NetworkUpdate:
 
 
 class Method(ABC):
-    """Each round asks for the best schedules at `prices`, held by `penalty` to `centre`."""
+    """A rule for updating prices between rounds.
+
+    Each round asks for the best schedules at `prices`, held by `penalty` to `centre`.
+    """
 
     usual_rounds: int
     """About how many it takes from a cold start. TimeBudget is counted in these."""
@@ -92,19 +95,19 @@ class Method(ABC):
     def advance(self, power: Array, update: NetworkUpdate, penalty: Array | None) -> None:
         """Set the next round's terms, with a new penalty if one is given."""
 
-    def _nearest(self, wish: Array, flows: Flows) -> NetworkUpdate:
-        """The network's best power at each bus, at a stiff cost for leaving `wish`."""
+    def _nearest(self, target: Array, flows: Flows) -> NetworkUpdate:
+        """The network's best power at each bus, at a penalty for leaving `target`."""
         site = self._site
         if site.feeder.lines or not self._loaded:
             problem = site.problem(self._objective, (flows, self.prices))
             self._solver.load(problem, site.delivered(problem))
             self._loaded = True
         curvature = self._bus_penalty * site.hours
-        found = self._solver.solve((-curvature * wish).ravel(), curvature.ravel())
+        found = self._solver.solve((-curvature * target).ravel(), curvature.ravel())
         if found is None:
             raise NoPlan("the solver failed on the network; check the site for extreme values")
-        delivered = np.stack([found[name] for name in "pq"[: site.parts]]).reshape(wish.shape)
-        return NetworkUpdate(delivered, found["import"], self._bus_penalty * (delivered - wish))
+        delivered = np.stack([found[name] for name in "pq"[: site.parts]]).reshape(target.shape)
+        return NetworkUpdate(delivered, found["import"], self._bus_penalty * (delivered - target))
 
 
 class Admm(Method):
@@ -121,8 +124,8 @@ class Admm(Method):
         self._anderson = Anderson()
 
     def update_network(self, power: Array, marginal: Array, flows: Flows) -> NetworkUpdate:
-        wish = self._site.totals(power - marginal / self.penalty) - self._spare * self.prices
-        return self._nearest(wish, flows)
+        target = self._site.totals(power - marginal / self.penalty) - self._spare * self.prices
+        return self._nearest(target, flows)
 
     def advance(self, power: Array, update: NetworkUpdate, penalty: Array | None) -> None:
         if penalty is not None:

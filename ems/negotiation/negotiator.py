@@ -33,7 +33,10 @@ class Member:
 
 
 class Negotiator:
-    """Keep one for a closed loop: each negotiation starts from where the last one ended."""
+    """The coordinator's planner: it negotiates a plan with the controllers, and commits it.
+
+    Keep one for a closed loop: each negotiation starts from where the last one ended.
+    """
 
     def __init__(
         self,

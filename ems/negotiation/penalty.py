@@ -1,4 +1,8 @@
-"""Each device's penalty, by part and device. Times the device's size, it is a price per kWh."""
+"""The penalty parameter ρ of ADMM and PCPM, by part (active, reactive) and device.
+
+A move of Δ kW from a device's last answer costs it ½·ρ·Δ² an hour, so ρ times its size is a price
+per kWh.
+"""
 
 import numpy as np
 
@@ -29,10 +33,11 @@ def resumed_penalty(last: Array, usual_price: float, sizes_kw: Array) -> Array:
 
 
 class AdaptivePenalty:
-    """A negotiation is quickest when a penalty is near the change in price per kW moved.
+    """The tuning of each device's ρ during a negotiation.
 
-    That ratio is measured over windows of rounds that grow, so that the penalty comes to rest. A
-    device that cannot move grows stiff, and so leaves the mismatch to those that can.
+    ρ moves towards ‖Δprice‖ / ‖Δpower‖, measured over a window of rounds. Each window is 20% longer
+    than the last, so ρ settles. A device that cannot move gets a large ρ, and so leaves the
+    mismatch to those that can.
     """
 
     def __init__(self, sizes_kw: Array, usual_price: float) -> None:

@@ -11,12 +11,17 @@ from ems.solving.statement import Objective
 
 
 class Terms(NamedTuple):
+    """What a round adds to a device's cost in each step: slope·x + ½·curvature·x²."""
+
     slope: Array
     curvature: Array
 
 
 class ProximalOperator:
-    """By closed form where the steps are independent, and otherwise by a solver kept warm."""
+    """One device's subproblem, ADMM's x-update: its best schedule under a round's terms.
+
+    It has a closed form where the steps are independent. Otherwise a solver is kept warm.
+    """
 
     def __init__(self, model: DeviceModel, objective: Objective) -> None:
         self._model, self.objective = model, objective

@@ -26,6 +26,8 @@ _IDLE = 1e-5
 
 
 class Residuals(NamedTuple):
+    """How far one round is from agreement, in power and in price."""
+
     primal_kw: float
     dual_per_kwh: float
     gap: float
@@ -33,6 +35,8 @@ class Residuals(NamedTuple):
 
 
 class StoppingRule:
+    """The test of whether a negotiation has converged."""
+
     def __init__(
         self, site: SiteModel, sizes_kw: Array, objective: Objective, usual_price: float
     ) -> None:

@@ -1,4 +1,4 @@
-"""The controllers as the coordinator sees them: asked together, and not trusted."""
+"""The controllers' side of each round, as the coordinator sees it: asked together, and checked."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias

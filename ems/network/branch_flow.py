@@ -25,6 +25,8 @@ _CONCAVE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class BranchFlow:
+    """The lines' constraints in a plan, as cones or as tangents."""
+
     feeder: Feeder
     size_kw: float
 

@@ -36,7 +36,10 @@ class Flows:
 
 
 class Feeder:
-    """Bus 0 is the grid's, and line `i` feeds bus `i + 1`. A site with no network has no lines."""
+    """A site's radial network as arrays, with its power flow.
+
+    Bus 0 is the grid's, and line `i` feeds bus `i + 1`. A site with no network has no lines.
+    """
 
     def __init__(self, network: Network | None, grid: Grid, placed: Mapping[str, str | None]):
         self.network, self.source_pu = network, grid.voltage_pu

@@ -28,6 +28,8 @@ def power_tolerance_kw(p_kw: Array) -> float:
 
 @dataclass(frozen=True)
 class Band:
+    """A lower and an upper limit for each step."""
+
     low: Array
     high: Array
 
@@ -45,7 +47,7 @@ class Band:
 
 @dataclass(frozen=True)
 class NetworkLimits:
-    """On the import in each step, and on the voltage of every bus but the grid's."""
+    """The limits on the import in each step, and on the voltage of every bus but the grid's."""
 
     p_kw: Band
     q_kvar: Band

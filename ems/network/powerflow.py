@@ -19,7 +19,10 @@ from ems.network.topology import Network
 
 @dataclass(frozen=True)
 class Flow:
-    """On an island the grid's power is what the devices leave unbalanced."""
+    """The grid's power, the losses and the voltages at one instant.
+
+    On an island the grid's power is what the devices leave unbalanced.
+    """
 
     grid_p_kw: float
     grid_q_kvar: float

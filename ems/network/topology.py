@@ -10,6 +10,8 @@ _CONFIG = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=Tr
 
 
 class Line(BaseModel):
+    """A line between two buses, with its impedance."""
+
     model_config = _CONFIG
 
     from_bus: str = Field(alias="from", min_length=1)
@@ -48,6 +50,8 @@ class Tree:
 
 
 class Network(BaseModel):
+    """The site file's `[network]` table."""
+
     model_config = _CONFIG
 
     nominal_kv: float = Field(gt=0)

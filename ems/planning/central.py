@@ -27,6 +27,8 @@ _MOST_TURNS = 5
 
 
 class Placed(NamedTuple):
+    """A device with its bus and its size."""
+
     device: Device
     bus: str | None
     size_kw: float
@@ -47,7 +49,10 @@ class _Solution:
 
 
 class CentralPlanner:
-    """Keep one for a closed loop: its models compile on the first plan only."""
+    """A planner that solves the whole site as one problem.
+
+    Keep one for a closed loop: its models compile on the first plan only.
+    """
 
     def __init__(
         self, grid: Grid, network: Network | None, devices: Mapping[str, Placed], weights: Weights

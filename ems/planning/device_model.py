@@ -18,6 +18,8 @@ _MOST_IMPROVEMENTS = 6
 
 
 class DeviceModel:
+    """One device's convex problem for one outlook, with any repairs made to it."""
+
     def __init__(self, device: Device, outlook: Outlook, size_kw: float, weight: float) -> None:
         self.device, self.outlook, self.weight = device, outlook, weight
         self.figures = device.figures(outlook)

@@ -25,7 +25,9 @@ _VOLTAGE_WEIGHT = 0.03
 
 
 class SiteModel:
-    """Powers and prices are arrays by part (active, reactive), then bus or device, then step.
+    """The convex problem of the grid and the lines, and the check of a finished plan.
+
+    Powers and prices are arrays by part (active, reactive), then bus or device, then step.
 
     Without a network there is one bus, and only the active part is planned.
     """

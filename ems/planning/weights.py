@@ -11,7 +11,10 @@ class _HasRole(Protocol):
 
 
 class Weights(BaseModel):
-    """They steer the plan only: reported costs are never weighted."""
+    """The site file's `[weights]` table: a factor on each kind of cost.
+
+    They steer the plan only: reported costs are never weighted.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 

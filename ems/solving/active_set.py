@@ -19,7 +19,10 @@ _LOOSE = 1e30
 
 
 class ActiveSet:
-    """Holds the system [[curvature, Cᵀ], [C, 0]], where C is the rows and then the bounds."""
+    """An active-set solver for a quadratic problem, started from the last solution.
+
+    Holds the system [[curvature, Cᵀ], [C, 0]], where C is the rows and then the bounds.
+    """
 
     def __init__(self, reduced: Reduced) -> None:
         self._size = size = reduced.columns.size

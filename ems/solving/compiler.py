@@ -20,7 +20,10 @@ _CVXPY = threading.Lock()
 
 
 class Compiler:
-    """`state(steps, symbols)` is called once for each set of figures and their shapes."""
+    """A cache of compiled statements, which turns figures into a numeric problem.
+
+    `state(steps, symbols)` is called once for each set of figures and their shapes.
+    """
 
     def __init__(self, state: _Stating) -> None:
         self._compiled = lru_cache(maxsize=32)(lambda *key: _Compiled(state, *key))

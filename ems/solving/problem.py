@@ -25,7 +25,9 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise slope·x + ½·curvature·x², with x between its bounds and each row in its sense.
+    """A convex problem with a diagonal quadratic cost.
+
+    Minimise slope·x + ½·curvature·x², with x between its bounds and each row in its sense.
 
     Consecutive cone rows of `rhs − matrix·x` form second-order cones of the sizes in `cones`.
     """

@@ -12,7 +12,10 @@ _LIBRARIES: tuple[type[Piqp | Clarabel | Osqp], ...] = (Piqp, Clarabel, Osqp)
 
 
 class Solver:
-    """Tries the limits that bound last time, and then each library in turn."""
+    """A solver for one problem whose costs change from round to round.
+
+    It tries the limits that bound last time, and then each library in turn.
+    """
 
     def __init__(self, osqp_first: bool = False) -> None:
         self._order = (RoughOsqp, *_LIBRARIES) if osqp_first else _LIBRARIES

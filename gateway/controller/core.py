@@ -47,6 +47,8 @@ class _Reference(NamedTuple):
 
 
 class Controller:
+    """One device's decision logic: its answers in a negotiation, and each tick's setpoint."""
+
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self.device, self._site, self._store = device, site, store
         self._model, self._size_kw = device.model, site.devices[device.name].size_kw

@@ -21,7 +21,10 @@ _LONGEST_TICK_S = 120
 
 
 class StateEstimator:
-    """The model carries the state between readings, and supplies what the device does not tell."""
+    """One device's present state and its forecasts.
+
+    The model carries the state between readings, and supplies what the device does not tell.
+    """
 
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self._site, self._device, self._model = site, device, device.model

@@ -13,6 +13,8 @@ _KEPT_VISITS = 100
 
 
 class VisitLog:
+    """A vehicle's finished stays, stored and fed to its predictor."""
+
     def __init__(self, vehicle: PlugsIn, predictor: VisitPredictor, store: Store) -> None:
         self._vehicle, self._predictor, self._store = vehicle, predictor, store
         self._lock = threading.Lock()

@@ -31,13 +31,18 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class InForce:
+    """The plan in force, with what it assumed and when it was made."""
+
     plan: Plan
     outlook: GridOutlook
     since: float
 
 
 class Coordinator:
-    """Without a planner it only balances."""
+    """The site's decision logic: a plan each step, and a balancing signal each tick.
+
+    With `planner=None` it makes no plans, and drives the grid exchange to zero.
+    """
 
     def __init__(self, site: Site, planner: Planner | None, store: Store, now: float) -> None:
         self._store = store

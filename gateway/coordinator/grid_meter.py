@@ -11,6 +11,8 @@ from gateway.state.status import Health, Status
 
 
 class GridMeter:
+    """The site's exchange and its breaker, from the grid's meter and the forming unit's."""
+
     def __init__(self, site: Site, now: float) -> None:
         self._step_s, self._at = site.step_s, now
         self.tick_s = tick_s = site.balancing.tick

@@ -22,6 +22,8 @@ class StoppingError(Exception):
 
 
 class Planner(Protocol):
+    """A way to make plans and to put them in force."""
+
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         """Raises `NoPlan`. With a fallback it is part of a loop, and does the best it can."""
         ...
@@ -41,6 +43,8 @@ class TimeBudget:
 
 
 class Negotiation:
+    """The planner that negotiates over a link, within a time budget."""
+
     def __init__(
         self, site: Site, link: Link, method: Literal["admm", "pcpm"], budget: TimeBudget
     ) -> None:

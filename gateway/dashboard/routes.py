@@ -25,6 +25,8 @@ _COSTLY_S = 0.02
 
 @dataclass(frozen=True)
 class Answer:
+    """One HTTP response."""
+
     body: bytes
     content_type: str
     status: int = 200
@@ -34,7 +36,7 @@ class Answer:
         return gzip.compress(self.body, 1)
 
 
-class _Rationed:
+class _RateLimited:
     """Builds an answer off the event loop, one at a time, so that viewers cannot starve control."""
 
     def __init__(self, build: Callable[[], Answer]) -> None:
@@ -60,6 +62,8 @@ class _Rationed:
 
 
 class Routes:
+    """The server's paths, each answered from the live view."""
+
     def __init__(self, view: LiveView) -> None:
         self._view = view
         self._page = Answer(render_live(view.site).encode(), "text/html; charset=utf-8")
@@ -72,7 +76,7 @@ class Routes:
             "/measurements.csv": lambda: _csv(view.measured()),
             "/metrics": lambda: Answer(render_metrics(view), CONTENT_TYPE_PLAIN_0_0_4),
         }
-        self._rationed = {path: _Rationed(build) for path, build in builders.items()}
+        self._rate_limited = {path: _RateLimited(build) for path, build in builders.items()}
 
     async def answer(self, path: str) -> Answer | None:
         if path == "/":
@@ -80,7 +84,7 @@ class Routes:
         if path == "/health":
             problems = self._view.state().problems()
             return _json({"healthy": not problems, "problems": problems}, 503 if problems else 200)
-        return await self._rationed[path]() if path in self._rationed else None
+        return await self._rate_limited[path]() if path in self._rate_limited else None
 
     def _plan(self) -> Table:
         plan = self._view.state().plan

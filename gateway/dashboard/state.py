@@ -13,6 +13,8 @@ _OVERDUE_STEPS = 2
 
 @dataclass(frozen=True)
 class Plan:
+    """The last plan, as the page shows it."""
+
     table: Table
     summary: Document
     seconds_taken: float
@@ -20,7 +22,10 @@ class Plan:
 
 @dataclass(frozen=True)
 class State:
-    """Times are on the site's clock, but for `silent_s`: a stuck loop stops that clock too."""
+    """Everything that the page knows of the site at one moment.
+
+    Times are on the site's clock, but for `silent_s`: a stuck loop stops that clock too.
+    """
 
     step_s: float
     planning: bool

@@ -15,6 +15,8 @@ Key = tuple[str, ...]
 
 
 class Row(NamedTuple):
+    """One interval's values."""
+
     start: float
     end: float
     keys: tuple[Key, ...]
@@ -23,7 +25,10 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Value `i` of a column holds from `edges[i]` to `edges[i + 1]`. NaN is a gap."""
+    """Named columns of values over time.
+
+    Value `i` of a column holds from `edges[i]` to `edges[i + 1]`. NaN is a gap.
+    """
 
     edges: list[float]
     columns: dict[Key, Array]

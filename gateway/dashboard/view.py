@@ -86,7 +86,7 @@ class LiveView:
             self._ticked = self._monotonic()
 
     def record_commitment(self, times: Iterable[float], committed_kw: Iterable[float]) -> None:
-        """Hourly power promised to the grid. Hours not named keep their earlier promise."""
+        """Hourly power committed to the grid. Hours not named keep their earlier commitment."""
         hours = {float(hour): float(kw) for hour, kw in zip(times, committed_kw, strict=True)}
         with self._lock:
             kept = [item for item in self._committed.items() if item[0] not in hours]
@@ -142,7 +142,7 @@ class LiveView:
         with self._lock:
             state, planned, committed = self._state, self._planned, self._committed
         oldest = -np.inf if state.now is None else state.now - self._measurements.span_s
-        promised = [
+        hours = [
             Row(hour, hour + _HOUR_S, _COMMITTED, np.array([kw]))
             for hour, kw in sorted(committed.items())
             if hour + _HOUR_S > oldest
@@ -150,7 +150,7 @@ class LiveView:
         return {
             "series": chart_series(Table.of_rows([row for row in planned if row.end > oldest])),
             "measured": chart_series(self.measured()),
-            "committed": chart_series(Table.of_rows(promised)),
+            "committed": chart_series(Table.of_rows(hours)),
             "summary": state.plan and {**state.plan.summary, "seconds": state.plan.seconds_taken},
         }
 

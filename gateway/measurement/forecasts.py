@@ -1,4 +1,4 @@
-"""What a controller believes about one series, now and over a horizon."""
+"""The value of one series, now and over a horizon: taken from a file, or learnt from readings."""
 
 import threading
 from typing import Literal

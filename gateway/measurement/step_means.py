@@ -8,7 +8,10 @@ _NOTICEABLY_HELD = 0.1
 
 
 class StepMeans:
-    """A reading stands for the tick that ends with it. A step with too few readings has no mean."""
+    """The mean of one quantity in each step.
+
+    A reading stands for the tick that ends with it. A step with too few readings has no mean.
+    """
 
     def __init__(self, site: Site) -> None:
         self._site = site

@@ -33,6 +33,8 @@ log = structlog.get_logger()
 
 
 class SiteWatcher:
+    """A check on the site file and its series, which has the host take up what changed."""
+
     def __init__(self, site: Site, load: Callable[[], Site]) -> None:
         self._load = load
         self._in_use = self._seen = file_version(site.path)

@@ -50,6 +50,8 @@ def summarise(notes: Iterable[Note]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """A step function of time, with notes on how it was read."""
+
     edges: Array
     values: Array
     """One fewer than the edges. NaN stands in a gap that was too long to fill."""

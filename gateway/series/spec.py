@@ -19,6 +19,8 @@ def known_zone(name: str) -> str:
 
 
 class SeriesSpec(BaseModel):
+    """The `{ file = … }` table that names a series."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
     file: str = Field(min_length=1)

@@ -38,6 +38,8 @@ def _split(dotted: str) -> Key:
 
 
 class Document:
+    """A parsed TOML file with its `--set` overrides, and the line of each key."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._text = read_text(path, _LARGEST_BYTES)

@@ -25,6 +25,8 @@ def within(place: Place, *key: str) -> Place:
 
 @dataclass(frozen=True)
 class Parts:
+    """A reader of the series and `field` values in one site file."""
+
     folder: Path
     zone: ZoneInfo
 

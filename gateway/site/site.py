@@ -28,6 +28,8 @@ ForecastMethod: TypeAlias = Literal["history", "persistence", "series"]
 
 @dataclass(frozen=True)
 class PublicDevice:
+    """What every party may know of a device."""
+
     bus: str | None
     ied: Address
     size_kw: float
@@ -36,6 +38,8 @@ class PublicDevice:
 
 @dataclass(frozen=True)
 class OwnedDevice:
+    """What only a device's own controller knows: its model, its series and its address."""
+
     name: str
     model: Device
     series: Mapping[str, Series]
@@ -88,6 +92,8 @@ class Laboratory:
 
 @dataclass(frozen=True)
 class Site:
+    """A checked site file, as one box sees it."""
+
     path: Path
     name: str
     zone: ZoneInfo

@@ -36,6 +36,8 @@ class _Table(BaseModel):
 
 
 class HorizonTable(_Table):
+    """The `[horizon]` table."""
+
     step: Duration = 900.0
     length: Duration = 86400.0
     default_start: Annotated[str, BeforeValidator(_time_as_text)] | None = None
@@ -56,6 +58,8 @@ class HorizonTable(_Table):
 
 
 class CoordinatorTable(_Table):
+    """The `[coordinator]` table."""
+
     ied: HostPort = FREE_PORT
     http: HostPort = FREE_PORT
     state_dir: _Label | None = None
@@ -80,6 +84,8 @@ class ControlTable(_Table):
 
 
 class SiteTable(_Table):
+    """The top level of a site file."""
+
     name: _Label | None = None
     timezone: Annotated[str, AfterValidator(known_zone)]
     currency: _Label = ""

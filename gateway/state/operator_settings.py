@@ -57,6 +57,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class Settings:
+    """An operator's prices, limits, commitment and mode."""
+
     buy_price: Profile | None = None
     sell_price: Profile | None = None
     import_limit_kw: Profile | None = None

@@ -13,7 +13,7 @@ _ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
 
 
 class Health(IntEnum):
-    """Numbered as in IEC 61850."""
+    """A party's health, numbered as in IEC 61850."""
 
     OK = 1
     WARNING = 2
@@ -54,6 +54,8 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Status:
+    """One party's measurements, health and schedule in force."""
+
     values: Mapping[str, float] = field(default_factory=dict)
     """The last good `p_kw`, `q_kvar` and `soc`. One never measured is absent."""
     measured_at: float | None = None

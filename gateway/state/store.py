@@ -49,6 +49,8 @@ log = structlog.get_logger()
 
 
 class Observation(NamedTuple):
+    """One step's mean. With `at_least`, the true value may be higher."""
+
     start: float
     value: float
     at_least: bool = False
@@ -59,7 +61,10 @@ class _DamagedError(Exception):
 
 
 class Store:
-    """Without a path it keeps nothing beyond the life of the process."""
+    """One party's stored documents, history and audit trail.
+
+    Without a path it keeps nothing beyond the life of the process.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self._path = path

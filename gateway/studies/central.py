@@ -12,6 +12,8 @@ from gateway.site import Site
 
 
 class Central:
+    """The planner that solves centrally, and hands each controller its schedule."""
+
     def __init__(self, site: Site, controllers: Mapping[str, Controller]) -> None:
         placed = {
             name: Placed(site.owned[name].model, device.bus, device.size_kw)

@@ -22,6 +22,8 @@ from gateway.studies.central import Central
 
 
 class CentralLevels:
+    """The site's plan and the buildings' shares, both solved centrally."""
+
     def __init__(self, site: Site, controllers: Mapping[str, Controller]) -> None:
         self._site, self._controllers = site, controllers
         self._released = Central(site, controllers)

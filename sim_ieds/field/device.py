@@ -35,6 +35,8 @@ class Countdown:
 
 
 class Device(ABC):
+    """A unit's protocol server: its setpoint, its timers and its faults."""
+
     def __init__(self, unit: Unit) -> None:
         self.unit = unit
         self.faults = Faults()
@@ -74,6 +76,8 @@ class Device(ABC):
 
 
 class ModbusDevice(Device):
+    """An emulated device with registers."""
+
     @abstractmethod
     def read(self, table: Table, address: int, count: int) -> Words | ExcCodes: ...
 

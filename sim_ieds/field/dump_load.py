@@ -18,6 +18,8 @@ from sim_ieds.field.unit import Unit
 
 
 class DumpLoad(Device):
+    """The load's side of the datagram protocol."""
+
     def __init__(self, unit: Unit, config: FieldConfig) -> None:
         super().__init__(unit)
         self._levels_kw = config.levels_kw

@@ -66,6 +66,8 @@ def _generic_map(keys: frozenset[str]) -> Path:
 
 
 class Emulators:
+    """All the emulated devices of one process."""
+
     def __init__(self) -> None:
         self._endpoints: dict[Address, Endpoint] = {}
         self._devices: dict[str, tuple[Device, Endpoint]] = {}

@@ -62,6 +62,8 @@ class _Store:
 
 
 class Endpoint:
+    """One socket or serial line, and the emulated devices behind it."""
+
     def __init__(self, address: Address) -> None:
         self.address = address
         self.devices: dict[int, Device] = {}
@@ -194,7 +196,7 @@ class Endpoint:
         self._resources.callback(line.close)
 
 
-class _Inbox:
+class _FrameBuffer:
     """The start of a request, until the rest comes."""
 
     def __init__(self, endpoint: Endpoint, send: Send) -> None:
@@ -212,12 +214,12 @@ class _Inbox:
 
 class _Line:
     def __init__(self, endpoint: Endpoint, descriptor: int) -> None:
-        self._inbox = _Inbox(endpoint, self._send)
+        self._frames = _FrameBuffer(endpoint, self._send)
         self._descriptor = descriptor
         self._is_open = True
 
     def readable(self) -> None:
-        self._inbox.add(os.read(self._descriptor, 4096))
+        self._frames.add(os.read(self._descriptor, 4096))
 
     def close(self) -> None:
         self._is_open = False
@@ -231,7 +233,7 @@ class _Line:
 class _Stream(asyncio.Protocol):
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
-        self._inbox = _Inbox(endpoint, self._send)
+        self._frames = _FrameBuffer(endpoint, self._send)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -249,7 +251,7 @@ class _Stream(asyncio.Protocol):
         self._transport.abort()  # the client asks and never reads
 
     def data_received(self, data: bytes) -> None:
-        self._inbox.add(data)
+        self._frames.add(data)
 
     def _send(self, frame: bytes) -> None:
         if not self._transport.is_closing():

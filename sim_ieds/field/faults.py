@@ -21,6 +21,8 @@ _LONGEST_S = 3600
 
 @dataclass(frozen=True)
 class Faults:
+    """The faults that one emulated device has just now."""
+
     offline: bool = False
     delay_s: float = 0.0
     """How long each reply takes."""

@@ -16,6 +16,8 @@ from sim_ieds.field.unit import Unit
 
 
 class MappedDevice(ModbusDevice):
+    """The device's side of a register map."""
+
     def __init__(self, unit: Unit, config: FieldConfig) -> None:
         super().__init__(unit)
         assert config.map is not None

@@ -38,6 +38,8 @@ def _model_ids(unit: Unit) -> tuple[int, ...]:
 
 
 class SunSpecDevice(ModbusDevice):
+    """The device's side of SunSpec."""
+
     def __init__(self, unit: Unit, config: FieldConfig) -> None:
         super().__init__(unit)
         self._config = config

@@ -9,6 +9,8 @@ from device_adapters.interface import Role, Setpoint
 
 @dataclass(frozen=True)
 class Nameplate:
+    """A unit's name and ratings."""
+
     name: str
     role: Role
     min_kw: float
@@ -19,6 +21,8 @@ class Nameplate:
 
 
 class Unit(Protocol):
+    """Something that can be measured and given a setpoint."""
+
     @property
     def nameplate(self) -> Nameplate: ...
 

@@ -19,7 +19,7 @@ from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from sim_ieds.plant import Plant
 from sim_ieds.reporting.metrics import measure_run
-from sim_ieds.reporting.settlement import Settler
+from sim_ieds.reporting.settlement import SettlementRecorder
 
 _SHOWN_STATE = ("soc", "temperature_c")
 _MOST_WARNINGS = 20
@@ -27,6 +27,8 @@ _TERMS = ("buy_price", "sell_price", "import_limit_kw", "export_limit_kw")
 
 
 class Recorder:
+    """The record of a run, tick by tick, from which its result is made."""
+
     def __init__(self, site: Site, plant: Plant, horizon: Horizon) -> None:
         self._site, self._plant, self._horizon = site, plant, horizon
         self._names = list(plant.machines)
@@ -53,7 +55,7 @@ class Recorder:
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
         self._steps_done = 0
-        self._settler = Settler(site, horizon) if site.commitment else None
+        self._settlement = SettlementRecorder(site, horizon) if site.commitment else None
 
     def add_tick(self, step: int, seconds: float, ends_step: bool) -> None:
         """Call it after the plant has advanced."""
@@ -77,8 +79,8 @@ class Recorder:
         self, step: int, coordinator: Coordinator, controllers: Mapping[str, Controller]
     ) -> None:
         when, in_force = self._site.show(self._horizon.edges[step]), coordinator.in_force
-        if self._settler and coordinator.commitment:
-            self._settler.add_replan(step, coordinator)
+        if self._settlement and coordinator.commitment:
+            self._settlement.add_replan(step, coordinator)
             for problem in coordinator.commitment.problems:
                 self._warn(when, problem)
         if coordinator.failure:
@@ -145,8 +147,8 @@ class Recorder:
         result["metrics"]["island_imbalance_kwh"] = (
             None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)
         )
-        if self._settler:
-            self._settler.add_to(result, connected.tolist())
+        if self._settlement:
+            self._settlement.add_to(result, connected.tolist())
         warnings = [
             f"{text} (and {count - 1} more like it)" if count > 1 else text
             for text, count in self._warnings.values()

@@ -15,7 +15,9 @@ from gateway.results import Result, listed
 from gateway.site import Site
 
 
-class Settler:
+class SettlementRecorder:
+    """The record of a run's commitments and agreed changes, from which it is settled."""
+
     def __init__(self, site: Site, horizon: Horizon) -> None:
         assert site.commitment is not None
         self._terms, self._horizon = site.commitment, horizon

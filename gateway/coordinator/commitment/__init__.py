@@ -1,5 +1,5 @@
 """The coordinator under a `[commitment]`.
 
-`promise` holds the hourly profile, and `planner` keeps to it through `talks` with the controllers.
-`accounts` follows the meter, and `settlement` writes the outcome as CSV.
+`day_ahead` holds the hourly profile. `planner` keeps to it, and `negotiated` takes that to the
+controllers. `accounts` follows the meter, and `settlement` writes the outcome as CSV.
 """

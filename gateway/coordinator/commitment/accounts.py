@@ -29,7 +29,7 @@ log = structlog.get_logger()
 
 @dataclass
 class _OpenStep:
-    """Sums of power times hours."""
+    """The step under way, as sums of power times hours."""
 
     start: float
     hour: float
@@ -51,7 +51,10 @@ def use_in(plan: Plan, name: str, step: int, p_kw: float) -> Use:
 
 
 class Accounts:
-    """Where there is no reading the plan stands in. Time with no plan in force is left out."""
+    """The running site's ledgers for today and yesterday.
+
+    Where there is no reading the plan stands in. Time with no plan in force is left out.
+    """
 
     def __init__(self, site: Site, store: Store) -> None:
         assert site.commitment is not None

@@ -1,4 +1,4 @@
-"""The hourly exchange that the site has promised: an operator's, or a file's, or else its own."""
+"""The hourly exchange that the site is committed to: an operator's, a file's, or else its own."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,10 @@ log = structlog.get_logger()
 
 
 class Commitment:
-    """It has no clock. `renew` may run on another thread than the rest."""
+    """The day-ahead commitment in force, and its daily renewal.
+
+    It has no clock. `renew` may run on another thread than the rest.
+    """
 
     def __init__(self, site: Site, store: Store) -> None:
         assert site.commitment is not None

@@ -34,7 +34,10 @@ def negotiating_planner(
 
 
 class NegotiatedLevels:
-    """It is also the site level's link, and there answers for the buildings that it holds."""
+    """The site's plan and the buildings' shares, both found by negotiation.
+
+    It is also the site level's link, and there answers for the buildings that it holds.
+    """
 
     def __init__(
         self, site: Site, link: Link, method: Literal["admm", "pcpm"], budget: TimeBudget

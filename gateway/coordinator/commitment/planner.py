@@ -48,6 +48,8 @@ class Levels(Protocol):
 
 
 class CommittedPlanner:
+    """A planner that keeps to a commitment, with the buildings' help."""
+
     def __init__(self, site: Site, make_levels: Callable[[], Levels]) -> None:
         assert site.commitment is not None
         self._terms = site.commitment

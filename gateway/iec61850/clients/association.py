@@ -53,6 +53,8 @@ class PendingRequest:
 
 
 class Association:
+    """The MMS association with one controller. It reconnects by itself."""
+
     def __init__(
         self,
         spec: ControllerSpec,

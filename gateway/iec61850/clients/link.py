@@ -17,10 +17,11 @@ _CLOSE_WAIT_S = 5.0
 
 
 class MmsLink:
-    """An `ems` Link. It connects and reconnects by itself, in any order of starting.
+    """The coordinator's associations with all its controllers, as an `ems` Link.
 
-    `deadline_s` bounds a round. A connection is given up, and made anew, when a request or the
-    probe of an idle one has no reply in `timeout_s`.
+    It connects and reconnects by itself, in any order of starting. `deadline_s` bounds a round. A
+    connection is given up, and made anew, when a request or the probe of an idle one has no reply
+    in `timeout_s`.
     """
 
     def __init__(self, access: Access, deadline_s: float, timeout_s: float = 5.0) -> None:

@@ -20,6 +20,8 @@ _PREFIXES = {-3: "m", 0: "", 3: "k", 6: "M"}
 
 @dataclass(frozen=True)
 class Series:
+    """One schedule, as it was read."""
+
     unit: str
     times: list[float]
     values: list[float]
@@ -27,6 +29,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Measurement:
+    """One measured value, with its quality and its time."""
+
     value: float | None
     """None if it was never measured."""
     unit: str

@@ -23,7 +23,10 @@ from gateway.state.status import Schedule, Status
 
 
 class CoordinatorIed:
-    """The callbacks run on the IED's thread and must return at once. They may publish."""
+    """The IEC 61850 server of the coordinator.
+
+    The callbacks run on the IED's thread and must return at once. They may publish.
+    """
 
     def __init__(
         self,

@@ -17,6 +17,8 @@ _EARLIEST, _LATEST = 31_536_000, 4_133_980_800  # the years 1971 to 2100
 
 @dataclass(frozen=True)
 class EditBuffer:
+    """A schedule that is being written, and is not yet in force."""
+
     values: Array
     times: Array
     least: float

@@ -42,9 +42,10 @@ class _Open:
 
 
 class OperatorWrites:
-    """Each operator has a buffer of their own for each node. The model shows only what is in force.
+    """The handler of operators' writes, which puts each whole setting in force.
 
-    `lengths` are those of the operator's arrays and of the plan's.
+    Each operator has an edit buffer for each node. The model shows only what is in force. `lengths`
+    are those of the operator's arrays and of the plan's.
     """
 
     def __init__(

@@ -40,7 +40,7 @@ def profile_values(node: str, profile: Profile | None, length: int) -> dict[str,
 
 
 class States:
-    """Gives a status object's values only when it changes, so that `t` is the change's time."""
+    """An IED's status objects, given only when they change, so that `t` is the change's time."""
 
     def __init__(self) -> None:
         self._shown: dict[str, tuple[bytes | None, bytes]] = {}

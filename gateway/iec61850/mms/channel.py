@@ -13,7 +13,10 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3, "TCP_USE
 
 
 class Channel:
-    """Every failure is an OSError, after which the channel is of no more use."""
+    """A non-blocking connection that sends and receives whole packets.
+
+    Every failure is an OSError, after which the channel is of no more use.
+    """
 
     def __init__(self, connection: socket.socket) -> None:
         self.socket = connection

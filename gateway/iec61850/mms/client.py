@@ -20,7 +20,10 @@ _MOST_NAMES = 1_000_000
 
 
 class Client:
-    """`wakeup` ends `listen`; and any wait, if `cancelled()` is then true."""
+    """An MMS client for one IED.
+
+    `wakeup` ends `listen`; and any wait, if `cancelled()` is then true.
+    """
 
     def __init__(
         self,

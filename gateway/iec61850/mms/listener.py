@@ -51,6 +51,8 @@ class _LogRateLimit:
 
 @dataclass(eq=False)
 class Session:
+    """One client's connection, with its identity and its roles."""
+
     channel: Channel
     host: str
     who: str = ""
@@ -69,7 +71,10 @@ class Session:
 
 
 class Listener:
-    """`credentials` secure `address`; `plain_address` is a second one without them."""
+    """An IED's listening sockets and the sessions accepted on them.
+
+    `credentials` secure `address`; `plain_address` is a second one without them.
+    """
 
     def __init__(
         self,

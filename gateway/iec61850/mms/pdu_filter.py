@@ -47,7 +47,7 @@ def array_lengths(ied: Ied) -> Arrays:
 
 
 class PduFilter:
-    """One for each connection."""
+    """The check on one connection's incoming messages."""
 
     def __init__(self) -> None:
         self.associated = False

@@ -39,7 +39,9 @@ _DESCRIPTORS = 16_384
 
 
 class Server:
-    """Clients with `role` may write the `references`, and `handler` decides on each value.
+    """An MMS server for one IED's model, on a thread of its own.
+
+    Clients with `role` may write the `references`, and `handler` decides on each value.
 
     `timer` does what is due, and says in how many seconds more will be.
     """

@@ -19,6 +19,8 @@ _CHANGE, _UPDATE = Trigger.dchg, Trigger.dchg | Trigger.dupd
 
 @dataclass(frozen=True)
 class Unit:
+    """An SI unit with its power of ten."""
+
     symbol: str
     multiplier: int = 0
 

@@ -42,6 +42,8 @@ ENUMS: Mapping[str, Mapping[int, str]] = {
 
 @dataclass(frozen=True)
 class Attribute:
+    """A data attribute, or a member of a structured one."""
+
     name: str
     type: str
     """SCL's basic type, or the name of one of `ENUMS`."""
@@ -56,6 +58,8 @@ class Attribute:
 
 @dataclass(frozen=True)
 class DataObject:
+    """A data object of one common data class."""
+
     name: str
     cdc: str
     attributes: tuple[Attribute, ...]
@@ -63,6 +67,8 @@ class DataObject:
 
 @dataclass(frozen=True)
 class Node:
+    """A logical node."""
+
     name: str
     """A prefix, a class of four letters and a digit, or `LLN0`."""
     description: str
@@ -79,6 +85,8 @@ class Member:
 
 @dataclass(frozen=True)
 class DataSet:
+    """A named list of members that a report carries."""
+
     name: str
     members: tuple[Member, ...]
 
@@ -102,6 +110,8 @@ class ReportControlBlock:
 
 @dataclass(frozen=True)
 class Device:
+    """A logical device."""
+
     inst: str
     description: str
     nodes: tuple[Node, ...]
@@ -111,6 +121,8 @@ class Device:
 
 @dataclass(frozen=True)
 class Ied:
+    """The whole data model of one server."""
+
     name: str
     type: str
     description: str

@@ -9,7 +9,10 @@ MAX_STEPS = 672
 
 @dataclass(frozen=True)
 class ControllerSpec:
-    """The kind and the ratings are None on a box that lacks the device's private file."""
+    """The names, sizes and ratings from which a controller's model is built.
+
+    The kind and the ratings are None on a box that lacks the device's private file.
+    """
 
     name: str
     ied_name: str
@@ -32,6 +35,8 @@ class ControllerSpec:
 
 @dataclass(frozen=True)
 class CoordinatorSpec:
+    """The names and sizes from which the coordinator's model is built."""
+
     site_name: str
     ied_name: str
     steps: int

@@ -29,13 +29,18 @@ _SUCCESS = -1
 
 @dataclass(frozen=True)
 class Reply:
+    """The outcome of one request."""
+
     error: int
     """An `MmsError`; 0 if there is none."""
     value: Any = None
 
 
 class NativeClient:
-    """Bytes for the server come out of `pipe`; its packets go into `pipe`, then call `handle`."""
+    """libiec61850's MMS client, on a pipe.
+
+    Bytes for the server come out of `pipe`; its packets go into `pipe`, then call `handle`.
+    """
 
     def __init__(self) -> None:
         self.associated = False

@@ -35,6 +35,8 @@ _TYPES = {
 
 @dataclass(frozen=True, slots=True)
 class Leaf:
+    """One attribute in libiec61850's model."""
+
     pointer: int
     owner: int
     """Its data object."""
@@ -42,7 +44,10 @@ class Leaf:
 
 
 class NativeModel:
-    """References are as `DER/MMXU1.TotW.mag.f`, without the IED's name."""
+    """An IED's model inside libiec61850.
+
+    References are as `DER/MMXU1.TotW.mag.f`, without the IED's name.
+    """
 
     def __init__(self, ied: Ied) -> None:
         self.pointer: int = quick.IedModel_create(ied.name.encode())

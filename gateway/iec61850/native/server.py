@@ -42,7 +42,7 @@ _ADMISSION_TRIES = 50
 
 
 class Verdict(IntEnum):
-    """On a write. Numbered as `MmsDataAccessError`."""
+    """The answer to a write, numbered as `MmsDataAccessError`."""
 
     TAKEN = -3
     """Accepted, but the model is left as it is."""
@@ -80,7 +80,10 @@ class _DataAttribute(ctypes.Structure):
 
 
 class NativeServer:
-    """`writable` names attributes, and SCA objects that can be written whole or in any part."""
+    """libiec61850's MMS server, on pipes.
+
+    `writable` names attributes, and SCA objects that can be written whole or in any part.
+    """
 
     def __init__(self, ied: Ied, writable: Iterable[str], guard: Guard) -> None:
         self._guard = guard

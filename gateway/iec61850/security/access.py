@@ -20,6 +20,8 @@ _ADDRESS = re.compile(r"(?P<host>[._-]*[A-Za-z0-9][\w.-]*)(?::(?P<port>\d{1,5}))
 
 
 class AccessRole(StrEnum):
+    """What an MMS client may do."""
+
     VIEWER = "viewer"
     """Reads and subscribes."""
     OPERATOR = "operator"
@@ -60,7 +62,10 @@ def is_loopback(host: str) -> bool:
 
 
 class Access(BaseModel):
-    """With no table, MMS is plain and on loopback, where a client may do everything."""
+    """The site file's `[access]` table.
+
+    With no table, MMS is plain and on loopback, where a client may do everything.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 

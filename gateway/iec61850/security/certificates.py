@@ -47,6 +47,8 @@ _USAGES = (
 
 @dataclass(frozen=True)
 class Issued:
+    """One certificate that the authority has issued."""
+
     path: Path
     name: str
     role: str
@@ -54,7 +56,7 @@ class Issued:
 
 
 class Authority:
-    """Opens the authority in `folder`, or founds one there."""
+    """The site's certificate authority in `folder`. It is founded there if there is none."""
 
     def __init__(self, folder: Path, title: str) -> None:
         self.folder = folder

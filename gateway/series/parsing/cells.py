@@ -39,6 +39,8 @@ class Unreadable(InputError):
 
 @dataclass(frozen=True)
 class Cells:
+    """The text of one file or sheet, by column."""
+
     head: list[list[str]]
     columns: list[str]
     """Each column as one text, with CELL_END between cells: a tenth of the memory of a list."""

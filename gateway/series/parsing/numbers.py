@@ -29,6 +29,8 @@ _LONGEST = 60
 
 @dataclass(frozen=True)
 class Numbers:
+    """One column's numbers, and the cells that were none."""
+
     values: Array
     """NaN where a cell is empty, marked as missing, or unreadable."""
     unreadable: list[int]
@@ -62,6 +64,8 @@ def is_missing(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class DecimalEvidence:
+    """What a file's numbers show of its decimal mark."""
+
     proofs: dict[str, int]
     """For each mark, the first row that can only be read with it as the decimal mark."""
     doubtful: int | None

@@ -37,6 +37,8 @@ _MOST_ROWS_NAMED = 1000
 
 @dataclass(frozen=True, eq=False)
 class Readings:
+    """Each row's clock time, as it is written."""
+
     columns: TimeColumns
     clocks: Array
     """Seconds since 1970 on the file's clock. NaN in a row that has no time."""

@@ -18,6 +18,8 @@ _INCLUSIVE_END_S = 60
 
 @dataclass(frozen=True)
 class Spacing:
+    """The interval for which each row holds."""
+
     starts: Array
     ends: Array
     """Each is the next start, except before missing rows."""

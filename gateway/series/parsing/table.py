@@ -23,6 +23,8 @@ _FEWEST_PERIODS = 23
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column, with its header."""
+
     position: int
     name: str
     labels: tuple[str, ...]
@@ -59,6 +61,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The columns of data in a file, and the titles above them."""
+
     columns: list[Column]
     lines: Rows
     titles: list[list[str]]

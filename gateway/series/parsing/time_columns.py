@@ -40,6 +40,8 @@ _MINUTES = {"minute", "min", "minuto"}
 
 @dataclass(frozen=True)
 class TimeColumns:
+    """The columns that together give each row's time."""
+
     date: tuple[Column, ...]
     """One column with the date and perhaps the time, or three with the year, month and day."""
     clock: Column | None = None

@@ -34,6 +34,8 @@ _ZONE_IN_TITLE = (
 
 @dataclass(frozen=True)
 class Timeline:
+    """The rows in order of time, with their values."""
+
     rows: Rows
     times: Array
     values: Array

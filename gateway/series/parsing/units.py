@@ -31,6 +31,8 @@ _EXAMPLES = {
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit, and its conversion to the product's own."""
+
     measure: Measure
     factor: float
     shift: float = 0.0

@@ -24,6 +24,8 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 @dataclass(frozen=True)
 class Values:
+    """The chosen column's numbers, and their unit."""
+
     column: Column
     numbers: Array
     unreadable: dict[int, str]

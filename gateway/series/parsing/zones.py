@@ -47,6 +47,8 @@ ABBREVIATIONS = {
 
 @dataclass(frozen=True)
 class NamedZone:
+    """A time zone that a file names."""
+
     zone: tzinfo
     otherwise: tzinfo | None = None
     """The name of a standard time is used both for a fixed offset and for a clock that changes."""
@@ -105,6 +107,8 @@ def zone_named_in(text: str, own: ZoneInfo | None) -> NamedZone | None:
 
 @dataclass(frozen=True)
 class ClockChange:
+    """One change of a zone's offset."""
+
     at: float
     before: float
     after: float
