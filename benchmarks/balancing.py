@@ -1,4 +1,4 @@
-"""The fast layer alone against central dispatch, in the closed loop of `dergate simulate`."""
+"""One-bit balancing alone against central dispatch, in the closed loop of `dergate simulate`."""
 
 import click
 import numpy as np

@@ -1,4 +1,4 @@
-"""The experiments of Shi et al. on the `feeder33` example, as the tables of docs/shi-study.md.
+"""The experiments of Shi et al. on the `feeder33` example, as in docs/results/shi.md.
 
 python -m benchmarks.negotiation_shi
 

@@ -36,6 +36,9 @@ class Lockstep:
     on_replan: Callable[[Coordinator, dict[str, Controller]], None] = lambda *_: None
     in_lockstep = True
 
+    def __post_init__(self) -> None:
+        self._end, self._disturbed = self.timeline.now, False
+
     async def run(
         self, speed: float = math.inf, on_tick: Callable[[], object] = lambda: None
     ) -> None:

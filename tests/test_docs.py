@@ -11,7 +11,11 @@ import pytest
 from gateway.site import load_site
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -20,7 +24,7 @@ def blocks(page, language):
 
 def pages_with(language):
     found = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", found, ids=name_of)
 
 
 def run(command, folder):
@@ -55,9 +59,23 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_its_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES[1:], ids=name_of)
+def test_the_readme_leads_to_it_and_it_has_an_example(page):
+    assert f"({name_of(page)})" in PAGES[0].read_text()
+    assert "\n```" in page.read_text()
+
+
+def test_every_path_that_the_manual_or_the_source_names_exists():
+    folders = "benchmarks|config|device_adapters|docs|ems|gateway|sim_ieds|tests|tools"
+    sources = [path for name in folders.split("|") for path in (ROOT / name).rglob("*.py")]
+    for file in [*PAGES, *sources, ROOT / "config/dergate.service"]:
+        for path in re.findall(rf"(?<![\w/])(?:{folders})/[\w/-]+\.(?:py|md)", file.read_text()):
+            assert (ROOT / path).exists(), f"{name_of(file)} names {path}"

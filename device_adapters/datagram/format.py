@@ -1,4 +1,4 @@
-"""The datagrams of a dump load, as docs/datagrams.md describes them."""
+"""The datagrams of a dump load, as docs/reference/datagrams.md describes them."""
 
 import struct
 import zlib

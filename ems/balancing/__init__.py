@@ -1,4 +1,4 @@
-"""The fast layer: it keeps a site in balance between plans, with one bit a tick.
+"""Balancing: it keeps a site within its limits between plans, with one bit a tick.
 
 The coordinator runs a `balancer.Balancer`, and sends what `update` returns to every controller.
 Each controller runs a `follower.Follower`: it passes every signal to `hear`, once and in order,

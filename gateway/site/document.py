@@ -122,7 +122,7 @@ class Document:
 
     def _check_sizes(self, value: object, key: Key) -> None:
         if len(key) > _DEEPEST:
-            raise self.error(key, "is nested too deeply; see docs/site-file.md for the layout")
+            raise self.error(key, "is nested too deeply; see docs/reference/site-file.md")
         if isinstance(value, dict | list):
             for part, item in value.items() if isinstance(value, dict) else enumerate(value):
                 self._check_sizes(item, (*key, part))

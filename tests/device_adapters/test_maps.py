@@ -143,7 +143,7 @@ async def test_a_map_with_a_release_value_and_no_timer(rig, tmp_path):
 
 
 def test_the_map_in_the_manual_serves_a_battery(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "register-maps.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/how-to/write-a-register-map.md").read_text()
     example = manual.split("```toml\n")[1].split("```")[0]
     (tmp_path / "map.toml").write_text(example.replace(" = ", "\xa0= "), encoding="utf-8")
     assert Role.STORAGE in roles_of(tmp_path / "map.toml", {})

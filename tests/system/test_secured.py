@@ -90,7 +90,7 @@ def test_the_demo_is_as_its_scl_and_the_manual_say(start, dergate, write_site, t
             assert compare(scl.load_model(described, name), discover(client)) == []
 
     (tmp_path / "endpoints.json").write_text(json.dumps(endpoints))
-    [example] = blocks(ROOT / "docs/iec61850.md", "py")
+    [example] = blocks(ROOT / "docs/tutorial/iec61850-client.md", "py")
     with operator(endpoints["coordinator"]) as client:
         until(client.schedule)
         subprocess.run([sys.executable, "-c", example], cwd=tmp_path, check=True)

@@ -78,7 +78,7 @@ class MmsLink:
         return {name: request.answer for name, request in requests.items() if request.answer}
 
     def broadcast(self, sequence: int, value: int, wait: bool = False) -> None:
-        """Send the fast layer's signal to all. A slow controller gets only the latest.
+        """Send the balancing signal to all. A slow controller gets only the latest.
 
         With `wait`, return once each has confirmed it or the deadline has passed.
         """
