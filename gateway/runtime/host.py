@@ -8,7 +8,7 @@ from typing import Self
 from device_adapters import Fieldbus, SetupError
 from gateway.controller.service import ControllerService
 from gateway.coordinator.service import CoordinatorService, Method
-from gateway.errors import InputError, WorkError
+from gateway.errors import InputError
 from gateway.iec61850.security.access import Address
 from gateway.site import COORDINATOR, Site
 from gateway.state.store import Store, store_path
@@ -66,9 +66,7 @@ class Host:
         await asyncio.gather(*(service.measure() for service in self.controllers.values()))
         for service in self.controllers.values():
             service.publish()
-        connected = await asyncio.to_thread(self.coordinator.link.wait_connected, _CONNECT_S)
-        if missing := self.controllers.keys() - connected:
-            raise WorkError(f"no MMS association with {', '.join(sorted(missing))}")
+        await asyncio.to_thread(self.coordinator.link.require_connected, _CONNECT_S)
 
     def addresses(self) -> dict[str, Address]:
         """Where the coordinator reaches each controller."""

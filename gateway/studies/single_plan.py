@@ -87,9 +87,7 @@ async def _over_mms(
         try:
             for spec in coordinator_spec(site).controllers:
                 link.add(spec, host.controllers[spec.name].ied.address)
-            connected = await asyncio.to_thread(link.wait_connected, _DEADLINE_S)
-            if missing := site.devices.keys() - connected:
-                raise WorkError(f"no MMS association with {', '.join(sorted(missing))}")
+            await asyncio.to_thread(link.require_connected, _DEADLINE_S)
             controllers = {name: one.controller for name, one in host.controllers.items()}
             planner = negotiating_planner(site.public(), link, method, budget)
             return await asyncio.to_thread(_plan, site, planner, controllers, outlook)

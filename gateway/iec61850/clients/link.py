@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from ems.negotiation.messages import Answer, Question
+from gateway.errors import WorkError
 from gateway.iec61850.clients.association import Association, PendingRequest
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security.access import Access, Address
@@ -67,6 +68,11 @@ class MmsLink:
                 lambda: len(self.connected) == len(self._associations), timeout_s
             )
         return self.connected
+
+    def require_connected(self, timeout_s: float) -> None:
+        """Wait until all are connected. Raises `WorkError`, with those that are not."""
+        if missing := self._associations.keys() - self.wait_connected(timeout_s):
+            raise WorkError(f"no MMS association with {', '.join(sorted(missing))}")
 
     def status(self, name: str) -> Status | None:
         """What a controller last reported, or None while it is out of reach."""
