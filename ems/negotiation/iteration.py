@@ -76,12 +76,12 @@ class Iteration:
 
     @property
     def best(self) -> Incumbent | None:
-        """The latest candidate, unless it counts on a controller that has since dropped out."""
+        """The incumbent, unless it counts on a controller that has since dropped out."""
         best = self._best
         return best if best and best.absent == len(self.subproblems.absent) else None
 
     def consider(self) -> float:
-        """Keep the last answers if they could be committed. Gives their violation on the limits."""
+        """Keep the last answers if they could be committed. Gives their violation of the limits."""
         subproblems = self.subproblems
         violation = self.site.limits.violation(self.flows, self.tolerance_kw)
         if violation <= 1 and Remark.UNSOUND not in subproblems.remarks:
@@ -133,12 +133,8 @@ class Iteration:
                 return Outcome.SETTLED
             if violation > 1 and first and (self._runs_away(update) or count > usual_rounds):
                 return Outcome.STALLED
-            if (
-                objective is Objective.COST
-                and not first
-                and self.best
-                and count > _STALL_LENGTHS * usual_rounds
-            ):
+            is_rescued = objective is Objective.COST and not first
+            if is_rescued and self.best and count > _STALL_LENGTHS * usual_rounds:
                 return Outcome.STALLED
             if site.breached and self.best and count > _BREACHED_STALL_LENGTHS * usual_rounds:
                 return Outcome.STALLED
@@ -149,10 +145,8 @@ class Iteration:
     def _cold_start(self, objective: Objective, price: float) -> Iterate:
         site = self.site
         penalty = first_penalty(price, self.subproblems.sizes_kw)[: site.parts]
-        tariff, power = (
-            site.tariff() * (objective is Objective.COST),
-            self.subproblems.power[: site.parts],
-        )
+        tariff = site.tariff() * (objective is Objective.COST)
+        power = self.subproblems.power[: site.parts]
         return Iterate(site.outlook.horizon, power, tariff, tariff, penalty)
 
     def _round(self, ask: Ask, method: Method) -> tuple[Array, Array]:

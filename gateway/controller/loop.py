@@ -51,7 +51,7 @@ class ControlLoop:
         while self._signals:
             controller.hear(self._signals.popleft(), now)
         if not self._field:
-            controller.setpoint(now, seconds)
+            controller.setpoint(now, seconds)  # The model follows it, in the device's place.
         elif not self._read_only:
             setpoint = controller.setpoint(now, seconds)
             try:

@@ -16,7 +16,7 @@ _places = threading.Semaphore(4)
 
 @contextmanager
 def thread_slot() -> Iterator[None]:
-    """It guards nothing: a thread that has waited too long goes ahead, so none can stop another."""
+    """One of the few places to work in. A thread that has waited too long goes ahead without."""
     taken = _places.acquire(timeout=_LONGEST_WAIT_S)
     try:
         yield
