@@ -54,7 +54,8 @@ class FieldProtocol:
     name: str
     keys: frozenset[str]
     """Of the `field` keys that only some protocols take, those that this one does."""
-    open: Callable[[FieldSettings, Role, Limits, Connections], Driver]
+    open: Callable[[FieldSettings, Role, Limits, RegisterMap | None, Connections], Driver]
+    """Makes the driver, with the map that `check_setup` gave."""
     roles: frozenset[Role] = frozenset(Role)
     unreported: frozenset[str] = frozenset()
     """The readings that its devices do not give, so that a study withholds them too."""

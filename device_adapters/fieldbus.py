@@ -54,8 +54,8 @@ class Fieldbus:
         await asyncio.gather(*(device.close() for device in devices))
 
     def _open(self, config: FieldConfig, role: Role, limits: Limits) -> GuardedDevice:
-        check_setup(config, role, limits)
-        driver = PROTOCOLS[config.protocol].open(config, role, limits, self._connections)
+        protocol, register_map = PROTOCOLS[config.protocol], check_setup(config, role, limits)
+        driver = protocol.open(config, role, limits, register_map, self._connections)
         device = GuardedDevice(driver, config, role, limits, read_only=self._read_only)
         self._devices.append(device)
         return device

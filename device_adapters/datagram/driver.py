@@ -174,7 +174,7 @@ def _check_table(config: FieldSettings) -> None:
 DATAGRAM = FieldProtocol(
     "datagram",
     frozenset({"levels_kw"}),
-    lambda config, role, limits, shared: DatagramDriver(config, read_only=shared.read_only),
+    lambda config, role, limits, _map, shared: DatagramDriver(config, read_only=shared.read_only),
     roles=frozenset({Role.LOAD}),
     check_table=_check_table,
 )

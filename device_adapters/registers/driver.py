@@ -307,8 +307,14 @@ def _fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterM
     return register_map
 
 
-def _open(config: FieldSettings, role: Role, limits: Limits, shared: Connections) -> RegisterDriver:
-    register_map = _fitting_map(config, role, limits)
+def _open(
+    config: FieldSettings,
+    role: Role,
+    limits: Limits,
+    register_map: RegisterMap | None,
+    shared: Connections,
+) -> RegisterDriver:
+    assert register_map is not None
     return RegisterDriver(shared.modbus_unit(config), register_map, config, role, limits)
 
 

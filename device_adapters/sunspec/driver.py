@@ -244,7 +244,9 @@ class SunSpecDriver:
         return fitting[0]
 
 
-def _open(config: FieldSettings, role: Role, limits: Limits, shared: Connections) -> SunSpecDriver:
+def _open(
+    config: FieldSettings, role: Role, limits: Limits, _map: object, shared: Connections
+) -> SunSpecDriver:
     return SunSpecDriver(shared.modbus_unit(config), config, role, limits)
 
 

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup
 from device_adapters.address import Address, SerialAddress
 from device_adapters.registers.loader import load_map
+from device_adapters.registers.map import RegisterMap
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from sim_ieds.field.device import Device
@@ -21,10 +22,10 @@ from sim_ieds.field.registers import MappedDevice
 from sim_ieds.field.sunspec import SunSpecDevice
 from sim_ieds.field.unit import Unit
 
-EMULATORS: Mapping[str, Callable[[Unit, FieldConfig], Device]] = {
-    "sunspec": SunSpecDevice,
+EMULATORS: Mapping[str, Callable[[Unit, FieldConfig, RegisterMap | None], Device]] = {
+    "sunspec": lambda unit, config, _map: SunSpecDevice(unit, config),
     "registers": MappedDevice,
-    "datagram": DumpLoad,
+    "datagram": lambda unit, config, _map: DumpLoad(unit, config),
 }
 """The device's side of each protocol in `device_adapters.protocols`."""
 
@@ -138,10 +139,10 @@ class Emulators:
 def _make_device(unit: Unit, config: FieldConfig) -> Device:
     plate = unit.nameplate
     try:
-        check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
-        return EMULATORS[config.protocol](unit, config)
+        register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
     except SetupError as error:
         raise InputError(f"{plate.name}: {error}") from None
+    return EMULATORS[config.protocol](unit, config, register_map)
 
 
 def _explain(address: Address, error: OSError) -> str:

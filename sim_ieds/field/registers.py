@@ -9,8 +9,7 @@ from device_adapters.config import FieldConfig
 from device_adapters.interface import Limits, Role, Setpoint
 from device_adapters.modbus.codec import Table, Words
 from device_adapters.registers.driver import rated_kw
-from device_adapters.registers.loader import load_map
-from device_adapters.registers.map import FLAGS, Measured, Register, Switch, Writes
+from device_adapters.registers.map import FLAGS, Measured, Register, RegisterMap, Switch, Writes
 from sim_ieds.field.device import ModbusDevice
 from sim_ieds.field.unit import Unit
 
@@ -18,11 +17,11 @@ from sim_ieds.field.unit import Unit
 class MappedDevice(ModbusDevice):
     """The device's side of a register map."""
 
-    def __init__(self, unit: Unit, config: FieldConfig) -> None:
+    def __init__(self, unit: Unit, config: FieldConfig, register_map: RegisterMap | None) -> None:
         super().__init__(unit)
-        assert config.map is not None
+        assert register_map is not None
         self._config = config
-        self._map = register_map = load_map(config.map)
+        self._map = register_map
         self._rated_kw = rated_kw(Limits(unit.nameplate.min_kw, unit.nameplate.max_kw))
         written = register_map.write.registers if register_map.write else {}
         self._writable = {(r.table, at): name for name, r in written.items() for at in r.addresses}
