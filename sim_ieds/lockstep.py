@@ -15,6 +15,7 @@ from gateway.coordinator.core import Coordinator
 from gateway.coordinator.loop import CoordinatorLoop
 from gateway.runtime.cycle import tick
 from sim_ieds.bench import Bench
+from sim_ieds.plant import Plant
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.timeline import Timeline
 
@@ -25,7 +26,7 @@ _CATCH_UP_S = 5.0
 class Lockstep:
     """Ticks every party and then the plant, until the timeline ends. It is those ticks' `Timing`.
 
-    With no coordinator and no controllers, each device is left to itself.
+    With no coordinator and no controllers, each device is left to itself, or to `rule`.
     """
 
     bench: Bench
@@ -34,6 +35,7 @@ class Lockstep:
     coordinator: CoordinatorLoop | None = None
     loops: Mapping[str, ControlLoop] = field(default_factory=dict)
     on_replan: Callable[[Coordinator, dict[str, Controller]], None] = lambda *_: None
+    rule: Callable[[Plant, float, float], None] = lambda plant, start, seconds: None
     in_lockstep = True
 
     def __post_init__(self) -> None:
@@ -49,6 +51,7 @@ class Lockstep:
         while not timeline.is_over:
             now, step = timeline.now, timeline.step
             await tick(loops, coordinator, self)
+            self.rule(self.bench.plant, now, self._end - now)
             await self.bench.advance(now, self._end - now)
             due = max(due, time.monotonic() - _CATCH_UP_S) + (self._end - now) / speed
             await asyncio.sleep(due - time.monotonic())

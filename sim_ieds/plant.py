@@ -45,6 +45,9 @@ class Machine:
     def series_at(self, when: float) -> dict[str, float]:
         return {key: series.at(when) for key, series in self.device.series.items()}
 
+    def moment(self, start: float, seconds: float) -> Moment:
+        return Moment(start, seconds, self._zone, self.series_at(start))
+
     def is_steady(self, start: float, seconds: float) -> bool:
         """Whether it would go on as in the last tick. A battery that fills would not."""
         if self.series_at(start) != self.series:
@@ -54,8 +57,8 @@ class Machine:
 
     def advance(self, start: float, seconds: float) -> None:
         model, setpoint = self.device.model, None if self.tripped else self.setpoint
-        self.series = self.series_at(start)
-        moment = Moment(start, seconds, self._zone, self.series)
+        moment = self.moment(start, seconds)
+        self.series = moment.series
         self.p_kw = p_kw = self._power(moment)
         self.q_kvar = p_kw * model.kvar_per_kw
         if setpoint and setpoint.q_kvar and model.rating_kva:

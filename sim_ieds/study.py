@@ -1,8 +1,9 @@
 """A closed-loop run in memory: the real controllers and coordinator, on the simulated plant."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 from device_adapters import Limits, Role
@@ -17,8 +18,10 @@ from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.bench import Bench
 from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_unit
 from sim_ieds.lockstep import Lockstep
+from sim_ieds.reporting.comparison import compare
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Fault, Script
+from sim_ieds.simple_rule import follow_simple_rule
 from sim_ieds.timeline import Timeline, with_tick
 
 StudyMethod: TypeAlias = Literal["admm", "pcpm", "central", "aimd"]
@@ -73,6 +76,24 @@ def simulate(
 def uncontrolled(site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()) -> Result:
     """The same time with every device left to itself."""
     return _finish(_lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults))
+
+
+def self_consuming(
+    site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()
+) -> Result:
+    """The same time under the simple rule."""
+    run = _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults)
+    run.rule = partial(follow_simple_rule, site)
+    return _finish(run)
+
+
+def add_comparison(result: Result, site: Site, start: float, faults: Sequence[Fault]) -> None:
+    """Run the result's time again with no control, and under the simple rule."""
+    seconds = len(result["times"]) * site.step_s
+    others = {"uncontrolled": uncontrolled, "self_consumption": self_consuming}
+    runs = {name: run(site, start, seconds, faults) for name, run in others.items()}
+    result["uncontrolled_cost"] = runs["uncontrolled"]["cost"]
+    result["comparison"] = compare(runs | {"dergate": result})
 
 
 def _lockstep(site: Site, time: Timeline, faults: Iterable[Fault]) -> Lockstep:

@@ -119,6 +119,10 @@ class Storage(Device):
         moves = np.abs(p_kw - before)[0 if "p_kw" in outlook.state else 1 :]
         return float(rate @ outlook.hours + self.step_cost_per_kw * moves.sum())
 
+    def hourly_cost(self, p_kw: float) -> float:
+        steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h
+        return self.throughput_cost_per_kwh * abs(p_kw) + steady * p_kw**2
+
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
         present, energy = self._chain(outlook)[0], self._energy(p_kw, outlook)
         noticeable = NOTICEABLE_SOC * self.capacity_kwh

@@ -76,6 +76,10 @@ class Device(BaseModel, ABC):
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         """The true cost of a schedule."""
 
+    def hourly_cost(self, p_kw: float) -> float:
+        """The part of `cost` that depends on the present power alone. A study bills it by tick."""
+        return 0.0
+
     @abstractmethod
     def figures(self, outlook: Outlook) -> Figures:
         """The numbers for `statement`. They always leave it a solution, whatever the state."""

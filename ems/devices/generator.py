@@ -57,6 +57,9 @@ class Generator(Device):
         rate = self.cost_per_kw2h * p_kw**2 + self.cost_per_kwh * p_kw + self.cost_per_h
         return float(rate @ outlook.hours)
 
+    def hourly_cost(self, p_kw: float) -> float:
+        return (self.cost_per_kw2h * p_kw + self.cost_per_kwh) * p_kw
+
     def figures(self, outlook: Outlook) -> Figures:
         horizon = outlook.horizon
         low, high = (np.full(horizon.steps, limit) for limit in self.rated_range_kw({}))

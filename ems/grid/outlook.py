@@ -22,6 +22,8 @@ class GridOutlook:
     elapsed_s: float = 0.0
     """How much of the first step is over."""
     imbalance_charge: ImbalanceCharge | None = None
+    end_price: float | None = None
+    """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
 
     @property
     def hours(self) -> Array:

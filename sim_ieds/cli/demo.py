@@ -6,11 +6,10 @@ from pathlib import Path
 import click
 
 from gateway.cli import site_options as options
-from gateway.cli.display import console, money, print_endpoints, print_result, progress_bar
+from gateway.cli.display import console, print_endpoints, print_result, progress_bar
 from gateway.cli.options import json_option, write_json
 from gateway.coordinator.service import Method
 from gateway.errors import InputError
-from gateway.results import Result
 from gateway.runtime.host import Host
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.runtime.shutdown import run_until_stopped
@@ -19,9 +18,10 @@ from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
 from sim_ieds.lockstep import Lockstep
+from sim_ieds.reporting.comparison import print_comparison
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script, parse_fault
-from sim_ieds.study import uncontrolled
+from sim_ieds.study import add_comparison
 from sim_ieds.timeline import Timeline, with_tick
 
 _DEFAULT_SPEED = 1800.0
@@ -108,14 +108,12 @@ def command(
 
     run_until_stopped(serve())
     if result := recorder.result():
-        physical = [fault for fault in script.faults if fault.is_physical]
-        baseline = uncontrolled(site, begin, len(result["times"]) * site.step_s, physical)
-        result["uncontrolled_cost"] = baseline["cost"]
+        add_comparison(result, site, begin, [one for one in script.faults if one.is_physical])
         result["warnings"] += notes
         options.write_result(result, json_file, html_file)
         print_result({**result, "metrics": {}})
-        _compare(result, baseline)
         report_settlement(result, settlement_file)
+        print_comparison(result)
 
 
 def _paced(site: Site, speed: float) -> Site:
@@ -123,31 +121,3 @@ def _paced(site: Site, speed: float) -> Site:
     wanted_s = min(speed * _WALL_TICK_S, site.step_s / 60, 60.0)
     ticks_in_step = max(round(site.step_s / max(wanted_s, site.balancing.tick)), 1)
     return with_tick(site, site.step_s / ticks_in_step)
-
-
-def _compare(result: Result, baseline: Result) -> None:
-    out, metrics = console(), result["metrics"]
-    saved = baseline["cost"] - result["cost"]
-    verdict = (
-        f"saved {money(result, saved)}" if saved >= 0 else f"cost {money(result, -saved)} more"
-    )
-    out.print(f"Uncontrolled: {money(result, baseline['cost'])}, so control {verdict}")
-    if charge := result["costs"].get("imbalance"):
-        out.print(
-            f"Only the controlled site commits, and pays {money(result, charge)} for imbalance"
-        )
-    if unmet_kwh := baseline["metrics"]["island_imbalance_kwh"]:
-        out.print(
-            f"Neither cost counts the island's imbalance: {unmet_kwh:,.0f} kWh uncontrolled, "
-            f"and {metrics['island_imbalance_kwh']:,.0f} kWh with control"
-        )
-    elif (excess_kw := baseline["metrics"]["limit_excess_kw"]) > 0:
-        out.print(
-            f"Grid limit passed by up to {excess_kw:,.1f} kW uncontrolled, "
-            f"and by {metrics['limit_excess_kw']:,.1f} kW with control"
-        )
-    if metrics["stored_at_end_kwh"] is not None:
-        out.print(
-            f"In batteries: {metrics['stored_at_start_kwh']:,.0f} kWh at the start, "
-            f"{metrics['stored_at_end_kwh']:,.0f} kWh at the end"
-        )

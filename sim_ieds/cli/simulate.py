@@ -13,8 +13,9 @@ from gateway.runtime.logs import configure_logs, log_options
 from gateway.site import load_site
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
+from sim_ieds.reporting.comparison import print_comparison
 from sim_ieds.script import parse_fault
-from sim_ieds.study import Forecast, StudyMethod, simulate, uncontrolled
+from sim_ieds.study import Forecast, StudyMethod, add_comparison, simulate, uncontrolled
 from sim_ieds.timeline import Timeline
 
 
@@ -89,7 +90,10 @@ def command(
                 faults=script,
                 on_step=lambda done, total: progress.update(task, completed=done, total=total),
             )
+            add_comparison(result, real, begin, script)
     result["warnings"] += notes
     options.write_result(result, json_file, html_file)
     print_result(result)
     report_settlement(result, settlement_file)
+    if "comparison" in result:
+        print_comparison(result)

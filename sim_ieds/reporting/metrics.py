@@ -11,9 +11,9 @@ from gateway.site import Site
 
 
 def measure_run(
-    result: Result, site: Site, outlooks: Mapping[str, Outlook], exchange_size_kw: Array
+    result: Result, site: Site, outlooks: Mapping[str, Outlook], sizes_kw: Mapping[str, Array]
 ) -> dict[str, float | None]:
-    """`exchange_size_kw` is each step's mean of the exchange's magnitude, tick by tick."""
+    """`sizes_kw` has each step's mean of the magnitude of each device's power, tick by tick."""
     hours, grid = result["step_s"] / 3600, result["grid"]
     grid_kw = np.array(grid["p_kw"])
     power = {name: np.array(entry["p_kw"]) for name, entry in result["devices"].items()}
@@ -37,20 +37,21 @@ def measure_run(
     }
     limits = np.array([grid["import_limit_kw"], grid["export_limit_kw"]], dtype=float)
     excess_kw = np.nan_to_num(np.array([grid_kw, -grid_kw]) - limits).max()
-    price = np.where(grid_kw > 0, grid["buy_price"], grid["sell_price"])
+    flows_kw = np.array([grid["import_kw"], grid["export_kw"]])
+    prices = np.array([grid["buy_price"], grid["sell_price"]])
     metrics: dict[str, float | None] = {
         "energy_cost": result["costs"]["energy"],
         "smoothing_cost": result["costs"]["smoothing"],
-        "grid_turnover": float(np.abs(price * grid_kw).sum() * hours)
+        "grid_turnover": float(np.abs(prices * flows_kw).sum() * hours)
         + result["costs"]["smoothing"],
         "limit_excess_kw": max(float(excess_kw), 0.0),
-        "mean_exchange_kw": float(exchange_size_kw.mean()),
+        "mean_exchange_kw": float(flows_kw.sum(axis=0).mean()),
         "curtailed_kwh": forgone_kwh(sources),
         "shed_kwh": forgone_kwh(flows("load")),
         "variation_ratio": float(np.abs(np.diff(grid_kw)).sum()) / variation if variation else None,
     }
     in_batteries = {
-        "battery_throughput_kwh": sum(float(np.abs(power[n]).sum()) * hours for n in batteries),
+        "battery_throughput_kwh": sum(float(sizes_kw[n].sum()) * hours for n in batteries),
         "stored_at_start_kwh": sum(outlooks[n].state["soc"] * kwh for n, kwh in batteries.items()),
         "stored_at_end_kwh": sum(
             result["devices"][name]["soc"][-1] * kwh for name, kwh in batteries.items()

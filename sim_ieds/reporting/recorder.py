@@ -1,15 +1,16 @@
-"""What really happened in a run, as the mean of each step."""
+"""What really happened in a run: each step's means, and the bill tick by tick."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
 from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Outlook
+from ems.grid.end_price import tariff_end_price
+from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator, InForce
@@ -23,6 +24,10 @@ from sim_ieds.reporting.settlement import SettlementRecorder
 
 _SHOWN_STATE = ("soc", "temperature_c")
 _MOST_WARNINGS = 20
+_GRID = (
+    "p_kw", "q_kvar", "import_kw", "export_kw", "bought_kw", "sold_kw", "losses_kw", "connected",
+)  # fmt: skip
+_DEVICE = ("p_kw", "q_kvar", "size_kw", "hourly_cost")
 _TERMS = ("buy_price", "sell_price", "import_limit_kw", "export_limit_kw")
 
 
@@ -52,6 +57,7 @@ class Recorder:
         self._last: InForce | None = None
         self._rounds: list[int] = []
         self._converged = True
+        self._end_prices: list[float] = []
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
         self._steps_done = 0
@@ -91,6 +97,7 @@ class Recorder:
         self._last, plan = in_force, in_force.plan
         self._rounds.append(plan.rounds)
         self._converged &= plan.converged
+        self._end_prices.append(in_force.outlook.end_price or 0.0)
         private = (f"{name} {text}" for name, one in controllers.items() for text in one.shortfalls)
         for warning in [*plan.warnings, *private]:
             self._warn(when, warning)
@@ -107,7 +114,9 @@ class Recorder:
             return None
         horizon = replace(self._horizon, steps=steps)
         columns = iter(self._means[:steps].T)
-        grid_p, grid_q, losses, imbalance, connected, unbalanced = islice(columns, 6)
+        grid = dict(zip(_GRID, columns, strict=False))
+        devices = {name: dict(zip(_DEVICE, columns, strict=False)) for name in self._names}
+        connected = grid["connected"]
         terms = replace(
             self._terms,
             horizon=horizon,
@@ -115,10 +124,10 @@ class Recorder:
             **{key: getattr(self._terms, key)[:steps] for key in _TERMS},
         )
         result = frame(site, terms)
-        result["grid"] |= {"p_kw": listed(grid_p), "q_kvar": listed(grid_q)}
+        result["grid"] |= {key: listed(grid[key]) for key in _GRID[:4]}
         result["devices"] = {
-            name: {"p_kw": listed(next(columns)), "q_kvar": listed(next(columns))}
-            for name in self._names
+            name: {key: listed(means[key]) for key in _DEVICE[:2]}
+            for name, means in devices.items()
         }
         if self._plant.stand_in:
             result["laboratory"] = {"p_kw": listed(next(columns))}
@@ -128,7 +137,7 @@ class Recorder:
             entry = result["grid"] if planned is None else result["devices"][planned]
             entry["planned_kw"] = listed(values[:steps])
         if site.network:
-            result["losses_kw"] = listed(losses)
+            result["losses_kw"] = listed(grid["losses_kw"])
             result["buses"] = {bus: {"voltage_pu": listed(next(columns))} for bus in self._buses}
         outlooks = {
             name: Outlook(
@@ -138,15 +147,20 @@ class Recorder:
             )
             for name, series in self._series.items()
         }
-        billed = replace(
-            terms, buy_price=terms.buy_price * connected, sell_price=terms.sell_price * connected
-        )
-        add_costs(result, site, outlooks, billed)
+        add_costs(result, site, outlooks, terms)
+        self._bill_ticks(result, terms, grid, devices)
         self._charge_true_shortfalls(result, outlooks)
-        result["metrics"] = measure_run(result, site, outlooks, imbalance) | self._own_metrics()
-        result["metrics"]["island_imbalance_kwh"] = (
+        sizes_kw = {name: means["size_kw"] for name, means in devices.items()}
+        metrics = measure_run(result, site, outlooks, sizes_kw) | self._own_metrics()
+        unbalanced = grid["import_kw"] + grid["export_kw"] - grid["bought_kw"] - grid["sold_kw"]
+        metrics["island_imbalance_kwh"] = (
             None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)
         )
+        metrics["stored_worth_per_kwh"] = (
+            None if metrics["stored_at_end_kwh"] is None else self._stored_worth(terms)
+        )
+        result["metrics"] = metrics
+        result["cost"] = sum(result["costs"].values())
         if self._settlement:
             self._settlement.add_to(result, connected.tolist())
         warnings = [
@@ -169,11 +183,13 @@ class Recorder:
 
     def _sample(self) -> list[float]:
         plant = self._plant
-        flow = plant.flow
-        sample = [flow.grid_p_kw, flow.grid_q_kvar, flow.losses_kw, abs(flow.grid_p_kw)]
-        sample += plant.breaker_closed, abs(flow.grid_p_kw) * (not plant.breaker_closed)
+        flow, closed = plant.flow, plant.breaker_closed
+        taken, given = max(flow.grid_p_kw, 0.0), max(-flow.grid_p_kw, 0.0)
+        sample = [flow.grid_p_kw, flow.grid_q_kvar, taken, given]
+        sample += taken * closed, given * closed, flow.losses_kw, closed
         for machine in plant.machines.values():
-            sample += machine.p_kw, machine.q_kvar
+            p_kw = machine.p_kw
+            sample += p_kw, machine.q_kvar, abs(p_kw), machine.device.model.hourly_cost(p_kw)
         sample += [plant.stand_in.p_kw] if plant.stand_in else []
         return sample + [flow.voltage_pu[bus] for bus in self._buses]
 
@@ -189,6 +205,29 @@ class Recorder:
                 error += miss if controller.device.role == "source" else -miss
         return np.abs(error)
 
+    def _bill_ticks(
+        self,
+        result: Result,
+        terms: GridOutlook,
+        grid: Mapping[str, Array],
+        devices: Mapping[str, Mapping[str, Array]],
+    ) -> None:
+        """A step's mean would let buying and selling cancel, and so charge and discharge."""
+        costs, hours = result["costs"], terms.horizon.hours
+        paid = terms.buy_price @ grid["bought_kw"] - terms.sell_price @ grid["sold_kw"]
+        costs["energy"] = float(paid) * hours
+        for name, means in devices.items():
+            at_means = sum(map(self._site.owned[name].model.hourly_cost, means["p_kw"].tolist()))
+            extra = (float(means["hourly_cost"].sum()) - at_means) * hours
+            result["devices"][name]["cost"] += extra
+            costs["devices"] += extra
+
+    def _stored_worth(self, terms: GridOutlook) -> float:
+        """From the tariff, or on an island from the plans."""
+        if terms.islanded and self._end_prices:
+            return float(np.mean(self._end_prices))
+        return max(tariff_end_price(terms), 0.0)
+
     def _charge_true_shortfalls(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
         """A vehicle's model counts whole steps, and would blame a visit that is not over."""
         for name, vehicle in self._vehicles.items():
@@ -198,7 +237,6 @@ class Recorder:
             extra = extra_kwh * vehicle.shortfall_cost_per_kwh
             entry["cost"] += extra
             result["costs"]["devices"] += extra
-            result["cost"] += extra
 
     def _own_metrics(self) -> dict[str, float | None]:
         errors, plans = self._forecast_errors, len(self._rounds)
