@@ -28,7 +28,7 @@ class Fault(NamedTuple):
 _METER, _QUALITY = "gateway/coordinator/grid_meter.py", "tests/gateway/test_quality.py"
 _INPUTS, _COORDINATOR = "gateway/coordinator/grid_inputs.py", "tests/gateway/test_coordinator.py"
 _CORE, _CONTROLLER = "gateway/controller/core.py", "tests/gateway/test_controller.py"
-_FOLLOWER, _BALANCING = "ems/balancing/follower.py", "tests/ems/balancing"
+_FOLLOWER, _BALANCING = "ems/balancing/aimd/follower.py", "tests/ems/balancing"
 _LOOP, _WIRE = "gateway/controller/loop.py", "tests/system/test_setpoints.py"
 _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
 
@@ -66,7 +66,7 @@ FAULTS = [
           "float(np.fmin(math.inf if physical is None else physical, asked))",
           "float(np.fmin(math.inf if physical is None or profile else physical, asked))",
           _COORDINATOR),
-    Fault("a correction is held for ever without a meter", "ems/balancing/balancer.py",
+    Fault("a correction is held for ever without a meter", "ems/balancing/aimd/balancer.py",
           "Signal.REST if gives_up else self._pause()", "self._pause()", _BALANCING),
     Fault("a correction is held for ever without a coordinator", _FOLLOWER,
           "        if self.is_silent(now):", "        if False:", _BALANCING),

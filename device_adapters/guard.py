@@ -20,7 +20,9 @@ _SIGNED = ("p_kw", "q_kvar")
 
 def tightest(site: Limits, device: Limits, role: Role, soc: float | None) -> Limits:
     """What the site file, the device's own ratings and its measured charge all allow."""
-    least, most = max(site.min_kw, device.min_kw), min(site.max_kw, device.max_kw)
+    least, most = device.min_kw, device.max_kw
+    if not site.peak_is_typed:
+        least, most = max(site.min_kw, least), min(site.max_kw, most)
     if role is Role.LOAD or (soc is not None and soc <= site.soc_min):
         most = min(most, 0.0)
     if role in (Role.SOURCE, Role.GENERATOR) or (soc is not None and soc >= site.soc_max):

@@ -61,6 +61,8 @@ class Limits:
     soc_min: float = 0.0
     """At or below this measured charge, nothing is discharged."""
     soc_max: float = 1.0
+    peak_is_typed: bool = False
+    """The size is only the expected peak of a demand or of the sun, so a setpoint may pass it."""
 
 
 class FieldDevice(Protocol):

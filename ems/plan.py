@@ -28,6 +28,8 @@ class Plan:
     grid_q_kvar: Array
     losses_kw: Array
     voltage_pu: Mapping[str, Array]
+    price: Array
+    """What a kWh is worth at the grid's bus."""
     bus_price: Mapping[str, Array]
     rounds: int = 0
     converged: bool = True

@@ -9,8 +9,11 @@ class Quantity(StrEnum):
     SOLAR = "solar"
     WIND = "wind"
     DEMAND = "demand"
+    NET_DEMAND = "net demand"
+    """Demand less generation, so of either sign."""
     TEMPERATURE = "temperature"
     PRICE = "price"
 
 
+DEMANDS = (Quantity.DEMAND, Quantity.NET_DEMAND)
 POWERS = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)

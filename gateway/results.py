@@ -50,6 +50,8 @@ def describe_plan(site: Site, plan: Plan, outlook: GridOutlook) -> Result:
     }
     result["grid"] |= {"p_kw": listed(plan.grid_p_kw), "q_kvar": listed(plan.grid_q_kvar)}
     result |= {"rounds": plan.rounds, "converged": plan.converged, "warnings": [*plan.warnings]}
+    if outlook.unmetered_kva:
+        result["grid"]["unmetered_kw"] = listed(outlook.unmetered_kw)
     if plan.residuals:
         primal, dual = np.array(plan.residuals).T
         result["residuals"] = {"primal": listed(primal), "dual": listed(dual)}

@@ -7,7 +7,7 @@ from typing import Self
 
 from device_adapters import FieldConfig
 from device_adapters.address import NetworkAddress
-from gateway.site import Site
+from gateway.site import OwnedDevice, Site
 from gateway.studies.single_plan import on_loopback
 from sim_ieds.field import Emulators, Unit, default_config
 from sim_ieds.laboratory import Player, StandIn
@@ -30,7 +30,7 @@ class Bench:
     def __init__(self, site: Site, start: float, script: Script, relocate: bool) -> None:
         self.site = on_loopback(site) if relocate else site
         self.plant, self.emulators, self.script = Plant(site, start), Emulators(), script
-        self._relocate = relocate
+        self._relocate, self._start = relocate, start
         self.plant.stand_in = StandIn(site.laboratory) if site.laboratory else None
         self._player: Player | None = None
 
@@ -39,6 +39,8 @@ class Bench:
         try:
             owned = {
                 name: replace(device, field=await self._serve(plant.machines[name], device.field))
+                if device.metered
+                else unmetered(device, self._start)
                 for name, device in site.owned.items()
             }
             meter = await self._serve(plant.meters["field"], site.meter)
@@ -80,6 +82,13 @@ class Bench:
         if self._relocate:
             config = _on_free_port(config) if config else default_config(unit)
         return config and await self.emulators.serve(unit, config)
+
+
+def unmetered(device: OwnedDevice, start: float) -> OwnedDevice:
+    """As its controller knows it: its series is the plant's truth, so only the past is told."""
+    if device.forecast == "series":
+        return device
+    return replace(device, series={key: one.known_at(start) for key, one in device.series.items()})
 
 
 def _on_free_port(config: FieldConfig) -> FieldConfig:

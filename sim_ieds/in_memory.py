@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from device_adapters import FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
 from device_adapters.guard import GuardedDevice
 from device_adapters.protocols import PROTOCOLS
+from ems.balancing.offer import Message
 from gateway.controller.loop import ControlLoop
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.loop import CoordinatorLoop
@@ -70,9 +71,12 @@ class InMemoryCoordinator(CoordinatorLoop):
         now = self._clock()
         return {name: loop.controller.status(now) for name, loop in self._loops.items()}
 
-    async def broadcast(self, signal: int, confirmed: bool) -> None:
-        for loop in self._loops.values():
-            loop.receive(signal)
+    async def await_offers(self) -> None:
+        """It asks for them."""
+
+    async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
+        for name, message in messages.items():
+            self._loops[name].receive(message)
 
     async def replan(self) -> None:
         self.core.replan(self._clock())

@@ -15,7 +15,7 @@ from gateway.results import Result
 from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
 from gateway.studies.single_plan import planner_in_memory
-from sim_ieds.bench import Bench
+from sim_ieds.bench import Bench, unmetered
 from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_unit
 from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.comparison import compare
@@ -43,11 +43,13 @@ def simulate(
     on_replan: Callable[[Coordinator, dict[str, Controller]], None] = lambda *_: None,
 ) -> Result:
     """`truth` is the site as it really is, where that differs from what the controllers assume."""
+    truth = truth or site
     if "tick" not in site.balancing.model_fields_set:
         site = with_tick(site, max(min(_STUDY_TICK_S, site.step_s / 60), site.balancing.tick))
-    owned = {name: _as_studied(device, forecast) for name, device in site.owned.items()}
+    owned = {name: _as_studied(device, forecast, start) for name, device in site.owned.items()}
     site = replace(site, origin=start, owned=owned, meter=IN_MEMORY, forming_meter=IN_MEMORY)
-    run = _lockstep(truth or site, Timeline(site, start, seconds), faults)
+    site = replace(site, unmetered_forecast="series" if forecast == "perfect" else forecast)
+    run = _lockstep(truth, Timeline(site, start, seconds), faults)
     time, plant = run.timeline, run.bench.plant
 
     def clock() -> float:
@@ -57,7 +59,7 @@ def simulate(
     run.loops = {
         name: ControlLoop(
             controllers[name],
-            open_unit(plant.machines[name], one.field or IN_MEMORY, one.role, one.limits),
+            open_unit(plant.machines[name], one.field, one.role, one.limits) if one.field else None,
             clock,
         )
         for name, one in owned.items()
@@ -110,8 +112,13 @@ def _finish(run: Lockstep, on_tick: Callable[[], object] = lambda: None) -> Resu
     return result
 
 
-def _as_studied(device: OwnedDevice, forecast: Forecast) -> OwnedDevice:
-    field = device.field or IN_MEMORY
+def _as_studied(device: OwnedDevice, forecast: Forecast, start: float) -> OwnedDevice:
+    if not device.metered:
+        return (
+            replace(device, forecast="series")
+            if forecast == "perfect"
+            else unmetered(device, start)
+        )
     if forecast == "perfect":
-        return replace(device, field=field, forecast="series")
-    return replace(device, field=field, forecast=device.forecast or forecast)
+        return replace(device, field=device.field or IN_MEMORY, forecast="series")
+    return replace(device, field=device.field or IN_MEMORY, forecast=device.forecast or forecast)

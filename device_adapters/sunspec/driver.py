@@ -165,7 +165,7 @@ class SunSpecDriver:
         if point.control.purpose == "setpoint":
             kw *= self._config.setpoint_sign
         elif self._role is Role.SOURCE and kw >= self._limits.max_kw > 0:
-            kw = math.inf
+            kw = kw if self._limits.peak_is_typed else math.inf
         await self._write_cache.hold(point.hold(kw, self._config.revert_after_s, self._before))
 
     async def _hold_reactive(self, points: ControlPoints, kvar: float | None) -> None:

@@ -1,8 +1,9 @@
-"""Balancing: it keeps a site within its limits between plans, with one bit a tick.
+"""Balancing: it keeps a site cheap and within its limits from tick to tick.
 
-The coordinator runs a `balancer.Balancer`, and sends what `update` returns to every controller.
-Each controller runs a `follower.Follower`: it passes every signal to `hear`, once and in order,
-and calls `power` once a tick. Both are built from the site file's `settings.Balancing`.
+With plans, each controller's `bidder.Bidder` makes an offer, the coordinator's
+`dispatcher.Dispatcher` clears the offers against the meter, and a price goes back.
+
+Without plans, `aimd` does it with one bit a tick.
 
 Nothing is imported here, so that the coordinator's side loads no device model.
 """

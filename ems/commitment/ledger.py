@@ -37,6 +37,8 @@ class Entry(NamedTuple):
     buy_price: float
     sell_price: float
     buildings: Mapping[str, Use]
+    both_ways_kw: float = 0.0
+    """Bought and sold again within the step, and so missing from `import_kw`."""
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Ledger:
         self.grid_cost += (
             (entry.buy_price if import_kw > 0 else entry.sell_price) * import_kw * hours
         )
+        self.grid_cost += (entry.buy_price - entry.sell_price) * entry.both_ways_kw * hours
         if entry.committed_kw is not None:
             hour = self.hours.setdefault(entry.hour, _Hour(entry.committed_kw))
             hour.committed_kw = entry.committed_kw  # A later word counts for the whole hour.

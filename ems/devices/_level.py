@@ -4,7 +4,9 @@ In each step, level = keep·(the level before) + change.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ems.devices.capabilities import EnergyValue
 from ems.horizon import Array
 
 
@@ -15,6 +17,25 @@ def follow(keep: Array, change: Array) -> Array:
         level = kept * level + added
         levels.append(level)
     return np.array(levels)
+
+
+def carry_back(
+    at_once: EnergyValue,
+    at_end: tuple[float, float],
+    full: NDArray[np.bool_],
+    empty: NDArray[np.bool_],
+    keep: float = 1.0,
+) -> EnergyValue:
+    """Each step's best use of a kWh more, and cheapest way to make up one less, then or later.
+
+    A kWh more cannot be carried past a step that ends full, nor one less past one that ends empty.
+    """
+    value, (more, less) = EnergyValue(*np.zeros((2, full.size))), at_end
+    for step in reversed(range(full.size)):
+        value.more[step] = more = max(at_once.more[step], -np.inf if full[step] else more)
+        value.less[step] = less = min(at_once.less[step], np.inf if empty[step] else less)
+        more, less = keep * more, keep * less
+    return value
 
 
 def attainable(

@@ -1,5 +1,6 @@
 """What a battery and a vehicle share: the charge equation, its limits and the wear."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from ems.devices._level import attainable, follow
+from ems.devices._level import attainable, carry_back, follow
 from ems.devices.base import Device, Repair
+from ems.devices.capabilities import EnergyValue
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols, previous
@@ -71,10 +73,48 @@ class Storage(Device):
     def stays(self, outlook: Outlook) -> list[Stay]:
         """When it is connected within the horizon."""
 
-    @property
-    def soc_at_end(self) -> float:
+    def least_soc_at_end(self, outlook: Outlook) -> float:
         """The least charge with which a plan may end."""
         return self.soc_min
+
+    def terminal_value(self, outlook: Outlook) -> float:
+        """What each kWh is worth that it holds when the horizon ends."""
+        return 0.0
+
+    def value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
+        """The worth of a kWh more, and the cost of one less, if a stay ends with this charge."""
+        value = self.terminal_value(outlook)
+        is_bound = soc < self.least_soc_at_end(outlook) + NOTICEABLE_SOC
+        return value, math.inf if is_bound else value
+
+    def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
+        soc, (low, high) = self.track(p_kw, outlook)["soc"], self.rated_range_kw({})
+        idle_kw = _IDLE_SHARE * (high - low)
+        charging, discharging = (
+            (price - self.throughput_cost_per_kwh * way - 2 * self.power_cost_per_kw2h * p_kw)
+            * (self.discharge_efficiency if way > 0 else 1 / self.charge_efficiency)
+            for way in (-1, 1)
+        )
+        spent = np.where(p_kw < -idle_kw, charging, discharging)
+        replaced = np.where(p_kw > idle_kw, discharging, charging)
+        spent[p_kw > high - idle_kw], replaced[p_kw < low + idle_kw] = -math.inf, math.inf
+        value = EnergyValue(spent.copy(), replaced.copy())
+        for stay in self.stays(outlook):
+            steps = stay.steps
+            value.more[steps], value.less[steps] = carry_back(
+                EnergyValue(spent[steps], replaced[steps]),
+                self.value_at_departure(stay, soc[steps[-1]], outlook),
+                soc[steps] > self.soc_max - NOTICEABLE_SOC,
+                soc[steps] < self.soc_min + NOTICEABLE_SOC,
+                self.retention_per_h**outlook.horizon.hours,
+            )
+        return value
+
+    def delivery_cost(self, value: float, discharging: bool) -> tuple[float, float]:
+        wear, rise = self.throughput_cost_per_kwh, 2 * self.power_cost_per_kw2h
+        if discharging:
+            return value / self.discharge_efficiency + wear, rise
+        return value * self.charge_efficiency - wear, rise
 
     def rated_range_kw(self, peaks: Mapping[str, float]) -> tuple[float, float]:
         return self.capped(-self.max_charge_kw), self.capped(self.max_discharge_kw)
@@ -149,7 +189,7 @@ class Storage(Device):
         gain, drain = hours * self.charge_efficiency, hours / self.discharge_efficiency
         full = self.capacity_kwh * present
         floor, ceiling, idle = self.soc_min * full, self.soc_max * full, follow(keep, start)
-        wanted = np.append(floor[:-1], self.soc_at_end * full[-1])
+        wanted = np.append(floor[:-1], self.least_soc_at_end(outlook) * full[-1])
         wanted, allowed = attainable(
             keep, start - drain * high, start - gain * low, wanted, ceiling
         )
@@ -169,6 +209,8 @@ class Storage(Device):
         }
         if self.charge_efficiency * self.discharge_efficiency < 1 and low.any() and high.any():
             figures["limit_ratio"] = float(high.max() / -low.min())
+        if value := self.terminal_value(outlook):
+            figures["terminal_value"] = value
         return figures | self._wear_figures(outlook, full)
 
     @classmethod
@@ -207,6 +249,8 @@ class Storage(Device):
             [energy - given["wanted"], given["allowed"] - fullest],
         )
         _add_wear(stated, p, energy, given)
+        if "terminal_value" in given:
+            stated.cost -= given["terminal_value"] * energy[-1]
         return stated, energy
 
     def repair(

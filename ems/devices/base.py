@@ -143,6 +143,11 @@ class Device(BaseModel, ABC):
         return 0.0, 0.0
 
     @property
+    def has_marginal_cost(self) -> bool:
+        """Whether its kind states one. If not, its priority alone places it in the merit order."""
+        return type(self).marginal_cost_curve is not Device.marginal_cost_curve
+
+    @property
     def kvar_per_kw(self) -> float:
         """The reactive power that follows the active power where none is scheduled."""
         return 0.0 if self.rating_kva else math.tan(math.acos(self.power_factor))

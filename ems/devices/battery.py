@@ -1,4 +1,4 @@
-"""A stationary battery, which ends each plan at or above `soc_final`."""
+"""A stationary battery, which ends each plan at or above `soc_final`, or values what is left."""
 
 from dataclasses import replace
 from typing import Self
@@ -11,7 +11,7 @@ from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 
 _SUSTAINED_S = 900.0
-"""It offers balancing only what it can keep up for this long, so it never stops abruptly."""
+"""It offers one-bit balancing only what it can keep up for this long: it never stops abruptly."""
 
 
 class Battery(Storage):
@@ -21,7 +21,6 @@ class Battery(Storage):
     required_readings = ("p_kw", "soc")
 
     soc_final: float | None = Field(None, ge=0, le=1)
-    """By default `soc_initial` as written: a measured charge would let the goal drift."""
 
     @model_validator(mode="after")
     def _can_end_there(self) -> Self:
@@ -34,8 +33,19 @@ class Battery(Storage):
 
     @property
     def soc_at_end(self) -> float:
+        """With no `soc_final`, `soc_initial` as written: a measured one would let the goal drift."""
         final = self.soc_initial if self.soc_final is None else self.soc_final
         return min(max(final, self.soc_min), self.soc_max)
+
+    def least_soc_at_end(self, outlook: Outlook) -> float:
+        return self.soc_min if self.terminal_value(outlook) else self.soc_at_end
+
+    def terminal_value(self, outlook: Outlook) -> float:
+        if self.soc_final is not None:
+            return 0.0
+        return (
+            max(outlook.end_price - self.throughput_cost_per_kwh, 0.0) * self.discharge_efficiency
+        )
 
     @property
     def soc_limits(self) -> tuple[float, float]:
@@ -52,10 +62,11 @@ class Battery(Storage):
 
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
         found = super().shortfalls(p_kw, outlook)
-        short = self.soc_at_end - self.track(p_kw, outlook)["soc"][-1]
+        wanted = self.least_soc_at_end(outlook)
+        short = wanted - self.track(p_kw, outlook)["soc"][-1]
         if short > NOTICEABLE_SOC:
             found.append(
                 f"ends {short * self.capacity_kwh:.1f} kWh short of its final charge "
-                f"of {self.soc_at_end:.0%}"
+                f"of {wanted:.0%}"
             )
         return found

@@ -45,6 +45,28 @@ class Nameplate(NamedTuple):
     """"engine" and "photovoltaic" have a code of their own in IEC 61850."""
 
 
+class EnergyValue(NamedTuple):
+    """What a kWh held in a device is worth in each step. The dual of its balance lies between."""
+
+    more: Array
+    """What one more would earn. Minus infinity where there is no use for it."""
+    less: Array
+    """What one less would cost. Infinite where it cannot be made up."""
+
+
+@runtime_checkable
+class ValuesEnergy(Protocol):
+    """A device that holds energy or owes it, so that power now is worth what it saves later."""
+
+    def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
+        """Under a schedule that is its best at these prices."""
+        ...
+
+    def delivery_cost(self, value: float, discharging: bool) -> tuple[float, float]:
+        """As `Device.marginal_cost_curve`, on one side of zero, with a held kWh at this value."""
+        ...
+
+
 @runtime_checkable
 class PlugsIn(Protocol):
     """A store that comes and goes. Its state has `plugged_in` and `soc`."""

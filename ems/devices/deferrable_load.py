@@ -1,5 +1,6 @@
 """A load that needs between min_kwh and max_kwh in each daily window, at any time in it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self
 
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from ems.devices._level import carry_back
 from ems.devices._windows import ClockTime, daily, spare_s, stretch
 from ems.devices.base import Device
-from ems.devices.capabilities import Priority
+from ems.devices.capabilities import EnergyValue, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols, previous
@@ -80,6 +82,25 @@ class DeferrableLoad(Device):
             return Priority.DISPATCH
         kwh, kw = self.min_kwh - state.get("window_kwh", 0.0), self.capped(self.max_kw)
         return Priority.of_pause(spare_s(self.start, self.deadline, moment, kwh, kw))
+
+    def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
+        idle_kw, noticeable = 1e-3 * self.max_kw, 1e-3 * self.max_kwh
+        spent = np.where(p_kw < -idle_kw, price, -math.inf)
+        replaced = np.where(p_kw > self.capped(-self.max_kw) + idle_kw, price, math.inf)
+        value, cost = EnergyValue(spent.copy(), replaced.copy()), self.unmet_cost_per_kwh
+        for due in self._dues(outlook):
+            taken, never = -float(p_kw[due.steps] @ outlook.hours[due.steps]), due.steps < 0
+            at_deadline = (
+                cost if taken < due.most_kwh - noticeable else -math.inf,
+                cost if taken > due.least_kwh + noticeable else math.inf,
+            )
+            value.more[due.steps], value.less[due.steps] = carry_back(
+                EnergyValue(spent[due.steps], replaced[due.steps]), at_deadline, never, never
+            )
+        return value
+
+    def delivery_cost(self, value: float, discharging: bool) -> tuple[float, float]:
+        return value, 0.0
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         taken = -p_kw * outlook.hours

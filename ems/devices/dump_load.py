@@ -32,6 +32,9 @@ class DumpLoad(Device):
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         return Priority.STOP_DUMPING if raising else Priority.SHIFT
 
+    def marginal_cost_curve(self, moment: Moment) -> tuple[float, float]:
+        return -self.cost_per_kwh, 0.0
+
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         return -self.cost_per_kwh * float(p_kw @ outlook.hours)
 

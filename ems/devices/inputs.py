@@ -37,6 +37,8 @@ class Outlook:
     """How much of the first step is over when `state` is measured."""
     visits: Sequence[Visit] | None = None
     """A vehicle's expected stays, in place of those that its clock times give."""
+    end_price: float = 0.0
+    """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
 
     @property
     def hours(self) -> Array:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from zoneinfo import ZoneInfo
 
 from ems.forecast.clock import DAY_S, DayClock
+from ems.forecast.error import ForecastError
 from ems.horizon import Array, Horizon
 from ems.quantity import POWERS, Quantity
 
@@ -20,6 +21,7 @@ class Forecaster(ABC):
         self._clock = DayClock(zone, follows_summer_time=quantity not in _WEATHER)
         self._floor = 0.0 if quantity in POWERS else -math.inf
         self._last_start = -math.inf
+        self.error = ForecastError()
         self._forget()
 
     def observe(self, start: float, value: float, at_least: bool = False) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ems.forecast.clock import SLOTS, is_weekend
 from ems.horizon import Array
-from ems.quantity import Quantity
+from ems.quantity import DEMANDS, Quantity
 
 HISTORY_DAYS = 28
 
@@ -58,10 +58,10 @@ def fit_profile(quantity: Quantity, day: int, past: dict[int, Array], guess: Arr
         clear = guess / _FIRST_GUESS[quantity]
         expected = envelope * _clearness(table, weights, envelope)
         return Profile(np.where(seen, expected, guess), np.where(seen, envelope, clear), seen * 1.0)
-    if quantity == Quantity.DEMAND:
+    if quantity in DEMANDS:
         weights *= np.array([_likeness(day, other) for other in past])[:, None]
     mean = np.where(seen, _mean(table, weights), guess)
-    if quantity == Quantity.DEMAND and past:
+    if quantity in DEMANDS and past:
         spread = np.sum(weights * np.abs(table - mean)) / np.sum(weights)
         mean = np.where(seen, _resist_outliers(table, weights, mean, spread), guess)
     smoothing = _SMOOTHING_SLOTS.get(quantity, _DEMAND_SMOOTHING_SLOTS)

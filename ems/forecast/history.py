@@ -45,6 +45,8 @@ class HistoryForecaster(Forecaster):
         else:
             self._trust.settle(start, value)
         residual, lasting = value - expected, seen == 1
+        if lasting and not at_least:
+            self.error.add(float(expected), value, self._step_s)
         self._departures = self._departures.add(start, self._step_s, residual, scale, lasting)
         self._correction.record(
             start,

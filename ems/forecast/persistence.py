@@ -28,7 +28,10 @@ class PersistenceForecaster(Forecaster):
         seconds = self._seconds(np.array([start + self._step_s / 2]))
         if at_least:
             value = max(value, float(self._expected(seconds, self._last)[0]))
-        self._day[int(seconds[0] * len(self._day) / DAY_S)] = self._last = value
+        slot = int(seconds[0] * len(self._day) / DAY_S)
+        if not (at_least or np.isnan(self._day[slot])):
+            self.error.add(float(self._day[slot]), value, self._step_s)
+        self._day[slot] = self._last = value
 
     def _predict(self, horizon: Horizon, latest: float | None) -> Array:
         seconds = self._seconds(horizon.edges[:-1] + horizon.step_s / 2)

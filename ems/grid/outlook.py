@@ -1,8 +1,13 @@
 """The grid's side of what a plan is made from."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ems.grid.imbalance import ImbalanceCharge
+from ems.grid.reserve import Reserve
 from ems.horizon import Array, Horizon
 
 
@@ -22,8 +27,22 @@ class GridOutlook:
     elapsed_s: float = 0.0
     """How much of the first step is over."""
     imbalance_charge: ImbalanceCharge | None = None
-    end_price: float | None = None
+    end_price: float = 0.0
     """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
+    unmetered_kva: Mapping[str | None, NDArray[np.complex128]] = field(default_factory=dict)
+    """Power delivered beyond any schedule: at a device's bus, or under None at the grid's."""
+    reserve: Reserve | None = None
+    island_reserve_kw: Array | float = 0.0
+    """An island plans to supply this much more than is forecast."""
+
+    @property
+    def charges(self) -> list[ImbalanceCharge | Reserve]:
+        """What the exchange costs beside its energy and its swings."""
+        return [charge for charge in (self.imbalance_charge, self.reserve) if charge]
+
+    @property
+    def unmetered_kw(self) -> Array:
+        return sum((kva.real for kva in self.unmetered_kva.values()), np.zeros(self.horizon.steps))
 
     @property
     def hours(self) -> Array:

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.outlook import GridOutlook
+from ems.grid.reserve import Reserve
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
@@ -39,11 +40,7 @@ class Tariff(BaseModel):
     def cost(self, import_kw: Array, outlook: GridOutlook) -> float:
         """The whole true cost. Each of its terms also has a place in `figures` and `statement`."""
         cost = self.energy_cost(import_kw, outlook) + self.smoothing_cost(import_kw, outlook)
-        return cost + (
-            outlook.imbalance_charge.cost(import_kw, outlook.hours)
-            if outlook.imbalance_charge
-            else 0.0
-        )
+        return cost + sum(charge.cost(import_kw, outlook.hours) for charge in outlook.charges)
 
     def turnover(self, import_kw: Array, outlook: GridOutlook) -> float:
         """All the money paid or earned: the yardstick for a difference in cost."""
@@ -76,9 +73,9 @@ class Tariff(BaseModel):
         figures |= {name: cost for name, cost in smoothing.items() if cost}
         if recent and any(smoothing.values()):
             figures["recent"] = np.array(recent, dtype=float)
-        return figures | (
-            outlook.imbalance_charge.figures(hours) if outlook.imbalance_charge else {}
-        )
+        for charge in outlook.charges:
+            figures |= charge.figures(hours)
+        return figures
 
     @staticmethod
     def statement(g: cp.Expression, given: Symbols) -> Statement:
@@ -102,8 +99,12 @@ class Tariff(BaseModel):
             bend = cp.Variable(whole.size - 2)
             stated.constraints.append(bend == cp.diff(whole, 2))
             stated.cost += given["curvature_cost"] * cp.sum_squares(bend)
-        if "imbalance_cost" in given:
-            imbalance_charge = ImbalanceCharge.statement(g, given)
-            stated.constraints += imbalance_charge.constraints
-            stated.cost += imbalance_charge.cost
+        for figure, state in (
+            ("imbalance_cost", ImbalanceCharge.statement),
+            ("reserve_cost", Reserve.statement),
+        ):
+            if figure in given:
+                charge = state(g, given)
+                stated.constraints += charge.constraints
+                stated.cost += charge.cost
         return stated

@@ -13,7 +13,6 @@ from ems.negotiation.methods import Iterate, Method, NetworkUpdate
 from ems.negotiation.penalty import AdaptivePenalty, first_penalty
 from ems.negotiation.stopping import StoppingRule
 from ems.negotiation.subproblems import Subproblems
-from ems.network.limits import power_tolerance_kw
 from ems.planning.site_model import SiteModel
 from ems.solving.statement import Objective
 
@@ -157,7 +156,7 @@ class Iteration:
         subproblems.ask(ask, offers - penalty * subproblems.power[:parts], penalty[..., 0], keep)
         power = subproblems.power[:parts]
         self.flows = self.site.flows(subproblems.power)
-        self.tolerance_kw = power_tolerance_kw(power[0])
+        self.tolerance_kw = self.site.tolerance_kw(power[0])
         return power, offers - penalty * power
 
     def _runs_away(self, update: NetworkUpdate) -> bool:

@@ -77,6 +77,8 @@ class PriceQuestion:
     """Zero where reactive power is not scheduled."""
     subject: int = 0
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""
+    end_price: float = 0.0
+    """What a kWh delivered after the horizon is worth. OPEN takes it up."""
 
     @property
     def steps(self) -> int:

@@ -77,7 +77,9 @@ class Negotiator:
         site = self._site
         site.open(outlook)
         sizes = dict(zip(self._names, self._sizes.tolist(), strict=True))
-        subproblems = Subproblems(link, sizes, outlook.horizon, self._numbers, fallback)
+        subproblems = Subproblems(
+            link, sizes, outlook.horizon, self._numbers, fallback, outlook.end_price
+        )
         usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or _ANY_PRICE
         iteration = Iteration(site, subproblems, self._method, usual, out_of_time, on_round)
         outcome = iteration.solve(Objective.COST, self._resumed(usual))
@@ -127,7 +129,8 @@ class Negotiator:
         questions = {
             name: PriceQuestion(
                 Ask.COMMIT, number, horizon.start, horizon.step_s,
-                plan.price_p[name], plan.price_q[name], subject=plan.subject,
+                plan.price_p[name], plan.price_q[name],
+                subject=plan.subject, end_price=self._site.outlook.end_price,
             )
             for name in plan.p_kw
             if name in waiting

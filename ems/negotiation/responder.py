@@ -1,7 +1,7 @@
 """The controller's side of a negotiation. Its device's costs and limits go no further than this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,12 +79,13 @@ class Responder:
             raise _Refusal(f"it holds no schedule from round {question.subject} that it can follow")
         outlook = session.model.outlook
         self.warnings = self._device.shortfalls(held.p_kw, outlook)
-        # The median, as a price spike in a few steps should not set_penalty all the others.
+        # The median, as a price spike in a few steps should not stiffen all the others.
         self._agreed = _Agreed(outlook.horizon, held.p_kw, float(np.median(abs(question.price_p))))
         return Answer(question.round, held.p_kw, held.q_kvar)
 
     def _open(self, question: PriceQuestion) -> "_Session":
         outlook = self._outlook_for(question.start, question.step_s, question.steps)
+        outlook = replace(outlook, end_price=question.end_price)
         if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
             raise _Refusal("its state or its forecast is not a number")
         anchor, penalty = np.zeros((2, outlook.horizon.steps))
@@ -166,7 +167,7 @@ def _check(question: PriceQuestion) -> None:
         raise _Refusal(f"{question.ask} is not a known request")
     if price_p.ndim != 1 or not price_p.size or price_p.shape != price_q.shape:
         raise _Refusal("the two price schedules must have one value for each step")
-    if not (np.abs(price_p).max() < 1e30 and np.abs(price_q).max() < 1e30):
+    if not np.abs(np.hstack([price_p, price_q, question.end_price])).max() < 1e30:
         raise _Refusal("a price is not a number")
     if not (0 <= question.penalty_p < 1e30 and 0 <= question.penalty_q < 1e30):
         raise _Refusal("a penalty parameter is negative or not a number")

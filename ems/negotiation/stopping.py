@@ -54,7 +54,7 @@ class StoppingRule:
         network = float((update.prices * mismatch).sum(axis=(0, 1)) @ hours)
         turnover = _DEVICE_SHARE * float(np.abs(prices * power).sum(axis=(0, 1)) @ hours)
         if self._objective is Objective.COST:
-            losses = update.import_kw + update.delivered[0].sum(axis=0)
+            losses = site.losses_kw(update.import_kw, update.delivered[0])
             network += site.cost(flows.grid_p_kw, flows.losses_kw)
             network -= site.cost(update.import_kw, losses)
             turnover += site.turnover(flows.grid_p_kw)

@@ -32,12 +32,15 @@ class Subproblems:
         horizon: Horizon,
         numbers: Iterator[int],
         fallback: Fallback | None,
+        end_price: float = 0.0,
     ) -> None:
+        self._end_price = end_price
         self._link, self._horizon, self._numbers, self._fallback = link, horizon, numbers, fallback
         self._names = list(sizes_kw)
         self.sizes_kw = sizes = np.array(list(sizes_kw.values()))
-        # A size says little about reactive power: an inverter at night has only that to give.
-        self._plausible = _PLAUSIBLE_SIZES * np.stack([sizes, sizes * 0 + sizes.sum()]) + 1
+        # The site's size, not its own: a load may be typed far too small, and an inverter at night
+        # has only reactive power to give.
+        self._plausible = _PLAUSIBLE_SIZES * sizes.sum() + 1
         self.power = np.zeros((2, sizes.size, horizon.steps))
         """The last answers, by part, device and step."""
         self.present = np.ones(sizes.size, bool)
@@ -55,7 +58,7 @@ class Subproblems:
         self._hold_round(
             lambda n: PriceQuestion(
                 ask, self.round, start, step_s,
-                prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep,
+                prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep, self._end_price,
             )
         )  # fmt: skip
 

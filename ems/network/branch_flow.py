@@ -39,7 +39,7 @@ class BranchFlow:
         return (voltage_pu**2 - self.feeder.source_pu**2).ravel() / self.rise_unit
 
     def statement(
-        self, delivered: list[cp.Variable], imported: list[cp.Variable], given: Symbols
+        self, delivered: list[cp.Expression], imported: list[cp.Variable], given: Symbols
     ) -> tuple[Statement, cp.Variable]:
         """Ties the active and reactive power at the buses to the import. Also gives `rise`."""
         feeder, steps, unit = self.feeder, imported[0].size, self.rise_unit

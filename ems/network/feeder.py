@@ -54,6 +54,7 @@ class Feeder:
         self.bus_of = np.array(
             [index[bus] if tree and bus else 0 for bus in placed.values()], dtype=np.intp
         )
+        self._places = dict(zip(placed, self.bus_of.tolist(), strict=True))
         self.gather = _selection(self.bus_of, lines + 1).T.tocsr()
         """Sums rows by device into rows by bus."""
         self.upstream = _selection(self.parents, lines + 1)
@@ -65,6 +66,18 @@ class Feeder:
     def distance(self) -> float:
         """The impedance between the grid and the bus that is furthest from it."""
         return float(np.abs(self._paths.solve(self.impedance)).max())
+
+    def by_bus(self, kva: Mapping[str | None, Complex], steps: int) -> Complex:
+        """Sums of powers that are given by device. Under None is the grid's bus."""
+        total = np.zeros((self.lines + 1, steps), complex)
+        for name, values in kva.items():
+            total[0 if name is None else self._places[name]] += values
+        return total
+
+    def sensitivity(self, bus: int) -> Array:
+        """By bus: about how far a kW delivered there raises the voltage at this one, in pu."""
+        on_path = self._paths.solve(np.eye(1, self.lines, bus - 1, complex)[0], "T")
+        return np.append(0.0, self._paths.solve(self.impedance * on_path).real)
 
     def sweep(self, delivered_kva: Complex) -> Flows:
         """The AC power flow for the power delivered at each bus in each step."""

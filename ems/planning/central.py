@@ -12,7 +12,6 @@ from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.feeder import Flows
-from ems.network.limits import power_tolerance_kw
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.device_model import DeviceModel
@@ -42,10 +41,7 @@ class _Solution:
     flows: Flows
     invented_kw: float
     """The most by which the model's import differs from the power flow's."""
-
-    @property
-    def tolerance_kw(self) -> float:
-        return power_tolerance_kw(self.power[0])
+    tolerance_kw: float
 
 
 class CentralPlanner:
@@ -70,6 +66,9 @@ class CentralPlanner:
         The plan's warnings include each device's shortfalls, after its name.
         """
         self._site.open(grid_outlook)
+        outlooks = {
+            n: replace(one, end_price=grid_outlook.end_price) for n, one in outlooks.items()
+        }
         models = [
             DeviceModel(device, outlooks[name], size, self._weights.of(device))
             for (name, (device, *_)), size in zip(self._devices.items(), self._sizes, strict=True)
@@ -86,7 +85,7 @@ class CentralPlanner:
     def _rescue(self, models: list[DeviceModel], best_effort: bool) -> _Solution:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
         idle = np.zeros((2, len(models), self._site.hours.size))
-        unloaded = _Solution([], idle, 0 * self._site.tariff(), self._site.flows(idle), 0.0)
+        unloaded = _Solution([], idle, 0 * self._site.tariff(), self._site.flows(idle), 0.0, 0.0)
         found = self._settle(models, Objective.BALANCE, unloaded)
         if found is None:
             raise NoPlan("the solver found no schedules; check the site for extreme values")
@@ -171,6 +170,5 @@ class CentralPlanner:
             power[:, number] = found["p"], found.get("q", model.device.kvar_per_kw * found["p"])
         flows = site.flows(power)
         invented = float(np.abs(modelled["import"] - flows.grid_p_kw).max())
-        return _Solution(
-            devices, power, solved[1].reshape(rows.shape) / site.hours, flows, invented
-        )
+        prices = solved[1].reshape(rows.shape) / site.hours
+        return _Solution(devices, power, prices, flows, invented, site.tolerance_kw(power[0]))

@@ -22,7 +22,8 @@ class DeviceModel:
 
     def __init__(self, device: Device, outlook: Outlook, size_kw: float, weight: float) -> None:
         self.device, self.outlook, self.weight = device, outlook, weight
-        self.figures = device.figures(outlook)
+        # The weight multiplies the whole of the device's cost, and must not scale a price.
+        self.figures = device.figures(replace(outlook, end_price=outlook.end_price / (weight or 1)))
         self._size_kw = size_kw
         self._conceded: Array | float = 0.0
         self._revisions = 0

@@ -53,6 +53,9 @@ class SiteModel:
         self.outlook, self.hours = outlook, outlook.hours
         self.limits = self._true_limits = NetworkLimits.of(self.feeder, outlook)
         self.breached = False
+        self.unscheduled_kva = self.feeder.by_bus(outlook.unmetered_kva, self.hours.size)
+        """By bus: what is delivered beside the devices' schedules."""
+        self.unscheduled_kva[0] -= outlook.island_reserve_kw
         self._inverted = (outlook.sell_price > outlook.buy_price) & (not outlook.islanded)
         self._exporting = self._inverted.astype(float)
 
@@ -70,10 +73,12 @@ class SiteModel:
             figures |= self._grid.figures(self.outlook, self._exporting)
         limits = self.limits
         figures |= {"p_low": limits.p_kw.low, "p_high": limits.p_kw.high}
+        figures["unscheduled_p"] = self.unscheduled_kva.real.ravel()
         if self._lines:
             figures |= self._lines.figures(
                 self.hours, self._loss_cost * (objective is Objective.COST)
             )
+            figures["unscheduled_q"] = self.unscheduled_kva.imag.ravel()
             figures |= {"q_low": limits.q_kvar.low, "q_high": limits.q_kvar.high}
             figures["rise_low"] = self._lines.rise(limits.voltage_pu.low)
             figures["rise_high"] = self._lines.rise(limits.voltage_pu.high)
@@ -102,6 +107,14 @@ class SiteModel:
     def totals(self, power: Array) -> Array:
         """Sums by bus of an array by device."""
         return np.stack([self.feeder.gather @ part for part in power])
+
+    def losses_kw(self, import_kw: Array, delivered_kw: Array) -> Array:
+        """What the lines lose, if this import goes with this power by bus."""
+        return np.asarray(import_kw + (delivered_kw + self.unscheduled_kva.real).sum(axis=0))
+
+    def tolerance_kw(self, p_kw: Array) -> float:
+        """How far a plan with these schedules, by device and step, may miss a limit on power."""
+        return power_tolerance_kw(np.vstack([p_kw, self.unscheduled_kva.real.sum(axis=0)]))
 
     def flows(self, power: Array) -> Flows:
         return self.feeder.sweep(self._delivered_kva(power))
@@ -143,7 +156,7 @@ class SiteModel:
         """The plan for both parts of the devices' power. Raises NoPlan if it fails the AC check."""
         flows = checked_flows(self.feeder, self._delivered_kva(power))
         # The check leaves room for the two power flows to differ in their last digits.
-        tolerance_kw = 1.01 * power_tolerance_kw(power[0])
+        tolerance_kw = 1.01 * self.tolerance_kw(power[0])
         if self.limits.violation(flows, tolerance_kw) > 1.01:
             breaches = self._true_limits.breaches(flows, tolerance_kw)
             raise NoPlan(f"no plan passed the power flow check: {'; '.join(breaches)}")
@@ -168,6 +181,7 @@ class SiteModel:
             grid_q_kvar=flows.grid_q_kvar,
             losses_kw=flows.losses_kw,
             voltage_pu=dict(zip(buses, flows.voltage_pu, strict=False)),
+            price=prices[0, 0],
             bus_price=dict(zip(buses, prices[0], strict=False)),
             warnings=warnings,
             within_limits=not breaches,
@@ -180,9 +194,13 @@ class SiteModel:
         limited = {"p": imported}
         if self._lines:
             q, limited["q"] = cp.Variable(size, name="q"), cp.Variable(steps)
-            stated, limited["rise"] = self._lines.statement([p, q], [imported, limited["q"]], given)
+            stated, limited["rise"] = self._lines.statement(
+                [p + given["unscheduled_p"], q + given["unscheduled_q"]],
+                [imported, limited["q"]],
+                given,
+            )
         else:
-            stated = Statement(cp.Constant(0.0), [imported + p == 0])
+            stated = Statement(cp.Constant(0.0), [imported + p + given["unscheduled_p"] == 0])
         for name, variable in limited.items():
             kept: cp.Expression = variable
             if "elastic" in given:
@@ -195,4 +213,4 @@ class SiteModel:
         return stated
 
     def _delivered_kva(self, power: Array) -> Complex:
-        return np.asarray(self.feeder.gather @ (power[0] + 1j * power[1]))
+        return np.asarray(self.feeder.gather @ (power[0] + 1j * power[1]) + self.unscheduled_kva)

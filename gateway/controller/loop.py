@@ -6,6 +6,7 @@ from collections.abc import Callable
 import structlog
 
 from device_adapters import FieldDevice, FieldError, Reading
+from ems.balancing.offer import Message
 from gateway.controller.core import Controller
 
 _KEPT_SIGNALS = 100
@@ -24,13 +25,13 @@ class ControlLoop:
         read_only: bool = False,
     ) -> None:
         self.controller, self._field = controller, field
-        self._clock, self._read_only = clock, read_only
+        self._clock, controller.is_read_only = clock, read_only
         self._log = structlog.get_logger(device=controller.device.name)
-        self._signals: deque[int] = deque(maxlen=_KEPT_SIGNALS)
+        self._signals: deque[Message] = deque(maxlen=_KEPT_SIGNALS)
         self._told: set[str] = set()
 
-    def receive(self, signal: int) -> None:
-        """Keep a balancing signal for the next `drive`. Any thread may call it."""
+    def receive(self, signal: Message) -> None:
+        """Keep a price or a signal for the next `drive`. Any thread may call it."""
         self._signals.append(signal)
 
     async def measure(self) -> None:
@@ -52,7 +53,7 @@ class ControlLoop:
             controller.hear(self._signals.popleft(), now)
         if not self._field:
             controller.setpoint(now, seconds)  # The model follows it, in the device's place.
-        elif not self._read_only:
+        elif not (controller.is_read_only or controller.is_waiting(now)):
             setpoint = controller.setpoint(now, seconds)
             try:
                 await (self._field.write(setpoint, now) if setpoint else self._field.release())

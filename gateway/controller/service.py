@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 
 from device_adapters import Fieldbus
+from ems.balancing.offer import Message
 from ems.negotiation.messages import Ask, Question
 from gateway.controller.core import Controller
 from gateway.controller.loop import ControlLoop
@@ -74,8 +75,8 @@ class ControllerService(ControlLoop):
         self.controller.save_state(self._clock())
         self.store.close()
 
-    def _on_signal(self, sequence: int, value: int) -> None:
-        self.receive(value)
+    def _on_signal(self, sequence: int, message: Message) -> None:
+        self.receive(message)
         self._loop.call_soon_threadsafe(self.signalled.set)
 
     def _on_question(self, question: Question) -> None:

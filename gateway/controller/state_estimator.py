@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-
-import numpy as np
+from functools import cached_property
 
 from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Moment, Outlook, State
 from ems.forecast.visits import VisitPredictor
-from ems.horizon import Array, Horizon
+from ems.horizon import Horizon
 from gateway.controller.visits import VisitLog
-from gateway.measurement.forecasts import KnownForecast, LearntForecast
+from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
 from gateway.measurement.quality import Measurement
 from gateway.series import Series
 from gateway.site import OwnedDevice, Site
@@ -45,6 +44,18 @@ class StateEstimator:
     def notes(self) -> list[str]:
         return [forecast.note for forecast in self._forecasts.values() if forecast.note]
 
+    @property
+    def error(self) -> tuple[float, float]:
+        """As `Status.forecast_error`. A surplus that can be curtailed needs no reserve."""
+        key = self._device.flow_key
+        share = self._forecasts[key].error_share if key else 0.0
+        return share, share * self._must_deliver
+
+    @cached_property
+    def _must_deliver(self) -> bool:
+        moment = Moment(self._at, 1.0, self._site.zone, dict.fromkeys(self._forecasts, 1.0))
+        return self._model.role == "source" and self._model.power_range({}, moment)[0] > 0
+
     def moment(self, start: float, seconds: float) -> Moment:
         series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
         return Moment(start, seconds, self._site.zone, series)
@@ -74,23 +85,11 @@ class StateEstimator:
     def outlook(self, horizon: Horizon, now: float) -> Outlook:
         elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s)
         series = {
-            key: self._predict(forecast, horizon, now) for key, forecast in self._forecasts.items()
+            key: predict_means(forecast, self._site, horizon, now)
+            for key, forecast in self._forecasts.items()
         }
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
         return Outlook(horizon, self.state, series, elapsed_s, visits)
-
-    def _predict(
-        self, forecast: KnownForecast | LearntForecast, horizon: Horizon, now: float
-    ) -> Array:
-        """Forecasts are made at the site's step, and averaged for the hours of a commitment."""
-        site = self._site
-        if horizon.step_s <= site.step_s:
-            return forecast.predict(horizon)
-        start = site.step_start(min(max(now, horizon.start), horizon.start + horizon.step_s - 1))
-        fine = site.horizon(start, math.ceil((horizon.end - start) / site.step_s))
-        edges = np.maximum(horizon.edges, start)
-        areas = np.interp(edges, fine.edges, np.append(0.0, forecast.predict(fine).cumsum()))
-        return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))
 
     def _sensed(
         self, key: str, measured: Measurement | None, commanded_kw: float | None

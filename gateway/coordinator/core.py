@@ -1,24 +1,28 @@
 """What the coordinator decides. It has no sockets and no clock.
 
-Each tick is `observe` and then `signal`. `replan` may run on another thread meanwhile.
+Each tick is `observe` and then `messages`. `replan` may run on another thread meanwhile.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import structlog
 
 from device_adapters import Reading
-from ems.balancing.balancer import Balancer, Target
+from ems.balancing.offer import Message
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
 from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
-from gateway.coordinator.grid_inputs import grid_outlook, limits_at
+from gateway.coordinator.foresight import Foresight
+from gateway.coordinator.grid_inputs import grid_outlook
 from gateway.coordinator.grid_meter import GridMeter
 from gateway.coordinator.planner import Planner, StoppingError
+from gateway.coordinator.real_time import InForce, RealTime
+from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Health, Schedule, Status
@@ -29,17 +33,8 @@ _COMMIT_TRIES = 2
 log = structlog.get_logger()
 
 
-@dataclass(frozen=True)
-class InForce:
-    """The plan in force, with what it assumed and when it was made."""
-
-    plan: Plan
-    outlook: GridOutlook
-    since: float
-
-
 class Coordinator:
-    """The site's decision logic: a plan each step, and a balancing signal each tick.
+    """The site's decision logic: a plan each step, and a price each tick.
 
     With `planner=None` it makes no plans, and drives the grid exchange to zero.
     """
@@ -57,7 +52,9 @@ class Coordinator:
         self.in_force: InForce | None = None
         self.failure: str | None = None
         """Why the last attempt left no plan in force at every controller."""
-        self._balancer = Balancer(site.balancing, 0.0, planning=planner is not None)
+        self._unmetered = UnmeteredLoad(site.public(), store, now)
+        self._foresight = Foresight(self._unmetered)
+        self._real_time = RealTime(site, self._unmetered, planning=planner is not None)
         self.commitment = Commitment(site.public(), store) if site.commitment else None
         self.adopt(site, planner)
         self._resume()
@@ -65,7 +62,8 @@ class Coordinator:
     def adopt(self, site: Site, planner: Planner | None) -> None:
         """Go on with a changed site, as when a device joins."""
         self.site, self._planner = site.public(), planner
-        self._balancer.total_size_kw = sum(device.size_kw for device in site.devices.values())
+        self._unmetered.site = self.site
+        self._real_time.adopt(self.site)
         self._planned_for = None
         if self.commitment:
             self.commitment.site = self.site
@@ -76,7 +74,7 @@ class Coordinator:
 
     @property
     def at_rest(self) -> bool:
-        return self._balancer.at_rest
+        return self._real_time.at_rest
 
     @property
     def islanded(self) -> bool:
@@ -108,25 +106,20 @@ class Coordinator:
         for name, status in devices.items():
             if status and status.valid:
                 self._last_measured[name] = status.values
+        offers, delivered_kw = self._real_time.offers(now, devices), None
+        if offers.keys() == self.site.devices.keys():
+            delivered_kw = sum(offer.p_kw for offer in offers.values())
+        exchange_kw = self._grid_meter.imbalance_kw(self.islanded, delivered_kw)
+        self._real_time.observe(now, self._grid_meter.tick_s, exchange_kw, offers, self.in_force)
         if (commitment := self.commitment) and (held := self.in_force):
-            metered_kw = self._grid_meter.imbalance_kw(False, devices)
+            metered_kw = self._grid_meter.imbalance_kw(islanded=False)
             commitment.accounts.observe(
                 now, metered_kw, devices, held.plan, held.outlook, commitment.kw_in
             )
 
-    def signal(self, now: float) -> int:
-        """What to broadcast to every controller in this tick."""
-        site, in_force, islanded = self.site, self.in_force, self.islanded
-        since = site.step_start(now)
-        end, planned_kw = since + site.step_s, None
-        if in_force and (step := in_force.plan.horizon.step_at(now)) is not None:
-            since = min(max(since, in_force.since), now)
-            if in_force.outlook.islanded == islanded:
-                planned_kw = float(in_force.plan.grid_p_kw[step])
-        limits = limits_at(site, self.settings, now)
-        target = Target(since, end - since, planned_kw, *limits, islanded)
-        exchange_kw = self._grid_meter.imbalance_kw(islanded, self._devices)
-        return self._balancer.update(now, self._grid_meter.tick_s, exchange_kw, target)
+    def messages(self, now: float, devices: Mapping[str, Status | None]) -> Mapping[str, Message]:
+        """What to send each controller in this tick. A new plan may have renewed their offers."""
+        return self._real_time.messages(now, devices, self.settings, self.islanded, self.in_force)
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
@@ -137,10 +130,18 @@ class Coordinator:
         outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
         recent_kw = self._grid_meter.recent_kw(horizon.start)
         outlook = replace(outlook, islanded=self.islanded, recent_kw=recent_kw)
+        last = self.in_force.plan if self.in_force else None
+        fallback = partial(self._counted_at, horizon=horizon)
+        foresee = partial(self._foresight.add_to, last=last, devices=self._devices)
         try:
+            outlook = foresee(outlook)
             if self.commitment and isinstance(planner, CommittedPlanner):
-                outlook = self.commitment.renew(planner, outlook, self.settings, self._counted_at)
-            plan = planner.plan(outlook, lambda name: self._counted_at(name, horizon))
+                outlook = self.commitment.renew(
+                    planner, outlook, self.settings, self._counted_at, foresee
+                )
+            plan = planner.plan(outlook, fallback)
+            if leaner := self._foresight.without_reserve(outlook, plan):
+                outlook, plan = leaner, planner.plan(leaner, fallback)
             for _ in range(_COMMIT_TRIES):
                 if not (unconfirmed := planner.commit(plan)):
                     break

@@ -45,6 +45,18 @@ def limits_at(site: Site, settings: Settings, when: float) -> tuple[float, float
     )
 
 
+def prices_at(site: Site, settings: Settings, when: float) -> tuple[float, float]:
+    """The buying and the selling price just now."""
+
+    def written_or(usual: float, profile: Profile | None) -> float:
+        written = profile.at(when) if profile else math.nan
+        return usual if math.isnan(written) else written
+
+    buy = written_or(site.prices["buy_price"].at(when), settings.buy_price)
+    sell = site.prices.get("sell_price")
+    return buy, written_or(sell.at(when) if sell else buy, settings.sell_price)
+
+
 def _under(profile: Profile | None, values: Array, edges: Array) -> Array:
     if profile is None:
         return values

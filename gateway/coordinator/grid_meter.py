@@ -47,8 +47,11 @@ class GridMeter:
             for step in self.means.add(now, seconds, self._grid_kw):
                 self._remember(self._step_kw, step.start, step.value)
 
-    def imbalance_kw(self, islanded: bool, devices: Mapping[str, Status | None]) -> float | None:
-        """This tick's reading alone: correcting by a stale one would run away."""
+    def imbalance_kw(self, islanded: bool, delivered_kw: float | None = None) -> float | None:
+        """This tick's reading alone: correcting by a stale one would run away.
+
+        `delivered_kw` is the sum over the devices, if the power of each is known.
+        """
         grid_kw, forming_kw = self._grid_kw, self._forming_kw
         if not islanded:
             return grid_kw
@@ -56,9 +59,7 @@ class GridMeter:
             return None if forming_kw is None else forming_kw + (grid_kw or 0.0)
         if self._meter and not self.breaker_open:
             return grid_kw
-        if not all(status and status.valid for status in devices.values()):
-            return None
-        return -sum(status.values["p_kw"] for status in devices.values() if status)
+        return None if delivered_kw is None else -delivered_kw
 
     def note_planned(self, start: float, kw: float) -> None:
         self._remember(self._planned_kw, start, kw)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 
 from device_adapters import FieldDevice, FieldError, Reading
+from ems.balancing.offer import Message
 from gateway.coordinator.core import Coordinator
 from gateway.state.status import Status
 
@@ -19,7 +20,8 @@ class CoordinatorLoop(ABC):
     ) -> None:
         self.core, self._meters, self._clock = core, meters, clock
 
-    async def measure(self) -> None:
+    async def measure(self, confirmed: bool = False) -> None:
+        """With `confirmed`, wait for each controller's offer of this tick."""
         readings: dict[str, Reading] = {}
         problems: dict[str, str] = {}
 
@@ -29,19 +31,28 @@ class CoordinatorLoop(ABC):
             except FieldError as error:
                 problems[key] = str(error)
 
-        await asyncio.gather(*map(read, self._meters))
+        if self.uses_network:
+            await asyncio.gather(*map(read, self._meters))
+        else:
+            for key in self._meters:
+                await read(key)
+        if confirmed:
+            await self.await_offers()
         self.core.observe(self._clock(), readings, problems, self.statuses())
 
     async def balance(self, confirmed: bool) -> None:
-        await self.broadcast(self.core.signal(self._clock()), confirmed)
+        await self.send(self.core.messages(self._clock(), self.statuses()), confirmed)
 
     @abstractmethod
     def statuses(self) -> Mapping[str, Status | None]:
         """Each controller's latest status, or None while it is out of reach."""
 
     @abstractmethod
-    async def broadcast(self, signal: int, confirmed: bool) -> None:
-        """Send a signal to every controller. With `confirmed`, return once each has it."""
+    async def await_offers(self) -> None: ...
+
+    @abstractmethod
+    async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
+        """With `confirmed`, return once each controller has its message."""
 
     @abstractmethod
     async def replan(self) -> None: ...

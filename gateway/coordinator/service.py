@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import structlog
 
 from device_adapters import Fieldbus, Role
+from ems.balancing.offer import Message
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.settlement import write_days
 from gateway.coordinator.core import Coordinator
@@ -89,12 +90,16 @@ class CoordinatorService(CoordinatorLoop):
         self._statuses = {name: self.link.status(name) for name in self._addresses}
         return self._statuses
 
-    async def broadcast(self, signal: int, confirmed: bool) -> None:
-        message = next(self._sequence) % 2**31, signal
+    async def await_offers(self) -> None:
+        if not self.link.await_offers(self._clock(), wait=False):
+            await asyncio.to_thread(self.link.await_offers, self._clock())
+
+    async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
+        sequence = next(self._sequence) % 2**31
         if confirmed:
-            await asyncio.to_thread(self.link.broadcast, *message, wait=True)
+            await asyncio.to_thread(self.link.signal, sequence, messages, wait=True)
         else:
-            self.link.broadcast(*message)
+            self.link.signal(sequence, messages)
 
     async def replan(self) -> None:
         async with self._planning:

@@ -1,11 +1,13 @@
 """The value of one series, now and over a horizon: taken from a file, or learnt from readings."""
 
+import math
 import threading
 from typing import Literal
 
 import numpy as np
 
 from ems.forecast import make_forecaster
+from ems.forecast.error import ForecastError
 from ems.horizon import Array, Horizon
 from ems.quantity import Quantity
 from gateway.measurement.step_means import StepMeans
@@ -22,11 +24,18 @@ class KnownForecast:
     def __init__(self, series: Series) -> None:
         self._series = series
         self._latest: float | None = None
+        self._error = ForecastError()
         self.note: str | None = None
+
+    @property
+    def error_share(self) -> float:
+        return self._error.share
 
     def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
         """`held`: the device is curtailed or shed, so the truth is `value` or more."""
         self._latest = max(value, self._series.at(now)) if held and value is not None else value
+        if value is not None and not held:
+            self._error.add(self._series.at(now - seconds / 2), value, seconds)
 
     def current(self, now: float) -> float:
         return self._series.at(now) if self._latest is None else self._latest
@@ -60,8 +69,15 @@ class LearntForecast:
         self._estimate: float | None = None
         self._estimate_until = -np.inf
         self._ever_measured = False
-        for observation in self._past(now):
+        stored = store.history(key)
+        self.has_history = bool(stored)
+        """Readings from before this start are stored."""
+        for observation in self._past(now, stored):
             self._forecaster.observe(*observation)
+
+    @property
+    def error_share(self) -> float:
+        return self._forecaster.error.share
 
     def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
         with self._lock:
@@ -85,7 +101,7 @@ class LearntForecast:
         return self._estimate
 
     def predict(self, horizon: Horizon) -> Array:
-        if not self._ever_measured and self._series.span is None:
+        if not (self._ever_measured or self.has_history or self._series.span):
             # With no sensor for it, the number in the site file is all there is to go by.
             return self._series.means(horizon.edges)
         with self._lock:
@@ -97,7 +113,7 @@ class LearntForecast:
             self._forecaster.observe(*observation)
             self._store.observe(self._key, observation)
 
-    def _past(self, now: float) -> list[Observation]:
+    def _past(self, now: float, stored: list[Observation]) -> list[Observation]:
         """What was measured before, and where nothing was, what the series' file has."""
         site, end = self._site, self._site.step_start(now)
         oldest = end - self._forecaster.history_days * 86400
@@ -109,6 +125,18 @@ class LearntForecast:
                 edges = site.horizon(last - steps * site.step_s, steps).edges
                 rows = zip(edges[:-1].tolist(), self._series.means_extended(edges)[0], strict=True)
                 known = {start: Observation(start, float(mean)) for start, mean in rows}
-        stored = self._store.history(self._key)
         known |= {one.start: one for one in stored if oldest <= one.start < end}
         return [known[start] for start in sorted(known)]
+
+
+def predict_means(
+    forecast: KnownForecast | LearntForecast, site: Site, horizon: Horizon, now: float
+) -> Array:
+    """Forecasts are made at the site's step, and averaged for the hours of a commitment."""
+    if horizon.step_s <= site.step_s:
+        return forecast.predict(horizon)
+    start = site.step_start(min(max(now, horizon.start), horizon.start + horizon.step_s - 1))
+    fine = site.horizon(start, math.ceil((horizon.end - start) / site.step_s))
+    edges = np.maximum(horizon.edges, start)
+    areas = np.interp(edges, fine.edges, np.append(0.0, forecast.predict(fine).cumsum()))
+    return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))

@@ -17,6 +17,10 @@ _STALE_TICKS = 3
 _STALE_S = 5.0
 
 
+def stale_after_s(tick_s: float) -> float:
+    return max(_STALE_TICKS * tick_s, _STALE_S)
+
+
 @dataclass(frozen=True)
 class Measurement:
     """What the gate accepted of this tick's reading. It never holds an earlier tick's value."""
@@ -34,7 +38,7 @@ class QualityGate:
     """
 
     def __init__(self, tick_s: float, needed: Sequence[str] = ("p_kw",)) -> None:
-        self._stale_s, self._needed = max(_STALE_TICKS * tick_s, _STALE_S), needed
+        self._stale_s, self._needed = stale_after_s(tick_s), needed
         self._measured_at: float | None = None
         self._problem = "it has not been read yet"
         self._asleep = False
@@ -45,6 +49,11 @@ class QualityGate:
     def sleeps_freely(self) -> bool:
         """Asleep, as an inverter is at night, with nothing wrong."""
         return self._asleep and "soc" not in self._needed and not self.has_fault
+
+    @property
+    def p_kw(self) -> float | None:
+        """Its power, if that is known. One that sleeps gives none, though it may not say so."""
+        return self._values.get("p_kw") if self.usable else 0.0 if self.sleeps_freely else None
 
     def accept(self, now: float, reading: Reading | None, problem: str = "") -> Measurement | None:
         """Take this tick's reading, or why there is none, and give what may be acted on."""

@@ -1,4 +1,4 @@
-"""The order of one tick: read, decide, write, publish. `run`, `demo` and `simulate` all use it.
+"""The order of one tick: read and offer, clear, write. `run`, `demo` and `simulate` all use it.
 
 On the real clock each party ticks in a task of its own, so that a slow device delays no other. On
 a simulated clock all parties share one tick.
@@ -20,7 +20,10 @@ class Timing(Protocol):
     """The clock waits for the tick, so a signal reaches every controller before any acts."""
 
     async def plan(self, coordinator: CoordinatorLoop | None) -> None:
-        """With the readings in: make a new plan if one is due, or see that one gets made."""
+        """With the readings in: make a new plan if one is due, or see that one gets made.
+
+        A controller that ticks alone waits here for its price.
+        """
         ...
 
     def tick_s(self) -> float:
@@ -31,17 +34,22 @@ class Timing(Protocol):
 async def tick(
     controllers: Sequence[ControlLoop], coordinator: CoordinatorLoop | None, timing: Timing
 ) -> None:
-    parties: list[ControlLoop | CoordinatorLoop] = [*controllers]
-    parties += [coordinator] if coordinator else []
-    together = len(parties) > 1 and any(party.uses_network for party in parties)
-    await _all([party.measure for party in parties], together)
+    jobs = [partial(_measure_and_offer, controller) for controller in controllers]
+    jobs += [partial(coordinator.measure, timing.in_lockstep)] if coordinator else []
+    together = len(jobs) > 1 and any(controller.uses_network for controller in controllers)
+    await _all(jobs, together)
     await timing.plan(coordinator)
     if coordinator:
         await coordinator.balance(confirmed=timing.in_lockstep)
     seconds = timing.tick_s()
     await _all([partial(controller.drive, seconds) for controller in controllers], together)
-    for party in parties:
-        party.publish()
+    if coordinator:
+        coordinator.publish()
+
+
+async def _measure_and_offer(controller: ControlLoop) -> None:
+    await controller.measure()
+    controller.publish()
 
 
 async def _all(jobs: Sequence[Callable[[], Awaitable[None]]], together: bool) -> None:

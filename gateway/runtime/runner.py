@@ -22,8 +22,36 @@ _FIRST_READINGS_S = 3.0
 _FILES_EVERY_S = 2
 _LONGEST_RETRY_S = 30.0
 _STALLED_S = 300.0
+_READ_BY = 0.75
+"""How far into the coordinator's tick a controller aims to have its offer ready."""
 
 log = structlog.get_logger()
+
+
+class _ControllerTiming:
+    """Keeps a controller in step with the prices: it reads just before each, and acts at once."""
+
+    in_lockstep = False
+
+    def __init__(self, service: ControllerService, tick_s: float) -> None:
+        self._service, self._tick_s = service, tick_s
+        self.began = self._acted_at = self._reading_s = 0.0
+        self._hears = False
+
+    async def plan(self, coordinator: CoordinatorLoop | None) -> None:
+        signalled, self._reading_s = self._service.signalled, time.monotonic() - self.began
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._tick_s if self._hears else 0):
+                await signalled.wait()
+        self._hears, self._acted_at = signalled.is_set(), time.monotonic()
+
+    def tick_s(self) -> float:
+        return self._tick_s
+
+    def pause_s(self) -> float:
+        due = self._acted_at + _READ_BY * self._tick_s - self._reading_s
+        earliest = self.began + self._tick_s * (0.5 if self._hears else 1)
+        return max(due, earliest) - time.monotonic()
 
 
 class Runner:
@@ -93,16 +121,11 @@ class Runner:
             self._loops[service] = asyncio.create_task(self._control(service))
 
     async def _control(self, service: ControllerService) -> None:
-        """A signal starts the tick when there are signals, so that it is acted on at once."""
-        wait_s = self._tick_s
+        timing = _ControllerTiming(service, self._tick_s)
         while True:
-            began = time.monotonic()
-            await self._survive(service, partial(tick, [service], None, self))
-            await asyncio.sleep(began + self._tick_s / 2 - time.monotonic())
-            with suppress(TimeoutError):
-                async with asyncio.timeout(began + wait_s - time.monotonic()):
-                    await service.signalled.wait()
-            wait_s = self._tick_s * (1.5 if service.signalled.is_set() else 1)
+            timing.began = time.monotonic()
+            await self._survive(service, partial(tick, [service], None, timing))
+            await asyncio.sleep(timing.pause_s())
 
     async def _balance(self, service: CoordinatorService) -> None:
         while True:

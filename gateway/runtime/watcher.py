@@ -85,8 +85,10 @@ def _as_written(site: Site, name: str) -> object:
 
 def _refresh_series(host: Host) -> bool:
     in_use = [*host.coordinator.core.site.prices.values()] if host.coordinator else []
-    if host.coordinator and (committed := host.coordinator.core.site.committed_kw):
-        in_use.append(committed)
+    if host.coordinator:
+        site = host.coordinator.core.site
+        in_use += [site.committed_kw] if site.committed_kw else []
+        in_use += [device.series for device in site.unmetered.values()]
     for service in list(host.controllers.values()):
         in_use += service.controller.device.all_series().values()
     renewed = False

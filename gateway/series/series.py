@@ -1,6 +1,7 @@
 """A series as plans, studies and a running gateway use it."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -75,6 +76,10 @@ class Series:
     def at(self, when: float) -> float:
         """The value at one instant, from the nearest known day where need be."""
         return self._value
+
+    def known_at(self, when: float) -> "Series":
+        """The series with nothing of its file from this time on, as a study's controllers get it."""
+        return self
 
     def refresh(self) -> bool:
         """Take up the file if it was replaced by a good one, and say whether it was."""
@@ -186,6 +191,15 @@ class _FileSeries(Series):
         if row < len(curve.values):
             until = min(until, float(curve.edges[row + 1]))
         return when, until, value * self._spec.scale
+
+    def known_at(self, when: float) -> Series:
+        curve, past = self._curve, copy(self)
+        rows = min(int(curve.edges.searchsorted(when)), len(curve.values))
+        if np.isnan(curve.values[:rows]).all():
+            return Series(0.0)
+        edges = np.minimum(curve.edges[: rows + 1], when)
+        past._use(replace(curve, edges=edges, values=curve.values[:rows]))
+        return past
 
     def refresh(self) -> bool:
         version = file_version(self._path)

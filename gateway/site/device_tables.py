@@ -105,4 +105,8 @@ def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> Owned
             "power delivered into the site is positive, and power taken is negative"
         )
     field = parts.field(control.field, device.role, device.limits, within(place, "field"))
-    return replace(device, field=field)
+    if not (control.metered or device.flow_key):
+        raise InputError(
+            f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
+        )
+    return replace(device, field=field if control.metered else None, metered=control.metered)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -49,6 +49,8 @@ class OwnedDevice:
     fallback_kw: float | None
     keys: Mapping[str, object]
     """As written, to tell whether the file changed them."""
+    metered: bool = True
+    """False keeps a study or a demo from giving it a meter."""
 
     @property
     def role(self) -> Role:
@@ -78,7 +80,18 @@ class OwnedDevice:
         if self.flow_key and rating:
             # The sun or the demand may yet pass the peak of its series.
             low, high = (0.0, rating) if self.role is Role.SOURCE else (-rating, 0.0)
-        return Limits(low, high, rating, *self.model.soc_limits or ())
+        limits = Limits(low, high, rating, *self.model.soc_limits or ())
+        return replace(limits, peak_is_typed=bool(self.flow_key and not rating))
+
+
+@dataclass(frozen=True)
+class UnmeteredDevice:
+    """What the coordinator knows of a load or a source that only the grid's meter sees."""
+
+    series: Series
+    sign: float
+    """Of its power: 1 for a source, and -1 for a load."""
+    kvar_per_kw: float
 
 
 @dataclass(frozen=True)
@@ -124,10 +137,22 @@ class Site:
     committed_kw: Series | None = None
     """A commitment from a file, on the box with the coordinator."""
     laboratory: Laboratory | None = None
+    unmetered: Mapping[str, UnmeteredDevice] = field(default_factory=dict)
+    """In the coordinator's site: those on its box with neither a `field` nor a `forecast`."""
+    unmetered_forecast: ForecastMethod = "history"
 
     def public(self) -> "Site":
         """The site as the coordinator gets it."""
-        return replace(self, owned={})
+        unmetered = {
+            name: UnmeteredDevice(
+                one.series[one.flow_key],
+                1 if one.role is Role.SOURCE else -1,
+                one.model.kvar_per_kw,
+            )
+            for name, one in self.owned.items()
+            if one.flow_key and not (one.field or one.forecast)
+        }
+        return replace(self, owned={}, unmetered=unmetered or self.unmetered)
 
     def step_start(self, when: float) -> float:
         return self.origin + math.floor((when - self.origin) / self.step_s) * self.step_s

@@ -81,6 +81,7 @@ class ControlTable(_Table):
     field: Any = None
     forecast: Any = None
     fallback_kw: float | None = None
+    metered: bool = True
 
 
 class SiteTable(_Table):

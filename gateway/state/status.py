@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ems.balancing.offer import Offer
 from ems.horizon import Array
 
 _ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
@@ -65,6 +66,10 @@ class Status:
     message: str = ""
     """What is wrong, in plain words."""
     schedule: Schedule | None = None
+    offer: Offer | None = None
+    """None while its power is not known."""
+    forecast_error: tuple[float, float] = (0.0, 0.0)
+    """By how much it usually delivers less than forecast, and more, as shares of the forecast."""
 
     def troubled(self, health: Health, messages: Sequence[str]) -> Self:
         """This status with more that is wrong, if anything is."""

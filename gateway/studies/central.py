@@ -21,10 +21,11 @@ class Central:
         }
         self._planner = CentralPlanner(site.grid, site.network, placed, site.weights)
         self._controllers = controllers
-        self._now = 0.0
+        self._now = self._end_price = 0.0
 
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         self._now = now = outlook.horizon.start + outlook.elapsed_s
+        self._end_price = outlook.end_price
         outlooks = {
             name: controller.look_ahead(outlook.horizon, now)
             for name, controller in self._controllers.items()
@@ -33,5 +34,5 @@ class Central:
 
     def commit(self, plan: Plan) -> set[str]:
         for name, controller in self._controllers.items():
-            controller.put_in_force(schedule_of(plan, name), self._now)
+            controller.put_in_force(schedule_of(plan, name), self._now, self._end_price)
         return set()

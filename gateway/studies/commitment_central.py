@@ -29,7 +29,7 @@ class CentralLevels:
         self._released = Central(site, controllers)
         self._planners: dict[frozenset[str], CentralPlanner] = {}
         self._declared: dict[str, Array] = {}
-        self._now = 0.0
+        self._now = self._end_price = 0.0
 
     def declare(self, horizon: Horizon, now: float) -> Mapping[str, Array]:
         nothing = np.zeros(horizon.steps)
@@ -45,6 +45,7 @@ class CentralLevels:
 
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         self._now = outlook.horizon.start + outlook.elapsed_s
+        self._end_price = outlook.end_price
         if not self._declared:
             return self._released.plan(outlook, fallback)
         outlooks = {
@@ -64,7 +65,7 @@ class CentralLevels:
 
     def commit(self, plan: Plan, shares: Shares) -> set[str]:
         for name, controller in self._controllers.items():
-            controller.put_in_force(schedule_of(plan, name), self._now)
+            controller.put_in_force(schedule_of(plan, name), self._now, self._end_price)
         return set()
 
     def _planner(self) -> CentralPlanner:

@@ -13,8 +13,9 @@ from ems.grid.end_price import tariff_end_price
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.controller.core import Controller
-from gateway.coordinator.core import Coordinator, InForce
+from gateway.coordinator.core import Coordinator
 from gateway.coordinator.grid_inputs import grid_outlook
+from gateway.coordinator.real_time import InForce
 from gateway.results import Result, add_costs, frame, listed
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
@@ -97,15 +98,17 @@ class Recorder:
         self._last, plan = in_force, in_force.plan
         self._rounds.append(plan.rounds)
         self._converged &= plan.converged
-        self._end_prices.append(in_force.outlook.end_price or 0.0)
+        self._end_prices.append(in_force.outlook.end_price)
         private = (f"{name} {text}" for name, one in controllers.items() for text in one.shortfalls)
         for warning in [*plan.warnings, *private]:
             self._warn(when, warning)
         for name, p_kw in [*plan.p_kw.items(), (None, plan.grid_p_kw)]:
             self._planned[name][step] = p_kw[0]
+        for name, kva in in_force.outlook.unmetered_kva.items():
+            self._planned[name][step] += kva[0].real if name else 0.0
         for key in _TERMS:  # An operator may have changed them.
             getattr(self._terms, key)[step] = getattr(in_force.outlook, key)[0]
-        self._forecast_errors.append(self._net_forecast_error(step, controllers))
+        self._forecast_errors.append(self._net_forecast_error(step, controllers, in_force.outlook))
 
     def result(self) -> Result | None:
         """Of the steps that are over, if any are."""
@@ -193,10 +196,12 @@ class Recorder:
         sample += [plant.stand_in.p_kw] if plant.stand_in else []
         return sample + [flow.voltage_pu[bus] for bus in self._buses]
 
-    def _net_forecast_error(self, step: int, controllers: Mapping[str, Controller]) -> Array:
+    def _net_forecast_error(
+        self, step: int, controllers: Mapping[str, Controller], outlook: GridOutlook
+    ) -> Array:
         """Of sun and wind less demand, for each step ahead that the run still covers."""
         ahead = min(self._site.steps, self._horizon.steps - step)
-        error = np.zeros(ahead)
+        error = outlook.unmetered_kw[:ahead]
         for name, controller in controllers.items():
             if (key := controller.device.flow_key) and controller.outlook:
                 miss = (

@@ -64,7 +64,10 @@ class SettlementRecorder:
             }
             exchange = grid["p_kw"][step] * share, grid["committed_kw"][step]
             prices = grid["buy_price"][step], grid["sell_price"][step]
-            entry = Entry(self._hours[step], self._horizon.hours, *exchange, *prices, uses)
+            both_ways_kw = min(grid["import_kw"][step], grid["export_kw"][step]) * share
+            entry = Entry(
+                self._hours[step], self._horizon.hours, *exchange, *prices, uses, both_ways_kw
+            )
             ledger.add(entry, self._terms)
         for number, name in enumerate(self._buildings):
             devices[name]["change_kw"] = listed(self._latest_kw[:steps, number, 1])

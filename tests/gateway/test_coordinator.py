@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from device_adapters import Reading
-from ems.balancing.signals import Signal
+from ems.balancing.aimd.signals import Signal
 from ems.negotiation.messages import Answer, Ask
 from ems.network import powerflow
 from gateway.coordinator.planner import Negotiation

@@ -3,7 +3,7 @@
 import pytest
 
 from device_adapters import Reading
-from ems.balancing.signals import Signal
+from ems.balancing.aimd.signals import Signal
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site

@@ -37,6 +37,7 @@ class _OpenStep:
     committed_kw: float | None = None
     hours: float = 0.0
     import_kwh: float = 0.0
+    bought_kwh: float = 0.0
     planned_kwh: float = 0.0
     was_checked: bool = False
     uses: dict[str, Array] = field(default_factory=lambda: defaultdict(lambda: np.zeros(3)))
@@ -100,6 +101,7 @@ class Accounts:
             seen.committed_kw = None if outlook.islanded else committed_in(seen.hour)
             seen.hours += hours
             seen.import_kwh += import_kw * hours
+            seen.bought_kwh += max(import_kw, 0.0) * hours
             seen.planned_kwh += planned_kw * hours
             carried = self._surprise[1] if self._surprise[0] == seen.hour else 0.0
             self._surprise = seen.hour, carried + (import_kw - planned_kw) * hours
@@ -149,6 +151,7 @@ class Accounts:
         import_kw = seen.import_kwh / seen.hours
         ledger = self._days.setdefault(self._day(seen.hour), Ledger())
         entry = Entry(seen.hour, seen.hours, import_kw, seen.committed_kw, *seen.prices, uses)
+        entry = entry._replace(both_ways_kw=seen.bought_kwh / seen.hours - max(import_kw, 0.0))
         ledger.add(entry, self._terms)
         self._days = dict([*self._days.items()][-2:])
         if self._store.is_durable:

@@ -56,6 +56,7 @@ class Commitment:
         outlook: GridOutlook,
         settings: Settings,
         counted_at: Callable[[str, Horizon], tuple[Array, Array]],
+        foresee: Callable[[GridOutlook], GridOutlook],
     ) -> GridOutlook:
         """Commit to whatever is due, and give the outlook with the commitment in it."""
         now, zone = outlook.horizon.start + outlook.elapsed_s, self.site.zone
@@ -67,7 +68,8 @@ class Commitment:
         self._failure, self.accounts.is_off_course = None, False
         if not outlook.islanded and not self._own_kw.keys() >= set(due.edges[:-1].tolist()):
             try:
-                self._commit(planner, due, now, settings, counted_at)
+                trial = replace(grid_outlook(self.site, settings, due, now)[0], islanded=False)
+                self._commit(planner, foresee(trial), now, counted_at)
             except NoPlan as error:
                 self._failure = f"no commitment was made: {error}"
             self._take_up(shown, settings)
@@ -77,13 +79,12 @@ class Commitment:
     def _commit(
         self,
         planner: CommittedPlanner,
-        due: Horizon,
+        outlook: GridOutlook,
         now: float,
-        settings: Settings,
         counted_at: Callable[[str, Horizon], tuple[Array, Array]],
     ) -> None:
         """The trial runs from now, so the new day starts from where today's commitment leads."""
-        outlook = replace(grid_outlook(self.site, settings, due, now)[0], islanded=False)
+        due = outlook.horizon
         plan = planner.trial(self._charged(outlook), lambda name: counted_at(name, due))
         self._waiting_since = min(self._waiting_since, now)
         if plan.absent and now - self._waiting_since < self.site.step_s:

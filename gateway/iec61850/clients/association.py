@@ -1,16 +1,19 @@
 """The coordinator's association with one controller, kept up by a thread of its own."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import structlog
 
+from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.offers import read_offer
 from gateway.iec61850.mapping.status import read_schedule, read_status
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.client import Client
@@ -27,15 +30,21 @@ log = structlog.get_logger()
 _PROBE_AFTER_S = 2.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
 _SCHEDULES = 4
+_LEAST_MEMBERS = {
+    logical_nodes.ANSWER_BLOCK.data_set: len(logical_nodes.ANSWER),
+    logical_nodes.OFFER_BLOCK.data_set: len(logical_nodes.OFFER),
+    logical_nodes.STATUS_BLOCK.data_set: len(logical_nodes.STATUS) - 1,
+}
 _BLOCK_SETTINGS = {
     "OptFlds": ber.bits(b"\x00\x00", 10),
     "TrgOps": ber.bits(b"\x74", 6),  # on change, quality, update and interrogation
     "BufTm": ber.unsigned(0),
 }
+_NO_SUCH_OBJECT = 10
 _REFUSALS = {
     3: "access is denied; see [access] on its box",
     7: "its arrays have another length; give both boxes the same [horizon]",
-    10: "it has no such object; check its name and address",
+    _NO_SUCH_OBJECT: "it has no such object; check its name and address",
     11: "a value is out of range",
 }
 
@@ -44,7 +53,7 @@ _REFUSALS = {
 class PendingRequest:
     """A question or a signal on its way to one controller."""
 
-    content: Question | tuple[int, int]
+    content: Question | tuple[int, Message]
     end: Callable[[], None]
     """Says that nothing more will come of it."""
     answer: Answer | None = None
@@ -78,6 +87,10 @@ class Association:
         self._sent: dict[str, bytes] = {}
         self._times: tuple[object, bytes] = (None, b"")
         self._schedule: Schedule | None = None
+        self._offer: dict[str, Any] = {}
+        self._offered_at = -math.inf
+        self._makes_offers = False
+        """False for a controller of an earlier release, which only follows its schedule."""
         self._complaint = ""
         self._stopping = threading.Event()
         self._wakeup = Wakeup()
@@ -94,6 +107,10 @@ class Association:
         self._wakeup.set()
         if ended:
             ended.end()
+
+    def has_offered(self, now: float) -> bool:
+        """Or it will not, so there is nothing to wait for."""
+        return not (self.status and self._makes_offers) or self._offered_at > now - 1e-3
 
     def stop(self) -> None:
         self._stopping.set()
@@ -147,6 +164,7 @@ class Association:
             self._waiting.clear()
         self._asked = None
         self._members.clear()
+        self._offer = {}
         self._sent.clear()
         for request in requests:
             request.end()
@@ -157,8 +175,9 @@ class Association:
         if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
             raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
         client.on_report = self._on_report
-        for block in (logical_nodes.ANSWER_BLOCK, logical_nodes.STATUS_BLOCK):
-            self._take(client, block)
+        self._take(client, logical_nodes.ANSWER_BLOCK)
+        self._makes_offers = self._take(client, logical_nodes.OFFER_BLOCK, optional=True)
+        self._take(client, logical_nodes.STATUS_BLOCK)
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
             if time.monotonic() > deadline:
@@ -168,7 +187,7 @@ class Association:
             self._complaint = ""
             log.info("a controller is in reach", device=self._spec.name)
 
-    def _take(self, client: Client, block: ReportControlBlock) -> None:
+    def _take(self, client: Client, block: ReportControlBlock, optional: bool = False) -> bool:
         """Reserve a free instance and ask for all its values. Unbuffered, it replays nothing."""
         domain, yes = self._spec.logical_device, ber.boolean(True)
         settings = {
@@ -183,7 +202,9 @@ class Association:
                 domain, {f"{name}${key}": value for key, value in settings.items()}
             )
             if not refused:
-                return
+                return True
+            if optional and _NO_SUCH_OBJECT in refused.values():
+                return False
         reason = _REFUSALS.get(next(iter(refused.values())), "another coordinator holds it")
         raise ConnectionRefusedError(f"cannot take {domain}/LLN0.{block.name}: {reason}")
 
@@ -214,6 +235,8 @@ class Association:
                     self._asked.end()
                 self._asked = request
                 writes = rounds.question_writes(content, self._length, self._times_of(content))
+                if not self._makes_offers:
+                    del writes[rounds.END_PRICE]
                 awaits_answer = self._write(client, writes)
             else:
                 self._write(client, rounds.signal_writes(*content))
@@ -247,15 +270,12 @@ class Association:
     def _on_report(self, report: list[Any]) -> None:
         data_set, _, inclusion, *values = report
         places = np.flatnonzero(np.unpackbits(np.frombuffer(inclusion, np.uint8))).tolist()
-        if data_set not in (
-            logical_nodes.ANSWER_BLOCK.data_set,
-            logical_nodes.STATUS_BLOCK.data_set,
-        ):
+        if data_set not in _LEAST_MEMBERS:
             raise ValueError("a report that was not asked for")
         if data_set in self._members:
             for place, value in zip(places, values, strict=True):
                 self._members[data_set][place] = value
-        elif places == list(range(len(values))) and len(values) >= self._least(data_set):
+        elif places == list(range(len(values))) and len(values) >= _LEAST_MEMBERS[data_set]:
             self._members[data_set] = values
             if data_set == logical_nodes.ANSWER_BLOCK.data_set:
                 return  # what it held before this connection answers nothing
@@ -263,24 +283,25 @@ class Association:
             return  # a change that came before the interrogation's reply
         if data_set == logical_nodes.STATUS_BLOCK.data_set:
             self._on_status(self._members[data_set], bool(places) and places[0] < _SCHEDULES)
+        elif data_set == logical_nodes.OFFER_BLOCK.data_set:
+            self._on_offer(self._members[data_set])
         elif len(logical_nodes.ANSWER) - 1 in places:
             self._on_answer(*self._members[data_set])
-
-    @staticmethod
-    def _least(data_set: str) -> int:
-        return (
-            len(logical_nodes.ANSWER)
-            if data_set == logical_nodes.ANSWER_BLOCK.data_set
-            else len(logical_nodes.STATUS) - 1
-        )
 
     def _on_status(self, members: list[Any], new_schedule: bool) -> None:
         if new_schedule:
             self._schedule = read_schedule(members[:_SCHEDULES], self._spec.step_s)
         first = self.status is None
-        self.status = read_status(members[_SCHEDULES:], self._schedule)
+        self.status = replace(read_status(members[_SCHEDULES:], self._schedule), **self._offer)
         if first:
             self._on_change()
+
+    def _on_offer(self, members: list[Any]) -> None:
+        at, offer, error = read_offer(members)
+        self._offer = {"offer": offer, "forecast_error": error}
+        self.status = self.status and replace(self.status, **self._offer)
+        self._offered_at = at
+        self._on_change()
 
     def _on_answer(self, p_kw: Any, q_kvar: Any, remark: int, number: int) -> None:
         request = self._asked

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from functools import partial
 
+from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Question
 from gateway.errors import WorkError
 from gateway.iec61850.clients.association import Association, PendingRequest
@@ -83,12 +84,21 @@ class MmsLink:
         requests = self._send(questions, wait=True)
         return {name: request.answer for name, request in requests.items() if request.answer}
 
-    def broadcast(self, sequence: int, value: int, wait: bool = False) -> None:
-        """Send the balancing signal to all. A slow controller gets only the latest.
+    def await_offers(self, now: float, wait: bool = True) -> bool:
+        """Whether each controller in reach has reported at this time, by the deadline."""
+
+        def are_in() -> bool:
+            return all(each.has_offered(now) for each in self._associations.values())
+
+        with self._changed:
+            return self._changed.wait_for(are_in, self._deadline_s * wait)
+
+    def signal(self, sequence: int, messages: Mapping[str, Message], wait: bool = False) -> None:
+        """Send each its price or signal. A slow controller gets only the latest.
 
         With `wait`, return once each has confirmed it or the deadline has passed.
         """
-        self._send(dict.fromkeys(self._associations, (sequence, value)), wait)
+        self._send({name: (sequence, message) for name, message in messages.items()}, wait)
 
     def close(self) -> None:
         atexit.unregister(self.close)
@@ -99,7 +109,7 @@ class MmsLink:
             association.join(max(deadline - time.monotonic(), 0))
 
     def _send(
-        self, contents: Mapping[str, Question | tuple[int, int]], wait: bool
+        self, contents: Mapping[str, Question | tuple[int, Message]], wait: bool
     ) -> dict[str, PendingRequest]:
         if self._credentials:
             self._credentials.refresh()

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
@@ -34,7 +36,7 @@ class ControllerIed:
         address: Address,
         access: Access,
         on_question: Callable[[Question], None],
-        on_signal: Callable[[int, int], None],
+        on_signal: Callable[[int, Message], None],
         on_write: OnWrite,
     ) -> None:
         model = controller_model(spec)
@@ -69,7 +71,7 @@ class ControllerIed:
 
     def publish(self, status: Status, now: float) -> None:
         with self._lock:
-            self._server.show(self._view.values(status, now))
+            self._server.show(self._view.values(status, now) | offer_values(status, now))
 
     def publish_answer(self, answer: Answer) -> None:
         """One report carries both schedules and the round's number."""
@@ -102,9 +104,7 @@ class ControllerIed:
                 )
             self._on_question(question)
         elif path == rounds.SEQUENCE:
-            if (signal := session.written.get(rounds.SIGNAL)) is None:
-                raise ValueError(f"write {rounds.SIGNAL} first")
-            self._on_signal(value, signal)
+            self._on_signal(value, rounds.read_signal(session.written))
         return Verdict.STORED
 
     def _show_horizon(self, question: Question) -> None:

@@ -1,4 +1,4 @@
-"""A question and a balancing signal as MMS writes, and back.
+"""A question and a tick's price or signal as MMS writes, and back.
 
 A flexibility request uses the nodes of a round. Its limit, in kW, takes the place of the reactive
 prices in `NegDSCH4`, which no other module needs to know.
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ems.balancing.offer import Message, Price
 from ems.negotiation.messages import Ask, FlexibilityRequest, PriceQuestion, Question
 from gateway.iec61850.mapping.status import step_of
 from gateway.iec61850.mms import ber
@@ -19,9 +20,15 @@ TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
 ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
 PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
 SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
+END_PRICE = "NegGGIO1.EndPrc.setMag.f"
+PRICE, OFFER = "FastGGIO1.Price.setMag.f", "FastGGIO1.Subject.setVal"
+_IS_PRICE = 7
+"""In `SIGNAL`, after the values of one-bit balancing."""
 
-QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q)
-MMS_NAMES = {path: mms_name(path, "SP") for path in (*QUESTION, ROUND, SIGNAL, SEQUENCE)}
+QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
+MMS_NAMES = {
+    path: mms_name(path, "SP") for path in (*QUESTION, ROUND, SIGNAL, PRICE, OFFER, SEQUENCE)
+}
 
 _LIMIT = 2**31
 _LARGEST = 1e30
@@ -41,19 +48,33 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
         SUBJECT: ber.integer(question.subject),
         PENALTY_P: ber.real(question.penalty_p),
         PENALTY_Q: ber.real(question.penalty_q),
+        END_PRICE: ber.real(question.end_price),
         ROUND: ber.integer(question.round),
     }
 
 
-def signal_writes(sequence: int, value: int) -> dict[str, bytes]:
-    return {SIGNAL: ber.integer(value), SEQUENCE: ber.integer(sequence % _LIMIT)}
+def signal_writes(sequence: int, message: Message) -> dict[str, bytes]:
+    if isinstance(message, Price):
+        writes = {PRICE: ber.real(message.per_kwh), OFFER: ber.integer(message.offer)}
+        writes[SIGNAL] = ber.integer(_IS_PRICE)
+    else:
+        writes = {SIGNAL: ber.integer(message)}
+    return writes | {SEQUENCE: ber.integer(sequence % _LIMIT)}
+
+
+def read_signal(written: Mapping[str, Any]) -> Message:
+    """From what one connection has written. A value that was refused is None there."""
+    needed = (PRICE, OFFER) if written.get(SIGNAL) == _IS_PRICE else (SIGNAL,)
+    if lacking := [path for path in needed if written.get(path) is None]:
+        raise ValueError(f"write {' and '.join(lacking)} first")
+    return int(written[SIGNAL]) if SIGNAL in needed else Price(written[PRICE], written[OFFER])
 
 
 def checked(path: str, value: Any, length: int) -> Any:
     """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
-    if path in (PRICE_P, PRICE_Q):
-        value = np.asarray(value, dtype=float)
-        if not (abs(value) <= _LARGEST).all():
+    if path in (PRICE_P, PRICE_Q, END_PRICE, PRICE):
+        value = np.asarray(value, dtype=float) if path in (PRICE_P, PRICE_Q) else float(value)
+        if not np.all(abs(value) <= _LARGEST):
             raise ValueError("prices must be finite")
     elif path == TIMES:
         value = np.asarray(value, dtype=float)
@@ -71,7 +92,7 @@ def checked(path: str, value: Any, length: int) -> Any:
 
 def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
     """From what one connection has written. A value that was refused is None there."""
-    values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, **written}
+    values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, END_PRICE: 0.0, **written}
     if lacking := [path for path in QUESTION if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
@@ -79,6 +100,5 @@ def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -
     arrays = values[PRICE_P][:count].copy(), values[PRICE_Q][:count].copy()
     if values[ASK] == Ask.REQUEST:
         return FlexibilityRequest(*when, *arrays)
-    return PriceQuestion(
-        Ask(values[ASK]), *when, *arrays, values[PENALTY_P], values[PENALTY_Q], values[SUBJECT]
-    )
+    rest = (values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE))
+    return PriceQuestion(Ask(values[ASK]), *when, *arrays, *rest)

@@ -1,5 +1,6 @@
 """The data model of a controller and of the coordinator."""
 
+from ems.balancing.offer import BLOCKS
 from gateway.errors import InputError
 from gateway.iec61850.model import cdc
 from gateway.iec61850.model.cdc import Unit, analogue_setting, integer_setting, measured, status
@@ -40,12 +41,28 @@ _CHARGE = (Member("DSTO1.UseSocPct", "MX"),)
 STATUS = (*_SCHEDULES, *_HEALTH, *_POWER, *_CHARGE)
 """What the coordinator subscribes to. The last is there only for storage."""
 
+OFFER_VALUES = {
+    "OfrW": "Power now, in kW",
+    **{f"OfrW{n}": f"Edge {n} of the offer's blocks, in kW" for n in range(1, BLOCKS + 2)},
+    **{f"OfrPrc{n}": f"Price {n} of the offer's blocks" for n in range(1, 2 * BLOCKS + 1)},
+    "FcErr1": "Usual shortfall, as a share of the forecast",
+    "FcErr2": "Usual surplus that cannot be curtailed, as a share of the forecast",
+}
+OFFER = (
+    *(Member(f"FastGGIO1.{name}.mag.f", "MX") for name in OFFER_VALUES),
+    Member("FastGGIO1.OfrFlg.stVal", "ST"),
+    Member("FastGGIO1.OfrNum", "ST"),
+)
+
 _ON_EVENT = Trigger.dchg | Trigger.qchg | Trigger.gi
 ANSWER_BLOCK = ReportControlBlock(
     "CoordAnswer", "Answer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
 )
 STATUS_BLOCK = ReportControlBlock(
     "CoordStatus", "Status", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
+)
+OFFER_BLOCK = ReportControlBlock(
+    "CoordOffer", "Offer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
 )
 _OPERATORS = 4
 _OPERATOR_FIELDS = (
@@ -91,14 +108,20 @@ def controller_model(spec: ControllerSpec) -> Ied:
             integer_setting("Subject", "The earlier round whose answer to commit or keep"),
             analogue_setting("StiffP", "Stiffness for active power"),
             analogue_setting("StiffQ", "Stiffness for reactive power"),
+            analogue_setting("EndPrc", "What a kWh is worth after the horizon"),
             integer_setting("Round", "The round's number; writing it asks the question"),
             status("Answered", "INS", "INT32", "The round that NegDSCH1 and NegDSCH2 answer"),
             status("Remark", "INS", "INT32", "Flags on the answer; 1 is refused"),
         ),
         _node(
             "FastGGIO1",
-            "The signal that balances the site between plans",
-            integer_setting("Signal", "The signal"),
+            "The offer and the price that balance the site between plans",
+            *(measured(name, Unit(""), text) for name, text in OFFER_VALUES.items()),
+            status("OfrFlg", "INS", "INT32", "Flags: 1 there is an offer, 2 held, 4 a battery"),
+            status("OfrNum", "INS", "INT32", "The offer's number"),
+            integer_setting("Signal", "The signal; 7 says that it is the price"),
+            analogue_setting("Price", "This tick's price of a kWh"),
+            integer_setting("Subject", "The number of the offer that the price answers"),
             integer_setting("Sequence", "The tick's number; writing it sends the signal"),
         ),
     )
@@ -109,10 +132,11 @@ def controller_model(spec: ControllerSpec) -> Ied:
         (
             *public.data_sets,
             DataSet("Answer", ANSWER),
+            DataSet("Offer", OFFER),
             DataSet("Status", STATUS if has_storage(spec) else STATUS[:-1]),
         ),
-        # Reports leave in this order, so a commit's schedule is known before its answer is.
-        (*public.blocks, STATUS_BLOCK, ANSWER_BLOCK),
+        # Reports leave in this order, so a commit's schedule and offer come before its answer.
+        (*public.blocks, STATUS_BLOCK, OFFER_BLOCK, ANSWER_BLOCK),
     )
     return Ied(spec.ied_name, "controller", spec.name, (device,), length)
 

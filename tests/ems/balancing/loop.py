@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.balancing.balancer import Balancer, Target
-from ems.balancing.follower import Follower
+from ems.balancing.aimd.balancer import Balancer, Target
+from ems.balancing.aimd.follower import Follower
 from ems.balancing.settings import Balancing
 from ems.devices import KINDS
 from ems.devices.inputs import Moment

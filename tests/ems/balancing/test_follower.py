@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ems.balancing.follower import Follower
+from ems.balancing.aimd.follower import Follower
+from ems.balancing.aimd.signals import Signal
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import Signal
 from ems.devices import KINDS
 from ems.devices.inputs import Moment
 from tests.ems.balancing.loop import NOON, ZONE, Loop, Unit, battery

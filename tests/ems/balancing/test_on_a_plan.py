@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ems.balancing.signals import Signal
+from ems.balancing.aimd.signals import Signal
 from tests.ems.balancing.loop import STEP_S, Loop, Unit, battery
 
 

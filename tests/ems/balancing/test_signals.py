@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from ems.balancing.balancer import Balancer, Target
+from ems.balancing.aimd.balancer import Balancer, Target
+from ems.balancing.aimd.signals import Level, Signal
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import Level, Signal
 from tests.ems.balancing.loop import Loop, Unit, battery
 
 MOVES = st.lists(st.sampled_from([Signal.RAISE, Signal.LOWER, None]), max_size=60)

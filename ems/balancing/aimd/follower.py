@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ems.balancing.merit_order import Headroom, around_plan, pace, without_plan
+from ems.balancing.aimd.merit_order import Headroom, around_plan, pace, without_plan
+from ems.balancing.aimd.signals import HANDOVER_PERIODS, SMOOTHING_PERIODS, Level, Signal
 from ems.balancing.settings import Balancing
-from ems.balancing.signals import HANDOVER_PERIODS, SMOOTHING_PERIODS, Level, Signal
 from ems.devices.base import Device
 from ems.devices.inputs import Moment, State
 
@@ -46,21 +46,12 @@ class Follower:
             self._hands_over |= was_resting and self._level.unplanned
             self._heard = now
 
-    def new_plan(self) -> None:
-        """A fresh schedule is in force. What it takes over from a correction is eased in."""
-        self._hands_over = True
-
     def is_silent(self, now: float) -> bool:
         """No signal has come for so long that the correction is given up, or none ever came."""
         return abs(now - self._heard) > self._settings.hold_s(self._seconds)
 
-    def power(
-        self, base_kw: float | None, state: State, moment: Moment, price: float | None = None
-    ) -> float:
-        """The power to hold through this tick.
-
-        `base_kw` is what the schedule asks for, and `price` what it was agreed at, if there is one.
-        """
+    def power(self, base_kw: float | None, state: State, moment: Moment) -> float:
+        """The power to hold through this tick. `base_kw` is what a schedule asks for."""
         device = self._device
         self._notice_silence(moment.start)
         low, high = device.power_range(state, moment)
@@ -76,7 +67,7 @@ class Follower:
             self._handover_left = 0.0
         else:
             wanted = self._smoothed(
-                self._share(headroom, state, moment, price), headroom, natural_kw, moment
+                self._share(headroom, state, moment), headroom, natural_kw, moment
             )
         power_kw = min(max(wanted, low, headroom.low), high, headroom.high)
         correction_kw = 0.0 if wanted == headroom.base else power_kw - headroom.base
@@ -108,15 +99,12 @@ class Follower:
         self._last = _Tick(self._last.end, power_kw, correction_kw, natural_kw)
         self._handover_left = 0.0
 
-    def _share(
-        self, headroom: Headroom, state: State, moment: Moment, price: float | None
-    ) -> float:
+    def _share(self, headroom: Headroom, state: State, moment: Moment) -> float:
         level, by_cost = self._level, self._settings.variant == "cost"
         if level.unplanned:
             size_kw = self._size_kw if by_cost else None
             return without_plan(self._device, level.value, headroom, state, moment, size_kw)
-        price = price if by_cost else None
-        return around_plan(self._device, level.value, headroom, state, moment, price)
+        return around_plan(self._device, level.value, headroom, state, moment)
 
     def _smoothed(
         self, wanted: float, headroom: Headroom, natural_kw: float, moment: Moment
@@ -129,10 +117,6 @@ class Follower:
         else:
             held = headroom.base + last.correction_kw
         if self._hands_over:
-            if not self._level.unplanned:
-                # The plan may include the correction, which must not count twice. The rest is news.
-                least, most = sorted((wanted, wanted - last.correction_kw))
-                held = min(max(held, least), most)
             self._handover_kw, self._handover_left = held - wanted, 1.0
         self._handover_left = max(self._handover_left - periods / HANDOVER_PERIODS, 0.0)
         wanted += self._handover_kw * self._handover_left

@@ -35,7 +35,7 @@ MERIT_ORDER = 2**15
 SMOOTHING_PERIODS = 2.0
 """The time constant with which a follower's power takes up a move."""
 HANDOVER_PERIODS = 30
-"""How long it takes to ease a new plan in, while a correction is under way."""
+"""How long it takes to ease a device from its own control into the merit order."""
 
 _DIGITS = 12
 _GRAIN = 20

@@ -7,7 +7,7 @@ grows for as long as the error stays on one side, and is cut at each overshoot.
 
 import math
 
-from ems.balancing.signals import Level
+from ems.balancing.aimd.signals import Level
 
 _LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1400, 6000, 200_000
 """In levels, for an error as large as the site."""
@@ -19,7 +19,7 @@ _NEAR, _CALM = 1000, 10
 _UNSEEN_PERIODS = 0.75
 """A move takes about this long to show at the meter."""
 
-_LOOKAHEAD_PERIODS, _UNPLANNED_LOOKAHEAD_PERIODS = 2.5, 4.5
+_LOOKAHEAD_PERIODS = 4.5
 """The error that counts is the one that its trend leads to, since the followers move gradually."""
 _RAMP_LOOKAHEAD_PERIODS = 15
 """A ramp goes on until the level has come all the way back to it, so the level turns early."""
@@ -45,15 +45,13 @@ class FeedbackLaw:
     ) -> int:
         """1 to raise, -1 to lower or 0 to hold."""
         self._watch(level, exchange, periods)
-        lookahead = _UNPLANNED_LOOKAHEAD_PERIODS if level.unplanned else _LOOKAHEAD_PERIODS
+        lookahead = _LOOKAHEAD_PERIODS
         if self._steady_periods > _STEADY_PERIODS:
             lookahead = _RAMP_LOOKAHEAD_PERIODS
         error = exchange - goal + lookahead * self._trend
         if max(abs(error), abs(exchange - goal)) <= _CALM * tolerance:
             self._balanced_at = level.value
         if abs(error) <= tolerance:
-            if abs(exchange - goal) <= tolerance and not level.unplanned:
-                self._last_side = 0  # On a plan, balance lasts: the next error is no overshoot.
             return 0
         side = 1 if error > 0 else -1
         gain = self._gain / _CUT if side == -self._last_side else self._gain * _GROWTH**periods

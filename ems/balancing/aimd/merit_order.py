@@ -12,7 +12,7 @@ What the plan itself sheds, dumps or curtails is taken back at the very start of
 import math
 from typing import NamedTuple
 
-from ems.balancing.signals import MERIT_ORDER, TIER
+from ems.balancing.aimd.signals import MERIT_ORDER, TIER
 from ems.devices.base import Device
 from ems.devices.capabilities import Priority
 from ems.devices.inputs import Moment, State
@@ -26,8 +26,6 @@ _SPANS: dict[Priority, tuple[float, float]] = {
     Priority.LAST_RESORT: (3, 4),
 }
 """The tiers over which a device of each priority goes from its plan to its limit."""
-_NARROWEST = 1 / 4
-"""The least part of a tier over which a device moves, however flat its cost."""
 
 _CHEAPEST_PER_KWH = 1e-3
 _COST_SPAN = 16.0
@@ -52,15 +50,12 @@ def around_plan(
     headroom: Headroom,
     state: State,
     moment: Moment,
-    price: float | None,
 ) -> float:
-    """With a price, devices on one tier move in the order of their marginal costs."""
+    """Devices on one tier each use the same share of their headroom."""
     end = headroom.high if level > 0 else headroom.low
     if not level or end == headroom.base:
         return headroom.base
     first, last = _SPANS[device.balancing_priority(level > 0, state, moment)]
-    if price is not None and last - first == 1:
-        first, last = _place_by_cost(device, first, headroom.base, end, moment, price)
     return headroom.base + (end - headroom.base) * _share(abs(level) / TIER, first, last)
 
 
@@ -76,9 +71,9 @@ def without_plan(
     progress = min(max((level - TIER) / MERIT_ORDER, 0.0), 1.0)
     if device.role not in ("source", "generator"):
         level -= round(progress * MERIT_ORDER)
-        return around_plan(device, level, headroom, state, moment, None)
+        return around_plan(device, level, headroom, state, moment)
     if _is_free(device, moment):
-        return around_plan(device, min(level, 0), headroom, state, moment, None)
+        return around_plan(device, min(level, 0), headroom, state, moment)
     if size_kw is None:
         wanted = math.sinh(progress * _COST_SPAN)  # The same scale, read in kW.
     else:
@@ -101,19 +96,6 @@ def pace(device: Device, level: int, kw: float, moment: Moment, size_kw: float) 
         return math.inf
     progress = math.asinh((cost + rise * kw) / _CHEAPEST_PER_KWH) / _COST_SPAN
     return abs(level - TIER - progress * MERIT_ORDER) / _FULL_PACE
-
-
-def _place_by_cost(
-    device: Device, tier: float, base: float, end: float, moment: Moment, price: float
-) -> tuple[float, float]:
-    """The part of its tier over which it moves: the further its cost from the price, the later."""
-    cost, rise = device.marginal_cost_curve(moment)
-    if not (cost or rise):
-        return tier, tier + 1
-    scale = max(abs(price), _CHEAPEST_PER_KWH)
-    gaps = (max(math.copysign(1, end - base) * (cost + rise * kw - price), 0) for kw in (base, end))
-    first, last = ((1 - _NARROWEST) * gap / (gap + scale) for gap in gaps)
-    return tier + first, tier + max(last, first + _NARROWEST)
 
 
 def _is_free(device: Device, moment: Moment) -> bool:

@@ -1,0 +1,99 @@
+"""A controller's side of balancing by price: it makes offers, and turns a price into power."""
+
+import math
+import threading
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+from ems.balancing.offer import Offer, Price
+from ems.balancing.offer_curve import Terms, offer_curve
+from ems.balancing.settings import Balancing
+from ems.balancing.tracking import Ceiling, Tracking
+from ems.devices.base import Device
+from ems.devices.inputs import Moment, State
+
+_KEPT_OFFERS = 8
+_LAST_NUMBER = 2**31 - 1
+_SUSTAINED_PERIODS = 10
+"""It offers only what it can keep up for this long, so others take over before it stops."""
+
+
+class _Bid(NamedTuple):
+    offer: Offer
+    base_kw: float
+    offset_kw: float = 0.0
+    ceiling: Ceiling | None = None
+    without_ceiling: Offer | None = None
+
+
+class Bidder:
+    """Makes one device's offers, and remembers the last few until their price comes."""
+
+    def __init__(self, device: Device, size_kw: float, settings: Balancing) -> None:
+        self._device, self._settings = device, settings
+        self.tracking = Tracking(size_kw, settings)
+        self._bids: deque[_Bid] = deque(maxlen=_KEPT_OFFERS)
+        self._lock = threading.Lock()  # A commit renews the offer from another thread.
+        self._number, self._heard = 0, -math.inf
+        self._order: tuple[float, float] | None = None
+
+    def fixed(self, p_kw: float) -> Offer:
+        """For a device that cannot be driven."""
+        return Offer.fixed(self._next_number(), p_kw)
+
+    def offer(
+        self, terms: Terms, base_kw: float, p_kw: float, is_held: bool, state: State, moment: Moment
+    ) -> Offer:
+        """`base_kw` is what the plan asks for now, and `p_kw` is the reading."""
+        device, number = self._device, self._next_number()
+        low, high = device.power_range(state, moment)
+        base_kw = min(max(base_kw, low), high)
+        longer = replace(moment, seconds=_SUSTAINED_PERIODS * self._settings.period_s)
+        least, most = device.power_range(state, longer)
+        low, high = min(max(low, least), base_kw), max(min(high, most), base_kw)
+
+        def between(*powers_kw: float) -> Offer:
+            powers = powers_kw[0], powers_kw[1], powers_kw[2]
+            edges, prices = offer_curve(device, terms, powers, state, moment)
+            return Offer(number, p_kw, edges, prices, is_held, device.soc_limits is not None)
+
+        offset_kw, ceiling = self.tracking.offset_kw, self.tracking.ceiling
+        if ceiling:
+            nearer = min if ceiling.way > 0 else max
+            offer = between(*(nearer(kw, ceiling.kw) for kw in (low, base_kw, high)))
+            bid = _Bid(offer, base_kw, 0.0, ceiling, between(low, base_kw, high))
+        else:
+            bid = _Bid(between(low, base_kw, high), base_kw, offset_kw)
+            if offset_kw:
+                edges = tuple(edge + offset_kw for edge in bid.offer.edges_kw)
+                bid = bid._replace(offer=replace(bid.offer, edges_kw=edges))
+        with self._lock:
+            self._bids.append(bid)
+        return bid.offer
+
+    def hear(self, price: Price, now: float) -> None:
+        """A price for an offer that it no longer knows is no heartbeat."""
+        with self._lock:
+            bid = next((bid for bid in self._bids if bid.offer.number == price.offer), None)
+        if bid is None or not math.isfinite(price.per_kwh):
+            return
+        kw = bid.offer.kw_at(price.per_kwh) - bid.offset_kw
+        if (ceiling := bid.ceiling) and bid.without_ceiling and kw == ceiling.kw:
+            least, most = sorted((kw, ceiling.probe_kw))
+            kw = min(max(bid.without_ceiling.kw_at(price.per_kwh), least), most)
+        self._order, self._heard = (kw, bid.base_kw), now
+
+    def rest(self) -> None:
+        self._order = None
+
+    def order(self, now: float, seconds: float) -> tuple[float, float] | None:
+        """The power that the last price asked for, and what the plan did. None after a silence."""
+        if abs(now - self._heard) > self._settings.hold_s(seconds):
+            self._order = None
+        return self._order
+
+    def _next_number(self) -> int:
+        with self._lock:
+            self._number = self._number % _LAST_NUMBER + 1
+            return self._number

@@ -1,0 +1,104 @@
+"""The coordinator's side of balancing by price. It sees offers, and never a device's model."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from ems.balancing.clearing import Market
+from ems.balancing.exchange_estimate import ExchangeEstimate
+from ems.balancing.grid_offer import GridTerms, grid_blocks
+from ems.balancing.limit_band import LimitBand, Limits
+from ems.balancing.offer import Offer, Price
+from ems.balancing.settings import Balancing
+from ems.balancing.voltage_support import NetworkState, support_voltage
+
+_LEAST_MOVE = 2e-4
+"""As a share of all that is on offer. The meter's noise raises it."""
+_SAME = 1e-6
+
+
+class Dispatcher:
+    """Clears each tick's offers against the meter. A tick is `observe`, and then `prices`."""
+
+    def __init__(self, settings: Balancing) -> None:
+        self._settings = settings
+        self.estimate, self._band = ExchangeEstimate(settings), LimitBand(settings)
+        self._ordered_kw: dict[str, float] = {}
+        self._metered_kw: float | None = None
+        self._blind_s = 0.0
+        self._discharging = True
+        self.has_given_up = False
+        """The meter has been silent for too long, so the devices should follow their plans."""
+        self.at_rest = False
+        """The last price moved nothing, so a study may take long ticks."""
+
+    def observe(
+        self, now: float, seconds: float, metered_kw: float | None, offers: Mapping[str, Offer]
+    ) -> None:
+        self._metered_kw = metered_kw
+        self._blind_s = self._blind_s + seconds if metered_kw is None else 0.0
+        self.has_given_up = self._blind_s > self._settings.hold_s(seconds)
+        self.estimate.update(now, metered_kw, offers, self._ordered_kw)
+        if self.has_given_up:
+            self.estimate.forget()
+
+    def prices(
+        self,
+        now: float,
+        offers: Mapping[str, Offer],
+        limits: Limits,
+        terms: GridTerms,
+        markups: Mapping[str, float],
+        network: NetworkState | None = None,
+    ) -> dict[str, Price]:
+        """By device, or none with no reading to go by. `markups` are the plan's, by device."""
+        low_kw, high_kw = self._band.band(now, self._metered_kw, limits)
+        if (exchange_kw := self.estimate.kw) is None or not offers:
+            self._ordered_kw, self.at_rest = {}, self.has_given_up or not offers
+            return {}
+        listed = list(offers.values())
+        demand_kw = exchange_kw + sum(offer.p_kw for offer in listed)
+        ample_kw = 1 + abs(demand_kw) + sum(max(map(abs, offer.edges_kw)) for offer in listed)
+        low_kw, high_kw = (min(max(kw, -ample_kw), ample_kw) for kw in (low_kw, high_kw))
+        grid = grid_blocks(terms, low_kw, high_kw, (-limits.export_kw, limits.import_kw))
+        clear = partial(
+            Market(listed, grid, demand_kw - low_kw).clear, discharging=self._discharging
+        )
+        marked = np.array([markups.get(name, 0.0) for name in offers])
+        cleared, marked = (
+            support_voltage(network, clear, marked) if network else (clear(marked), marked)
+        )
+        wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
+        if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
+            self._discharging = stored_kw > 0
+        self._ordered_kw = self._steadied(offers, wanted)
+        prices = {}
+        for (name, offer), price in zip(
+            offers.items(), (cleared.price + marked).tolist(), strict=True
+        ):
+            kw = self._ordered_kw[name]
+            is_exact = abs(offer.kw_at(price) - kw) <= _SAME * _span_kw(offer)
+            prices[name] = Price(price if is_exact else offer.price_for(kw), offer.number)
+        return prices
+
+    def _steadied(
+        self, offers: Mapping[str, Offer], wanted: Mapping[str, float]
+    ) -> dict[str, float]:
+        """A move within the noise is not made, unless it ends at the plan or at a limit."""
+        whole_kw = sum(map(_span_kw, offers.values()))
+        share = max(_LEAST_MOVE, self.estimate.noise_kw / whole_kw if whole_kw else 0.0)
+        ordered, self.at_rest = {}, self.estimate.doubt_kw <= share * whole_kw + _SAME
+        for name, offer in offers.items():
+            kw, span_kw, edges = wanted[name], _span_kw(offer), offer.edges_kw
+            last_kw = self._ordered_kw.get(name, np.inf)
+            is_small = abs(kw - last_kw) <= share * span_kw + _SAME
+            is_at_edge = any(abs(kw - edge) <= _SAME * span_kw for edge in edges)
+            keeps = is_small and not is_at_edge and edges[0] <= last_kw <= edges[-1]
+            ordered[name] = last_kw if keeps else kw
+            self.at_rest &= is_small or not span_kw or (not offer.is_held and kw == offer.p_kw)
+        return ordered
+
+
+def _span_kw(offer: Offer) -> float:
+    return offer.edges_kw[-1] - offer.edges_kw[0]

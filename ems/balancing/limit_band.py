@@ -1,0 +1,52 @@
+"""The band in which the exchange must lie."""
+
+import math
+from dataclasses import dataclass
+
+from ems.balancing.settings import Balancing
+
+_LONGEST_TICK_S = 90.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The grid's limits in the current step, infinite where there is none. Import is positive."""
+
+    step_end: float
+    import_kw: float
+    export_kw: float
+    islanded: bool
+
+
+class LimitBand:
+    """A limit counts at every instant, and in the mean of each step.
+
+    So energy that went over it is made up before the step ends.
+    """
+
+    def __init__(self, settings: Balancing) -> None:
+        self._settings = settings
+        self._step_end = self._counted_until = math.nan
+        self._over_import_kws = self._over_export_kws = 0.0
+
+    def band(self, now: float, metered_kw: float | None, limits: Limits) -> tuple[float, float]:
+        """The least and the most import. The reading is for the tick that ends now."""
+        self._count(now, metered_kw, limits)
+        if limits.islanded:
+            return 0.0, 0.0
+        left_s = max((self._step_end - now) / 2, 10 * self._settings.period_s)
+        low = max(self._over_export_kws, 0.0) / left_s - limits.export_kw
+        high = limits.import_kw - max(self._over_import_kws, 0.0) / left_s
+        # Making up for one limit never breaks the other.
+        low, high = min(low, limits.import_kw), max(high, -limits.export_kw)
+        return min(low, high), max(low, high)
+
+    def _count(self, now: float, metered_kw: float | None, limits: Limits) -> None:
+        seconds, self._counted_until = now - self._counted_until, now
+        is_same_step = math.isclose(limits.step_end, self._step_end, rel_tol=0, abs_tol=1e-3)
+        if not is_same_step or limits.islanded:
+            self._step_end = limits.step_end
+            self._over_import_kws = self._over_export_kws = 0.0
+        elif metered_kw is not None and 0 < seconds <= _LONGEST_TICK_S:
+            self._over_import_kws += (metered_kw - limits.import_kw) * seconds
+            self._over_export_kws += (-metered_kw - limits.export_kw) * seconds

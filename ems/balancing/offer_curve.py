@@ -1,0 +1,110 @@
+"""From a device's costs and its plan to the blocks of its offer.
+
+The curve passes through the plan: at the agreed price, a device delivers its scheduled power. So the
+plan's reasons hold between plans too, even those that a marginal cost leaves out, such as a ramp.
+
+Where prices tie, devices are ranked in tie margins from that price. The grid's ranks are 1 and 3:
+
+    0   storage goes further than planned, and curtailing, shedding or dumping is taken back
+    2   storage does less than planned
+    4   generators, dump loads
+    5   curtailing, shedding
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+from ems.balancing.offer import BLOCKS, DEAREST_COST, FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
+from ems.devices.base import Device
+from ems.devices.capabilities import Priority, ValuesEnergy
+from ems.devices.inputs import Moment, State
+
+_RANKS = {
+    Priority.RESTORE: 0,
+    Priority.STOP_DUMPING: 0,
+    Priority.DISPATCH: 4,
+    Priority.SHIFT: 4,
+    Priority.CURTAIL: 5,
+}
+_UNPRICED_RANKS = {Priority.DISPATCH: 0, Priority.SHIFT: 15, Priority.CURTAIL: 100}
+"""For a kind with no marginal cost. Fifty margins make up the plan's usual price."""
+_STORAGE_FURTHER, _STORAGE_LESS = 0, 2
+_CLEAR, _WIDTH = 0.1, 0.7
+"""In tie margins. A block spans some prices, so that one number can say how much of it is taken."""
+_LEAST_WIDTH = 1e-3
+"""As a share of the price, which travels as a 32-bit float."""
+_TIERS = {Priority.SHIFT: 1, Priority.CURTAIL: 2, Priority.LAST_RESORT: 3}
+
+
+class Terms(NamedTuple):
+    """What a device's plan says about this step. With no `price`, it moves for limits alone."""
+
+    price: float | None = None
+    tie_margin: float = LEAST_TIE_MARGIN
+    energy_value: tuple[float, float] | None = None
+    """Of a kWh more, and of one less."""
+    weight: float = 1.0
+    is_anchored: bool = True
+    """False for sun or demand that is given up at one flat price: its plan adds nothing to that."""
+    follows_plan: bool = False
+    """Only what loses no energy and no service may move to hold the planned exchange."""
+
+
+def offer_curve(
+    device: Device,
+    terms: Terms,
+    powers_kw: tuple[float, float, float],
+    state: State,
+    moment: Moment,
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The edges and prices for the least, the planned and the most power."""
+    low, base, high = powers_kw
+    edges = sorted((low, base, min(max(0.0, low), high), high))
+    prices: list[float] = []
+    for block in pairwise(edges):
+        if block[1] > block[0]:
+            prices += _block_prices(device, terms, block, block[0] >= base, state, moment)
+        else:
+            prices += [math.nan] * 2
+    last = next((price for price in prices if not math.isnan(price)), 0.0)
+    for start in range(0, 2 * BLOCKS, 2):
+        first, end = (last, last) if math.isnan(prices[start]) else prices[start : start + 2]
+        shift = max(last - first, 0.0)
+        prices[start : start + 2] = first + shift, (last := end + shift)
+    return tuple(edges), tuple(prices)
+
+
+def _block_prices(
+    device: Device,
+    terms: Terms,
+    block: tuple[float, float],
+    raising: bool,
+    state: State,
+    moment: Moment,
+) -> list[float]:
+    way, priority = 1 if raising else -1, device.balancing_priority(raising, state, moment)
+    tier, plan_price, margin = _TIERS.get(priority), terms.price, terms.tie_margin
+    if tier and (plan_price is None or terms.follows_plan or priority is Priority.LAST_RESORT):
+        return sorted(way * FOR_LIMITS_ONLY * (tier + part) for part in (0, 0.9))
+    if plan_price is None:
+        first = 0.5 if priority is Priority.DISPATCH else 0.0
+        return sorted(way * DEAREST_COST * (1 + first + part) for part in (0, 0.4))
+
+    rank, curve = _RANKS[priority], None
+    if terms.energy_value and isinstance(device, ValuesEnergy):
+        discharging = block[1] > 0
+        rank = _STORAGE_FURTHER if discharging == raising else _STORAGE_LESS
+        curve = device.delivery_cost(terms.energy_value[raising], discharging)
+    elif device.has_marginal_cost:
+        curve = device.marginal_cost_curve(moment)
+    else:
+        rank = _UNPRICED_RANKS.get(priority, 0)
+
+    gaps = []
+    for kw in block if raising else block[::-1]:
+        gap = way * (terms.weight * (curve[0] + curve[1] * kw) - plan_price) if curve else 0.0
+        gaps.append(min(max(gap, 0.0) if terms.is_anchored else gap, DEAREST_COST))
+    near = gaps[0] + (rank + _CLEAR) * margin
+    width = max(_WIDTH * margin, _LEAST_WIDTH * abs(plan_price + way * near))
+    return sorted(plan_price + way * gap for gap in (near, near + width + gaps[1] - gaps[0]))

@@ -1,0 +1,77 @@
+"""Locational prices between plans: they keep a move from taking a voltage past its limits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ems.balancing.clearing import Cleared
+from ems.balancing.offer import FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
+from ems.horizon import Array
+from ems.network.feeder import Complex, Feeder
+
+_TOLERANCE_PU = 3e-4
+"""A little more than a plan's, so that following the plan needs no support."""
+_MOST_BUSES = 3
+_HALVINGS = 26
+_WIDEST = math.asinh(10 * FOR_LIMITS_ONLY / LEAST_TIE_MARGIN)
+
+
+@dataclass(frozen=True)
+class NetworkState:
+    """The network as the coordinator's model has it now. Offers are in the dispatcher's order."""
+
+    feeder: Feeder
+    buses: list[int]
+    """Of the offers."""
+    rest_kva: Complex
+    """By bus: all but the offers' active power."""
+    planned_kw: Array
+
+    def voltage_pu(self, kw: Array) -> Array:
+        delivered = self.rest_kva + np.bincount(self.buses, kw, len(self.rest_kva))
+        return self.feeder.sweep(delivered[:, None]).voltage_pu[:, 0]
+
+
+def support_voltage(
+    network: NetworkState, clear: Callable[[Array], Cleared], markups: Array
+) -> tuple[Cleared, Array]:
+    """Clear, and then mark prices up or down around each bus that is outside its limits.
+
+    Gives the markups too. A voltage that the plan itself leaves outside is only kept from worsening.
+    """
+    assert network.feeder.network is not None
+    cleared, (lowest, highest) = clear(markups), network.feeder.network.voltage_limits_pu
+    volts = network.voltage_pu(cleared.kw)
+    if lowest - _TOLERANCE_PU <= volts[1:].min() and volts[1:].max() <= highest + _TOLERANCE_PU:
+        return cleared, markups
+    planned = network.voltage_pu(network.planned_kw)
+    low = np.minimum(planned, lowest) - _TOLERANCE_PU
+    high = np.maximum(planned, highest) + _TOLERANCE_PU
+    for _ in range(_MOST_BUSES):
+        excess = volts - np.clip(volts, low, high)
+        bus = int(np.abs(excess).argmax())
+        if abs(excess[bus]) < _TOLERANCE_PU / 10:
+            break
+        by_bus = network.feeder.sensitivity(bus)
+        relief = -np.sign(excess[bus]) * by_bus[network.buses] / max(by_bus[bus], 1e-300)
+        needed_kw = abs(excess[bus]) / max(by_bus[bus], 1e-300)
+        markups = markups + relief * _least_markup(clear, markups, relief, cleared.kw, needed_kw)
+        cleared = clear(markups)
+        volts = network.voltage_pu(cleared.kw)
+    return cleared, markups
+
+
+def _least_markup(
+    clear: Callable[[Array], Cleared], markups: Array, relief: Array, kw: Array, needed_kw: float
+) -> float:
+    """By bisection, on a scale that spans tie margins and last resorts alike."""
+    too_little, enough = 0.0, _WIDEST
+    for _ in range(_HALVINGS):
+        middle = (too_little + enough) / 2
+        moved_kw = clear(markups + relief * LEAST_TIE_MARGIN * math.sinh(middle)).kw - kw
+        too_little, enough = (
+            (too_little, middle) if relief @ moved_kw >= needed_kw else (middle, enough)
+        )
+    return LEAST_TIE_MARGIN * math.sinh(enough)

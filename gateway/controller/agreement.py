@@ -1,0 +1,69 @@
+"""A schedule in force, with what its controller alone knows about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ems.balancing.offer import DEAREST_COST, tie_margin
+from ems.devices.capabilities import ValuesEnergy
+from ems.devices.inputs import Outlook
+from ems.horizon import Array
+from gateway.site import OwnedDevice
+from gateway.state.status import Schedule
+
+_NEGLIGIBLE_SHARE = 2e-3
+_FREE_MARGINS = 5
+"""A price that is negative by less than this many tie margins is zero, with a negotiation's noise."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The schedule that a controller has committed to."""
+
+    schedule: Schedule
+    given_up_kw: Array
+    """How much of its forecast sun, wind or demand the device agreed to go without."""
+    price: Array
+    tie_margin: float
+    energy_value: Array | None = None
+    """By step: the worth of a kWh more in the device, and the cost of one less."""
+
+    @classmethod
+    def of(
+        cls, device: OwnedDevice, weight: float, schedule: Schedule, outlook: Outlook | None
+    ) -> Self:
+        """The schedule must come from this outlook."""
+        model, given_up_kw, value = device.model, np.zeros_like(schedule.p_kw), None
+        price, margin = _prices(schedule)
+        if outlook and (key := device.flow_key):
+            expected = np.minimum(outlook.series[key], model.rating_kva or np.inf)
+            given_up_kw = expected - np.abs(schedule.p_kw)
+            least_kw = _NEGLIGIBLE_SHARE * (device.limits.max_kw - device.limits.min_kw)
+            given_up_kw[given_up_kw < least_kw] = 0.0
+        if outlook and weight and isinstance(model, ValuesEnergy):
+            value = np.column_stack(model.energy_value(schedule.p_kw, price / weight, outlook))
+            value = value.clip(-DEAREST_COST, DEAREST_COST)
+        return cls(schedule, given_up_kw, price, margin, value)
+
+    def to_json(self) -> dict[str, object]:
+        stored = {"given_up_kw": self.given_up_kw.round(6).tolist(), **self.schedule.to_json()}
+        if self.energy_value is not None:
+            stored["energy_value"] = self.energy_value.round(6).tolist()
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Raises KeyError, TypeError or ValueError on anything but a whole agreement."""
+        schedule, value = Schedule.from_json(stored), None
+        steps = len(schedule.p_kw)
+        given_up_kw = np.array(stored["given_up_kw"], dtype=float).reshape(steps)
+        if "energy_value" in stored:
+            value = np.asarray_chkfinite(stored["energy_value"], dtype=float).reshape(steps, 2)
+        return cls(schedule, given_up_kw, *_prices(schedule), value)
+
+
+def _prices(schedule: Schedule) -> tuple[Array, float]:
+    price, margin = schedule.price_p, tie_margin(schedule.price_p)
+    return np.where(price > -_FREE_MARGINS * margin, price.clip(min=0), price), margin

@@ -1,0 +1,165 @@
+"""The coordinator's balancing: from the meter, the offers and the plan to each tick's messages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ems.balancing.aimd.balancer import Balancer
+from ems.balancing.aimd.signals import Signal
+from ems.balancing.dispatcher import Dispatcher
+from ems.balancing.grid_offer import FOLLOWING, GridTerms
+from ems.balancing.limit_band import Limits
+from ems.balancing.offer import Message, Offer, tie_margin
+from ems.balancing.voltage_support import NetworkState
+from ems.grid.outlook import GridOutlook
+from ems.network.feeder import Feeder
+from ems.network.limits import power_tolerance_kw
+from ems.plan import Plan
+from gateway.coordinator.grid_inputs import limits_at, prices_at
+from gateway.coordinator.unmetered_load import UnmeteredLoad
+from gateway.measurement.quality import stale_after_s
+from gateway.site import Site
+from gateway.state.operator_settings import Settings
+from gateway.state.status import Status
+
+_OFF_TRACK = 0.9
+"""A plan whose price holds this share of the imbalance price expects to miss the commitment."""
+
+
+@dataclass(frozen=True)
+class InForce:
+    """The plan in force, with what it assumed and when it was made."""
+
+    plan: Plan
+    outlook: GridOutlook
+    since: float
+
+    @cached_property
+    def tie_margin(self) -> float:
+        return tie_margin(self.plan.price)
+
+    @cached_property
+    def tolerance_kw(self) -> float:
+        powers = np.array([*self.plan.p_kw.values(), self.outlook.unmetered_kw])
+        return 10 * power_tolerance_kw(powers)
+
+
+class RealTime:
+    """Balances by price where there are plans, and else by one bit."""
+
+    def __init__(self, site: Site, unmetered: UnmeteredLoad, planning: bool) -> None:
+        self._unmetered = unmetered
+        self._dispatcher = Dispatcher(site.balancing)
+        self._aimd = None if planning else Balancer(site.balancing, 0.0)
+        self._first_seen: dict[str, tuple[int, float]] = {}
+        self._metered_kw: float | None = None
+        self._tick_s = site.balancing.tick
+
+    def adopt(self, site: Site) -> None:
+        self._site = site
+        self._feeder = Feeder(site.network, site.grid, {n: d.bus for n, d in site.devices.items()})
+        self._buses = dict(zip(site.devices, self._feeder.bus_of.tolist(), strict=True))
+        if self._aimd:
+            self._aimd.total_size_kw = sum(device.size_kw for device in site.devices.values())
+
+    @property
+    def at_rest(self) -> bool:
+        return not self._aimd and self._dispatcher.at_rest
+
+    def offers(self, now: float, devices: Mapping[str, Status | None]) -> dict[str, Offer]:
+        """Those that are current. A controller that hangs keeps its connection and its last offer."""
+        offers, stale_s = {}, stale_after_s(self._site.balancing.tick)
+        for name, status in devices.items():
+            if status and (offer := status.offer) and name in self._buses:
+                number, since = self._first_seen.get(name, (None, now))
+                if number != offer.number:
+                    self._first_seen[name] = offer.number, (since := now)
+                if abs(now - since) < stale_s:
+                    offers[name] = offer
+        return offers
+
+    def observe(
+        self,
+        now: float,
+        seconds: float,
+        metered_kw: float | None,
+        offers: Mapping[str, Offer],
+        in_force: InForce | None,
+    ) -> None:
+        self._metered_kw, self._tick_s = metered_kw, seconds
+        if self._aimd:
+            return
+        self._dispatcher.observe(now, seconds, metered_kw, offers)
+        import_kw = None if metered_kw is None else self._dispatcher.estimate.kw
+        step = in_force.plan.horizon.step_at(now) if in_force else None
+        if in_force and step is not None and import_kw is not None:
+            import_kw -= float(in_force.plan.losses_kw[step])
+        self._unmetered.observe(now, seconds, import_kw, offers)
+
+    def messages(
+        self,
+        now: float,
+        devices: Mapping[str, Status | None],
+        settings: Settings,
+        islanded: bool,
+        in_force: InForce | None,
+    ) -> Mapping[str, Message]:
+        site = self._site
+        if self._aimd:
+            return dict.fromkeys(site.devices, self._aimd.update(self._tick_s, self._metered_kw))
+        limits = Limits(
+            site.step_start(now) + site.step_s, *limits_at(site, settings, now), islanded
+        )
+        buy, sell = (site.weights.purchase * price for price in prices_at(site, settings, now))
+        terms, markups = GridTerms(buy, sell), {}
+        if in_force and (step := in_force.plan.horizon.step_at(now)) is not None:
+            plan = in_force.plan
+            markups = {
+                name: float(one[step] - plan.price[step]) for name, one in plan.price_p.items()
+            }
+            if not in_force.outlook.islanded:
+                terms = self._planned_terms(in_force, step)
+        offers = self.offers(now, devices)
+        network = self._network(now, offers, devices) if site.network and offers else None
+        prices = self._dispatcher.prices(now, offers, limits, terms, markups, network)
+        is_unseen = self._metered_kw is None and not (site.meter or site.forming_meter or prices)
+        if self._dispatcher.has_given_up or is_unseen:
+            return dict.fromkeys(site.devices, int(Signal.REST))
+        return prices
+
+    def _planned_terms(self, in_force: InForce, step: int) -> GridTerms:
+        site, plan, outlook = self._site, in_force.plan, in_force.outlook
+        weight, price = site.weights.purchase, float(plan.price[step])
+        buy, sell = (weight * float(one[step]) for one in (outlook.buy_price, outlook.sell_price))
+        planned_kw, charge = float(plan.grid_p_kw[step]), outlook.imbalance_charge
+        premiums = 0.0, 0.0
+        if site.balancing.follow_plan:
+            premiums = FOLLOWING
+        elif site.commitment and charge and np.isfinite(charge.committed_kw[step]):
+            dear = weight * charge.price_per_kwh
+            excess = price - (buy if planned_kw > 0 else sell)
+            if not site.commitment.use_meter:
+                buy = sell = price
+            elif abs(excess) > _OFF_TRACK * dear:
+                premiums = (np.copysign(dear, excess),) * 2
+            else:
+                premiums = -dear, dear
+        margins = in_force.tie_margin, in_force.tolerance_kw
+        return GridTerms(buy, sell, planned_kw, price, *margins, premiums)
+
+    def _network(
+        self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]
+    ) -> NetworkState:
+        unmetered = self._unmetered.spread(np.array([self._unmetered.correction_kw]))
+        rest_kva, planned_kw = self._feeder.by_bus(unmetered, 1)[:, 0], []
+        for name, offer in offers.items():
+            status, p_kw, q_kvar = devices[name], offer.p_kw, 0.0
+            assert status is not None
+            if status.schedule and (step := status.schedule.step_at(now)) is not None:
+                p_kw, q_kvar = status.schedule.p_kw[step], status.schedule.q_kvar[step]
+            rest_kva[self._buses[name]] += 1j * status.values.get("q_kvar", q_kvar)
+            planned_kw.append(min(max(p_kw, offer.edges_kw[0]), offer.edges_kw[-1]))
+        buses = [self._buses[name] for name in offers]
+        return NetworkState(self._feeder, buses, rest_kva, np.array(planned_kw))

@@ -1,0 +1,103 @@
+"""The load that nobody meters: the grid's meter, less the devices that are accounted for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ems.balancing.offer import Offer
+from ems.horizon import Array, Horizon
+from ems.network.feeder import Complex
+from ems.quantity import Quantity
+from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
+from gateway.series import Series
+from gateway.site import Site
+from gateway.site.site import UnmeteredDevice
+from gateway.state.store import Store
+
+_DAY_S = 86400
+
+
+class UnmeteredLoad:
+    """Measures and forecasts the unmetered load, which is negative where unmetered sun outweighs it.
+
+    The controllers of unmetered devices go on answering with their typed series. So plans get a
+    correction: what is delivered beyond those answers, by device, or under None at the grid's bus.
+    """
+
+    def __init__(self, site: Site, store: Store, now: float) -> None:
+        self.site = site
+        self._forecast: LearntForecast | None = None
+        self._is_learnt = False
+        self.correction_kw = 0.0
+        """Just now."""
+        method = site.unmetered_forecast
+        if (site.meter or site.forming_meter) and method != "series":
+            typed = _TypedLoad(site.unmetered, now)
+            self._forecast = LearntForecast(
+                site, typed, Quantity.NET_DEMAND, "unmetered_kw", method, store, now
+            )
+
+    @property
+    def error_share(self) -> float:
+        return self._forecast.error_share if self._forecast else 0.0
+
+    def observe(
+        self, now: float, seconds: float, import_kw: float | None, offers: Mapping[str, Offer]
+    ) -> None:
+        """`import_kw` is without the lines' losses. A device with no offer is out of sight."""
+        if self._forecast is None:
+            return
+        if import_kw is None:
+            self._forecast.observe(now, seconds, None, False)
+            return
+        site = self.site
+        counted = [name for name in site.devices if name not in site.unmetered]
+        load_kw = import_kw + sum(offers[name].p_kw for name in counted if name in offers)
+        self.correction_kw = -import_kw - sum(offer.p_kw for offer in offers.values())
+        # The power of a device that is out of sight would be learnt as load.
+        is_whole = all(name in offers for name in counted)
+        self._forecast.observe(now, seconds, load_kw if is_whole else None, False)
+        self._is_learnt |= is_whole
+
+    def predict(self, horizon: Horizon, now: float) -> tuple[Array, Array]:
+        """The load, and the correction. Until there is a reading, the typed series stand."""
+        site = self.site
+        if self._forecast is None or not (self._is_learnt or self._forecast.has_history):
+            return np.zeros(horizon.steps), np.zeros(horizon.steps)
+        load_kw = predict_means(self._forecast, site, horizon, now)
+        typed = KnownForecast(_TypedLoad(site.unmetered, now))
+        return load_kw, predict_means(typed, site, horizon, now) - load_kw
+
+    def spread(self, correction_kw: Array) -> dict[str | None, Complex]:
+        """Over the unmetered devices, by their sizes and at their power factors."""
+        sizes = {name: self.site.devices[name].size_kw for name in self.site.unmetered}
+        shares: dict[str | None, complex] = {
+            name: size / sum(sizes.values()) * complex(1, self.site.unmetered[name].kvar_per_kw)
+            for name, size in sizes.items()
+        }
+        kva = correction_kw.astype(complex)
+        return {name: kva * share for name, share in shares.items()} or {None: kva}
+
+
+class _TypedLoad(Series):
+    """The unmetered devices' series as one load. A file of other dates stands in for yesterday."""
+
+    def __init__(self, devices: Mapping[str, UnmeteredDevice], now: float) -> None:
+        super().__init__(0.0)
+        self._devices, self._now = devices.values(), now
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        spans = [span for device in self._devices if (span := device.series.span)]
+        if not spans:
+            return None
+        first = max(span[0] for span in spans)
+        is_recent = min(span[1] for span in spans) > self._now - _DAY_S
+        return min(first if is_recent else self._now, self._now - _DAY_S), self._now
+
+    def means_extended(self, edges: Array) -> tuple[Array, None]:
+        taken = [-one.sign * one.series.means_extended(edges)[0].clip(0) for one in self._devices]
+        return sum(taken, np.zeros(len(edges) - 1)), None
+
+    def means(self, edges: Array) -> Array:
+        return self.means_extended(edges)[0]

@@ -1,0 +1,47 @@
+"""A controller's offer as values of `FastGGIO1`, and back."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+from ems.balancing.offer import BLOCKS, Offer
+from gateway.iec61850.mms import ber
+from gateway.iec61850.model.cdc import GOOD, INVALID
+from gateway.iec61850.model.logical_nodes import DER, OFFER_VALUES
+from gateway.state.status import Status
+
+_NODE = f"{DER}/FastGGIO1"
+_PRESENT, _HELD, _BATTERY = 1, 2, 4
+_NONE = Offer.fixed(0, 0.0)
+
+
+def offer_values(status: Status, now: float) -> dict[str, bytes]:
+    """The number's time is new in every tick, even with no offer."""
+    offer = status.offer or _NONE
+    numbers = (offer.p_kw, *offer.edges_kw, *offer.prices, *status.forecast_error)
+    flags = _PRESENT * (offer is not _NONE) | _HELD * offer.is_held | _BATTERY * offer.is_battery
+    values = {}
+    for name, number in zip(OFFER_VALUES, numbers, strict=True):
+        values[f"{_NODE}.{name}.mag.f"] = ber.real(number)
+        values[f"{_NODE}.{name}.q"] = GOOD if flags else INVALID
+    return values | {
+        f"{_NODE}.OfrFlg.stVal": ber.integer(flags),
+        f"{_NODE}.OfrFlg.q": GOOD,
+        f"{_NODE}.OfrNum.t": ber.time(now),
+        f"{_NODE}.OfrNum.q": GOOD,
+        f"{_NODE}.OfrNum.stVal": ber.integer(offer.number or -(int(now * 1000) % 2**31)),
+    }
+
+
+def read_offer(members: Sequence[Any]) -> tuple[float, Offer | None, tuple[float, float]]:
+    """Its time, the offer and the forecast's error. Raises ValueError if they make no sense."""
+    p_kw, *curve, short, surplus, flags, (number, _, at) = members
+    edges, prices = tuple(curve[: BLOCKS + 1]), tuple(curve[BLOCKS + 1 :])
+    is_rising = all(a <= b for values in (edges, prices) for a, b in pairwise(values))
+    if not (
+        is_rising and math.isfinite(p_kw + sum(curve)) and 0 <= short <= 1 and 0 <= surplus <= 1
+    ):
+        raise ValueError("its offer is not a rising curve of numbers")
+    offer = Offer(number, p_kw, edges, prices, bool(flags & _HELD), bool(flags & _BATTERY))
+    return float(at), offer if flags & _PRESENT else None, (short, surplus)
