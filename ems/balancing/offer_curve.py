@@ -11,7 +11,6 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
     5   curtailing, shedding
 """
 
-import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,10 +29,12 @@ _RANKS = {
 _UNPRICED_RANKS = {Priority.DISPATCH: 0, Priority.SHIFT: 15, Priority.CURTAIL: 100}
 """For a kind with no marginal cost. Fifty margins make up the plan's usual price."""
 _STORAGE_FURTHER, _STORAGE_LESS = 0, 2
-_CLEAR, _WIDTH = 0.1, 0.7
+_CLEAR, _WIDTH = 0.1, 0.4
 """In tie margins. A block spans some prices, so that one number can say how much of it is taken."""
 _LEAST_WIDTH = 1e-3
 """As a share of the price, which travels as a 32-bit float."""
+_IDLE_SHARE = 0.01
+"""Of its range. Less than this in a plan is the negotiation's noise, and no wish to trade."""
 _TIERS = {Priority.SHIFT: 1, Priority.CURTAIL: 2, Priority.LAST_RESORT: 3}
 
 
@@ -60,41 +61,45 @@ def offer_curve(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The edges and prices for the least, the planned and the most power."""
     low, base, high = powers_kw
-    edges = sorted((low, base, min(max(0.0, low), high), high))
-    prices: list[float] = []
-    for block in pairwise(edges):
-        if block[1] > block[0]:
-            prices += _block_prices(device, terms, block, block[0] >= base, state, moment)
-        else:
-            prices += [math.nan] * 2
-    last = next((price for price in prices if not math.isnan(price)), 0.0)
-    for start in range(0, 2 * BLOCKS, 2):
-        first, end = (last, last) if math.isnan(prices[start]) else prices[start : start + 2]
-        shift = max(last - first, 0.0)
-        prices[start : start + 2] = first + shift, (last := end + shift)
-    return tuple(edges), tuple(prices)
+    edges = sorted({low, base, min(max(0.0, low), high), high})
+    is_idle = abs(base) < _IDLE_SHARE * (high - low)
+    blocks, below = list(pairwise(edges)), edges.index(base)
+    sides = []
+    for way, outwards in (-1, blocks[:below][::-1]), (1, blocks[below:]):
+        gaps: list[float] = []
+        for block in outwards:
+            near, far = _gaps(device, terms, block, way > 0, is_idle, state, moment)
+            shift = max(gaps[-1] - near, 0.0) if gaps else 0.0
+            gaps += near + shift, far + shift
+        sides.append([(terms.price or 0.0) + way * gap for gap in gaps])
+    prices = sides[0][::-1] + sides[1]
+    # Empty blocks come last, so that every offer has the same shape.
+    spare = BLOCKS - len(blocks)
+    return (*edges, *[high] * spare), (*prices, *(prices[-1:] or [0.0]) * 2 * spare)
 
 
-def _block_prices(
+def _gaps(
     device: Device,
     terms: Terms,
     block: tuple[float, float],
     raising: bool,
+    is_idle: bool,
     state: State,
     moment: Moment,
-) -> list[float]:
+) -> tuple[float, float]:
+    """How far from the plan's price a block begins and ends, counted away from the plan."""
     way, priority = 1 if raising else -1, device.balancing_priority(raising, state, moment)
     tier, plan_price, margin = _TIERS.get(priority), terms.price, terms.tie_margin
     if tier and (plan_price is None or terms.follows_plan or priority is Priority.LAST_RESORT):
-        return sorted(way * FOR_LIMITS_ONLY * (tier + part) for part in (0, 0.9))
+        return FOR_LIMITS_ONLY * tier, FOR_LIMITS_ONLY * (tier + 0.9)
     if plan_price is None:
-        first = 0.5 if priority is Priority.DISPATCH else 0.0
-        return sorted(way * DEAREST_COST * (1 + first + part) for part in (0, 0.4))
+        first = 1.5 if priority is Priority.DISPATCH else 1.0
+        return DEAREST_COST * first, DEAREST_COST * (first + 0.4)
 
     rank, curve = _RANKS[priority], None
     if terms.energy_value and isinstance(device, ValuesEnergy):
         discharging = block[1] > 0
-        rank = _STORAGE_FURTHER if discharging == raising else _STORAGE_LESS
+        rank = _STORAGE_FURTHER if discharging == raising or is_idle else _STORAGE_LESS
         curve = device.delivery_cost(terms.energy_value[raising], discharging)
     elif device.has_marginal_cost:
         curve = device.marginal_cost_curve(moment)
@@ -107,4 +112,4 @@ def _block_prices(
         gaps.append(min(max(gap, 0.0) if terms.is_anchored else gap, DEAREST_COST))
     near = gaps[0] + (rank + _CLEAR) * margin
     width = max(_WIDTH * margin, _LEAST_WIDTH * abs(plan_price + way * near))
-    return sorted(plan_price + way * gap for gap in (near, near + width + gaps[1] - gaps[0]))
+    return near, near + width + gaps[1] - gaps[0]

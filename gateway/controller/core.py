@@ -140,7 +140,6 @@ class Controller:
         outlook = self.outlook and replace(self.outlook, end_price=end_price / (self._weight or 1))
         agreement = Agreement.of(self.device, self._weight, schedule, outlook)
         self._steering.put_in_force(agreement)
-        self._resumed_at = -math.inf
         self.participant.note_in_force(schedule.start, schedule.p_kw)
         if self._store.is_durable:
             self._store.put("schedule", {"kind": self._model.kind, **agreement.to_json()})

@@ -20,7 +20,7 @@ from gateway.results import Result, add_costs, frame, listed
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from sim_ieds.plant import Plant
-from sim_ieds.reporting.metrics import measure_run
+from sim_ieds.reporting.metrics import measure_run, planned_worth
 from sim_ieds.reporting.settlement import SettlementRecorder
 
 _SHOWN_STATE = ("soc", "temperature_c")
@@ -58,7 +58,7 @@ class Recorder:
         self._last: InForce | None = None
         self._rounds: list[int] = []
         self._converged = True
-        self._end_prices: list[float] = []
+        self._stored_worth: float | None = None
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
         self._steps_done = 0
@@ -98,7 +98,7 @@ class Recorder:
         self._last, plan = in_force, in_force.plan
         self._rounds.append(plan.rounds)
         self._converged &= plan.converged
-        self._end_prices.append(in_force.outlook.end_price)
+        self._stored_worth = planned_worth(controllers.values(), in_force.outlook)
         private = (f"{name} {text}" for name, one in controllers.items() for text in one.shortfalls)
         for warning in [*plan.warnings, *private]:
             self._warn(when, warning)
@@ -159,9 +159,10 @@ class Recorder:
         metrics["island_imbalance_kwh"] = (
             None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)
         )
-        metrics["stored_worth_per_kwh"] = (
-            None if metrics["stored_at_end_kwh"] is None else self._stored_worth(terms)
+        worth = (
+            max(tariff_end_price(terms), 0.0) if self._stored_worth is None else self._stored_worth
         )
+        metrics["stored_worth_per_kwh"] = None if metrics["stored_at_end_kwh"] is None else worth
         result["metrics"] = metrics
         result["cost"] = sum(result["costs"].values())
         if self._settlement:
@@ -226,12 +227,6 @@ class Recorder:
             extra = (float(means["hourly_cost"].sum()) - at_means) * hours
             result["devices"][name]["cost"] += extra
             costs["devices"] += extra
-
-    def _stored_worth(self, terms: GridOutlook) -> float:
-        """From the tariff, or on an island from the plans."""
-        if terms.islanded and self._end_prices:
-            return float(np.mean(self._end_prices))
-        return max(tariff_end_price(terms), 0.0)
 
     def _charge_true_shortfalls(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
         """A vehicle's model counts whole steps, and would blame a visit that is not over."""
