@@ -19,9 +19,9 @@ class ExchangeEstimate:
     """Follows what the meter would read if no device had been moved.
 
     That is the meter plus the moves, but it is not known which moves the meter has seen. So each
-    reading gives a range, and the estimate goes only as far as it must to be within it. The truth is
-    in that range too. No delay within the window can therefore make the loop hunt, and a step from
-    a steady state is still seen whole at once.
+    reading gives a range, and the estimate goes only as far as it must to be within it. The truth
+    is in that range too. No delay within the window can therefore make the loop hunt, and a step
+    from a steady state is still seen whole at once.
     """
 
     def __init__(self, settings: Balancing) -> None:

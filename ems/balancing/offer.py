@@ -21,7 +21,7 @@ _SAME_KW = 1e-9
 
 
 def tie_margin(plan_prices: Array) -> float:
-    """Prices this close count as equal: a plan's are no more exact. Ties are ranked in this unit."""
+    """The unit in which ties are ranked. A plan's prices are no more exact than this."""
     sizes = np.abs(plan_prices)
     return _TIE_SHARE * max(float(np.median(sizes)), float(sizes.mean()) / 10, _LEAST_SCALE)
 
@@ -33,8 +33,8 @@ LEAST_TIE_MARGIN = _TIE_SHARE * _LEAST_SCALE
 class Offer:
     """What one device would deliver at each price, in blocks of power.
 
-    Block `i` goes from `edges_kw[i]` to `edges_kw[i + 1]`, as the price goes from `prices[2 * i]` to
-    `prices[2 * i + 1]`. Neither ever falls.
+    Block `i` goes from `edges_kw[i]` to `edges_kw[i + 1]`, as the price goes from `prices[2 * i]`
+    to `prices[2 * i + 1]`. Neither ever falls.
     """
 
     number: int

@@ -39,7 +39,7 @@ def support_voltage(
 ) -> tuple[Cleared, Array]:
     """Clear, and then mark prices up or down around each bus that is outside its limits.
 
-    Gives the markups too. A voltage that the plan itself leaves outside is only kept from worsening.
+    Gives the markups too. A voltage that the plan leaves outside is only kept from worsening.
     """
     assert network.feeder.network is not None
     cleared, (lowest, highest) = clear(markups), network.feeder.network.voltage_limits_pu
@@ -54,24 +54,20 @@ def support_voltage(
         bus = int(np.abs(excess).argmax())
         if abs(excess[bus]) < _TOLERANCE_PU / 10:
             break
-        by_bus = network.feeder.sensitivity(bus)
-        relief = -np.sign(excess[bus]) * by_bus[network.buses] / max(by_bus[bus], 1e-300)
-        needed_kw = abs(excess[bus]) / max(by_bus[bus], 1e-300)
-        markups = markups + relief * _least_markup(clear, markups, relief, cleared.kw, needed_kw)
+        by_bus, way = network.feeder.sensitivity(bus), -np.sign(excess[bus])
+        relief = way * by_bus[network.buses] / max(by_bus[bus], 1e-300)
+        goal_pu, too_little, enough = volts[bus] - excess[bus], 0.0, _WIDEST
+        for _ in range(_HALVINGS):
+            middle = (too_little + enough) / 2
+            reached_pu = network.voltage_pu(clear(markups + relief * _markup(middle)).kw)[bus]
+            is_enough = way * (reached_pu - goal_pu) >= 0
+            too_little, enough = (too_little, middle) if is_enough else (middle, enough)
+        markups = markups + relief * _markup(enough)
         cleared = clear(markups)
         volts = network.voltage_pu(cleared.kw)
     return cleared, markups
 
 
-def _least_markup(
-    clear: Callable[[Array], Cleared], markups: Array, relief: Array, kw: Array, needed_kw: float
-) -> float:
-    """By bisection, on a scale that spans tie margins and last resorts alike."""
-    too_little, enough = 0.0, _WIDEST
-    for _ in range(_HALVINGS):
-        middle = (too_little + enough) / 2
-        moved_kw = clear(markups + relief * LEAST_TIE_MARGIN * math.sinh(middle)).kw - kw
-        too_little, enough = (
-            (too_little, middle) if relief @ moved_kw >= needed_kw else (middle, enough)
-        )
-    return LEAST_TIE_MARGIN * math.sinh(enough)
+def _markup(place: float) -> float:
+    """On a scale that spans tie margins and last resorts alike."""
+    return LEAST_TIE_MARGIN * math.sinh(place)

@@ -73,18 +73,22 @@ class Storage(Device):
     def stays(self, outlook: Outlook) -> list[Stay]:
         """When it is connected within the horizon."""
 
-    def least_soc_at_end(self, outlook: Outlook) -> float:
-        """The least charge with which a plan may end."""
+    @property
+    def soc_at_end(self) -> float:
+        """The least charge with which a plan may end, if what is left has no value."""
         return self.soc_min
 
-    def terminal_value(self, outlook: Outlook) -> float:
+    def _least_soc_at_end(self, outlook: Outlook) -> float:
+        return self.soc_min if self._terminal_value(outlook) else self.soc_at_end
+
+    def _terminal_value(self, outlook: Outlook) -> float:
         """What each kWh is worth that it holds when the horizon ends."""
         return 0.0
 
-    def value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
+    def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
         """The worth of a kWh more, and the cost of one less, if a stay ends with this charge."""
-        value = self.terminal_value(outlook)
-        is_bound = soc < self.least_soc_at_end(outlook) + NOTICEABLE_SOC
+        value = self._terminal_value(outlook)
+        is_bound = soc < self._least_soc_at_end(outlook) + NOTICEABLE_SOC
         return value, math.inf if is_bound else value
 
     def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
@@ -103,7 +107,7 @@ class Storage(Device):
             steps = stay.steps
             value.more[steps], value.less[steps] = carry_back(
                 EnergyValue(spent[steps], replaced[steps]),
-                self.value_at_departure(stay, soc[steps[-1]], outlook),
+                self._value_at_departure(stay, soc[steps[-1]], outlook),
                 soc[steps] > self.soc_max - NOTICEABLE_SOC,
                 soc[steps] < self.soc_min + NOTICEABLE_SOC,
                 self.retention_per_h**outlook.horizon.hours,
@@ -189,7 +193,7 @@ class Storage(Device):
         gain, drain = hours * self.charge_efficiency, hours / self.discharge_efficiency
         full = self.capacity_kwh * present
         floor, ceiling, idle = self.soc_min * full, self.soc_max * full, follow(keep, start)
-        wanted = np.append(floor[:-1], self.least_soc_at_end(outlook) * full[-1])
+        wanted = np.append(floor[:-1], self._least_soc_at_end(outlook) * full[-1])
         wanted, allowed = attainable(
             keep, start - drain * high, start - gain * low, wanted, ceiling
         )
@@ -209,7 +213,7 @@ class Storage(Device):
         }
         if self.charge_efficiency * self.discharge_efficiency < 1 and low.any() and high.any():
             figures["limit_ratio"] = float(high.max() / -low.min())
-        if value := self.terminal_value(outlook):
+        if value := self._terminal_value(outlook):
             figures["terminal_value"] = value
         return figures | self._wear_figures(outlook, full)
 

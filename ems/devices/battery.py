@@ -33,19 +33,16 @@ class Battery(Storage):
 
     @property
     def soc_at_end(self) -> float:
-        """With no `soc_final`, `soc_initial` as written: a measured one would let the goal drift."""
+        """With no `soc_final`, `soc_initial` as written. A measured one would drift."""
         final = self.soc_initial if self.soc_final is None else self.soc_final
         return min(max(final, self.soc_min), self.soc_max)
 
-    def least_soc_at_end(self, outlook: Outlook) -> float:
-        return self.soc_min if self.terminal_value(outlook) else self.soc_at_end
-
-    def terminal_value(self, outlook: Outlook) -> float:
+    def _terminal_value(self, outlook: Outlook) -> float:
         if self.soc_final is not None:
             return 0.0
-        return (
-            max(outlook.end_price - self.throughput_cost_per_kwh, 0.0) * self.discharge_efficiency
-        )
+        # Half the wear leaves both selling it now and buying more at the end price a loss.
+        price = outlook.end_price - self.throughput_cost_per_kwh / 2
+        return max(price, 0.0) * self.discharge_efficiency
 
     @property
     def soc_limits(self) -> tuple[float, float]:
@@ -62,7 +59,7 @@ class Battery(Storage):
 
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
         found = super().shortfalls(p_kw, outlook)
-        wanted = self.least_soc_at_end(outlook)
+        wanted = self._least_soc_at_end(outlook)
         short = wanted - self.track(p_kw, outlook)["soc"][-1]
         if short > NOTICEABLE_SOC:
             found.append(

@@ -74,7 +74,7 @@ class Vehicle(Storage):
     def stays(self, outlook: Outlook) -> list[Stay]:
         return list(self._chargings(outlook))
 
-    def value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
+    def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
         spare = soc - stay.due_soc if isinstance(stay, _Charging) else 0.0
         cost = self.shortfall_cost_per_kwh
         return cost * (spare < -NOTICEABLE_SOC), cost * (spare < NOTICEABLE_SOC)

@@ -15,7 +15,7 @@ from gateway.state.status import Schedule
 
 _NEGLIGIBLE_SHARE = 2e-3
 _FREE_MARGINS = 5
-"""A price that is negative by less than this many tie margins is zero, with a negotiation's noise."""
+"""A price this few tie margins below zero is zero, with a negotiation's noise."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a local controller decides. It has no sockets and no clock.
 
-Each tick is `observe`, `status` with its offer, and `setpoint`. `answer` may run on another thread meanwhile.
+Each tick is `observe`, `status` with its offer, and `setpoint`. `answer` may run on another
+thread meanwhile.
 """
 
 import math
@@ -81,6 +82,7 @@ class Controller:
         if self.device.flow_key and steering.is_held and self._gate:
             setpoint_kw = tracking.nearest_zero_kw
         self._estimator.observe(now, measured, setpoint_kw)
+        steering.is_probing = self._estimator.probe_kw is not None
         self._offered = None
 
     def hear(self, message: Message, now: float) -> None:
@@ -89,7 +91,7 @@ class Controller:
             self._steering.hear(message, now)
 
     def is_waiting(self, now: float) -> bool:
-        """It has resumed a schedule, which the site's load may have outgrown, and awaits a price."""
+        """It has resumed a schedule, which may no longer suit the load, and awaits a price."""
         return abs(now - self._resumed_at) < stale_after_s(self._site.balancing.tick)
 
     def setpoint(self, now: float, seconds: float) -> Setpoint | None:

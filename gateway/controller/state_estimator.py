@@ -17,6 +17,8 @@ from gateway.state.store import Store
 
 _AT_CAP = 0.98
 _LONGEST_TICK_S = 120
+_PROBE_SHARE = 0.1
+"""Of its size: how much more a capped source is counted on for, if it does not tell."""
 
 
 class StateEstimator:
@@ -36,6 +38,8 @@ class StateEstimator:
             else LearntForecast(site, series, device.quantities[key], key, method, store, now)
             for key, series in device.series.items()
         }
+        self.probe_kw: float | None = None
+        """What a source is taken to have, while a cap hides how much it really has."""
         self._visits = None
         if isinstance(self._model, PlugsIn) and method != "series":
             self._visits = VisitLog(self._model, VisitPredictor(site.zone), store)
@@ -58,6 +62,8 @@ class StateEstimator:
 
     def moment(self, start: float, seconds: float) -> Moment:
         series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
+        if self.probe_kw is not None and self._device.flow_key:
+            series[self._device.flow_key] = self.probe_kw
         return Moment(start, seconds, self._site.zone, series)
 
     def observe(self, now: float, measured: Measurement | None, commanded_kw: float | None) -> None:
@@ -66,8 +72,12 @@ class StateEstimator:
         seconds = now - self._at if 0 <= now - self._at <= _LONGEST_TICK_S else 0.0
         self._at = now
         values = measured.values if measured else {}
+        self.probe_kw = None
         for key, forecast in self._forecasts.items():
-            forecast.observe(now, seconds, *self._sensed(key, measured, commanded_kw))
+            value, is_held = self._sensed(key, measured, commanded_kw)
+            forecast.observe(now, seconds, value, is_held)
+            if is_held and value is not None and self._model.role == "source":
+                self.probe_kw = value + _PROBE_SHARE * self._site.devices[self._device.name].size_kw
         state = self.state
         told = {key: value for key, value in values.items() if key not in self._forecasts}
         if seconds and not (state and told.keys() >= state.keys()):

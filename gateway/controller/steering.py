@@ -43,6 +43,8 @@ class Steering:
         """What it was last told to hold. None is no restraint."""
         self.is_held = False
         """That setpoint decides its power."""
+        self.is_probing = False
+        """A cap hides what the source has, so the cap rises in steps and is not lifted."""
 
     def put_in_force(self, agreement: Agreement) -> None:
         self.agreement = agreement
@@ -124,13 +126,14 @@ class Steering:
         if order and order[0] == order[1]:
             order = base_kw, base_kw  # The offer may be from an earlier reading.
         p_kw = self._power(base_kw, order, state, moment)
-        self.is_held = abs(p_kw - natural_kw) > _ROUNDING_SHARE * self._size_kw
+        is_probed = self.is_probing and order is not None
+        self.is_held = is_probed or abs(p_kw - natural_kw) > _ROUNDING_SHARE * self._size_kw
         if self.is_held:
             return p_kw
         return cap_kw if cap_kw is not None and abs(p_kw) <= abs(cap_kw) else None
 
     def _restrained(self, reference: _Reference, natural_kw: float) -> tuple[float, float | None]:
-        """Its power and its cap. As sun or demand varies, a source keeps its cap, a load its cut."""
+        """Its power and its cap. As the flow varies, a source keeps its cap, a load its cut."""
         given_up_kw, cap_kw = reference.given_up_kw, None
         if given_up_kw is None or (given_up_kw and self._device.role is Role.SOURCE):
             cap_kw = reference.p_kw

@@ -69,7 +69,7 @@ class RealTime:
         return not self._aimd and self._dispatcher.at_rest
 
     def offers(self, now: float, devices: Mapping[str, Status | None]) -> dict[str, Offer]:
-        """Those that are current. A controller that hangs keeps its connection and its last offer."""
+        """Those that are current. A hung controller keeps its connection and its last offer."""
         offers, stale_s = {}, stale_after_s(self._site.balancing.tick)
         for name, status in devices.items():
             if status and (offer := status.offer) and name in self._buses:

@@ -1,6 +1,8 @@
 """The load that nobody meters: the grid's meter, less the devices that are accounted for."""
 
+from collections import deque
 from collections.abc import Mapping
+from statistics import median
 
 import numpy as np
 
@@ -15,10 +17,12 @@ from gateway.site.site import UnmeteredDevice
 from gateway.state.store import Store
 
 _DAY_S = 86400
+_MEDIAN_S = 5.0
+"""Meters are read at different instants, so each move of a device shows as a brief false load."""
 
 
 class UnmeteredLoad:
-    """Measures and forecasts the unmetered load, which is negative where unmetered sun outweighs it.
+    """Measures and forecasts the unmetered load. Unmetered sun can make it negative.
 
     The controllers of unmetered devices go on answering with their typed series. So plans get a
     correction: what is delivered beyond those answers, by device, or under None at the grid's bus.
@@ -28,6 +32,7 @@ class UnmeteredLoad:
         self.site = site
         self._forecast: LearntForecast | None = None
         self._is_learnt = False
+        self._recent: deque[tuple[float, float]] = deque()
         self.correction_kw = 0.0
         """Just now."""
         method = site.unmetered_forecast
@@ -52,12 +57,20 @@ class UnmeteredLoad:
             return
         site = self.site
         counted = [name for name in site.devices if name not in site.unmetered]
-        load_kw = import_kw + sum(offers[name].p_kw for name in counted if name in offers)
         self.correction_kw = -import_kw - sum(offer.p_kw for offer in offers.values())
         # The power of a device that is out of sight would be learnt as load.
-        is_whole = all(name in offers for name in counted)
-        self._forecast.observe(now, seconds, load_kw if is_whole else None, False)
-        self._is_learnt |= is_whole
+        load_kw = None
+        if all(name in offers for name in counted):
+            load_kw = self._median(seconds, import_kw + sum(offers[name].p_kw for name in counted))
+            self._is_learnt = True
+        self._forecast.observe(now, seconds, load_kw, False)
+
+    def _median(self, seconds: float, load_kw: float) -> float:
+        recent = self._recent
+        recent.append((max(seconds, self.site.balancing.tick), load_kw))
+        while len(recent) > 1 and sum(length for length, _ in recent) > _MEDIAN_S:
+            recent.popleft()
+        return median(kw for _, kw in recent)
 
     def predict(self, horizon: Horizon, now: float) -> tuple[Array, Array]:
         """The load, and the correction. Until there is a reading, the typed series stand."""

@@ -78,7 +78,7 @@ class Series:
         return self._value
 
     def known_at(self, when: float) -> "Series":
-        """The series with nothing of its file from this time on, as a study's controllers get it."""
+        """The series with nothing of its file from this time on, so a study sees no future."""
         return self
 
     def refresh(self) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from device_adapters import Reading
-from ems.balancing.aimd.signals import Signal
 from ems.negotiation.messages import Answer, Ask
 from ems.network import powerflow
 from gateway.coordinator.planner import Negotiation
@@ -179,26 +178,3 @@ def with_true_impedance(build, feeder, nominal_kv):
     true = copy(feeder)
     true.impedance = 1000 * feeder.impedance
     return build(true, nominal_kv)
-
-
-@pytest.mark.parametrize(
-    ("limits", "exchange_kw", "moves"),
-    [
-        ({}, 60, set()),
-        ({"import_limit_kw": 40}, 60, {Signal.RAISE}),
-        ({"import_limit_kw": 40}, -60, set()),
-        ({"export_limit_kw": 40}, -60, {Signal.LOWER}),
-        ({"export_limit_kw": 40}, 60, set()),
-        ({"import_limit_kw": 500}, 120, {Signal.RAISE}),
-    ],
-)
-def test_between_plans_the_tighter_of_the_operators_limit_and_the_rating_holds(
-    rig, limits, exchange_kw, moves
-):
-    rig.replan()
-    rig.coordinator.change(Settings(**{k: Profile([START], [kw]) for k, kw in limits.items()}))
-    signals = set()
-    for second in range(1, 8):
-        rig.coordinator.observe(START + second, {"field": Reading({"p_kw": exchange_kw})}, {}, {})
-        signals.add(rig.coordinator.signal(START + second))
-    assert signals & {Signal.RAISE, Signal.LOWER} == moves

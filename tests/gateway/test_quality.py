@@ -4,6 +4,7 @@ import pytest
 
 from device_adapters import Reading
 from ems.balancing.aimd.signals import Signal
+from ems.balancing.offer import Offer
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site
@@ -35,12 +36,15 @@ def make_site(write_site):
     return lambda *overrides: load_site(write_site(SITE), overrides=overrides)
 
 
-def moves(site, meters, devices=None):
+def moves(site, meters, delivered_kw=0.0):
     """The directions that a coordinator with no plan signals, given each tick's readings."""
     coordinator, signals = Coordinator(site, None, Store(None), START), []
     for second, readings in enumerate(meters, 1):
-        coordinator.observe(START + second, readings, {}, devices or {})
-        signals.append(coordinator.signal(START + second))
+        devices = {
+            name: Status(offer=Offer.fixed(second, delivered_kw / 2)) for name in site.devices
+        }
+        coordinator.observe(START + second, readings, {}, devices)
+        signals.append(coordinator.messages(START + second, devices)["mill"])
     return [Signal(signal) if signal in MOVES else None for signal in signals]
 
 
@@ -68,8 +72,7 @@ def test_an_island_that_lacks_power_asks_for_more(make_site, known_from, kw, dir
         meters["forming_field"], overrides = power(-kw), [f"grid.forming_field={FIELD}"]
     elif known_from == "grid meter":  # The breaker has yet to open.
         meters["field"], overrides = power(-kw, breaker_closed=1), ["grid.islanded=true"]
-    devices = {"mill": Status({"p_kw": kw}, START, valid=True)}
-    assert set(moves(make_site(*overrides), [meters] * 8, devices)) == {None, direction}
+    assert set(moves(make_site(*overrides), [meters] * 8, kw)) == {None, direction}
 
 
 def test_a_faulted_meter_enters_no_step_mean_and_still_tells_of_its_breaker(make_site):

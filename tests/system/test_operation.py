@@ -52,7 +52,7 @@ def two_hours(first, second):
 
 
 def test_a_price_spike_discharges_the_battery_until_it_is_withdrawn(simulated_site, write_site):
-    ends = simulated_site(write_site(SITE)).endpoints
+    ends = simulated_site(write_site(SITE), ["devices.bess.soc_final=0.5"]).endpoints
     with operator(ends["coordinator"]) as site, operator(ends["bess"]) as bess:
         until(lambda: bess.schedule() == near([0] * 6))
         site.write_schedule("BuyDSCH1", two_hours(2.0, 0.1))

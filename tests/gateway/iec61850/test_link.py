@@ -8,6 +8,7 @@ import psutil
 import pytest
 from open61850.mms import DataAccessError
 
+from ems.balancing.offer import Price
 from ems.negotiation.messages import Answer, Ask, FlexibilityRequest, Remark
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
@@ -75,7 +76,7 @@ def test_the_horizon_can_move_and_shrink(controller, link_to):
 def test_only_a_commit_is_audited(controller, link_to):
     link = link_to(controller)
     link.ask({"bess": question(1)})
-    link.broadcast(1, 1, wait=True)
+    link.signal(1, {"bess": 1}, wait=True)
     link.ask({"bess": question(2, ask=Ask.COMMIT, subject=1)})
     assert controller.audit == [
         ("127.0.0.1", "BESSDER/NegGGIO1.Round.setVal", True, "commit of round 1")
@@ -194,9 +195,9 @@ def test_signals_arrive_in_order_during_a_round(controller, link_to):
     asking = threading.Thread(target=lambda: answers.update(link.ask({"bess": question(1)})))
     asking.start()
     until(lambda: controller.questions)
-    signals = [(1, 1), (2, 1), (3, 0), (3, 0), (4, -1)]
-    for signal in signals:
-        link.broadcast(*signal, wait=True)
+    signals = [(1, 1), (2, Price(0.25, 7)), (3, 0), (3, 0), (4, -1), (5, Price(-1e6, 8))]
+    for tick, message in signals:
+        link.signal(tick, {"bess": message}, wait=True)
     assert controller.signals == signals
     controller.ied.publish_answer(Answer(1, np.ones(8), np.ones(8)))
     asking.join()
@@ -209,7 +210,7 @@ def test_a_stalled_controller_delays_no_other_and_gets_the_latest_signal(keep, c
     link = link_to(stalled, controller, deadline_s=0.2)
     until(lambda: link.ask({"pv": question(1)}) or stalled.questions)
     for tick in range(20):
-        link.broadcast(tick, 1)
+        link.signal(tick, {"pv": 1, "bess": 1})
         until(lambda tick=tick: (tick, 1) in controller.signals)
     release.set()
     assert until(lambda: stalled.signals) == [(19, 1)]

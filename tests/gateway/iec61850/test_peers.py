@@ -12,6 +12,7 @@ from open61850 import scl
 from open61850.mms import discover
 from open61850.mms.model import compare
 
+from ems.balancing.offer import Price
 from ems.negotiation.messages import Ask
 from gateway.cli import main
 from gateway.iec61850.clients.link import MmsLink
@@ -142,7 +143,7 @@ def test_tshark_finds_nothing_malformed_in_a_negotiation(keep, tmp_path):
         assert link.ask({"bess": question(number, 288, ask)})
     controller.ied.publish(status(steps=288), START)
     until(lambda: link.status("bess").schedule)
-    link.broadcast(1, 1, wait=True)
+    link.signal(1, {"bess": Price(0.25, 1)}, wait=True)
     dump = "".join(
         f"{'I' if inward else 'O'} 0000 {data.hex(' ')}\n" for inward, data in cable.carried
     )

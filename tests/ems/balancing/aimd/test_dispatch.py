@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.ems.balancing.fleets import (
+from tests.ems.balancing.aimd.fleets import (
     drive,
     hourly_cost,
     least_cost,
@@ -11,12 +11,12 @@ from tests.ems.balancing.fleets import (
     random_fleet,
     six_plants,
 )
-from tests.ems.balancing.loop import Loop, Unit, battery
+from tests.ems.balancing.aimd.loop import Loop, Unit, battery
 
 
 def dispatching(plants, demand_kw, **options):
     load = Unit("load", sum(plant.size for plant in plants))
-    loop = Loop([*plants, load], planning=False, tick="5s", **options)
+    loop = Loop([*plants, load], tick="5s", **options)
     load.kw = demand_kw
     return loop, load
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.balancing.aimd.balancer import Balancer, Target
+from ems.balancing.aimd.balancer import Balancer
 from ems.balancing.aimd.follower import Follower
 from ems.balancing.settings import Balancing
 from ems.devices import KINDS
@@ -16,7 +16,6 @@ from ems.devices.inputs import Moment
 
 ZONE = ZoneInfo("UTC")
 NOON = datetime(2025, 6, 17, 12, tzinfo=ZONE).timestamp()
-STEP_S = 900
 
 
 class Unit:
@@ -42,15 +41,14 @@ def battery(kw=100.0, base=0.0, soc=0.5, **keys):
 class Loop:
     """`delay` is in ticks, `lag_s` is the devices' time constant and `noise_kw` the meter's."""
 
-    def __init__(self, units, *, planning=True, delay=0, lag_s=0.0, noise_kw=0.0, **settings):
+    def __init__(self, units, *, delay=0, lag_s=0.0, noise_kw=0.0, **settings):
         self.units, self.settings = units, Balancing(**settings)
         self.lag_s, self.noise_kw = lag_s, noise_kw
-        self.balancer = Balancer(self.settings, sum(unit.size for unit in units), planning)
+        self.balancer = Balancer(self.settings, sum(unit.size for unit in units))
         for unit in units:
             self.restart(unit)
         self.now, self.random = NOON, random.Random(0)
-        self.import_limit = self.export_limit = math.inf
-        self.islanded, self.planned, self.price, self.meter_works = False, None, None, True
+        self.meter_works = True
         self.exchange, self.signals = None, []
         self.in_transit = deque([None] * delay)
 
@@ -59,12 +57,10 @@ class Loop:
 
     def tick(self, seconds=None):
         seconds = seconds or self.settings.tick
-        limits = self.import_limit, self.export_limit
-        target = Target(self.now // STEP_S * STEP_S, STEP_S, self.planned, *limits, self.islanded)
         reading = None
         if self.meter_works and self.exchange is not None:
             reading = self.exchange + self.random.gauss(0, self.noise_kw)
-        self.signals.append(self.balancer.update(self.now, seconds, reading, target))
+        self.signals.append(self.balancer.update(seconds, reading))
         self.in_transit.append(self.signals[-1])
         signal = self.in_transit.popleft()
         kept = math.exp(-seconds / self.lag_s) if self.lag_s else 0.0
@@ -76,7 +72,7 @@ class Loop:
                 continue
             moment = unit.moment(self.now, seconds)
             low, high = unit.device.power_range(unit.state, moment)
-            power = unit.follower.power(unit.base, unit.state, moment, self.price)
+            power = unit.follower.power(unit.base, unit.state, moment)
             assert low <= power <= high
             unit.p = min(max(power + kept * (unit.p - power), low), high)
             # As in a controller, a ramp counts from the last setpoint.

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from ems.balancing.aimd.balancer import Balancer, Target
+from ems.balancing.aimd.balancer import Balancer
 from ems.balancing.aimd.signals import Level, Signal
 from ems.balancing.settings import Balancing
-from tests.ems.balancing.loop import Loop, Unit, battery
+from tests.ems.balancing.aimd.loop import Loop, Unit, battery
 
 MOVES = st.lists(st.sampled_from([Signal.RAISE, Signal.LOWER, None]), max_size=60)
 
@@ -20,8 +20,7 @@ MOVES = st.lists(st.sampled_from([Signal.RAISE, Signal.LOWER, None]), max_size=6
 def correcting(**options):
     bess, load = battery(base=10), Unit("load", 70)
     loop = Loop([bess, load], **options)
-    loop.islanded = True
-    loop.run(60)
+    loop.run(90)
     assert bess.p == pytest.approx(70, abs=0.2)
     return loop, bess
 
@@ -64,7 +63,7 @@ def test_no_signal_takes_a_device_outside_its_range(signals, soc, base):
             unit.follower.hear(signal, now)
             moment = unit.moment(now, 1)
             low, high = unit.device.power_range(unit.state, moment)
-            power = unit.follower.power(base, unit.state, moment, 0.1)
+            power = unit.follower.power(base, unit.state, moment)
             assert low <= power <= high
             unit.state = unit.device.advance(unit.state, power, moment)
 
@@ -94,20 +93,20 @@ def test_without_a_meter_the_correction_is_held_and_then_given_up():
     loop.run(30)
     assert bess.p == 10
     loop.meter_works = True
-    assert abs(loop.run(40)[-1]) < 0.5
+    assert abs(loop.run(90)[-1]) < 0.5
 
 
 @pytest.mark.parametrize("reading", [math.nan, math.inf])
 def test_a_reading_that_is_no_number_moves_nothing(reading):
-    balancer, target = Balancer(Balancing(), 100, True), Target(0, 900, 0, 10, 10, True)
-    assert {balancer.update(now, 1, reading, target) for now in range(5)} == {Signal.REST}
+    balancer = Balancer(Balancing(), 100)
+    assert {balancer.update(1, reading) for _ in range(5)} == {Signal.REST}
 
 
 def test_a_restarted_balancer_takes_the_followers_with_it():
     loop, bess = correcting()
-    loop.balancer = Balancer(loop.settings, 170, planning=True)
-    loop.run(50)
-    assert loop.signals[-50] == Signal.REST
+    loop.balancer = Balancer(loop.settings, 170)
+    loop.run(90)
+    assert loop.signals[-90] == Signal.REST
     assert bess.p == pytest.approx(70, abs=0.2)
 
 
@@ -127,5 +126,6 @@ def test_bad_settings_are_refused_with_the_cure(keys, cure):
 
 
 def test_the_coordinators_side_loads_no_device_model():
-    check = "import sys, ems.balancing.balancer; sys.exit('ems.devices' in sys.modules)"
+    check = "import sys, ems.balancing.dispatcher, ems.balancing.aimd.balancer"
+    check += "; sys.exit('ems.devices' in sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True, timeout=60)

@@ -10,14 +10,14 @@ from ems.balancing.aimd.signals import Signal
 from ems.balancing.settings import Balancing
 from ems.devices import KINDS
 from ems.devices.inputs import Moment
-from tests.ems.balancing.loop import NOON, ZONE, Loop, Unit, battery
+from tests.ems.balancing.aimd.loop import NOON, ZONE, Loop, Unit, battery
 from tests.ems.sites import Site, random_device
 
 
 def test_a_generator_keeps_to_its_ramp_under_a_large_correction():
     diesel = Unit("generator", base=10.0, max_kw=100, ramp_kw_per_h=1800)
     loop = Loop([diesel, Unit("load", kw=90.0)])
-    diesel.state, loop.islanded, p_kw = {"p_kw": 10.0}, True, []
+    diesel.state, p_kw = {"p_kw": 10.0}, []
     for _ in range(100):
         loop.tick()
         p_kw.append(diesel.p)
@@ -28,8 +28,7 @@ def test_a_generator_keeps_to_its_ramp_under_a_large_correction():
 def test_a_battery_that_reads_empty_stops_at_once():
     store = battery(soc_min=0.2)
     loop = Loop([store, Unit("load", kw=60.0)])
-    loop.islanded = True
-    loop.run(60)
+    loop.run(90)
     assert store.p == pytest.approx(60, abs=1)
     store.state = {**store.state, "soc": 0.2}
     loop.tick()
@@ -40,7 +39,6 @@ def test_a_correction_counts_from_what_the_device_can_do_and_not_from_a_plan_bey
     def p_kw_planned_at(base_kw):
         diesel = Unit("generator", base=base_kw, max_kw=100)
         loop = Loop([diesel, Unit("load", kw=40.0)])
-        loop.islanded = True
         return loop.run(40).tolist()
 
     assert p_kw_planned_at(300.0) == p_kw_planned_at(100.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.ems.balancing.loop import Unit
+from tests.ems.balancing.aimd.loop import Unit
 
 
 def six_plants():
