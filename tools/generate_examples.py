@@ -74,6 +74,18 @@ def broken_cloud(times: list[datetime]) -> dict[str, Array]:
     return {"pv": (sunshine(hours_of(times)) * (1 - 0.75 * shade)).round(3)}
 
 
+def household(times: list[datetime]) -> dict[str, Array]:
+    """A house's load in kW, with appliances at random times, and the price per MWh with fees."""
+    rng, rows, hour = np.random.default_rng(13), len(times), hours_of(times)
+    at_home = bump(hour, 8, 1) + 0.6 * bump(hour, 14, 1.5) + 1.3 * bump(hour, 21, 1.8)
+    load = 0.35 + 0.5 * at_home + 0.05 * wander(rng, rows, 6)
+    for kw, length, starts_per_row in (2.0, 1, 0.08), (1.5, 6, 0.025), (2.2, 12, 0.008):
+        starts = rng.random(rows) < starts_per_row * at_home
+        load += kw * (np.convolve(starts, np.ones(length))[:rows] > 0)
+    retail = np.repeat(columns(times[::3])["price"], 3) + 120
+    return {"load": load.round(2), "retail": retail.round(2)}
+
+
 def write(name: str, row: timedelta, make: Callable[[list[datetime]], dict[str, Array]]) -> None:
     times = [FIRST + number * row for number in range(timedelta(days=DAYS) // row)]
     table = make(times)
@@ -87,6 +99,7 @@ def write(name: str, row: timedelta, make: Callable[[list[datetime]], dict[str, 
 def main() -> None:
     write("generated.csv", timedelta(minutes=15), columns)
     write("generated-cloudy.csv", timedelta(minutes=5), broken_cloud)
+    write("generated-house.csv", timedelta(minutes=5), household)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """From a device's costs and its plan to the blocks of its offer.
 
 The curve passes through the plan: at the agreed price, a device delivers its scheduled power. So
-the plan's reasons hold between plans too, even those that a marginal cost leaves out, such as a ramp.
+the plan's reasons hold between plans too, even those that a marginal cost leaves out, such as a
+ramp.
 
 Where prices tie, devices are ranked in tie margins from that price. The grid's ranks are 1 and 3:
 

@@ -70,14 +70,14 @@ def _describe(site: Site) -> None:
         asked = "are asked to help" if terms.negotiate else "keep their setpoints"
         out.print(f"Commitment: {source}; buildings {asked}")
     out.print()
-    rows = []
+    rows, learnt = [], site.public().unmetered if site.meter or site.forming_meter else {}
     for name, public in site.devices.items():
         kind, field, span = "(private)", "", ""
         if device := site.owned.get(name):
             kind, span = device.model.kind, "{:g} to {:g}".format(*device.range_kw)
-            field = (
-                f"{device.field.protocol} at {device.field.url}" if device.field else "not driven"
-            )
+            field = "learnt at the grid's meter" if name in learnt else "not driven"
+            if device.field:
+                field = f"{device.field.protocol} at {device.field.url}"
         ied = "{}:{}".format(*public.ied) if public.ied[1] else "a free port"
         rows.append([name, kind, public.bus or "", ied, field, span])
     print_table(["device", "kind", "bus", "IED", "field", "kW into the site"], rows, text_columns=5)
