@@ -30,6 +30,9 @@ _INPUTS, _COORDINATOR = "gateway/coordinator/grid_inputs.py", "tests/gateway/tes
 _CORE, _CONTROLLER = "gateway/controller/core.py", "tests/gateway/test_controller.py"
 _FOLLOWER, _BALANCING = "ems/balancing/aimd/follower.py", "tests/ems/balancing"
 _LOOP, _WIRE = "gateway/controller/loop.py", "tests/system/test_setpoints.py"
+_MERIT, _STABILITY = (f"tests/gateway/balancing/test_{x}.py" for x in ("merit_order", "stability"))
+_UNMETERED = "gateway/coordinator/unmetered_load.py"
+_LEARNING, _STUDY = "tests/gateway/test_unmetered_load.py", "tests/sim_ieds/test_comparison.py"
 _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
 
 FAULTS = [
@@ -46,8 +49,8 @@ FAULTS = [
           'at_grid.get("p_kw")', 'at_grid.get("p_kw", self._grid_kw)', _QUALITY),
     Fault("a stale reading of the forming unit is used again", _METER,
           'self._forming).get("p_kw")', 'self._forming).get("p_kw", self._forming_kw)', _QUALITY),
-    Fault("balancing ignores the operator's limits", "gateway/coordinator/core.py",
-          "limits_at(site, self.settings, now)", "limits_at(site, Settings(), now)", _COORDINATOR),
+    Fault("balancing ignores the operator's limits", "gateway/coordinator/real_time.py",
+          "limits_at(site, settings, now)", "limits_at(site, Settings(), now)", _STABILITY),
     Fault("the limits on charge are left out of a device's limits", "gateway/site/site.py",
           ", *self.model.soc_limits or ())", ")", _WIRE),
     Fault("a device's limits are not passed to the guard", "gateway/controller/service.py",
@@ -61,21 +64,21 @@ FAULTS = [
           "if reading.fault:", "if False:", _QUALITY),
     Fault("balancing swaps the operator's import and export limits", _INPUTS,
           "import_limit_kw, settings.import_limit_kw)",
-          "import_limit_kw, settings.export_limit_kw)", _COORDINATOR),
+          "import_limit_kw, settings.export_limit_kw)", _STABILITY),
     Fault("balancing lets an operator lift the connection's rating", _INPUTS,
           "float(np.fmin(math.inf if physical is None else physical, asked))",
           "float(np.fmin(math.inf if physical is None or profile else physical, asked))",
-          _COORDINATOR),
-    Fault("a correction is held for ever without a meter", "ems/balancing/aimd/balancer.py",
+          _STABILITY),
+    Fault("a one-bit correction outlives the meter", "ems/balancing/aimd/balancer.py",
           "Signal.REST if gives_up else self._pause()", "self._pause()", _BALANCING),
-    Fault("a correction is held for ever without a coordinator", _FOLLOWER,
+    Fault("a one-bit correction outlives the coordinator", _FOLLOWER,
           "        if self.is_silent(now):", "        if False:", _BALANCING),
     Fault("a controller commits to a schedule that it cannot follow",
           "ems/negotiation/responder.py", " or Remark.UNSOUND in held.remark", "",
           "tests/ems/test_negotiation.py"),
     Fault("a device that cannot be read is driven", _CORE,
-          " or (self._gate and not self._gate.usable)", "", _CONTROLLER),
-    Fault("the scheduled reactive power has the wrong sign", _CORE,
+          "if self._gate and not self._gate.usable:", "if False:", _CONTROLLER),
+    Fault("the scheduled reactive power has the wrong sign", "gateway/controller/steering.py",
           "float(schedule.q_kvar[step])", "-float(schedule.q_kvar[step])", _CONTROLLER),
     Fault("a setpoint sticks when its schedule runs out", _LOOP,
           "self._field.release()", "self._field.read()", _WIRE),
@@ -88,6 +91,28 @@ FAULTS = [
           "tests/device_adapters/test_safety.py"),
     Fault("a study's devices have no limits in the guard", "sim_ieds/in_memory.py",
           "direct, role, limits,", "direct, role, Limits(),", _WIRE),
+    Fault("a price outlives the meter", "ems/balancing/dispatcher.py",
+          "self._blind_s > self._settings.hold_s(seconds)", "False", _STABILITY),
+    Fault("a price outlives the coordinator", "ems/balancing/bidder.py",
+          "abs(now - self._heard) > self._settings.hold_s(seconds)", "False", _STABILITY),
+    Fault("a hung controller's last offer is cleared", "gateway/coordinator/real_time.py",
+          "abs(now - since) < stale_s", "True", _STABILITY),
+    Fault("one battery charges another", "ems/balancing/clearing.py",
+          "if batteries.size < 2:", "if True:", _MERIT),
+    Fault("a late meter makes the loop hunt", "ems/balancing/exchange_estimate.py",
+          "_SKEW_RESPONSES = 4", "_SKEW_RESPONSES = 0", _STABILITY),
+    Fault("a device that falls short goes unnoticed", "ems/balancing/tracking.py",
+          "self._judge(setpoint_kw, p_kw)", "pass", _STABILITY),
+    Fault("a move ignores the voltage limits", "gateway/coordinator/real_time.py",
+          "if site.network and offers else None", "if False else None", _MERIT),
+    Fault("the unmetered load has the wrong sign", _UNMETERED,
+          "seconds, import_kw + sum(", "seconds, -import_kw + sum(", _LEARNING),
+    Fault("a typed load is counted twice", _UNMETERED,
+          "predict_means(typed, site, horizon, now) - load_kw", "-load_kw", _LEARNING),
+    Fault("a study sees the future of an unmetered load", "sim_ieds/bench.py",
+          "series.known_at(start)", "series", _STUDY),
+    Fault("a plan keeps no reserve", "ems/grid/reserve.py",
+          "_ERRORS = 1.0", "_ERRORS = 0.0", _STUDY),
 ]  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from typing import Self
 
 from device_adapters import FieldConfig
 from device_adapters.address import NetworkAddress
-from gateway.site import OwnedDevice, Site
+from gateway.site import Site
 from gateway.studies.single_plan import on_loopback
 from sim_ieds.field import Emulators, Unit, default_config
 from sim_ieds.laboratory import Player, StandIn
@@ -35,12 +35,12 @@ class Bench:
         self._player: Player | None = None
 
     async def __aenter__(self) -> Self:
-        site, plant = self.site, self.plant
+        site, plant = hide_unmetered_future(self.site, self._start), self.plant
         try:
             owned = {
                 name: replace(device, field=await self._serve(plant.machines[name], device.field))
                 if device.metered
-                else unmetered(device, self._start)
+                else device
                 for name, device in site.owned.items()
             }
             meter = await self._serve(plant.meters["field"], site.meter)
@@ -84,11 +84,16 @@ class Bench:
         return config and await self.emulators.serve(unit, config)
 
 
-def unmetered(device: OwnedDevice, start: float) -> OwnedDevice:
-    """As its controller knows it: its series is the plant's truth, so only the past is told."""
-    if device.forecast == "series":
-        return device
-    return replace(device, series={key: one.known_at(start) for key, one in device.series.items()})
+def hide_unmetered_future(site: Site, start: float) -> Site:
+    """An unmetered device's series is the plant's truth, so only its past is told, peak and all."""
+    owned, devices = dict(site.owned), dict(site.devices)
+    for name, device in site.owned.items():
+        if not device.metered and device.forecast != "series":
+            past = {key: series.known_at(start) for key, series in device.series.items()}
+            owned[name] = replace(device, series=past)
+            size_kw = max(map(abs, owned[name].range_kw)) or 1.0
+            devices[name] = replace(devices[name], size_kw=size_kw)
+    return replace(site, owned=owned, devices=devices)
 
 
 def _on_free_port(config: FieldConfig) -> FieldConfig:

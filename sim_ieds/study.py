@@ -15,7 +15,7 @@ from gateway.results import Result
 from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
 from gateway.studies.single_plan import planner_in_memory
-from sim_ieds.bench import Bench, unmetered
+from sim_ieds.bench import Bench, hide_unmetered_future
 from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_unit
 from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.comparison import compare
@@ -46,10 +46,11 @@ def simulate(
     truth = truth or site
     if "tick" not in site.balancing.model_fields_set:
         site = with_tick(site, max(min(_STUDY_TICK_S, site.step_s / 60), site.balancing.tick))
-    owned = {name: _as_studied(device, forecast, start) for name, device in site.owned.items()}
+    owned = {name: _as_studied(device, forecast) for name, device in site.owned.items()}
     site = replace(site, origin=start, owned=owned, meter=IN_MEMORY, forming_meter=IN_MEMORY)
     site = replace(site, unmetered_forecast="series" if forecast == "perfect" else forecast)
-    run = _lockstep(truth, Timeline(site, start, seconds), faults)
+    site = hide_unmetered_future(site, start)
+    run, owned = _lockstep(truth, Timeline(site, start, seconds), faults), dict(site.owned)
     time, plant = run.timeline, run.bench.plant
 
     def clock() -> float:
@@ -112,13 +113,8 @@ def _finish(run: Lockstep, on_tick: Callable[[], object] = lambda: None) -> Resu
     return result
 
 
-def _as_studied(device: OwnedDevice, forecast: Forecast, start: float) -> OwnedDevice:
-    if not device.metered:
-        return (
-            replace(device, forecast="series")
-            if forecast == "perfect"
-            else unmetered(device, start)
-        )
+def _as_studied(device: OwnedDevice, forecast: Forecast) -> OwnedDevice:
+    field = (device.field or IN_MEMORY) if device.metered else None
     if forecast == "perfect":
-        return replace(device, field=device.field or IN_MEMORY, forecast="series")
-    return replace(device, field=device.field or IN_MEMORY, forecast=device.forecast or forecast)
+        return replace(device, field=field, forecast="series")
+    return replace(device, field=field, forecast=device.forecast or (forecast if field else None))

@@ -31,7 +31,7 @@ class UnmeteredLoad:
     def __init__(self, site: Site, store: Store, now: float) -> None:
         self.site = site
         self._forecast: LearntForecast | None = None
-        self._is_learnt = False
+        self._measured_at: float | None = None
         self._recent: deque[tuple[float, float]] = deque()
         self.correction_kw = 0.0
         """Just now."""
@@ -52,18 +52,17 @@ class UnmeteredLoad:
         """`import_kw` is without the lines' losses. A device with no offer is out of sight."""
         if self._forecast is None:
             return
-        if import_kw is None:
-            self._forecast.observe(now, seconds, None, False)
-            return
         site = self.site
         counted = [name for name in site.devices if name not in site.unmetered]
-        self.correction_kw = -import_kw - sum(offer.p_kw for offer in offers.values())
+        if import_kw is not None:
+            self.correction_kw = -import_kw - sum(offer.p_kw for offer in offers.values())
         # The power of a device that is out of sight would be learnt as load.
-        load_kw = None
-        if all(name in offers for name in counted):
+        if import_kw is not None and all(name in offers for name in counted):
             load_kw = self._median(seconds, import_kw + sum(offers[name].p_kw for name in counted))
-            self._is_learnt = True
-        self._forecast.observe(now, seconds, load_kw, False)
+            self._forecast.observe(now, seconds, load_kw, False)
+            self._measured_at = now
+        elif self._measured_at is not None and abs(now - self._measured_at) > site.step_s:
+            self._forecast.observe(now, seconds, None, False)
 
     def _median(self, seconds: float, load_kw: float) -> float:
         recent = self._recent
@@ -75,7 +74,7 @@ class UnmeteredLoad:
     def predict(self, horizon: Horizon, now: float) -> tuple[Array, Array]:
         """The load, and the correction. Until there is a reading, the typed series stand."""
         site = self.site
-        if self._forecast is None or not (self._is_learnt or self._forecast.has_history):
+        if self._forecast is None or (self._measured_at is None and not self._forecast.has_history):
             return np.zeros(horizon.steps), np.zeros(horizon.steps)
         load_kw = predict_means(self._forecast, site, horizon, now)
         typed = KnownForecast(_TypedLoad(site.unmetered, now))

@@ -32,6 +32,12 @@ async def test_a_setpoint_is_clamped_to_the_rating(rig, keys, role, asked, given
     assert unit.commands == [Setpoint(given_kw)]
 
 
+@pytest.mark.parametrize(("is_typed", "least_kw"), [(False, -20), (True, -80)])
+def test_a_typed_peak_is_no_rating(is_typed, least_kw):
+    limits = tightest(Limits(-20, 0, peak_is_typed=is_typed), Limits(-80, 80), Role.LOAD, None)
+    assert (limits.min_kw, limits.max_kw) == (least_kw, 0)
+
+
 @pytest.mark.parametrize(
     ("soc", "asked", "given_kw"),
     [(0.1, 9, 0), (0.05, 9, 0), (0.05, -9, -9), (0.9, -9, 0), (0.95, 9, 9), (0.5, -9, -9)],

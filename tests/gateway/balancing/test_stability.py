@@ -1,12 +1,16 @@
 """The loop settles, and then stays still, whatever the devices, the meter and the link do."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from pytest import approx
 
 from device_adapters import Reading
 from ems.balancing.aimd.signals import Signal
+from gateway.controller.core import Controller
 from gateway.state.operator_settings import Profile, Settings
+from gateway.state.store import Store
 from tests.gateway.balancing.field import NOON, battery, device, grid
 
 SPARE = battery("spare", throughput_cost_per_kwh=0.03)
@@ -215,3 +219,17 @@ def test_a_one_bit_signal_still_moves_a_device_off_its_plan(field):
         controller.hear(signal, site.now)
         site.run(1)
     assert site.kw("bess") > 5
+
+
+def test_a_resumed_schedule_waits_for_a_price_but_not_for_ever(field, tmp_path):
+    site = field(grid(), battery())
+    owned, now = site.site.owned["bess"], site.now
+    with closing(Store(tmp_path / "bess.sqlite")) as store:
+        first = Controller(site.site, owned, store, now)
+        assert not first.is_waiting(now)
+        first.put_in_force(site.controllers["bess"].schedule, now)
+        resumed = Controller(site.site, owned, store, now)
+    assert resumed.is_waiting(now + 4)
+    assert not resumed.is_waiting(now + 5)
+    resumed.hear(Signal.REST, now + 1)
+    assert not resumed.is_waiting(now + 1)
