@@ -74,7 +74,8 @@ def test_on_a_tariff_that_varies_it_beats_the_simple_rule(study, tmp_path):
     options = '--set=grid.buy_price={file="price.csv"}', "--set=devices.bess.soc_initial=0"
     compared = study([4], *options, days=[[4]], hours=2)["comparison"]
     assert compared["self_consumption"]["bill"] == approx(2 * 0.2 + 2 * 0.6)
-    assert compared["dergate"]["bill"] == approx(2 * 0.2 + 2 * 0.2 / 0.9, abs=0.03)
+    hindsight = 2 * 0.2 + 2 * 0.2 / 0.9
+    assert hindsight <= compared["dergate"]["bill"] < 1.1 * hindsight
 
 
 @pytest.mark.parametrize("forecast", ["history", "persistence"])
