@@ -39,7 +39,7 @@ FAULTS = [
     Fault("a plan that fails the AC power flow is committed", "ems/planning/site_model.py",
           "if self.limits.violation(flows, tolerance_kw) > 1.01:", "if False:", _COORDINATOR),
     Fault("an island's imbalance, from the devices, has the wrong sign", _METER,
-          "return -sum(", "return sum(", _QUALITY),
+          "else -delivered_kw", "else delivered_kw", _QUALITY),
     Fault("an island's imbalance, from the forming unit, has the wrong sign", _METER,
           "else forming_kw +", "else -forming_kw +", _QUALITY),
     Fault("an island's imbalance, while the breaker is still closed, has the wrong sign", _METER,
