@@ -39,8 +39,8 @@ class Bench:
         try:
             owned = {
                 name: replace(device, field=await self._serve(plant.machines[name], device.field))
-                if device.metered
-                else device
+                if device.metered or not self._relocate
+                else replace(device, field=None)
                 for name, device in site.owned.items()
             }
             meter = await self._serve(plant.meters["field"], site.meter)

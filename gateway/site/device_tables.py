@@ -109,4 +109,4 @@ def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> Owned
         raise InputError(
             f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
         )
-    return replace(device, field=field if control.metered else None, metered=control.metered)
+    return replace(device, field=field, metered=control.metered)

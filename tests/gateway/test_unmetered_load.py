@@ -7,6 +7,7 @@ from pytest import approx
 
 from gateway.site import load_site
 from gateway.state.store import Store
+from sim_ieds.testing import SimulatedSite
 from tests.gateway.balancing.field import NOON, Field, battery, device, grid
 
 TYPED = device("shop", "load", driven=False, demand_kw=20)
@@ -96,3 +97,10 @@ def test_a_battery_cannot_go_without_a_meter(write_site, dergate):
     outcome = dergate("check", write_site(f"{battery()}metered = false"))
     assert outcome.exit_code == 2
     assert "devices.bess.metered: only a load, pv or wind" in outcome.stderr
+
+
+def test_a_device_that_studies_do_not_meter_is_still_driven_in_the_field(write_site, site_of):
+    tables = grid(), device("roof", "pv", available_kw=20) + "metered = false"
+    assert site_of(*tables).owned["roof"].field
+    with SimulatedSite(write_site("\n".join(tables)), gateway=False) as demo:
+        assert not demo.endpoints.get("roof", {}).get("field")
