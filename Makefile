@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint constraints
+.PHONY: demo compare test lint constraints
 
 demo: $(VENV)/.runtime
 	$(BIN)/dergate demo
+
+compare: $(VENV)/.runtime
+	$(BIN)/dergate simulate house --duration 6d
 
 test: $(VENV)/.dev
 	tools/install-test-tools
