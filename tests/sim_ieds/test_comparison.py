@@ -91,4 +91,5 @@ def test_a_forecast_that_has_been_wrong_keeps_a_reserve_under_a_limit(study):
         sets = (f"--set={one}" for one in options)
         return study([4.5], *sets, days=days)["metrics"]["stored_at_end_kwh"]
 
-    assert stored_kwh([[3], [6], [3], [6]]) > stored_kwh([[4.5]] * 4) + 0.5
+    # The last day is a usual one, so that the forecast itself gives no cause to store.
+    assert stored_kwh([[6], [3], [6], [3], [4.5]]) > stored_kwh([[4.5]] * 5) + 2

@@ -37,11 +37,15 @@ def test_a_battery_that_reads_empty_stops_at_once():
 
 def test_a_correction_counts_from_what_the_device_can_do_and_not_from_a_plan_beyond_it():
     def p_kw_planned_at(base_kw):
-        diesel = Unit("generator", base=base_kw, max_kw=100)
-        loop = Loop([diesel, Unit("load", kw=40.0)])
-        return loop.run(40).tolist()
+        diesel = KINDS["generator"](kind="generator", max_kw=100)
+        follower, p_kw = Follower(diesel, 100.0, Balancing()), []
+        for second, signal in enumerate([Signal.REST, *[Signal.LOWER] * 6]):
+            follower.hear(signal, NOON + second)
+            p_kw.append(follower.power(base_kw, {}, Moment(NOON + second, 1.0, ZONE, {})))
+        return p_kw
 
     assert p_kw_planned_at(300.0) == p_kw_planned_at(100.0)
+    assert p_kw_planned_at(100.0)[-1] < 99
 
 
 @pytest.mark.parametrize("kind", KINDS)
