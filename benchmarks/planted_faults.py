@@ -107,6 +107,8 @@ FAULTS = [
           "if site.network and offers else None", "if False else None", _MERIT),
     Fault("the unmetered load has the wrong sign", _UNMETERED,
           "seconds, import_kw + sum(", "seconds, -import_kw + sum(", _LEARNING),
+    Fault("an old reading is learnt as unmetered load", "gateway/measurement/quality.py",
+          "self.usable and self._is_fresh", "self.usable", _LEARNING),
     Fault("a typed load is counted twice", _UNMETERED,
           "predict_means(typed, site, horizon, now) - load_kw", "-load_kw", _LEARNING),
     Fault("a study sees the future of an unmetered load", "sim_ieds/bench.py",

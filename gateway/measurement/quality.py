@@ -41,7 +41,7 @@ class QualityGate:
         self._stale_s, self._needed = stale_after_s(tick_s), needed
         self._measured_at: float | None = None
         self._problem = "it has not been read yet"
-        self._asleep = False
+        self._asleep = self._is_fresh = False
         self._values: Mapping[str, float] = {}
         self.usable = self.has_fault = False
 
@@ -52,8 +52,10 @@ class QualityGate:
 
     @property
     def p_kw(self) -> float | None:
-        """Its power, if that is known. One that sleeps gives none, though it may not say so."""
-        return self._values.get("p_kw") if self.usable else 0.0 if self.sleeps_freely else None
+        """Its power in this tick, if known. One that sleeps gives none, and may not say so."""
+        if self.usable and self._is_fresh:
+            return self._values.get("p_kw")
+        return 0.0 if self.sleeps_freely else None
 
     def accept(self, now: float, reading: Reading | None, problem: str = "") -> Measurement | None:
         """Take this tick's reading, or why there is none, and give what may be acted on."""
@@ -66,11 +68,12 @@ class QualityGate:
         return Measurement(values, reading.asleep, bool(reading.fault))
 
     def _judge(self, now: float, reading: Reading | None, problem: str) -> None:
+        self._is_fresh = False
         if reading is not None:
             self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
             missing = [_NAMES.get(key, key) for key in self._needed if key not in reading.values]
             if not missing:
-                self._values, self._measured_at = reading.values, now
+                self._values, self._measured_at, self._is_fresh = reading.values, now, True
                 self._problem, self.usable = reading.fault or "", not reading.fault
                 return
             problem = reading.fault or f"it reports no valid {' or '.join(missing)}"

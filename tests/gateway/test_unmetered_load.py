@@ -57,6 +57,17 @@ def test_a_device_that_is_out_of_sight_is_not_learnt_as_load(site_of):
     assert field.coordinator.in_force.outlook.unmetered_kw == approx([-10] * 8, abs=0.1)
 
 
+def test_the_last_reading_of_a_device_that_stops_answering_teaches_nothing(site_of):
+    sun = device("pv", "pv", available_kw=30)
+    field = Field(site_of(grid(sell_price=0.3), sun, WORN), load_kw=10).started()
+    field.unread.add("pv")
+    field.set_series("pv", 0)
+    field.run(8)
+    field.unread.clear()
+    field.run(1, plan=True)
+    assert field.coordinator.in_force.outlook.unmetered_kw[0] == approx(-10, abs=0.1)
+
+
 def test_a_plan_is_not_misled_by_a_meter_that_shows_a_move_late(site_of):
     sun = device("pv", "pv", available_kw=30)
     field = Field(site_of(grid(sell_price=0.3), sun, WORN), load_kw=10).started()

@@ -44,7 +44,7 @@ class Field(LinkedSite):
         self.ramp_kw_per_s, self.response = {}, {}
         """By device: how fast it moves, and what it makes of a setpoint."""
         self.meter_late_s = self.status_late_s = self.noise_kw = 0
-        self.meter_works, self.unreachable, self.deaf = True, set(), set()
+        self.meter_works, self.unreachable, self.deaf, self.unread = True, set(), set(), set()
         self.setpoints, self._past, self._dice = defaultdict(list), deque(), random.Random(0)
 
     @property
@@ -74,7 +74,8 @@ class Field(LinkedSite):
         self._past.appendleft((self.import_kw, {n: dict(m.measure()) for n, m in machines.items()}))
         readings = self._earlier(self.status_late_s)[1]
         for name, controller in self.controllers.items():
-            controller.observe(now, Reading(readings[name]) if controller.device.field else None)
+            is_read = controller.device.field and name not in self.unread
+            controller.observe(now, Reading(readings[name]) if is_read else None)
         metered_kw = self._earlier(self.meter_late_s)[0] + self._dice.gauss(0, self.noise_kw)
         meters = {"field": Reading({"p_kw": metered_kw})} if self.meter_works else {}
         self.coordinator.observe(now, meters, {}, self._statuses())

@@ -233,3 +233,16 @@ def test_a_resumed_schedule_waits_for_a_price_but_not_for_ever(field, tmp_path):
     assert not resumed.is_waiting(now + 5)
     resumed.hear(Signal.REST, now + 1)
     assert not resumed.is_waiting(now + 1)
+
+
+def test_missed_readings_disturb_nothing(field):
+    site = field(grid(), battery(), battery("other", 10), load_kw=20)
+
+    def import_kw(seconds):
+        for second in range(seconds):
+            site.unread = {"bess"} if second % 3 else set()
+            yield site.run(1)[0]
+
+    assert list(import_kw(21)) == approx([0] * 21, abs=0.1)
+    site.load_kw = 28
+    assert list(import_kw(21))[6:] == approx([0] * 15, abs=0.1)
