@@ -12,15 +12,14 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ems.devices._level import attainable, carry_back, follow
+from ems.devices._storage_statement import IDLE_SHARE, storage_repair, storage_statement
 from ems.devices.base import Device, Repair
 from ems.devices.capabilities import EnergyValue
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
-from ems.solving.statement import Figures, Statement, Symbols, previous
+from ems.solving.statement import Figures, Statement, Symbols
 
 NOTICEABLE_SOC = 1e-3
-_OVERFILL_SOC = 3e-4
-_IDLE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,7 @@ class Storage(Device):
 
     def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
         soc, (low, high) = self.track(p_kw, outlook)["soc"], self.rated_range_kw({})
-        idle_kw = _IDLE_SHARE * (high - low)
+        idle_kw = IDLE_SHARE * (high - low)
         charging, discharging = (
             (price - self.throughput_cost_per_kwh * way - 2 * self.power_cost_per_kw2h * p_kw)
             * (self.discharge_efficiency if way > 0 else 1 / self.charge_efficiency)
@@ -224,69 +223,13 @@ class Storage(Device):
     @staticmethod
     def state_storage(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Variable]:
         """The statement, and its energy at the end of each step."""
-        charge, discharge = (cp.Variable(p.size, name=name) for name in ("charge", "discharge"))
-        energy = cp.Variable(p.size, name="energy")
-        stored = cp.multiply(given["gain"], charge) - cp.multiply(given["drain"], discharge)
-        constraints = [
-            p == discharge - charge,
-            charge >= 0,
-            discharge >= 0,
-            charge <= given["charge_limit"],
-            discharge <= given["discharge_limit"],
-            energy == cp.multiply(given["keep"], previous(energy)) + given["start"] + stored,
-            energy >= given["floor"],
-        ]
-        if "limit_ratio" in given:
-            # Doing both in one step could at best mean sharing the step between them.
-            constraints.append(
-                given["limit_ratio"] * charge + discharge <= given["discharge_limit"]
-            )
-        fullest = energy
-        if "tangent" in given:
-            fullest = cp.Variable(p.size, name="fullest")
-            change = given["start"] - cp.multiply(given["tangent"], p)
-            constraints.append(fullest == cp.multiply(given["keep"], previous(fullest)) + change)
-        constraints.append(fullest <= given["ceiling"])
-        stated = Statement(
-            given["throughput_cost"] @ (charge + discharge),
-            constraints,
-            [energy - given["wanted"], given["allowed"] - fullest],
-        )
-        _add_wear(stated, p, energy, given)
-        if "terminal_value" in given:
-            stated.cost -= given["terminal_value"] * energy[-1]
-        return stated, energy
+        return storage_statement(p, given)
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook
     ) -> Repair | None:
-        """Stop the model from losing energy by charging and discharging at once.
-
-        The true charge is concave in `p`, so only its ceiling is not convex. The repair puts the
-        ceiling on a tangent, which takes each step to have one direction. A tangent is never below
-        the true charge, so every later answer can be followed, whichever way it goes.
-        """
-        if "limit_ratio" not in figures:
-            return None
-        p, gain, drain = solution["p"], figures["gain"], figures["drain"]
-        overfill = _OVERFILL_SOC * self.capacity_kwh
-        both = np.minimum(solution["charge"], solution["discharge"])
-        if "tangent" not in figures and np.dot(both, drain - gain) <= overfill:
-            return None
-        low, high = self.rated_range_kw({})
-        change = figures["start"] - np.where(p > 0, drain, gain) * p
-        energy = follow(np.asarray(figures["keep"]), change)
-        if "tangent" in figures:
-            fullest = solution["fullest"]
-            wasted = (fullest > figures["allowed"] - overfill) & (fullest > energy + overfill)
-            idle = np.abs(p) < _IDLE_SHARE * (high - low)
-            tangent = np.where(idle, figures["tangent"], np.where(p > 0, drain, gain))
-            changed = np.any(tangent != figures["tangent"])
-            return Repair(False, [{"tangent": tangent}]) if changed and wasted.any() else None
-        if np.all(energy <= np.maximum(figures["allowed"], solution["energy"]) + overfill):
-            return None
-        turns = _take_turns(solution["charge"] / -low, solution["discharge"] / high)
-        return Repair(True, [{"tangent": np.where(way, drain, gain)} for way in (turns, p > 0)])
+        """Stop the model from losing energy by charging and discharging at once."""
+        return storage_repair(solution, figures, self.capacity_kwh, self.rated_range_kw({}))
 
     def _chain(self, outlook: Outlook) -> tuple[Array, Array, Array]:
         """By step: whether it is connected, the share of energy kept, and the energy brought."""
@@ -322,31 +265,3 @@ class Storage(Device):
             counted[0], before[0] = last is not None, last or 0.0
             figures |= {"counted": counted, "before": before, "step_cost": self.step_cost_per_kw}
         return figures
-
-
-def _add_wear(stated: Statement, p: cp.Variable, energy: cp.Variable, given: Symbols) -> None:
-    move = p - previous(p)
-    if "power_cost" in given:
-        stated.cost += given["power_cost"] @ cp.square(p)
-    if "reversal_cost" in given:
-        stated.cost += given["reversal_cost"] @ cp.square(move) + given["reversal_slope"] * p[0]
-    if "deep_cost" in given:
-        depth = cp.Variable(p.size)
-        stated.constraints.append(depth >= given["deep"] - energy)
-        stated.cost += given["deep_cost"] @ cp.square(depth)
-    if "step_cost" in given:
-        size = cp.Variable(p.size)
-        counted = cp.multiply(given["counted"], move) - given["before"]
-        stated.constraints += [size >= counted, size >= -counted]
-        stated.cost += given["step_cost"] * cp.sum(size)
-
-
-def _take_turns(charging: Array, discharging: Array) -> NDArray[np.bool_]:
-    """Which steps discharge, so that each direction keeps its share of the time."""
-    turns = discharging > charging
-    owed = 0.0
-    for step in np.flatnonzero(np.minimum(charging, discharging) > _IDLE_SHARE):
-        owed += discharging[step] / (charging[step] + discharging[step])
-        turns[step] = owed >= 0.5
-        owed -= turns[step]
-    return turns
