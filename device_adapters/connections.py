@@ -21,11 +21,12 @@ class Connections:
 
     def _connection(self, address: Address) -> Connection:
         key = Path(address.path).resolve() if isinstance(address, SerialAddress) else address
-        if key not in self._connections:
+        if key not in self._connections or not self._connections[key].users:
             self._connections[key] = Connection(address, read_only=self.read_only)
         connection = self._connections[key]
         if connection.address != address:
             raise SetupError(
-                f"{address} and {connection.address} are one serial line; give both the same url"
+                f"{address} and {connection.address} are one serial line; give both the same url. "
+                "The settings of a line in use change only with a restart"
             )
         return connection

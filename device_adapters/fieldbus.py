@@ -1,6 +1,8 @@
 """Opening devices, on connections that they share."""
 
 import asyncio
+import math
+from collections.abc import Iterator
 
 from device_adapters.config import FieldConfig
 from device_adapters.connections import Connections
@@ -11,6 +13,7 @@ from device_adapters.protocols import PROTOCOLS
 from device_adapters.registers.map import RegisterMap
 
 _UNRATED = Limits()
+_ROUNDED, _USABLE_CAPACITY, _USED_POWER = 1.05, 0.75, 0.2
 
 
 def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> RegisterMap | None:
@@ -44,6 +47,8 @@ class Fieldbus:
         try:
             reading = await device.read()
             parts = [f"{await device.describe()}: {summarise(reading)}"]
+            if role is not Role.METER:
+                parts += _mismatches(limits, await device.ratings())
         finally:
             await device.close()
         return "; warning: ".join([*parts, *device.warnings])
@@ -64,6 +69,23 @@ class Fieldbus:
 async def check_device(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> str:
     """`Fieldbus.check` on a connection of its own. Devices that share one need one `Fieldbus`."""
     return await Fieldbus(read_only=True).check(config, role, limits)
+
+
+def _mismatches(site: Limits, own: Limits) -> Iterator[str]:
+    """Where the site file claims more than the device says of itself, or far less."""
+    for what, typed, rated, unit in (
+        ("most power delivered", site.max_kw, own.max_kw, "kW"),
+        ("most power taken", -site.min_kw, -own.min_kw, "kW"),
+        ("rating_kva", site.rating_kva, own.rating_kva, "kVA"),
+        ("capacity_kwh", site.capacity_kwh, own.capacity_kwh, "kWh"),
+    ):
+        if typed and rated and math.isfinite(typed + rated):
+            least = _USABLE_CAPACITY if unit == "kWh" else _USED_POWER * (not site.peak_is_typed)
+            if not least * rated <= typed <= _ROUNDED * rated:
+                yield (
+                    f"{what} is {typed:g} {unit} in the site file, and the device reports "
+                    f"{rated:g} {unit}; correct the site file, unless that is meant"
+                )
 
 
 def summarise(reading: Reading) -> str:

@@ -77,6 +77,10 @@ class GuardedDevice:
         async with self._turn:
             return await self._driver.describe()
 
+    async def ratings(self) -> Limits:
+        async with self._turn:
+            return await self._driver.ratings()
+
     async def read(self) -> Reading:
         async with self._turn:
             self._require_open()

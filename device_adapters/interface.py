@@ -63,6 +63,8 @@ class Limits:
     soc_max: float = 1.0
     peak_is_typed: bool = False
     """The size is only the expected peak of a demand or of the sun, so a setpoint may pass it."""
+    capacity_kwh: float | None = None
+    """It limits nothing, and is there to be compared with what the device reports."""
 
 
 class FieldDevice(Protocol):

@@ -38,13 +38,13 @@ class Bench:
         site, plant = hide_unmetered_future(self.site, self._start), self.plant
         try:
             owned = {
-                name: replace(device, field=await self._serve(plant.machines[name], device.field))
+                name: replace(device, field=await self._serve(plant.wiring[name], device.field))
                 if device.metered or not self._relocate
                 else replace(device, field=None)
                 for name, device in site.owned.items()
             }
-            meter = await self._serve(plant.meters["field"], site.meter)
-            forming = await self._serve(plant.meters["forming_field"], site.forming_meter)
+            meter = await self._serve(plant.meter_wiring["field"], site.meter)
+            forming = await self._serve(plant.meter_wiring["forming_field"], site.forming_meter)
             if (laboratory := site.laboratory) and plant.stand_in:
                 field = await self._serve(plant.stand_in, laboratory.field) or laboratory.field
                 site = replace(site, laboratory=replace(laboratory, field=field))

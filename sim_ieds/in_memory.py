@@ -76,7 +76,7 @@ class InMemoryCoordinator(CoordinatorLoop):
 
     async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
         for name, message in messages.items():
-            self._loops[name].receive(message)
+            self._loops[name].receive(message, self._clock())
 
     async def replan(self) -> None:
         self.core.replan(self._clock())

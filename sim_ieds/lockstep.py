@@ -51,6 +51,8 @@ class Lockstep:
         while not timeline.is_over:
             now, step = timeline.now, timeline.step
             await tick(loops, coordinator, self)
+            if coordinator:
+                self.recorder.add_alarms(now, coordinator.core.alarms(now))
             self.rule(self.bench.plant, now, self._end - now)
             await self.bench.advance(now, self._end - now)
             due = max(due, time.monotonic() - _CATCH_UP_S) + (self._end - now) / speed

@@ -10,6 +10,7 @@ from ems.network.powerflow import PowerFlow
 from gateway.site import OwnedDevice, Site
 from sim_ieds.field import Nameplate
 from sim_ieds.laboratory import StandIn
+from sim_ieds.wiring import Wiring
 
 _INSTANT_S = 1e-3
 _STEADY_SHARE = 0.01
@@ -111,6 +112,9 @@ class Plant:
             "field": Meter(self, "grid", at_breaker=True),
             "forming_field": Meter(self, "forming unit", at_breaker=False),
         }
+        self.wiring = {name: Wiring(machine) for name, machine in self.machines.items()}
+        self.meter_wiring = {key: Wiring(meter) for key, meter in self.meters.items()}
+        """These two are the devices and the meters as a gateway sees them."""
         self.stand_in: StandIn | None = None
         self._powers: object = None
         self.advance(start - _INSTANT_S, _INSTANT_S)

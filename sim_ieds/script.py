@@ -8,7 +8,9 @@ from ems.duration import parse_duration
 from gateway.errors import InputError
 from gateway.site.validation import suggest
 from sim_ieds.field import Emulators, Faults
+from sim_ieds.field.faults import FAULT_KINDS
 from sim_ieds.plant import Plant
+from sim_ieds.wiring import WIRING_FAULTS, parse_wiring_fault
 
 GRID = "grid"
 _OUTAGE, _TRIP = "outage", "trip"
@@ -24,8 +26,13 @@ class Fault:
     end_s: float = math.inf
 
     @property
+    def is_in_wiring(self) -> bool:
+        return self.kind.partition(":")[0] in WIRING_FAULTS
+
+    @property
     def is_physical(self) -> bool:
-        return self.kind in (_OUTAGE, _TRIP)
+        """It needs no sockets."""
+        return self.kind in (_OUTAGE, _TRIP) or self.is_in_wiring
 
 
 def parse_fault(text: str, devices: Collection[str]) -> Fault:
@@ -43,7 +50,12 @@ def parse_fault(text: str, devices: Collection[str]) -> Fault:
         fault = Fault(name, kind, begin_s, parse_duration(end) if end else math.inf)
         if fault.end_s <= fault.begin_s:
             raise ValueError("it ends before it begins; both times count from the start")
-        if not fault.is_physical:
+        if fault.is_in_wiring:
+            parse_wiring_fault(kind)
+        elif kind.partition(":")[0].strip() not in (*FAULT_KINDS, _OUTAGE, _TRIP):
+            kinds = ", ".join((*FAULT_KINDS, *WIRING_FAULTS, _OUTAGE, _TRIP))
+            raise ValueError(f"{kind!r} is not a fault; choose from {kinds}")
+        elif not fault.is_physical:
             Faults().plus(kind)
     except ValueError as error:
         raise InputError(f"--fault {text}: {error}") from None
@@ -71,6 +83,8 @@ class Script:
                 plant.outage = _OUTAGE in kinds
             if name in plant.machines:
                 plant.machines[name].tripped = _TRIP in kinds
+            wiring = plant.wiring.get(name) or plant.meter_wiring["field"]
+            wiring.set_faults(one.kind for one in active if one.name == name and one.is_in_wiring)
             if emulators and name in emulators:
                 faults = Faults()
                 for one in active:

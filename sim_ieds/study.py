@@ -60,7 +60,7 @@ def simulate(
     run.loops = {
         name: ControlLoop(
             controllers[name],
-            open_unit(plant.machines[name], one.field, one.role, one.limits) if one.field else None,
+            open_unit(plant.wiring[name], one.field, one.role, one.limits) if one.field else None,
             clock,
         )
         for name, one in owned.items()
@@ -68,7 +68,9 @@ def simulate(
     planner = None
     if method != "aimd":
         planner = planner_in_memory(site, controllers, method, clock, TimeBudget())
-    meters = {k: open_unit(one, IN_MEMORY, Role.METER, Limits()) for k, one in plant.meters.items()}
+    meters = {
+        k: open_unit(one, IN_MEMORY, Role.METER, Limits()) for k, one in plant.meter_wiring.items()
+    }
     core = Coordinator(site, planner, Store(None), start)
     run.coordinator, run.on_replan = InMemoryCoordinator(core, meters, clock, run.loops), on_replan
     return _finish(

@@ -15,7 +15,7 @@ from gateway.runtime.runner import Runner
 from gateway.site import load_site
 from sim_ieds.bench import Bench
 from sim_ieds.field import Faults
-from sim_ieds.script import Script
+from sim_ieds.script import GRID, Fault, Script
 
 __all__ = ["SimulatedSite"]
 
@@ -64,9 +64,12 @@ class SimulatedSite:
 
     def set_faults(self, device: str, *kinds: str) -> None:
         """Replace a device's faults, named as for `--fault`. With none, it is healthy again."""
-        faults = Faults()
+        faults, plant = Faults(), self._bench.plant
+        in_wiring = [kind for kind in kinds if Fault(device, kind).is_in_wiring]
         for kind in kinds:
-            faults = faults.plus(kind)
+            faults = faults if kind in in_wiring else faults.plus(kind)
+        if wiring := {GRID: plant.meter_wiring["field"], **plant.wiring}.get(device):
+            self._on_loop(lambda: wiring.set_faults(in_wiring))
         self._on_loop(lambda: self._bench.emulators.set_faults(device, faults))
 
     def set_outage(self, outage: bool) -> None:

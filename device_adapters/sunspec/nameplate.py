@@ -43,7 +43,8 @@ class Nameplate:
     def limits(self, role: Role) -> Limits:
         most = self.max_kw or math.inf
         if role is Role.STORAGE:
-            return Limits(-(self.charge_kw or most), min(self.discharge_kw or most, most), self.kva)
+            powers = -(self.charge_kw or most), min(self.discharge_kw or most, most)
+            return Limits(*powers, self.kva, capacity_kwh=self.capacity_kwh)
         if role is Role.LOAD:
             return Limits(-(self.charge_kw or most), 0.0, self.kva)
         return Limits(0.0, most, self.kva)

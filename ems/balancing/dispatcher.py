@@ -25,6 +25,7 @@ class Dispatcher:
         self._settings = settings
         self.estimate, self._band = ExchangeEstimate(settings), LimitBand(settings)
         self._ordered_kw: dict[str, float] = {}
+        self._prices: dict[str, Price] = {}
         self._metered_kw: float | None = None
         self._blind_s = 0.0
         self._discharging = True
@@ -80,7 +81,25 @@ class Dispatcher:
             kw = self._ordered_kw[name]
             is_exact = abs(offer.kw_at(price) - kw) <= _SAME * _span_kw(offer)
             prices[name] = Price(price if is_exact else offer.price_for(kw), offer.number)
+        self._prices = prices
         return prices
+
+    def hold(self, offers: Mapping[str, Offer], orders_kw: Mapping[str, float]) -> dict[str, Price]:
+        """In place of `prices`: those that bring these powers. Other devices keep their last."""
+        self.at_rest = False
+        self._ordered_kw |= orders_kw
+        return {
+            name: Price(
+                offer.price_for(orders_kw[name]) if name in orders_kw else self._prices[name][0],
+                offer.number,
+            )
+            for name, offer in offers.items()
+            if name in orders_kw or name in self._prices
+        }
+
+    def forget_meter(self) -> None:
+        """Drop all that rests on the meter's readings so far."""
+        self.estimate, self._band = ExchangeEstimate(self._settings), LimitBand(self._settings)
 
     def _steadied(
         self, offers: Mapping[str, Offer], wanted: Mapping[str, float]

@@ -1,21 +1,24 @@
 """The band in which the exchange must lie."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ems.balancing.settings import Balancing
 
 _LONGEST_TICK_S = 90.0
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     """The grid's limits in the current step, infinite where there is none. Import is positive."""
 
     step_end: float
     import_kw: float
     export_kw: float
     islanded: bool
+
+    def excess_kw(self, import_kw: float) -> float:
+        """How far this exchange is past a limit. It is negative within them."""
+        return max(import_kw - self.import_kw, -import_kw - self.export_kw)
 
 
 class LimitBand:

@@ -12,6 +12,8 @@ from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures
 
+EARLY_S = 6 * 3600
+"""A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
 _SPARE_S = 1800.0
 """A load with less time than this to spare cannot count on catching up."""
 
@@ -76,6 +78,10 @@ class PlugsIn(Protocol):
 
     def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
         """The stays between these times that the site file describes."""
+        ...
+
+    def charged(self, state: State, p_kw: float, moment: Moment) -> State:
+        """As `Device.advance`, for a vehicle that is known to stay, whatever the clock says."""
         ...
 
     def short_kwh(self, state: State) -> float:

@@ -9,13 +9,10 @@ from pydantic import Field
 
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices._windows import ClockTime, daily, spare_s, stretch
-from ems.devices.capabilities import Priority
+from ems.devices.capabilities import EARLY_S, Priority
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
-
-_EARLY_S = 6 * 3600
-"""A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,9 @@ class Vehicle(Storage):
         if arrivals and (arrivals[0] > moment.start or not state.get("plugged_in", True)):
             after["soc"] = self.soc_initial
         return after
+
+    def charged(self, state: State, p_kw: float, moment: Moment) -> State:
+        return super().advance(state, p_kw, moment)
 
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         if not raising:
@@ -134,12 +134,12 @@ class Vehicle(Storage):
         horizon, now = outlook.horizon, outlook.now
         expected = outlook.visits
         if expected is None:
-            expected = self.usual_visits(horizon.zone, now, max(horizon.end, now + _EARLY_S))
+            expected = self.usual_visits(horizon.zone, now, max(horizon.end, now + EARLY_S))
         visits = sorted((v for v in expected if v.departure > now), key=lambda v: v.arrival)
         due = bool(visits) and visits[0].arrival <= now
         if not outlook.state.get("plugged_in", due):
             return [visit for visit in visits if visit.arrival > now]
-        if not visits or visits[0].arrival > now + _EARLY_S:
+        if not visits or visits[0].arrival > now + EARLY_S:
             # It has overstayed, so it may leave at any time.
             visits.insert(0, Visit(now, horizon.start + horizon.step_s, self.soc_initial))
         visits[0] = replace(visits[0], arrival=now, soc=outlook.state.get("soc", visits[0].soc))

@@ -1,5 +1,6 @@
 """`dergate certs`: the site's authority and certificates."""
 
+import time
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.security.access import AccessRole
 from gateway.iec61850.security.certificates import Authority
 from gateway.iec61850.security.tls import CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
+from gateway.runtime.box import unset_clock
 from gateway.site import COORDINATOR, Site, load_site
 
 _USER_ROLES = (AccessRole.VIEWER, AccessRole.OPERATOR)
@@ -47,10 +49,12 @@ def command(
 ) -> None:
     """Make the site's certificates, or add or revoke one.
 
-    Run again, it makes only those that are missing, as for a new device.
+    Run again, it makes only the parties' that are missing, or within a month of their end.
     """
     if role and add is None:
         raise InputError("--role goes with --add NAME")
+    if alarm := unset_clock(time.time()):
+        raise InputError(alarm.text)
     site = load_site(source, only=())
     names = ied_names(site.name, site.devices)
     folder = folder or site.access.certificates or Path("certificates")

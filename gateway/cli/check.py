@@ -1,6 +1,8 @@
 """`dergate check`."""
 
 import asyncio
+import os
+import time
 
 import click
 
@@ -8,8 +10,12 @@ from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, Set
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
 from gateway.errors import InputError, WorkError
+from gateway.iec61850.security.tls import USERS
+from gateway.iec61850.security.validity import certificate_alarms
+from gateway.runtime.box import box_alarms, certificate_stems, exposed_key
 from gateway.runtime.logs import configure_logs
-from gateway.site import Site, load_site
+from gateway.site import COORDINATOR, Site, load_site
+from gateway.state.alarms import Health
 
 
 @click.command("check")
@@ -24,10 +30,15 @@ def command(
     """Validate a site and its series, and say what was understood."""
     configure_logs(level="error")
     site = load_site(source, only or None, overrides)
-    notes = _check_coverage(site, start)
+    coordinates = not only or COORDINATOR in only
+    alarms = box_alarms(site, coordinates, time.time())
+    notes = [*_check_coverage(site, start), *_certificate_notes(site, coordinates)]
+    notes += [alarm.text for alarm in alarms if alarm.health is Health.WARNING]
     _describe(site)
     for note in notes:
         console().print(f"note: {note}", soft_wrap=True)
+    if grave := [alarm.text for alarm in alarms if alarm.health is Health.ALARM]:
+        raise WorkError(f"not ready: {'; '.join(grave)}")
     if devices and (failed := asyncio.run(_try_devices(site))):
         raise WorkError(f"not ready: {', '.join(failed)}")
     console().print(f"{site.path} is valid.", soft_wrap=True)
@@ -51,6 +62,21 @@ def _check_coverage(site: Site, start: str | None) -> list[str]:
         f"the series do not cover a horizon from {site.show(horizon.start)}: "
         "`plan` needs --start, and `run` repeats their nearest day",
     ]
+
+
+def _certificate_notes(site: Site, coordinates: bool) -> list[str]:
+    """On what stops no party that runs here, or may yet be copied to this box."""
+    if (folder := site.access.certificates) is None:
+        return []
+    paths = (folder / f"{stem}.pem" for stem in certificate_stems(site, coordinates))
+    missing = [
+        f"{path} cannot be read, and `run` needs it"
+        for path in paths
+        if not os.access(path, os.R_OK)
+    ]
+    users = [f"{USERS}/{path.stem}" for path in sorted(folder.glob(f"{USERS}/*.pem"))]
+    ending = certificate_alarms(folder, users, time.time(), of_users=True)
+    return [*missing[:1], *(alarm.text for alarm in ending), *filter(None, [exposed_key(site)])]
 
 
 def _describe(site: Site) -> None:

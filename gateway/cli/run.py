@@ -10,6 +10,7 @@ from gateway.cli import site_options as options
 from gateway.cli.options import write_json
 from gateway.coordinator.service import Method
 from gateway.errors import InputError
+from gateway.runtime.box import exposed_key
 from gateway.runtime.host import Host
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.runtime.runner import Runner
@@ -49,7 +50,7 @@ def command(
     coordinates = not only or COORDINATOR in only
 
     def load() -> Site:
-        site = load_site(source, only or None, overrides)
+        site = load_site(source, only or None, overrides, last_good=True)
         _check_runnable(site, coordinates, method)
         return site
 
@@ -67,6 +68,8 @@ def command(
         log.warning("no state_dir under [coordinator], so nothing survives a restart")
     if coordinates and site.meter is None:
         log.warning("the grid has no field, so its limits are not held between plans")
+    if warning := exposed_key(site):
+        log.warning(warning)
     if read_only:
         log.warning("read-only: no device is driven")
     run_until_stopped(serve(site))

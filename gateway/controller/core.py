@@ -5,6 +5,7 @@ thread meanwhile.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,15 +19,24 @@ from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
+from gateway.controller.contact import Contact, clock_alarm
+from gateway.controller.setpoint_check import SetpointCheck
 from gateway.controller.state_estimator import StateEstimator
 from gateway.controller.steering import Steering
+from gateway.measurement.plausibility import Bounds
 from gateway.measurement.quality import QualityGate, stale_after_s
 from gateway.site import OwnedDevice, Site
-from gateway.state.status import Health, Schedule, Status
+from gateway.state.alarms import Alarm, Cause
+from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
 _CLOCK_SLACK_S = 60
 _WRITES_BEFORE_ALARM = 3
+_FALLEN_BACK = Alarm(
+    Cause.FALLBACK,
+    "its schedule has run out or never came, so it is on its fallback; check the coordinator, "
+    "and the link to it. This clears with the next plan",
+)
 
 log = structlog.get_logger()
 
@@ -38,8 +48,10 @@ class Controller:
         self.device, self._site, self._store = device, site, store
         self._model, self._size_kw = device.model, site.devices[device.name].size_kw
         self._estimator = StateEstimator(site, device, store, now)
-        needed = device.model.required_readings
-        self._gate = QualityGate(site.balancing.tick, needed) if device.field else None
+        bounds, needed = Bounds.of(site, device), device.model.required_readings
+        self._gate = QualityGate(site.balancing.tick, bounds, needed) if device.field else None
+        self._check, self.contact = SetpointCheck(site, device), Contact(site, now)
+        self._refused_horizon: Alarm | None = None
         damping = DEFAULT_DAMPING if site.damping is None else site.damping
         self._weight = weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
@@ -49,7 +61,8 @@ class Controller:
         self._failed_writes, self._write_problem, self._write_failed_at = 0, "", -math.inf
         self.outlook: Outlook | None = None
         """What the latest negotiation started from."""
-        self.is_read_only = False
+        self.is_read_only = self._has_committed = False
+        self._series = list(device.all_series().values())
         self._steering = Steering(site, device, self._resume(now))
         self._resumed_at = now if self.agreement else -math.inf
         self._offered: tuple[Agreement | None, Offer] | None = None
@@ -73,12 +86,15 @@ class Controller:
 
     def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
         """Take in this tick's reading, or why there is none."""
-        measured = self._gate.accept(now, reading, problem) if self._gate else None
         steering, tracking = self._steering, self._steering.bidder.tracking
-        setpoint_kw = steering.commanded_kw
+        setpoint_kw, measured = steering.commanded_kw, None
         if self._gate:
+            held_kw = setpoint_kw if steering.is_held else None
+            measured = self._gate.accept(now, reading, problem, held_kw)
             p_kw = measured.values.get("p_kw") if measured else None
-            tracking.observe(now, setpoint_kw if steering.is_held else None, p_kw)
+            tracking.observe(now, held_kw, p_kw)
+            written_kw = None if self._failed_writes else held_kw
+            self._check.observe(now, written_kw, p_kw, self._estimator.state.get("soc", 0.0))
         if self.device.flow_key and steering.is_held and self._gate:
             setpoint_kw = tracking.nearest_zero_kw
         self._estimator.observe(now, measured, setpoint_kw)
@@ -86,6 +102,7 @@ class Controller:
         self._offered = None
 
     def hear(self, message: Message, now: float) -> None:
+        self.contact.heard_at = now
         if self._gate:
             self._resumed_at = -math.inf
             self._steering.hear(message, now)
@@ -99,6 +116,11 @@ class Controller:
         if self._gate and not self._gate.usable:
             self._steering.let_go()
             return None
+        if self._check.is_suspended:
+            self._steering.let_go()
+            self._steering.bidder.tracking.retry()
+            return None if self._check.trial_kw is None else Setpoint(self._check.trial_kw)
+        self._steering.heeds_schedule = not self.contact.clock_alarm
         return self._steering.setpoint(self._estimator.state, self._estimator.moment(now, seconds))
 
     def note_write(self, now: float, problem: str = "") -> None:
@@ -111,11 +133,14 @@ class Controller:
         if question.ask in (Ask.OPEN, Ask.DECLARE):
             self._asked_at = now
             unread = self._gate and not (self._gate.usable or self._gate.sleeps_freely)
-            out_of_hand = unread or self._refuses_writes(now)
+            out_of_hand = unread or self._cannot_be_driven(now)
             self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
         ahead_s = question.start - now
-        if not -question.step_s * steps < ahead_s <= question.step_s + _CLOCK_SLACK_S:
-            log.warning("the coordinator's clock differs", device=self.device.name, by_s=ahead_s)
+        if -question.step_s * steps < ahead_s <= question.step_s + _CLOCK_SLACK_S:
+            self._refused_horizon = None
+        else:
+            self._refused_horizon = self._refused_horizon or clock_alarm(-ahead_s)
+        if self._refused_horizon or self.contact.clock_alarm:
             return Answer(question.round, np.zeros(steps), np.zeros(steps), Remark.REFUSED)
         fixed_kw = self._uncontrolled_kw
         if fixed_kw is not None and len(fixed_kw) == steps:
@@ -142,6 +167,7 @@ class Controller:
         outlook = self.outlook and replace(self.outlook, end_price=end_price / (self._weight or 1))
         agreement = Agreement.of(self.device, self._weight, schedule, outlook)
         self._steering.put_in_force(agreement)
+        self._has_committed = True
         self.participant.note_in_force(schedule.start, schedule.p_kw)
         if self._store.is_durable:
             self._store.put("schedule", {"kind": self._model.kind, **agreement.to_json()})
@@ -156,13 +182,31 @@ class Controller:
     def status(self, now: float) -> Status:
         schedule = self.schedule
         status = self._gate.status(schedule) if self._gate else Status(schedule=schedule)
-        status = replace(status, offer=self._offer(now), forecast_error=self._estimator.error)
-        if self._refuses_writes(now) and status.valid:
-            status = status.troubled(Health.ALARM, [f"it takes no setpoint: {self._write_problem}"])
-        troubles = self._store.problems
-        if schedule and now >= schedule.end:
-            troubles.append("its schedule has run out, and it has fallen back")
-        return status.troubled(Health.WARNING, troubles)
+        return replace(
+            status,
+            alarms=(*status.alarms, *filter(None, self._alarms(now, status.valid))),
+            offer=self._offer(now),
+            forecast_error=self._estimator.error,
+            has_field=self._gate is not None,
+        )
+
+    def _alarms(self, now: float, is_read: bool) -> Iterator[Alarm | None]:
+        """All but those of its readings."""
+        yield self._check.alarm
+        yield self.contact.clock_alarm or self._refused_horizon
+        if is_read and self._refuses_writes(now):
+            yield Alarm(Cause.WRITE_REFUSED, f"it takes no setpoint: {self._write_problem}")
+        if self._gate and not self.contact.clock_alarm:
+            schedule, grace_s = self.schedule, stale_after_s(self._site.balancing.tick)
+            is_planned = schedule and schedule.start - grace_s <= now < schedule.end + grace_s
+            if not is_planned and (self._has_committed or self.contact.is_silent(now)):
+                yield _FALLEN_BACK
+        for series in self._series:
+            yield Alarm(Cause.SERIES_FILE, series.problem) if series.problem else None
+        yield from self._store.alarms
+
+    def _cannot_be_driven(self, now: float) -> bool:
+        return self._check.is_suspended or self._refuses_writes(now)
 
     def _refuses_writes(self, now: float) -> bool:
         """It gets another chance after a step, since a device left alone may get no more writes."""
@@ -186,7 +230,7 @@ class Controller:
             )
         elif (p_kw := gate.p_kw) is None:
             return None
-        elif self.is_read_only or not gate.usable or self._refuses_writes(now):
+        elif self.is_read_only or not gate.usable or self._cannot_be_driven(now):
             offer = steering.bidder.fixed(p_kw)
         else:
             offer = steering.offer(p_kw, state, moment)

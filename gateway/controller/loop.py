@@ -30,8 +30,10 @@ class ControlLoop:
         self._signals: deque[Message] = deque(maxlen=_KEPT_SIGNALS)
         self._told: set[str] = set()
 
-    def receive(self, signal: Message) -> None:
+    def receive(self, signal: Message, sent_at: float | None = None) -> None:
         """Keep a price or a signal for the next `drive`. Any thread may call it."""
+        if sent_at is not None:
+            self.controller.contact.compare_clocks(self._clock() - sent_at)
         self._signals.append(signal)
 
     async def measure(self) -> None:

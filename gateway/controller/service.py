@@ -2,8 +2,9 @@
 
 import asyncio
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 from device_adapters import Fieldbus
 from ems.balancing.offer import Message
@@ -13,7 +14,8 @@ from gateway.controller.loop import ControlLoop
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.site import Site
 from gateway.site.specs import controller_spec
-from gateway.state.status import Health
+from gateway.state.alarm_log import AlarmLog
+from gateway.state.alarms import Alarm
 from gateway.state.store import Store
 
 
@@ -34,14 +36,14 @@ class ControllerService(ControlLoop):
     ) -> None:
         device = site.owned[name]
         controller = Controller(site, device, store, clock())
-        field = fieldbus.open(device.field, device.role, device.limits) if device.field else None
-        super().__init__(controller, field, clock, read_only)
         self.store, self._solver = store, solver
         self._loop = asyncio.get_running_loop()
         self.signalled = asyncio.Event()
         self._lock = threading.Lock()
         self._question: Question | None = None
-        self._message = ""
+        self._alarm_log = AlarmLog(store)
+        self.host_alarms: Sequence[Alarm] = ()
+        """Those of its box, if no coordinator there shows them."""
         self.ied = ControllerIed(
             controller_spec(site, name),
             site.devices[name].ied,
@@ -50,6 +52,9 @@ class ControllerService(ControlLoop):
             self._on_signal,
             lambda *write: store.audit(clock(), *write),
         )
+        # Last, so that no failure above leaves it open.
+        field = fieldbus.open(device.field, device.role, device.limits) if device.field else None
+        super().__init__(controller, field, clock, read_only)
 
     async def drive(self, seconds: float) -> None:
         self.signalled.clear()
@@ -59,12 +64,10 @@ class ControllerService(ControlLoop):
         now = self._clock()
         # In one piece, or a status from before a commit could be published after it.
         with self._lock:
-            status = self.controller.status(now)
+            status = self.controller.status(now).troubled(*self.host_alarms)
             self.ied.publish(status, now)
-        if status.message != self._message:
-            self._message = status.message
-            report = self._log.error if status.health is Health.ALARM else self._log.warning
-            report(status.message) if status.message else self._log.info("healthy")
+            name = self.controller.device.name
+            self._alarm_log.update(now, (replace(alarm, source=name) for alarm in status.alarms))
 
     async def release(self) -> None:
         if self._field:
@@ -73,10 +76,9 @@ class ControllerService(ControlLoop):
     def close(self) -> None:
         self.ied.stop()
         self.controller.save_state(self._clock())
-        self.store.close()
 
-    def _on_signal(self, sequence: int, message: Message) -> None:
-        self.receive(message)
+    def _on_signal(self, sequence: int, message: Message, sent_at: float | None) -> None:
+        self.receive(message, sent_at)
         self._loop.call_soon_threadsafe(self.signalled.set)
 
     def _on_question(self, question: Question) -> None:

@@ -1,10 +1,9 @@
 """A device's state and its future, as far as its readings and its model tell them."""
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
 
-from ems.devices.capabilities import PlugsIn
+from ems.devices.capabilities import EARLY_S, PlugsIn
 from ems.devices.inputs import Moment, Outlook, State
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Horizon
@@ -16,6 +15,7 @@ from gateway.site import OwnedDevice, Site
 from gateway.state.store import Store
 
 _AT_CAP = 0.98
+_CHARGING_SHARE = 0.1
 _LONGEST_TICK_S = 120
 _PROBE_SHARE = 0.1
 """Of its size: how much more a capped source is counted on for, if it does not tell."""
@@ -40,6 +40,7 @@ class StateEstimator:
         }
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
+        self._is_vehicle, self._tells_plug = isinstance(self._model, PlugsIn), False
         self._visits = None
         if isinstance(self._model, PlugsIn) and method != "series":
             self._visits = VisitLog(self._model, VisitPredictor(site.zone), store)
@@ -79,15 +80,16 @@ class StateEstimator:
             if is_held and value is not None and self._model.role == "source":
                 self.probe_kw = value + _PROBE_SHARE * self._site.devices[self._device.name].size_kw
         state = self.state
+        self._tells_plug |= "plugged_in" in values
         told = {key: value for key, value in values.items() if key not in self._forecasts}
         if seconds and not (state and told.keys() >= state.keys()):
             moment = self.moment(now - seconds, seconds)
             p_kw = 0.0 if measured and measured.faulted else values.get("p_kw", commanded_kw)
             if p_kw is None:
                 p_kw = self._model.natural_power(state, moment)
-            state = self._model.advance(state, p_kw, moment)
-            if "plugged_in" in told and "soc" not in told:
-                state = self._with_unreported_charge(state, told)
+            state = self._advanced(p_kw, moment)
+        if self._is_vehicle and told.get("plugged_in") == 0:
+            state = {**state, **self._model.initial_state()}
         self.state = {**state, **told}
         if self._visits:
             self._visits.observe(now, self.state)
@@ -117,9 +119,17 @@ class StateEstimator:
         flow_kw = max(direction * measured.values["p_kw"], 0.0)
         return flow_kw, commanded_kw is not None and flow_kw >= _AT_CAP * abs(commanded_kw)
 
-    def _with_unreported_charge(self, state: State, told: Mapping[str, float]) -> State:
-        """Most chargers tell the plug and not the charge, so the plug starts the count."""
-        before = self.state
-        if not (told["plugged_in"] and before.get("plugged_in", True)):
-            return {**state, **self._model.initial_state()}
-        return state
+    def _advanced(self, p_kw: float, moment: Moment) -> State:
+        """A vehicle's count starts when it comes, as its plug or else its power shows."""
+        model, state = self._model, self.state
+        if not (self._is_vehicle and isinstance(model, PlugsIn)):
+            return model.advance(state, p_kw, moment)
+        if self._tells_plug:
+            return model.charged(state, p_kw, moment)
+        visits = model.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
+        if visits and visits[0].arrival > moment.start:
+            if state.get("plugged_in"):
+                return model.charged(state, p_kw, moment)
+            if p_kw < _CHARGING_SHARE * self._device.range_kw[0]:
+                return model.charged({**model.initial_state(), "plugged_in": 1.0}, p_kw, moment)
+        return model.advance(state, p_kw, moment)

@@ -43,6 +43,8 @@ class Steering:
         """What it was last told to hold. None is no restraint."""
         self.is_held = False
         """That setpoint decides its power."""
+        self.heeds_schedule = True
+        """False while its clock cannot tell which step it is."""
         self.is_probing = False
         """A cap hides what the source has, so the cap rises in steps and is not lifted."""
 
@@ -142,7 +144,8 @@ class Steering:
         return min(cap_kw, natural_kw, key=abs), cap_kw
 
     def _reference(self, now: float) -> _Reference:
-        agreement, site, model = self.agreement, self._site, self._model
+        site, model = self._site, self._model
+        agreement = self.agreement if self.heeds_schedule else None
         if not agreement or (step := agreement.schedule.step_at(now)) is None:
             return _Reference(self._device.fallback_kw)
         schedule, settings, terms = agreement.schedule, site.balancing, Terms()

@@ -11,24 +11,31 @@ import numpy as np
 import structlog
 
 from device_adapters import Reading
-from ems.balancing.offer import Message
+from ems.balancing.offer import Message, Offer
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
 from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.foresight import Foresight
-from gateway.coordinator.grid_inputs import grid_outlook
+from gateway.coordinator.grid_inputs import grid_outlook, limits_at
 from gateway.coordinator.grid_meter import GridMeter
+from gateway.coordinator.limit_watch import LimitWatch
+from gateway.coordinator.meter_supervision import MeterSupervision
 from gateway.coordinator.planner import Planner, StoppingError
 from gateway.coordinator.real_time import InForce, RealTime
+from gateway.coordinator.site_alarms import STARTING_S, device_alarms, plan_alarms
 from gateway.coordinator.unmetered_load import UnmeteredLoad
+from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
+from gateway.state.alarms import Alarm, Cause, Health, gravest_first
 from gateway.state.operator_settings import Settings
-from gateway.state.status import Health, Schedule, Status
+from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
 _COMMIT_TRIES = 2
+_LIMIT_SLACK = 0.005
+"""Of the devices' sizes: how exactly a limit can be held, as matters for one of zero."""
 
 log = structlog.get_logger()
 
@@ -42,6 +49,9 @@ class Coordinator:
     def __init__(self, site: Site, planner: Planner | None, store: Store, now: float) -> None:
         self._store = store
         self._grid_meter = GridMeter(site, now)
+        self._supervision = MeterSupervision(site, self._grid_meter.gates, now)
+        self._limit_watch = LimitWatch(site.balancing)
+        self._running_s = 0.0
         self._devices: Mapping[str, Status | None] = {}
         self._last_measured: dict[str, Mapping[str, float]] = {}
         self._committed: dict[str, Schedule] = {}
@@ -63,7 +73,9 @@ class Coordinator:
         """Go on with a changed site, as when a device joins."""
         self.site, self._planner = site.public(), planner
         self._unmetered.site = self.site
-        self._real_time.adopt(self.site)
+        for part in self._real_time, self._grid_meter, self._supervision:
+            part.adopt(self.site)
+        self._slack_kw = _LIMIT_SLACK * sum(device.size_kw for device in site.devices.values())
         self._planned_for = None
         if self.commitment:
             self.commitment.site = self.site
@@ -102,7 +114,8 @@ class Coordinator:
     ) -> None:
         """A device's status is None while its controller is out of reach."""
         self._grid_meter.observe(now, meters, problems)
-        self._devices = devices
+        self._devices, seconds = devices, self._grid_meter.tick_s
+        self._running_s += seconds
         for name, status in devices.items():
             if status and status.valid:
                 self._last_measured[name] = status.values
@@ -110,7 +123,8 @@ class Coordinator:
         if offers.keys() == self.site.devices.keys():
             delivered_kw = sum(offer.p_kw for offer in offers.values())
         exchange_kw = self._grid_meter.imbalance_kw(self.islanded, delivered_kw)
-        self._real_time.observe(now, self._grid_meter.tick_s, exchange_kw, offers, self.in_force)
+        self._real_time.observe(now, seconds, exchange_kw, offers, self.in_force)
+        self._supervise(now, seconds, offers)
         if (commitment := self.commitment) and (held := self.in_force):
             metered_kw = self._grid_meter.imbalance_kw(islanded=False)
             commitment.accounts.observe(
@@ -119,7 +133,11 @@ class Coordinator:
 
     def messages(self, now: float, devices: Mapping[str, Status | None]) -> Mapping[str, Message]:
         """What to send each controller in this tick. A new plan may have renewed their offers."""
-        return self._real_time.messages(now, devices, self.settings, self.islanded, self.in_force)
+        offers = self._real_time.offers(now, devices)
+        if (orders_kw := self._supervision.orders(offers)) is not None:
+            return self._real_time.hold(offers, orders_kw, self._supervision.distrusts)
+        limits = limits_at(self.site, self.settings, now, self.islanded)
+        return self._real_time.messages(now, devices, self.settings, limits, self.in_force)
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
@@ -158,30 +176,42 @@ class Coordinator:
             self._fail(f"the plan did not reach {', '.join(sorted(unconfirmed))}")
         return True
 
-    def alarms(self) -> list[str]:
-        """The site's own troubles. Each device's come with its status."""
-        warnings = self.in_force.plan.warnings if self.in_force else []
-        stale = [series.problem for series in self.site.prices.values() if series.problem]
-        stale += self.commitment.problems if self.commitment else []
-        return [*warnings, *self._notes, *dict.fromkeys(stale), *self._store.problems]
+    def alarms(self, now: float, reasons: Mapping[str, str] = {}) -> list[Alarm]:
+        """All that is wrong on the site. `reasons` says why controllers are out of reach."""
+        site, is_starting = self.site, self._running_s < STARTING_S
+        found = device_alarms(self._devices, reasons, is_starting)
+        found += self.status().alarms
+        if self.plans:
+            found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
+        files = [*site.prices.values(), *filter(None, [site.committed_kw])]
+        found += [Alarm(Cause.SERIES_FILE, series.problem) for series in files if series.problem]
+        found += [Alarm(Cause.OLD_PRICES, note) for note in self._notes]
+        if self.commitment and self.commitment.failure:
+            found.append(Alarm(Cause.NO_COMMITMENT, self.commitment.failure))
+        return gravest_first([*found, *self._store.alarms])
 
     def status(self) -> Status:
         """The measured exchange, with the planned one as its schedule."""
-        return replace(self._grid_meter.status(), schedule=self._schedule)
-
-    def health(self) -> Status:
-        """`status`, with every trouble of the coordinator in its health and message."""
-        status = self.status().troubled(Health.ALARM, [self.failure] if self.failure else [])
-        return status.troubled(Health.WARNING, self.alarms())
+        status = self._grid_meter.status().troubled(self._limit_watch.alarm)
+        return replace(status, schedule=self._schedule)
 
     def _circumstances(self) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}
         down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
-        return self.islanded, self.settings, set(in_reach), down
+        return self.islanded, self.settings, set(in_reach), down, self._supervision.distrusts
+
+    def _supervise(self, now: float, seconds: float, offers: Mapping[str, Offer]) -> None:
+        meter, supervision, noise_kw = self._grid_meter, self._supervision, self._real_time.noise_kw
+        limits = limits_at(self.site, self.settings, now, self.islanded)
+        slack_kw = max(self._slack_kw, 2 * noise_kw)
+        self._limit_watch.observe(seconds, meter.imbalance_kw(islanded=False), limits, slack_kw)
+        distrusted, steering = supervision.distrusts, meter.steering(self.islanded)
+        supervision.observe(now, steering, offers, self._devices, limits, noise_kw)
+        if supervision.distrusts and not distrusted:
+            meter.means = StepMeans(self.site)
+            self._real_time.forget_meter()
 
     def _fail(self, message: str) -> bool:
-        if message != self.failure:
-            log.error(message)
         self.failure = message
         return False
 

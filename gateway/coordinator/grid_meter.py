@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from device_adapters import Reading
+from gateway.measurement.plausibility import Bounds
 from gateway.measurement.quality import QualityGate
 from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
-from gateway.state.status import Health, Status
+from gateway.state.alarms import GRID
+from gateway.state.status import Status
+
+_TITLES = {"field": "grid meter", "forming_field": "forming unit"}
 
 
 class GridMeter:
@@ -17,8 +21,10 @@ class GridMeter:
         self._step_s, self._at = site.step_s, now
         self.tick_s = tick_s = site.balancing.tick
         """The time for which the latest reading stands."""
-        self._meter = QualityGate(tick_s) if site.meter else None
-        self._forming = QualityGate(tick_s) if site.forming_meter else None
+        self._meter = QualityGate(tick_s, Bounds.of(site)) if site.meter else None
+        self._forming = QualityGate(tick_s, Bounds.of(site)) if site.forming_meter else None
+        gates = {"field": self._meter, "forming_field": self._forming}
+        self.gates = {key: gate for key, gate in gates.items() if gate}
         self.means = StepMeans(site)
         self._step_kw: dict[float, float] = {}
         self._planned_kw: dict[float, float] = {}
@@ -26,6 +32,16 @@ class GridMeter:
         self._forming_kw: float | None = None
         self.breaker_open = False
         """As last reported."""
+
+    def adopt(self, site: Site) -> None:
+        for gate in self.gates.values():
+            gate.resize(Bounds.of(site))
+
+    def steering(self, islanded: bool) -> str | None:
+        """The key of the meter that the devices' moves should show at."""
+        if self._meter and not (islanded and (self._forming or self.breaker_open)):
+            return "field"
+        return "forming_field" if islanded and self._forming else None
 
     def observe(
         self, now: float, readings: Mapping[str, Reading], problems: Mapping[str, str]
@@ -75,11 +91,12 @@ class GridMeter:
 
     def status(self) -> Status:
         status = self._meter.status() if self._meter else Status()
-        if status.message:
-            status = replace(status, message=f"grid meter: {status.message}")
-        if self._forming and (forming := self._forming.status()).message:
-            status = status.troubled(Health.WARNING, [f"forming unit: {forming.message}"])
-        return status
+        alarms = tuple(
+            replace(alarm, text=f"{_TITLES[key]}: {alarm.text}", source=GRID)
+            for key, gate in self.gates.items()
+            for alarm in gate.alarms()
+        )
+        return replace(status, alarms=alarms, has_field=self._meter is not None)
 
     def _remember(self, steps: dict[float, float], start: float, kw: float) -> None:
         steps[start] = kw

@@ -17,7 +17,7 @@ from ems.grid.outlook import GridOutlook
 from ems.network.feeder import Feeder
 from ems.network.limits import power_tolerance_kw
 from ems.plan import Plan
-from gateway.coordinator.grid_inputs import limits_at, prices_at
+from gateway.coordinator.grid_inputs import prices_at
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.quality import stale_after_s
 from gateway.site import Site
@@ -68,6 +68,26 @@ class RealTime:
     def at_rest(self) -> bool:
         return not self._aimd and self._dispatcher.at_rest
 
+    @property
+    def noise_kw(self) -> float:
+        return self._dispatcher.estimate.noise_kw
+
+    def forget_meter(self) -> None:
+        """Its readings of late were wrong."""
+        self._dispatcher.forget_meter()
+        self._unmetered.forget_step()
+
+    def hold(
+        self, offers: Mapping[str, Offer], orders_kw: Mapping[str, float], others_rest: bool
+    ) -> Mapping[str, Message]:
+        """In place of `messages`. The other devices keep their price, or follow their plans."""
+        prices = self._dispatcher.hold(offers, orders_kw)
+        if not (others_rest or self._aimd):
+            return prices
+        signal = Signal.REST if others_rest else Signal.HOLD_UNPLANNED
+        others = dict.fromkeys(self._site.devices, int(signal))
+        return {**others, **{name: prices[name] for name in orders_kw if name in prices}}
+
     def offers(self, now: float, devices: Mapping[str, Status | None]) -> dict[str, Offer]:
         """Those that are current. A hung controller keeps its connection and its last offer."""
         offers, stale_s = {}, stale_after_s(self._site.balancing.tick)
@@ -89,9 +109,9 @@ class RealTime:
         in_force: InForce | None,
     ) -> None:
         self._metered_kw, self._tick_s = metered_kw, seconds
+        self._dispatcher.observe(now, seconds, metered_kw, offers)
         if self._aimd:
             return
-        self._dispatcher.observe(now, seconds, metered_kw, offers)
         import_kw = None if metered_kw is None else self._dispatcher.estimate.kw
         step = in_force.plan.horizon.step_at(now) if in_force else None
         if in_force and step is not None and import_kw is not None:
@@ -103,15 +123,12 @@ class RealTime:
         now: float,
         devices: Mapping[str, Status | None],
         settings: Settings,
-        islanded: bool,
+        limits: Limits,
         in_force: InForce | None,
     ) -> Mapping[str, Message]:
         site = self._site
         if self._aimd:
             return dict.fromkeys(site.devices, self._aimd.update(self._tick_s, self._metered_kw))
-        limits = Limits(
-            site.step_start(now) + site.step_s, *limits_at(site, settings, now), islanded
-        )
         buy, sell = (site.weights.purchase * price for price in prices_at(site, settings, now))
         terms, markups = GridTerms(buy, sell), {}
         if in_force and (step := in_force.plan.horizon.step_at(now)) is not None:

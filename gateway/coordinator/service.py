@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Literal, TypeAlias
 
@@ -22,6 +23,8 @@ from gateway.iec61850.security.access import Address
 from gateway.results import describe_plan
 from gateway.site import Site
 from gateway.site.specs import coordinator_spec
+from gateway.state.alarm_log import AlarmLog
+from gateway.state.alarms import GRID, Alarm, gravest_first
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 from gateway.state.store import Store
@@ -52,9 +55,12 @@ class CoordinatorService(CoordinatorLoop):
         self._sequence = count(1)
         self._addresses: dict[str, Address] = {}
         self._statuses: Mapping[str, Status | None] = {}
-        self._planning = asyncio.Lock()
-        self._alarms: list[str] = []
-        self.other_alarms: list[str] = []
+        self.planning = asyncio.Lock()
+        """Held through each replan. `adopt` needs it."""
+        self._alarm_log = AlarmLog(store)
+        self.host_alarms: Sequence[Alarm] = ()
+        self.hosted: Iterable[str] = ()
+        """The controllers in this process, which log their own alarms."""
         fields = {"field": site.meter, "forming_field": site.forming_meter}
         meters = {key: fieldbus.open(field, Role.METER) for key, field in fields.items() if field}
         self.link = MmsLink(site.access, site.deadline_s)
@@ -81,10 +87,9 @@ class CoordinatorService(CoordinatorLoop):
         self._addresses = dict(addresses)
 
     async def adopt(self, site: Site, addresses: Mapping[str, Address]) -> None:
-        async with self._planning:
-            self.core.adopt(site, self._planner(site))
-            self.connect(addresses)
-            await asyncio.to_thread(self.ied.set_controllers, coordinator_spec(site).controllers)
+        self.core.adopt(site, self._planner(site))
+        self.connect(addresses)
+        await asyncio.to_thread(self.ied.set_controllers, coordinator_spec(site).controllers)
 
     def statuses(self) -> Mapping[str, Status | None]:
         self._statuses = {name: self.link.status(name) for name in self._addresses}
@@ -95,28 +100,26 @@ class CoordinatorService(CoordinatorLoop):
             await asyncio.to_thread(self.link.await_offers, self._clock())
 
     async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
-        sequence = next(self._sequence) % 2**31
+        sequence, now = next(self._sequence) % 2**31, self._clock()
         if confirmed:
-            await asyncio.to_thread(self.link.signal, sequence, messages, wait=True)
+            await asyncio.to_thread(self.link.signal, sequence, messages, now, wait=True)
         else:
-            self.link.signal(sequence, messages)
+            self.link.signal(sequence, messages, now)
 
     async def replan(self) -> None:
-        async with self._planning:
+        async with self.planning:
             await asyncio.to_thread(self._replan)
 
     def publish(self) -> None:
         now, core = self._clock(), self.core
-        self.ied.publish(core.health(), now, core.islanded)
+        alarms = gravest_first([*self.host_alarms, *core.alarms(now, self.link.complaints)])
+        own = tuple(alarm for alarm in alarms if alarm.source in (None, GRID))
+        self.ied.publish(replace(core.status(), alarms=own), now, core.islanded)
         for name, status in self._statuses.items():
             self.ied.publish_mirror(name, status, now)
         self.view.record_measurements(now, core.status(), self._statuses, core.islanded)
-        alarms = [*core.alarms(), *self.other_alarms]
-        for alarm in alarms:
-            if alarm not in self._alarms:
-                log.warning(alarm)
-        self._alarms = alarms
-        self.view.set_alarms(alarms)
+        self._alarm_log.update(now, alarms, told=[n for n in self.hosted if self._statuses.get(n)])
+        self.view.set_alarms(alarms, self._alarm_log.events)
 
     def interrupt(self) -> None:
         self._stopping = True
@@ -145,7 +148,7 @@ class CoordinatorService(CoordinatorLoop):
                 "planned", rounds=plan.rounds, seconds=round(seconds, 3), absent=[*plan.absent]
             )
         if core.failure:
-            self.view.record_failure(core.failure)
+            self.view.record_failure()
         self.store.flush()
         self._share_commitment()
 

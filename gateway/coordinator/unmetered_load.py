@@ -64,6 +64,11 @@ class UnmeteredLoad:
         elif self._measured_at is not None and abs(now - self._measured_at) > site.step_s:
             self._forecast.observe(now, seconds, None, False)
 
+    def forget_step(self) -> None:
+        self._recent.clear()
+        if self._forecast:
+            self._forecast.forget_step()
+
     def _median(self, seconds: float, load_kw: float) -> float:
         recent = self._recent
         recent.append((max(seconds, self.site.balancing.tick), load_kw))

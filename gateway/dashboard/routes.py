@@ -71,6 +71,7 @@ class Routes:
             "/status.json": lambda: _json({**view.status(), "revision": view.revision}),
             # The revision is read first: a page then asks again rather than miss a change.
             "/charts.json": lambda: _json({"revision": view.revision, **view.charts()}),
+            "/alarms.json": self._alarm_log,
             "/export.json": self._export,
             "/plan.csv": lambda: _csv(self._plan()),
             "/measurements.csv": lambda: _csv(view.measured()),
@@ -85,6 +86,9 @@ class Routes:
             problems = self._view.state().problems()
             return _json({"healthy": not problems, "problems": problems}, 503 if problems else 200)
         return await self._rate_limited[path]() if path in self._rate_limited else None
+
+    def _alarm_log(self) -> Answer:
+        return _json({"events": [event._asdict() for event in self._view.state().alarm_events]})
 
     def _plan(self) -> Table:
         plan = self._view.state().plan

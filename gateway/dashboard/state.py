@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gateway.dashboard.table import Document, Table, number
-from gateway.state.status import Health, Status
+from gateway.state.alarms import Alarm, Cause, Health
+from gateway.state.status import Status
+from gateway.state.store import AlarmEvent
 
 STALL_S = 60.0
 """Real seconds without a tick after which the site counts as not measuring."""
-_OVERDUE_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,6 @@ class State:
 
     step_s: float
     planning: bool
-    first_tick: float | None = None
     now: float | None = None
     silent_s: float = 0.0
     grid: Status = field(default_factory=Status)
@@ -38,38 +38,22 @@ class State:
     plan: Plan | None = None
     plans: int = 0
     failures: int = 0
-    failure: str | None = None
-    site_alarms: tuple[str, ...] = ()
+    site_alarms: tuple[Alarm, ...] = ()
+    alarm_events: tuple[AlarmEvent, ...] = ()
 
     @property
     def stalled(self) -> bool:
         return self.silent_s > STALL_S
 
-    def measuring_problem(self) -> str | None:
+    def alarms(self) -> list[Alarm]:
+        """What is wrong, the gravest first. A coordinator that is stuck cannot say so itself."""
         if self.now is None:
-            return "Nothing has been measured yet."
-        if self.stalled:
-            return f"The coordinator has taken no measurements for {self.silent_s:.0f} s."
-        if not any(status and status.valid for status in (self.grid, *self.devices.values())):
-            return "No device has a current reading."
-        return None
-
-    def planning_problem(self) -> str | None:
-        if not self.planning:
-            return None
-        if self.failure is not None:
-            return f"The last attempt to plan failed: {self.failure}"
-        if self.plan is None:
-            return "There is no plan yet."
-        behind_s = 0.0 if self.now is None else self.now - self.plan.table.edges[0]
-        if behind_s >= _OVERDUE_STEPS * self.step_s:
-            return f"There has been no new plan for {behind_s // self.step_s:.0f} steps."
-        if behind_s < -_OVERDUE_STEPS * self.step_s:
-            return "The clock has gone back since the last plan."
-        return None
+            return [Alarm(Cause.STARTING, "Nothing has been measured yet.")]
+        text = f"The coordinator has taken no measurements for {self.silent_s:.0f} s."
+        return [*[Alarm(Cause.STALLED, text)] * self.stalled, *self.site_alarms]
 
     def problems(self) -> list[str]:
-        return [text for text in (self.measuring_problem(), self.planning_problem()) if text]
+        return [alarm.text for alarm in self.alarms() if alarm.fails_health_check]
 
     def reading(self, status: Status | None) -> Document:
         """One device or the grid. A stale value is marked, and an unknown one is None."""
@@ -89,39 +73,6 @@ class State:
             **{name: number(known.values.get(name)) for name in ("p_kw", "q_kvar", "soc")},
             "planned_kw": number(planned_kw),
         }
-
-    def alarms(self) -> list[Document]:
-        """What is wrong, the gravest first."""
-        found: list[tuple[str, str | None, str]] = []
-        if text := self.measuring_problem():
-            found.append(("notice" if self.now is None else "alarm", None, text))
-        if text := self.planning_problem():
-            found.append(("notice" if self._awaits_first_plan() else "alarm", None, text))
-        found += [("alarm", None, text) for text in self.site_alarms]
-        if self.grid.message:
-            found.append((_level(self.grid), "Grid", self.grid.message))
-        for name, status in self.devices.items():
-            if status is None:
-                found.append(("alarm", name, "Its controller is out of reach."))
-            elif status.message or status.health != Health.OK:
-                text = status.message or "It reports a fault and gives no reason."
-                found.append((_level(status), name, text))
-            elif not status.valid:
-                found.append(("warning", name, "It has no current reading."))
-        if self.plan is not None:
-            found += [("warning", None, text) for text in self.plan.summary["warnings"]]
-        found.sort(key=lambda alarm: ("alarm", "warning", "notice").index(alarm[0]))
-        return [{"level": level, "source": source, "text": text} for level, source, text in found]
-
-    def _awaits_first_plan(self) -> bool:
-        waited_s = (
-            0.0 if self.now is None or self.first_tick is None else self.now - self.first_tick
-        )
-        return not self.plans and not self.failures and waited_s < _OVERDUE_STEPS * self.step_s
-
-
-def _level(status: Status) -> str:
-    return "alarm" if status.health == Health.ALARM else "warning"
 
 
 def _state_word(status: Status | None, valid: bool) -> str:

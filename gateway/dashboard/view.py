@@ -12,7 +12,9 @@ from gateway.dashboard.charts import chart_series, drawn, summary
 from gateway.dashboard.history import Measurements, splice
 from gateway.dashboard.state import Plan, State
 from gateway.dashboard.table import Document, Row, Table
+from gateway.state.alarms import Alarm
 from gateway.state.status import Status
+from gateway.state.store import AlarmEvent
 
 _HOUR_S = 3600.0
 _COMMITTED_HOURS = 24 * 7
@@ -22,8 +24,8 @@ _COMMITTED = (("grid", "committed_kw"),)
 class LiveView:
     """The last plan, the latest readings and up to a day of history.
 
-    Without `planning`, a site that makes no plans is healthy. `monotonic` serves only to notice
-    that measurements have stopped; every age is on the clock that they bring.
+    `monotonic` serves only to notice that measurements have stopped; every age is on the clock that
+    they bring.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class LiveView:
         self._revision = 0
 
     def record_plan(self, result: Mapping[str, Any], seconds_taken: float) -> None:
-        """A plan that is now in force. It clears the last failure."""
+        """A plan that is now in force."""
         table = Table.of_result(result)
         plan = Plan(table, summary(result, table), seconds_taken)
         rows = drawn(table).rows()
@@ -57,13 +59,13 @@ class LiveView:
             if state.now is not None and state.now - cut >= self._measurements.row_s:
                 cut = state.now  # a replan within a step does not rewrite that step's past
             self._planned = splice(self._planned, rows, min(cut, rows[0].end))
-            self._state = replace(state, plan=plan, plans=state.plans + 1, failure=None)
+            self._state = replace(state, plan=plan, plans=state.plans + 1)
             self._revision += 1
 
-    def record_failure(self, message: str) -> None:
+    def record_failure(self) -> None:
         """An attempt to plan failed."""
         with self._lock:
-            self._state = replace(self._state, failure=message, failures=self._state.failures + 1)
+            self._state = replace(self._state, failures=self._state.failures + 1)
 
     def record_measurements(
         self,
@@ -78,8 +80,6 @@ class LiveView:
             if self._measurements.add(now, grid, devices):
                 self._revision += 1
             self._remember_lost(devices)
-            if self._state.first_tick is None:
-                self._state = replace(self._state, first_tick=now)
             self._state = replace(
                 self._state, now=now, grid=grid, devices=devices, islanded=islanded
             )
@@ -93,11 +93,11 @@ class LiveView:
             self._committed = dict([*kept, *hours.items()][-_COMMITTED_HOURS:])
             self._revision += 1
 
-    def set_alarms(self, alarms: Iterable[str]) -> None:
-        """Replace the site's own alarms. Those of devices come with their measurements."""
-        texts = tuple(alarms)
+    def set_alarms(self, alarms: Iterable[Alarm], events: Iterable[AlarmEvent] = ()) -> None:
+        """All that stand now, the gravest first, and the latest of the log."""
+        standing, logged = tuple(alarms), tuple(events)
         with self._lock:
-            self._state = replace(self._state, site_alarms=texts)
+            self._state = replace(self._state, site_alarms=standing, alarm_events=logged)
 
     @property
     def revision(self) -> int:
@@ -127,7 +127,7 @@ class LiveView:
             "planning": state.planning,
             "islanded": state.islanded,
             "healthy": not state.problems(),
-            "alarms": state.alarms(),
+            "alarms": [alarm.to_json() for alarm in state.alarms()],
             "grid": state.reading(state.grid),
             "devices": devices,
         }

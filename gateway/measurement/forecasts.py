@@ -92,6 +92,11 @@ class LearntForecast:
             elif self._estimate is not None:
                 self._estimate = max(self._estimate, value)
 
+    def forget_step(self) -> None:
+        """Drop the readings of the step under way."""
+        with self._lock:
+            self._means, self._latest, self._estimate = StepMeans(self._site), None, None
+
     def current(self, now: float) -> float:
         if self._latest is not None:
             return self._latest

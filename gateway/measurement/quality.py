@@ -3,11 +3,14 @@
 Nothing behind it sees a raw `Reading`, so a check that is added here protects every use of a value.
 """
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from device_adapters import Reading
-from gateway.state.status import Health, Schedule, Status
+from gateway.measurement.plausibility import Bounds, JumpFilter, Stillness
+from gateway.state.alarms import Alarm, Cause
+from gateway.state.status import Schedule, Status
 
 _PUBLISHED = ("p_kw", "q_kvar", "soc")
 _POSITIONS = ("breaker_closed", "plugged_in")
@@ -15,6 +18,26 @@ _POSITIONS = ("breaker_closed", "plugged_in")
 _NAMES = {"p_kw": "power", "soc": "state of charge"}
 _STALE_TICKS = 3
 _STALE_S = 5.0
+_GLITCHES, _GLITCHES_S = 5, 600.0
+_FROZEN_S = 300.0
+_FROZEN_CHARGE = 0.25
+"""The share of its capacity that a store may move while its charge reads the same."""
+_AT_PEAK = 0.95
+
+_ASLEEP = Alarm(Cause.ASLEEP, "it is asleep")
+_FROZEN_POWER = Alarm(
+    Cause.FROZEN,
+    f"its reading has been frozen for {_FROZEN_S / 60:g} min; restart it, or the converter "
+    "between. This clears when the reading moves",
+)
+_FROZEN_SOC = Alarm(
+    Cause.FROZEN,
+    f"its state of charge stayed frozen while {_FROZEN_CHARGE:.0%} of capacity_kwh went through "
+    "it; check that key, and the soc in its map. This clears when the reading moves",
+)
+_GLITCHING = Alarm(
+    Cause.GLITCHES, "it gives impossible values now and then, which are dropped; check its wiring"
+)
 
 
 def stale_after_s(tick_s: float) -> float:
@@ -33,17 +56,28 @@ class Measurement:
 class QualityGate:
     """Accepts one device's readings, and keeps their validity, as `q` does in IEC 61850.
 
-    The published values turn invalid on a reported fault, or after three ticks (at least 5 s) with
-    no complete reading. The last complete values are kept.
+    The published values turn invalid on a reported fault or a `distrust`, or after three ticks (at
+    least 5 s) with no complete reading. The last complete values are kept.
     """
 
-    def __init__(self, tick_s: float, needed: Sequence[str] = ("p_kw",)) -> None:
-        self._stale_s, self._needed = stale_after_s(tick_s), needed
+    def __init__(self, tick_s: float, bounds: Bounds, needed: Sequence[str] = ("p_kw",)) -> None:
+        self._tick_s, self._stale_s, self._needed = tick_s, stale_after_s(tick_s), needed
+        self.bounds, self.stillness = bounds, Stillness(bounds.scale_kw)
         self._measured_at: float | None = None
-        self._problem = "it has not been read yet"
+        self._alarm: Alarm | None = Alarm(Cause.NO_READING, "it has not been read yet")
         self._asleep = self._is_fresh = False
         self._values: Mapping[str, float] = {}
+        self._filters: dict[str, JumpFilter] = {}
+        self._rejected: dict[str, tuple[float, Alarm]] = {}
+        self._glitches: deque[float] = deque(maxlen=_GLITCHES)
+        self._now = self._peak_kw = 0.0
+        self._soc: float | None = None
+        self._since_soc_kwh = 0.0
         self.usable = self.has_fault = False
+        self.distrust: Alarm | None = None
+        """While this is set, no power is accepted, however plausible."""
+        self.plausible_kw: float | None = None
+        """This tick's power even under `distrust`, for the check that would lift it."""
 
     @property
     def sleeps_freely(self) -> bool:
@@ -57,35 +91,96 @@ class QualityGate:
             return self._values.get("p_kw")
         return 0.0 if self.sleeps_freely else None
 
-    def accept(self, now: float, reading: Reading | None, problem: str = "") -> Measurement | None:
-        """Take this tick's reading, or why there is none, and give what may be acted on."""
-        self._judge(now, reading, problem)
-        if reading is None:
-            return None
-        values = reading.values
-        if reading.fault:
-            values = {key: values[key] for key in _POSITIONS if key in values}
-        return Measurement(values, reading.asleep, bool(reading.fault))
+    def resize(self, bounds: Bounds) -> None:
+        self.bounds, self._filters = bounds, {}
 
-    def _judge(self, now: float, reading: Reading | None, problem: str) -> None:
-        self._is_fresh = False
-        if reading is not None:
-            self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
-            missing = [_NAMES.get(key, key) for key in self._needed if key not in reading.values]
-            if not missing:
-                self._values, self._measured_at, self._is_fresh = reading.values, now, True
-                self._problem, self.usable = reading.fault or "", not reading.fault
-                return
-            problem = reading.fault or f"it reports no valid {' or '.join(missing)}"
-        age_s = abs(now - self._measured_at) if self._measured_at is not None else None
-        if age_s is None or age_s >= self._stale_s or self.has_fault:
-            self._asleep = self._asleep and reading is not None
-            self._problem, self.usable = problem, False
+    def accept(
+        self,
+        now: float,
+        reading: Reading | None,
+        problem: str = "",
+        setpoint_kw: float | None = None,
+    ) -> Measurement | None:
+        """Take this tick's reading, or why there is none, and give what may be acted on."""
+        seconds, self._now = now - self._now, now
+        self._is_fresh, self.plausible_kw = False, None
+        if reading is None:
+            self._lapse(now, Alarm(Cause.NO_READING, problem), is_read=False)
+            return None
+        self._asleep, self.has_fault = reading.asleep, bool(reading.fault)
+        if reading.fault:
+            self._alarm, self.usable = Alarm(Cause.DEVICE_FAULT, reading.fault), False
+            positions = {key: reading.values[key] for key in _POSITIONS if key in reading.values}
+            return Measurement(positions, reading.asleep, faulted=True)
+        values = self._plausible(now, reading.values, setpoint_kw)
+        self.plausible_kw = values.get("p_kw")
+        if alarm := self.distrust or self._frozen(now, seconds, values, setpoint_kw):
+            self._alarm, self.usable = alarm, False
+            values = {key: values[key] for key in _POSITIONS if key in values}
+        elif missing := [key for key in self._needed if key not in values]:
+            names = " or ".join(_NAMES.get(key, key) for key in missing)
+            lack = Alarm(Cause.NO_READING, f"it reports no valid {names}")
+            rejected = (self._rejected[key][1] for key in missing if key in self._rejected)
+            self._lapse(now, next(rejected, lack), is_read=True)
+        else:
+            self._values, self._measured_at, self._is_fresh = values, now, True
+            self._alarm, self.usable = None, True
+        return Measurement(values, reading.asleep and "p_kw" not in self._rejected)
 
     def status(self, schedule: Schedule | None = None) -> Status:
         values = {key: self._values[key] for key in _PUBLISHED if key in self._values}
-        health, message = Health.OK, ""
-        if not (self.usable or self.sleeps_freely):
-            health = Health.WARNING if self._asleep and not self.has_fault else Health.ALARM
-            message = "it is asleep" if health is Health.WARNING else self._problem
-        return Status(values, self._measured_at, self.usable, health, message, schedule)
+        return Status(values, self._measured_at, self.usable, self.alarms(), schedule)
+
+    def alarms(self) -> tuple[Alarm, ...]:
+        if self._alarm and not self.sleeps_freely:
+            return (_ASLEEP if self._asleep and not self.has_fault else self._alarm,)
+        for since, alarm in self._rejected.values():
+            if abs(self._now - since) >= self._stale_s:
+                return (alarm,)
+        glitches = self._glitches
+        is_often = len(glitches) == _GLITCHES and abs(self._now - glitches[0]) < _GLITCHES_S
+        return (_GLITCHING,) if is_often else ()
+
+    def _lapse(self, now: float, alarm: Alarm, is_read: bool) -> None:
+        """No complete reading came. The last one stays valid for a while."""
+        if self._measured_at is None or abs(now - self._measured_at) >= self._stale_s:
+            self._asleep = self._asleep and is_read
+            self._alarm, self.usable = alarm, False
+
+    def _plausible(
+        self, now: float, values: Mapping[str, float], setpoint_kw: float | None
+    ) -> dict[str, float]:
+        accepted, before, self._rejected = {}, self._rejected, {}
+        for key, value in values.items():
+            if key not in self._filters:
+                self._filters[key] = JumpFilter(key, self.bounds, self._tick_s)
+            if objection := self.bounds.objection(key, value):
+                if key not in before:
+                    self._glitches.append(now)
+            elif self._filters[key].passes(now, value, setpoint_kw if key == "p_kw" else None):
+                accepted[key] = value
+                continue
+            text = objection or f"its reading of {key} jumps about; check its map and its wiring"
+            self._rejected[key] = before.get(key) or (now, Alarm(Cause.BAD_READING, text))
+        return accepted
+
+    def _frozen(
+        self, now: float, seconds: float, values: Mapping[str, float], setpoint_kw: float | None
+    ) -> Alarm | None:
+        if (p_kw := values.get("p_kw")) is None:
+            return None
+        size_kw, capacity_kwh = self.bounds.size_kw, self.bounds.capacity_kwh
+        self.stillness.add(now, p_kw)
+        self._peak_kw = max(self._peak_kw, abs(p_kw))
+        # A device rests at zero, at its rating or at its setpoint.
+        is_at_peak = abs(p_kw) >= _AT_PEAK * max(self._peak_kw, size_kw / 2)
+        if size_kw and (not p_kw or is_at_peak or setpoint_kw is not None):
+            self.stillness.excuse()
+        if capacity_kwh and "soc" in values:
+            if values["soc"] != self._soc:
+                self._soc, self._since_soc_kwh = values["soc"], 0.0
+            elif abs(self._since_soc_kwh) > _FROZEN_CHARGE * capacity_kwh:
+                return _FROZEN_SOC
+            elif 0 < seconds <= 2 * max(self._stale_s, 60):
+                self._since_soc_kwh += p_kw * seconds / 3600
+        return _FROZEN_POWER if self.stillness.has_lasted(now, _FROZEN_S) else None

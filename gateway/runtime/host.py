@@ -1,8 +1,9 @@
 """The parties that one process runs, started and stopped together."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Self
 
 from device_adapters import Fieldbus, SetupError
@@ -10,7 +11,10 @@ from gateway.controller.service import ControllerService
 from gateway.coordinator.service import CoordinatorService, Method
 from gateway.errors import InputError
 from gateway.iec61850.security.access import Address
+from gateway.runtime.claims import Claims
 from gateway.site import COORDINATOR, Site
+from gateway.site.specs import coordinator_spec
+from gateway.state.alarms import Alarm
 from gateway.state.store import Store, store_path
 
 _CONNECT_S = 60.0
@@ -27,18 +31,23 @@ class Host:
         self._fieldbus = Fieldbus(read_only)
         # One thread: the solvers hold the interpreter anyway, and like devices share a model.
         self._solver = ThreadPoolExecutor(1, "dergate-solver")
+        self._claims = Claims(coordinates=method is not None, drives=not read_only)
+        self._stores: dict[str, Store] = {}
         self.controllers: dict[str, ControllerService] = {}
         self.coordinator: CoordinatorService | None = None
 
     async def __aenter__(self) -> Self:
         try:
+            self._claims.take(self.site)
             for name in self.site.owned:
-                self._add(name)
+                self.controllers[name] = self._make(self.site, name)
+                self.controllers[name].ied.start()
             if self._method:
                 store = Store(store_path(self.site.state_dir))
                 self.coordinator = coordinator = CoordinatorService(
                     self.site.public(), self._method, store, self._fieldbus, self.clock
                 )
+                coordinator.hosted = self.controllers.keys()
                 coordinator.ied.start()
                 await coordinator.dashboard.start()
                 coordinator.connect(self.addresses())
@@ -58,6 +67,8 @@ class Host:
             await self.coordinator.dashboard.stop()
             await asyncio.to_thread(self.coordinator.close)
         await asyncio.gather(*(asyncio.to_thread(c.close) for c in self.controllers.values()))
+        await asyncio.gather(*(asyncio.to_thread(store.close) for store in self._stores.values()))
+        self._claims.keep_only(None)
         self._solver.shutdown(cancel_futures=True)
 
     async def await_controllers(self) -> None:
@@ -87,29 +98,75 @@ class Host:
         fields = field_endpoints(self.site)
         return {name: entry | fields.get(name, {}) for name, entry in found.items()}
 
-    async def adopt(self, site: Site, changed: Mapping[str, bool]) -> None:
-        """Go on with this site. `changed` says of each device that differs whether it remains."""
-        self.site = site
-        for name, remains in changed.items():
-            if service := self.controllers.pop(name, None):
-                await service.release()
-                await asyncio.to_thread(service.close)
-            if remains and name in site.owned:
-                self._add(name)
-        if self.coordinator:
-            await self.coordinator.adopt(site.public(), self.addresses())
+    def show_alarms(self, alarms: Sequence[Alarm]) -> None:
+        """Those of the box as a whole. With no coordinator here, each controller shows them."""
+        for service in [self.coordinator] if self.coordinator else self.controllers.values():
+            service.host_alarms = alarms
 
-    def _add(self, name: str) -> None:
-        site, store = self.site, Store(store_path(self.site.state_dir, name))
+    async def save(self) -> None:
+        for service in self.controllers.values():
+            service.controller.save_state(self.clock())
+        own = [self.coordinator.store] if self.coordinator else []
+        for store in [*self._stores.values(), *own]:
+            await asyncio.to_thread(store.flush)
+
+    async def adopt(self, site: Site, changed: Collection[str]) -> None:
+        """Go on with this site, in which these devices differ. After `InputError`, nothing has."""
+        async with self.coordinator.planning if self.coordinator else nullcontext():
+            await self.save()
+            leaving = {name: self.controllers[name] for name in changed if name in self.controllers}
+            coming: dict[str, ControllerService] = {}
+            try:
+                waiting = self._prepare(site, changed, leaving, coming)
+                for name, service in leaving.items():
+                    await service.release()
+                    await asyncio.to_thread(service.close)
+                    del self.controllers[name]
+                self.controllers |= coming
+                self.site, coming = site, {}
+                for name in waiting:
+                    self.controllers[name].ied.start()
+                if self.coordinator:
+                    await self.coordinator.adopt(site.public(), self.addresses())
+            finally:
+                for service in coming.values():
+                    await service.release()
+                    await asyncio.to_thread(service.ied.stop)
+                for name in self._stores.keys() - self.controllers.keys():
+                    await asyncio.to_thread(self._stores.pop(name).close)
+                self._claims.keep_only(self.site)
+
+    def _prepare(
+        self,
+        site: Site,
+        changed: Collection[str],
+        leaving: Mapping[str, ControllerService],
+        coming: dict[str, ControllerService],
+    ) -> list[str]:
+        """Do all that can fail while the old controllers still run. Names those left to listen."""
+        if self.coordinator:
+            coordinator_spec(site)
+        self._claims.take(site)
+        held = {self.site.devices[name].ied for name in leaving}
+        waiting = []
+        for name in filter(site.owned.__contains__, changed):
+            coming[name], address = self._make(site, name), site.devices[name].ied
+            if address[1] and address in held:
+                waiting.append(name)
+            else:
+                coming[name].ied.start()
+        return waiting
+
+    def _make(self, site: Site, name: str) -> ControllerService:
         try:
-            service = ControllerService(
-                site, name, store, self._fieldbus, self._solver, self.clock, self._read_only
+            if name not in self._stores:
+                self._stores[name] = Store(store_path(site.state_dir, name))
+            store, fieldbus = self._stores[name], self._fieldbus
+            return ControllerService(
+                site, name, store, fieldbus, self._solver, self.clock, self._read_only
             )
-            service.ied.start()
         except (InputError, SetupError) as error:
-            store.close()
             raise InputError(f"devices.{name}: {error}") from None
-        self.controllers[name] = service
 
 
 def field_endpoints(site: Site) -> dict[str, dict[str, object]]:

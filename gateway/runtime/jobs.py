@@ -1,9 +1,9 @@
 """The jobs that recur by the wall clock. APScheduler triggers them, and does none of the work."""
 
 import asyncio
-from collections.abc import Callable
 from datetime import UTC, datetime
 
+from apscheduler.executors.debug import DebugExecutor
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
 from gateway.runtime.host import Host
@@ -12,12 +12,17 @@ _SAVE_EVERY_S = 60
 
 
 class Jobs:
-    """Calls for a plan as each step begins, and saves what is pending once a minute."""
+    """Calls for a plan as each step begins, and for a save once a minute."""
 
-    def __init__(self, host: Host, call_for_plan: Callable[[], None]) -> None:
-        self._host, self._call_for_plan = host, call_for_plan
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.replan_due, self.save_due = asyncio.Event(), asyncio.Event()
+        # This executor runs a job in place. The usual one makes a task of it, and logs a traceback
+        # if a stop cancels that.
         self._scheduler = AsyncIOScheduler(
-            timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
+            timezone=UTC,
+            executors={"default": DebugExecutor()},
+            job_defaults={"coalesce": True, "misfire_grace_time": None},
         )
 
     def start(self) -> None:
@@ -32,15 +37,5 @@ class Jobs:
         site, scheduler = self._host.site, self._scheduler
         boundary = datetime.fromtimestamp(site.step_start(self._host.clock()), UTC)
         scheduler.remove_all_jobs()
-        scheduler.add_job(self._replan, "interval", seconds=site.step_s, start_date=boundary)
-        scheduler.add_job(self._save, "interval", seconds=_SAVE_EVERY_S)
-
-    async def _replan(self) -> None:
-        self._call_for_plan()  # In a coroutine, so that it runs on the event loop.
-
-    async def _save(self) -> None:
-        stores = [service.store for service in self._host.controllers.values()]
-        if self._host.coordinator:
-            stores.append(self._host.coordinator.store)
-        for store in stores:
-            await asyncio.to_thread(store.flush)
+        scheduler.add_job(self.replan_due.set, "interval", seconds=site.step_s, start_date=boundary)
+        scheduler.add_job(self.save_due.set, "interval", seconds=_SAVE_EVERY_S)

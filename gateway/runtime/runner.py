@@ -11,6 +11,7 @@ import structlog
 from gateway.controller.service import ControllerService
 from gateway.coordinator.loop import CoordinatorLoop
 from gateway.coordinator.service import CoordinatorService
+from gateway.runtime.box import box_alarms
 from gateway.runtime.cycle import tick
 from gateway.runtime.host import Host
 from gateway.runtime.jobs import Jobs
@@ -19,7 +20,7 @@ from gateway.runtime.watcher import SiteWatcher
 
 _CLOCK_JUMP_S = 2.0
 _FIRST_READINGS_S = 3.0
-_FILES_EVERY_S = 2
+_WATCH_EVERY_S, _FILES_EVERY_S = 1, 2
 _LONGEST_RETRY_S = 30.0
 _STALLED_S = 300.0
 _READ_BY = 0.75
@@ -62,16 +63,17 @@ class Runner:
     def __init__(self, host: Host, watcher: SiteWatcher | None = None) -> None:
         self._host, self._watcher = host, watcher
         self._tick_s = host.site.balancing.tick
-        self._replan_due = asyncio.Event()
         self._loops: dict[ControllerService, asyncio.Task[None]] = {}
         self._last_success: dict[object, float] = {}
-        self._jobs = Jobs(host, self._replan_due.set)
+        self._jobs = Jobs(host)
+        self._replan_due = self._jobs.replan_due
 
     async def run(self) -> None:
         """Until cancelled."""
-        tasks = []
+        tasks = [asyncio.create_task(job()) for job in (self._follow_files, self._save)]
+        self._check_box()
         if coordinator := self._host.coordinator:
-            tasks = [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
+            tasks += [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
         self._jobs.start()
         try:
             self._follow_controllers()
@@ -97,15 +99,34 @@ class Runner:
         """On the monotonic clock, so that it notices when the other one jumps."""
         offset = self._host.clock() - time.monotonic()
         while True:
-            await asyncio.sleep(min(_FILES_EVERY_S, self._tick_s))
+            await asyncio.sleep(_WATCH_EVERY_S)
             before, offset = offset, self._host.clock() - time.monotonic()
             if abs(offset - before) > _CLOCK_JUMP_S:
                 log.warning("the clock jumped", by_s=round(offset - before, 1))
                 self._jobs.reschedule()
                 self._replan_due.set()
-            await self._survive(self._watcher, self._check_files)
+            self._check_box()
             if all(time.monotonic() - when < _STALLED_S for when in self._last_success.values()):
                 notify("WATCHDOG=1")
+
+    def _check_box(self) -> None:
+        host = self._host
+        alarms = box_alarms(host.site, host.coordinator is not None, host.clock())
+        if self._watcher and self._watcher.alarm:
+            alarms.append(self._watcher.alarm)
+        host.show_alarms(alarms)
+
+    async def _follow_files(self) -> None:
+        """An edit waits for the replan under way, so it must not share the watchdog's task."""
+        while True:
+            await asyncio.sleep(min(_FILES_EVERY_S, self._tick_s))
+            await self._survive(self._watcher, self._check_files)
+
+    async def _save(self) -> None:
+        while await self._jobs.save_due.wait():
+            self._jobs.save_due.clear()
+            await self._survive(self._jobs, self._host.save)
+            del self._last_success[self._jobs]  # A clock that goes back delays the next one.
 
     async def _check_files(self) -> None:
         if self._watcher and await self._watcher.check(self._host):
@@ -139,6 +160,7 @@ class Runner:
         retry_s = self._tick_s
         while service.core.plans:
             self._replan_due.clear()
+            self._last_success[self._replan_due] = time.monotonic()  # So that a hang shows.
             await self._survive(self._replan_due, service.replan)
             del self._last_success[self._replan_due]
             failed = service.core.failure is not None

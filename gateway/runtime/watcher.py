@@ -1,6 +1,7 @@
 """Taking up files that change while the gateway runs: series, and the site file itself."""
 
 import asyncio
+import time
 from collections.abc import Callable
 
 import structlog
@@ -9,7 +10,11 @@ from gateway.errors import InputError
 from gateway.runtime.host import Host
 from gateway.series.parsing.load import file_version
 from gateway.site import Site
+from gateway.site.document import Document
+from gateway.state.alarms import Alarm, Cause
 
+_SHORTENED_WAIT_S = 30.0
+"""A file that has lost its end may be meant so, or its writer may have stalled."""
 _FIXED = {
     "name": "name",
     "zone": "timezone",
@@ -35,25 +40,48 @@ log = structlog.get_logger()
 class SiteWatcher:
     """A check on the site file and its series, which has the host take up what changed."""
 
-    def __init__(self, site: Site, load: Callable[[], Site]) -> None:
-        self._load = load
-        self._in_use = self._seen = file_version(site.path)
+    def __init__(
+        self, site: Site, load: Callable[[], Site], monotonic: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._load, self._monotonic = load, monotonic
+        self._judged = self._seen = file_version(site.path)
+        self._seen_at, self._in_use = monotonic(), Document(site.path)
+        self.alarm: Alarm | None = None
+        """Why the site file as it stands is not the one in use."""
 
     async def check(self, host: Host) -> bool:
         """Says whether anything changed that calls for a new plan."""
         version, before = file_version(host.site.path), self._seen
-        self._seen = version
-        # A file that is still being saved may parse, with half of its devices.
-        if version == before != self._in_use:
-            self._in_use = version
+        if version != before:
+            self._seen, self._seen_at = version, self._monotonic()
+        elif version != self._judged:
             try:
-                await self._adopt(host, await asyncio.to_thread(self._load))
+                if await self._take_up(host):
+                    self._judged, self.alarm = version, None
+                    return True
             except InputError as error:
-                self._report(host, f"the changed site file is not in use: {error}")
-                return False
-            self._report(host, None)
-            return True
+                text = f"the changed site file is not in use: {error}"
+                self._judged, self.alarm = version, Alarm(Cause.SITE_FILE, text)
         return await asyncio.to_thread(_refresh_series, host)
+
+    async def _take_up(self, host: Host) -> bool:
+        """False to look again later. Half of a file often parses, with half of its devices."""
+        new = await asyncio.to_thread(Document, host.site.path)
+        has_lost_end = new.lacks_end_of(self._in_use)
+        if has_lost_end and new.stops_within_line_of(self._in_use):
+            raise InputError(
+                f"{new.path} looks half-written, since it stops in the middle of a line; "
+                "write it again, and end it with a line break"
+            )
+        is_doubtful = has_lost_end or (self._in_use.ends_line and not new.ends_line)
+        if is_doubtful and self._monotonic() - self._seen_at < _SHORTENED_WAIT_S:
+            return False
+        site = await asyncio.to_thread(self._load)
+        if file_version(new.path) != self._seen:
+            return False
+        await self._adopt(host, site)
+        self._in_use = new
+        return True
 
     async def _adopt(self, host: Host, new: Site) -> None:
         old = host.site
@@ -62,20 +90,13 @@ class SiteWatcher:
             fixed.add("[network]")
         if fixed:
             raise InputError(f"a change to {', '.join(sorted(fixed))} needs a restart")
-        changed = {
-            name: name in new.devices
+        changed = [
+            name
             for name in {**old.devices, **new.devices}
             if _as_written(old, name) != _as_written(new, name)
-            or (name in new.owned and name not in host.controllers)
-        }
+        ]
         await host.adopt(new, changed)
-        log.info("site file taken up", changed_devices=list(changed))
-
-    def _report(self, host: Host, problem: str | None) -> None:
-        if host.coordinator:
-            host.coordinator.other_alarms = [problem] if problem else []
-        elif problem:
-            log.warning(problem)
+        log.info("site file taken up", changed_devices=changed)
 
 
 def _as_written(site: Site, name: str) -> object:
@@ -93,10 +114,7 @@ def _refresh_series(host: Host) -> bool:
         in_use += service.controller.device.all_series().values()
     renewed = False
     for series in in_use:
-        problem = series.problem
         if series.refresh():
             renewed = True
             log.info("series taken up", series=series.description)
-        elif series.problem and series.problem != problem:
-            log.warning(series.problem)
     return renewed

@@ -13,6 +13,7 @@ from ems.horizon import Array
 from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
+from gateway.series.last_good import LastGood
 from gateway.series.parsing.load import file_version, load_curve
 from gateway.series.spec import SeriesSpec
 
@@ -23,11 +24,20 @@ _KEPT_BEFORE_NEW_FILE_S = 3 * _DAY_S
 
 
 def open_series(
-    spec: SeriesSpec | float, quantity: Quantity | None, folder: Path, zone: ZoneInfo, label: str
+    spec: SeriesSpec | float,
+    quantity: Quantity | None,
+    folder: Path,
+    zone: ZoneInfo,
+    label: str,
+    *,
+    keep_in: Path | None = None,
 ) -> "Series":
-    """Values in kW, per kWh or °C; with no quantity, in the file's own unit."""
+    """Values in kW, per kWh or °C; with no quantity, in the file's own unit.
+
+    The folder `keep_in` keeps the last good contents, which stand in for a broken file.
+    """
     if isinstance(spec, SeriesSpec):
-        return _FileSeries(spec, quantity, folder, zone, label)
+        return _FileSeries(spec, quantity, folder, zone, label, keep_in)
     if not math.isfinite(spec):
         raise InputError(f"{label}: {spec} is not a finite number; write one, or name a file")
     if spec < 0 and quantity in (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND):
@@ -88,13 +98,35 @@ class Series:
 
 class _FileSeries(Series):
     def __init__(
-        self, spec: SeriesSpec, quantity: Quantity | None, folder: Path, zone: ZoneInfo, label: str
+        self,
+        spec: SeriesSpec,
+        quantity: Quantity | None,
+        folder: Path,
+        zone: ZoneInfo,
+        label: str,
+        keep_in: Path | None,
     ) -> None:
         self._spec, self._quantity, self._zone = spec, quantity, zone
         self._path = folder / spec.file
         self._prefix = f"{label}: " if label else ""
         self._version = file_version(self._path)
-        self._use(self._load())
+        identity = (
+            self._path.absolute(),
+            spec.model_dump_json(exclude_defaults=True),
+            quantity,
+            zone,
+        )
+        self._last_good = keep_in and LastGood(keep_in, " ".join(map(str, identity)))
+        if self._last_good and (kept := self._last_good.load()):
+            self._use(kept)
+            self._take_up_file()
+        else:
+            self._use(self._load())
+            self._keep()
+
+    def _keep(self) -> None:
+        if self._last_good:
+            self._last_good.save(self._curve)
 
     def _load(self) -> Curve:
         try:
@@ -206,6 +238,9 @@ class _FileSeries(Series):
         if version == self._version:
             return False
         self._version = version
+        return self._take_up_file()
+
+    def _take_up_file(self) -> bool:
         try:
             curve = self._successor(self._load())
         except InputError as error:
@@ -213,6 +248,7 @@ class _FileSeries(Series):
             return False
         self.problem = None
         self._use(curve)
+        self._keep()
         return True
 
     def _successor(self, new: Curve) -> Curve:

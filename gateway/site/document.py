@@ -74,6 +74,23 @@ class Document:
             table[key[-1]] = text
         self._check_sizes(table[key[-1]], key)
 
+    @property
+    def ends_line(self) -> bool:
+        return self._text.endswith("\n")
+
+    def lacks_end_of(self, earlier: "Document") -> bool:
+        """Whether it may be only the first part of a file like that one."""
+        own, last = (one._text.rstrip().rpartition("\n")[2] for one in (self, earlier))
+        if last.startswith("#") and own == last:
+            return False
+        keys = [key for key, _ in earlier._keys()]
+        has_last_key = not keys or any(key == keys[-1] for key, _ in self._keys())
+        return not has_last_key or self.stops_within_line_of(earlier)
+
+    def stops_within_line_of(self, earlier: "Document") -> bool:
+        last, lines = self._text.rpartition("\n")[2], earlier._text.splitlines()
+        return bool(last.strip()) and last not in lines and any(x.startswith(last) for x in lines)
+
     def is_overridden(self, key: Key) -> bool:
         return any(key[: len(changed)] == changed for changed in self._overridden)
 

@@ -26,11 +26,16 @@ _METERS = ("field", "forming_field")
 
 
 def load_site(
-    source: str | Path, only: Collection[str] | None = None, overrides: Iterable[str] = ()
+    source: str | Path,
+    only: Collection[str] | None = None,
+    overrides: Iterable[str] = (),
+    *,
+    last_good: bool = False,
 ) -> Site:
     """`only` names the devices, and "coordinator", that run on this box; the default is all.
 
-    Each override is `KEY=VALUE`, as for `--set`.
+    Each override is `KEY=VALUE`, as for `--set`. With `last_good` and a `state_dir`, each series
+    is kept there, and what was kept stands in for a file that is broken.
     """
     document = Document(_find(source))
     for assignment in overrides:
@@ -46,7 +51,9 @@ def load_site(
     coordinates = COORDINATOR in hosted
 
     zone, folder = ZoneInfo(top.timezone), document.path.parent
-    parts, in_grid = Parts(folder, zone), within(document.place, "grid")
+    state_dir = top.coordinator.state_dir or os.environ.get("STATE_DIRECTORY", "").split(":")[0]
+    keep_in = folder / state_dir / "series" if state_dir and last_good else None
+    parts, in_grid = Parts(folder, zone, keep_in), within(document.place, "grid")
     rest = {key: value for key, value in top.grid.items() if key not in _PRICES + _METERS}
     grid = validate(Grid, rest, in_grid, _PRICES + _METERS)
     grid_parts = {"buy_price": 0.0, **top.grid} if coordinates else {}
@@ -66,7 +73,6 @@ def load_site(
 
     start, certificates = top.horizon.default_start, top.access.certificates
     start_place = document.place(("horizon", "default_start")) if start else ""
-    state_dir = top.coordinator.state_dir or os.environ.get("STATE_DIRECTORY", "").split(":")[0]
     return Site(
         path=document.path,
         name=top.name or document.path.stem,

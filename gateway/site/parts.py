@@ -29,6 +29,7 @@ class Parts:
 
     folder: Path
     zone: ZoneInfo
+    keep_in: Path | None = None
 
     def series(self, value: object, quantity: Quantity, place: Place) -> Series:
         spec: SeriesSpec | float
@@ -41,7 +42,7 @@ class Parts:
             raise InputError(
                 f'{place(())}: {problem}; give a number, or {{ file = "…", column = "…" }}'
             )
-        return open_series(spec, quantity, self.folder, self.zone, place(()))
+        return open_series(spec, quantity, self.folder, self.zone, place(()), keep_in=self.keep_in)
 
     def field(self, value: object, role: Role, limits: Limits, place: Place) -> FieldConfig | None:
         if value is None:

@@ -81,6 +81,8 @@ class OwnedDevice:
             # The sun or the demand may yet pass the peak of its series.
             low, high = (0.0, rating) if self.role is Role.SOURCE else (-rating, 0.0)
         limits = Limits(low, high, rating, *self.model.soc_limits or ())
+        if self.model.soc_limits:
+            limits = replace(limits, capacity_kwh=self.model.nameplate.capacity_kwh)
         return replace(limits, peak_is_typed=bool(self.flow_key and not rating))
 
 

@@ -2,8 +2,9 @@
 
 import json
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from itertools import pairwise
 from typing import Self
 
@@ -11,48 +12,96 @@ import numpy as np
 
 from ems.horizon import Array
 
+_FOR_GOOD = 2.0**32
+"""Later than any time that MMS can carry."""
+
 
 @dataclass(frozen=True)
 class Profile:
     """Values with their start times, in Unix seconds.
 
-    A value holds until the next. The last holds for as long as the one before it, and a lone
-    value holds for good.
+    A value holds until the next, and NaN stands for a gap. The last holds for as long as the one
+    before it, and a lone value for good, unless `until` says otherwise.
     """
 
     times: Sequence[float]
     values: Sequence[float]
+    until: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", tuple(map(float, self.times)))
-        object.__setattr__(self, "values", tuple(map(float, self.values)))
+        # Always the one NaN object, so that equal profiles compare equal.
+        values = (
+            math.nan if value is None or math.isnan(value) else float(value)
+            for value in self.values
+        )
+        object.__setattr__(self, "values", tuple(values))
         if not self.times or len(self.times) != len(self.values):
             raise ValueError("a profile needs at least one value, and one time for each")
-        if not all(map(math.isfinite, (*self.times, *self.values))):
+        if not all(map(math.isfinite, self.times)) or any(map(math.isinf, self.values)):
             raise ValueError("a profile's times and values must be finite")
-        if any(later <= earlier for earlier, later in pairwise(self.times)):
+        if not all(earlier < later for earlier, later in pairwise((*self.times, self.end))):
             raise ValueError("a profile's times must rise")
 
     @property
     def end(self) -> float:
+        if self.until is not None:
+            return self.until
         return 2 * self.times[-1] - self.times[-2] if len(self.times) > 1 else math.inf
 
     def at(self, when: float) -> float:
         """The value at this time, or NaN outside the profile."""
         if not self.times[0] <= when < self.end:
             return math.nan
-        return self.values[int(np.searchsorted(self.times, when, side="right")) - 1]
+        return self.values[bisect_right(self.times, when) - 1]
 
     def means(self, edges: Array) -> Array:
         """Each step's mean over the part that the profile covers, or NaN if it covers none."""
-        edges = np.asarray(edges, dtype=float)
+        edges, values = np.asarray(edges, dtype=float), np.array(self.values)
         own = np.array([*self.times, self.end])
         overlap = np.minimum(edges[1:, None], own[1:]) - np.maximum(edges[:-1, None], own[:-1])
-        overlap = np.maximum(overlap, 0)
+        overlap = np.maximum(overlap, 0) * ~np.isnan(values)
         with np.errstate(invalid="ignore"):
             shares = overlap / overlap.sum(axis=1, keepdims=True)
-        means: Array = (shares * np.array(self.values)).sum(axis=1)
+        means: Array = (shares * np.nan_to_num(values)).sum(axis=1)
         return means
+
+    def over(self, earlier: "Profile | None", since: float = -math.inf) -> "Profile":
+        """This one, and the earlier where this has no value. What ended by `since` is dropped."""
+        if earlier is None:
+            return self
+        end = min(max(self.end, earlier.end), _FOR_GOOD)
+        cuts = sorted({*self.times, self.end, *earlier.times, earlier.end, end} - {math.inf})
+        own, times, values = set(self.times), list[float](), list[float]()
+        for start, stop in pairwise(cuts):
+            if not math.isnan(value := self.at(start)):
+                is_new = start in own
+            elif stop > since and not math.isnan(value := earlier.at(start)):
+                is_new = True
+            else:
+                value, is_new = math.nan, bool(values) and not math.isnan(values[-1])
+            if is_new:
+                times.append(start)
+                values.append(value)
+        if not times:
+            return earlier
+        if math.isnan(values[-1]):
+            end, times, values = times[-1], times[:-1], values[:-1]
+        merged = Profile(times, values)
+        return merged if min(merged.end, _FOR_GOOD) == end else Profile(times, values, end)
+
+    def window(self, now: float, length: int) -> "Profile":
+        """As an array of this length can show it. If not all fits, it starts at the present."""
+        times, values = self.times, self.values
+        if self.until is not None and self.until < _FOR_GOOD:
+            times, values = (*times, self.until), (*values, math.nan)
+        first = max(min(bisect_right(times, now) - 1, len(times) - length), 0)
+        return Profile(times[first : first + length], values[first : first + length])
+
+    def to_json(self) -> dict[str, object]:
+        values = [None if math.isnan(value) else value for value in self.values]
+        until = {} if self.until is None else {"until": self.until}
+        return {"times": self.times, "values": values, **until}
 
 
 @dataclass(frozen=True)
@@ -68,7 +117,8 @@ class Settings:
 
     def to_json(self) -> str:
         """An object with a key for each setting made; a profile is its `times` and `values`."""
-        return json.dumps({key: value for key, value in asdict(self).items() if value is not None})
+        made = {key: value for key, value in vars(self).items() if value is not None}
+        return json.dumps(made, default=Profile.to_json)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -79,7 +129,7 @@ class Settings:
             if not isinstance(islanded, bool | None):
                 raise TypeError("islanded is neither true nor false")
             profiles = {
-                key: Profile(stored[key]["times"], stored[key]["values"])
+                key: Profile(stored[key]["times"], stored[key]["values"], stored[key].get("until"))
                 for key in (field.name for field in fields(cls))
                 if key != "islanded" and stored.get(key) is not None
             }

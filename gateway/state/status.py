@@ -1,24 +1,16 @@
 """What a controller makes public: its schedule in force, its measurements and its health."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
 
 from ems.balancing.offer import Offer
 from ems.horizon import Array
+from gateway.state.alarms import Alarm, Health, as_message
 
 _ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
-
-
-class Health(IntEnum):
-    """A party's health, numbered as in IEC 61850."""
-
-    OK = 1
-    WARNING = 2
-    ALARM = 3
 
 
 @dataclass(frozen=True)
@@ -62,18 +54,25 @@ class Status:
     measured_at: float | None = None
     valid: bool = False
     """Whether `values` are current. Stale ones are kept, and never shown as zero."""
-    health: Health = Health.OK
-    message: str = ""
-    """What is wrong, in plain words."""
+    alarms: tuple[Alarm, ...] = ()
     schedule: Schedule | None = None
     offer: Offer | None = None
     """None while its power is not known."""
     forecast_error: tuple[float, float] = (0.0, 0.0)
     """By how much it usually delivers less than forecast, and more, as shares of the forecast."""
+    has_field: bool = True
+    """False for a device that is only planned, and so never has a reading."""
 
-    def troubled(self, health: Health, messages: Sequence[str]) -> Self:
+    @property
+    def health(self) -> Health:
+        return max((alarm.health for alarm in self.alarms), default=Health.OK)
+
+    @property
+    def message(self) -> str:
+        """What is wrong, in plain words."""
+        return as_message(self.alarms)
+
+    def troubled(self, *alarms: Alarm | None) -> Self:
         """This status with more that is wrong, if anything is."""
-        if not messages:
-            return self
-        message = "; ".join(filter(None, [self.message, *messages]))
-        return replace(self, health=max(self.health, health), message=message)
+        more = tuple(filter(None, alarms))
+        return replace(self, alarms=self.alarms + more) if more else self

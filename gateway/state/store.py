@@ -18,15 +18,17 @@ from typing import IO, Any, NamedTuple
 import structlog
 
 from gateway.errors import InputError
+from gateway.state.alarms import Alarm, Cause
 
 FORMAT_VERSION = 1
 HISTORY_DAYS = 42
 AUDIT_ROWS = 20_000
 """Of accepted writes, and as many of refused ones, so that refusals cannot push out the rest."""
+ALARM_ROWS = 10_000
 
 _APPLICATION_ID = int.from_bytes(b"DERG")
 _PENDING_ROWS = 5_000
-_AUDIT_TEXT_CHARS = 300
+_AUDIT_TEXT_CHARS, _ALARM_TEXT_CHARS = 300, 500
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _SCHEMA = f"""
 BEGIN;
@@ -44,6 +46,13 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
+# Made on opening, since format 1 may lack it. A release that does not know it leaves it alone.
+_ALARMS = """
+CREATE TABLE IF NOT EXISTS alarms (
+    id INTEGER PRIMARY KEY, at REAL NOT NULL, source TEXT, code TEXT NOT NULL,
+    came INTEGER NOT NULL, text TEXT NOT NULL
+)
+"""
 
 log = structlog.get_logger()
 
@@ -56,12 +65,22 @@ class Observation(NamedTuple):
     at_least: bool = False
 
 
+class AlarmEvent(NamedTuple):
+    """An alarm came, or went."""
+
+    at: float
+    source: str | None
+    code: str
+    came: bool
+    text: str
+
+
 class _DamagedError(Exception):
     pass
 
 
 class Store:
-    """One party's stored documents, history and audit trail.
+    """One party's stored documents, history, audit trail and alarm log.
 
     Without a path it keeps nothing beyond the life of the process.
     """
@@ -75,6 +94,7 @@ class Store:
         self._changed: set[str] = set()
         self._history: deque[tuple[str, float, float, bool]] = deque(maxlen=_PENDING_ROWS)
         self._audit = {outcome: deque[tuple[Any, ...]](maxlen=_PENDING_ROWS) for outcome in (0, 1)}
+        self._alarms: deque[AlarmEvent] = deque(maxlen=_PENDING_ROWS)
         self._damage: str | None = None
         self._failure: str | None = None
         self._claim = _claim(path) if path else None
@@ -85,8 +105,8 @@ class Store:
         return self._path is not None
 
     @property
-    def problems(self) -> list[str]:
-        return [problem for problem in (self._damage, self._failure) if problem]
+    def alarms(self) -> list[Alarm]:
+        return [Alarm(Cause.STORAGE, text) for text in (self._damage, self._failure) if text]
 
     def get(self, key: str) -> Any:
         return json.loads(self._documents.get(key, "null"))
@@ -100,14 +120,19 @@ class Store:
 
     def history(self, series: str) -> list[Observation]:
         """What earlier flushes stored, oldest first."""
-        with self._disk_lock:
-            if self._connection is None:
-                return []
-            rows = self._connection.execute(
-                "SELECT start, value, at_least FROM history WHERE series = ? ORDER BY start",
-                (series,),
-            )
-            return [Observation(start, value, bool(bound)) for start, value, bound in rows]
+        query = "SELECT start, value, at_least FROM history WHERE series = ? ORDER BY start"
+        rows = self._select(query, series)
+        return [Observation(start, value, bool(bound)) for start, value, bound in rows]
+
+    def alarm_events(self) -> list[AlarmEvent]:
+        """What earlier flushes stored, oldest first."""
+        rows = self._select("SELECT at, source, code, came, text FROM alarms ORDER BY id")
+        return [AlarmEvent(*row)._replace(came=bool(row[3])) for row in rows]
+
+    def note_alarm(self, event: AlarmEvent) -> None:
+        text = event.text[:_ALARM_TEXT_CHARS].encode(errors="replace").decode()
+        with self._pending_lock:
+            self._alarms.append(event._replace(text=text))
 
     def observe(self, series: str, observation: Observation) -> None:
         with self._pending_lock:
@@ -147,6 +172,10 @@ class Store:
             if self._claim:
                 self._claim.close()
 
+    def _select(self, query: str, *values: object) -> list[Any]:
+        with self._disk_lock:
+            return self._connection.execute(query, values).fetchall() if self._connection else []
+
     def _disconnect(self) -> None:
         if self._connection is not None:
             self._connection.close()
@@ -182,18 +211,20 @@ class Store:
         connection = self._connection or self._connect(path)
         with self._pending_lock:
             documents = {key: self._documents[key] for key in self._changed}
-            history = list(self._history)
+            history, alarms = list(self._history), list(self._alarms)
             audit = sorted([*self._audit[False], *self._audit[True]])
-        if not (documents or history or audit):
+        if not (documents or history or audit or alarms):
             return
         with connection:
             connection.executemany("REPLACE INTO documents VALUES (?, ?)", documents.items())
             connection.executemany("REPLACE INTO history VALUES (?, ?, ?, ?)", history)
             connection.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?)", audit)
+            connection.executemany("INSERT INTO alarms VALUES (NULL, ?, ?, ?, ?, ?)", alarms)
             _trim(connection, {row[0] for row in history}, {row[3] for row in audit})
         with self._pending_lock:
             self._changed -= {key for key in documents if self._documents[key] == documents[key]}
             _drop_written(self._history, history)
+            _drop_written(self._alarms, alarms)
             for pending in self._audit.values():
                 _drop_written(pending, audit)
 
@@ -247,6 +278,7 @@ def _open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
         documents = {key: json.dumps(json.loads(text)) for key, text in rows}
     except ValueError:
         raise _DamagedError("a document is not JSON") from None
+    connection.execute(_ALARMS)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA journal_size_limit = 1000000")
     connection.execute("PRAGMA wal_autocheckpoint = 200")
@@ -254,6 +286,9 @@ def _open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
 
 
 def _trim(connection: sqlite3.Connection, series: set[str], outcomes: set[bool]) -> None:
+    connection.execute(
+        "DELETE FROM alarms WHERE id <= (SELECT max(id) FROM alarms) - ?", (ALARM_ROWS,)
+    )
     for name in series:
         # By count of days that hold data: a clock that jumps years ahead must erase nothing.
         connection.execute(

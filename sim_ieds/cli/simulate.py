@@ -72,7 +72,7 @@ def command(
         raise InputError("--truth cannot change the step, the zone or the devices; use --set")
     script = [parse_fault(text, site.devices) for text in faults]
     if not all(fault.is_physical for fault in script):
-        raise InputError("--fault: a study has no sockets; use trip or outage, or `dergate demo`")
+        raise InputError("--fault: a study has no sockets; for that fault, use `dergate demo`")
     begin = options.choose_start(site, start)
     notes = options.require_series(real, Timeline(site, begin, seconds).horizon.edges)
     with progress_bar() as progress:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,10 @@ from gateway.coordinator.grid_inputs import grid_outlook
 from gateway.coordinator.real_time import InForce
 from gateway.results import Result, add_costs, frame, listed
 from gateway.site import Site
+from gateway.state.alarm_log import AlarmLog
+from gateway.state.alarms import Alarm
 from gateway.state.operator_settings import Settings
+from gateway.state.store import Store
 from sim_ieds.plant import Plant
 from sim_ieds.reporting.metrics import measure_run, planned_worth
 from sim_ieds.reporting.settlement import SettlementRecorder
@@ -61,6 +64,7 @@ class Recorder:
         self._stored_worth: float | None = None
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
+        self._alarm_log = AlarmLog(Store(None), is_quiet=True)
         self._steps_done = 0
         self._settlement = SettlementRecorder(site, horizon) if site.commitment else None
 
@@ -82,13 +86,16 @@ class Recorder:
                 for key in machine.state.keys() & _SHOWN_STATE:
                     self._states[name, key][step] = machine.state[key]
 
+    def add_alarms(self, now: float, alarms: Sequence[Alarm]) -> None:
+        self._alarm_log.update(now, alarms)
+
     def add_replan(
         self, step: int, coordinator: Coordinator, controllers: Mapping[str, Controller]
     ) -> None:
         when, in_force = self._site.show(self._horizon.edges[step]), coordinator.in_force
         if self._settlement and coordinator.commitment:
             self._settlement.add_replan(step, coordinator)
-            for problem in coordinator.commitment.problems:
+            if problem := coordinator.commitment.failure:
                 self._warn(when, problem)
         if coordinator.failure:
             self._converged = False
@@ -177,6 +184,7 @@ class Recorder:
             "rounds": sum(self._rounds),
             "converged": self._converged,
             "warnings": warnings,
+            "alarms": [event._asdict() for event in self._alarm_log.events],
         }
 
     def _warn(self, when: str, warning: str) -> None:

@@ -7,7 +7,8 @@ from device_adapters import Reading, Setpoint
 from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from gateway.controller.core import Controller
 from gateway.site import load_site
-from gateway.state.status import Health, Schedule
+from gateway.state.alarms import Health
+from gateway.state.status import Schedule
 from gateway.state.store import Store
 
 START = 1_750_032_000.0

@@ -8,7 +8,8 @@ from ems.balancing.offer import Offer
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site
-from gateway.state.status import Health, Status
+from gateway.state.alarms import Health
+from gateway.state.status import Status
 from gateway.state.store import Store
 
 START = 1_750_032_000.0

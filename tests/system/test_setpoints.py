@@ -10,7 +10,8 @@ from device_adapters import Setpoint
 from gateway.controller.core import Controller
 from gateway.runtime.host import Host
 from gateway.site import load_site
-from gateway.state.status import Health, Schedule
+from gateway.state.alarms import Health
+from gateway.state.status import Schedule
 from sim_ieds.bench import Bench
 from sim_ieds.field import Faults
 from sim_ieds.script import Script

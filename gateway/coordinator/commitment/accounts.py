@@ -67,6 +67,7 @@ class Accounts:
         self._at: float | None = None
         self._surprise = 0.0, 0.0
         """An hour, and the kWh by which the meter has passed the plan in it."""
+        self._resume_step()
         self.is_off_course = False
         """The hour's last step has left its plan, so no regular replan would come in time."""
 
@@ -116,6 +117,10 @@ class Accounts:
                 self.is_off_course = outlook.imbalance_charge is not None and self._has_strayed(
                     seen
                 )
+            if self._open and self._store.is_durable:
+                uses = {name: sums.tolist() for name, sums in seen.uses.items()}
+                stored = {**vars(seen), "uses": uses, "surprise_kwh": self._surprise[1]}
+                self._store.put("open_step", stored)
 
     def deviation_kwh(self, hour: float, committed_kw: float) -> float:
         """The import beyond this commitment in the hour so far, as far as plans may know it."""
@@ -155,7 +160,20 @@ class Accounts:
         ledger.add(entry, self._terms)
         self._days = dict([*self._days.items()][-2:])
         if self._store.is_durable:
+            self._store.put("open_step", None)  # First, so that no flush between counts it twice.
             self._store.put("books", {day: one.to_json() for day, one in self._days.items()})
+
+    def _resume_step(self) -> None:
+        try:
+            if stored := self._store.get("open_step"):
+                uses, (buy, sell) = stored.pop("uses"), map(float, stored.pop("prices"))
+                surprise_kwh = float(stored.pop("surprise_kwh"))
+                seen = _OpenStep(**stored, prices=(buy, sell))
+                seen.uses |= {name: np.array(sums, dtype=float) for name, sums in uses.items()}
+                self._open, self._surprise = seen, (seen.hour, surprise_kwh)
+                self._buildings |= dict.fromkeys(uses)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            log.error("the open step of the accounts is not resumed", reason=repr(error))
 
     def _resume(self) -> dict[str, Ledger]:
         try:

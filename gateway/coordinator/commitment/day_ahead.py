@@ -37,15 +37,10 @@ class Commitment:
         self.accounts = Accounts(site, store)
         self.profile: Profile | None = None
         """Today's and tomorrow's hours, as of the last `renew`."""
-        self._failure: str | None = None
+        self.failure: str | None = None
         self._own_kw = self._resume()
         self._in_force_kw: dict[float, float] = {}
         self._waiting_since = math.inf
-
-    @property
-    def problems(self) -> list[str]:
-        from_file = self.site.committed_kw
-        return [text for text in (self._failure, from_file and from_file.problem) if text]
 
     def kw_in(self, hour: float) -> float | None:
         return self._in_force_kw.get(hour)
@@ -65,13 +60,13 @@ class Commitment:
         due = hours_between(first, midnight(first, zone, 1 + is_time), zone)
         shown = hours_between(midnight(now, zone), midnight(now, zone, 2), zone)
         self._take_up(shown, settings)
-        self._failure, self.accounts.is_off_course = None, False
+        self.failure, self.accounts.is_off_course = None, False
         if not outlook.islanded and not self._own_kw.keys() >= set(due.edges[:-1].tolist()):
             try:
                 trial = replace(grid_outlook(self.site, settings, due, now)[0], islanded=False)
                 self._commit(planner, foresee(trial), now, counted_at)
             except NoPlan as error:
-                self._failure = f"no commitment was made: {error}"
+                self.failure = f"no commitment was made: {error}"
             self._take_up(shown, settings)
         self.profile = self._unbroken(first)
         return self._charged(outlook)

@@ -53,7 +53,7 @@ _REFUSALS = {
 class PendingRequest:
     """A question or a signal on its way to one controller."""
 
-    content: Question | tuple[int, Message]
+    content: Question | tuple[int, Message, float | None]
     end: Callable[[], None]
     """Says that nothing more will come of it."""
     answer: Answer | None = None
@@ -91,7 +91,9 @@ class Association:
         self._offered_at = -math.inf
         self._makes_offers = False
         """False for a controller of an earlier release, which only follows its schedule."""
-        self._complaint = ""
+        self._takes_time = False
+        self.complaint = ""
+        """Why it was last out of reach, or refused a write."""
         self._stopping = threading.Event()
         self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._run, name=f"link-{spec.ied_name}", daemon=True)
@@ -150,8 +152,8 @@ class Association:
         self._wakeup.close()
 
     def _complain(self, what: str, reason: str) -> None:
-        if reason != self._complaint and not self._stopping.is_set():
-            self._complaint = reason
+        if reason != self.complaint and not self._stopping.is_set():
+            self.complaint = reason
             host, port = self._address
             log.warning(
                 f"a controller {what}", device=self._spec.name, at=f"{host}:{port}", reason=reason
@@ -177,14 +179,16 @@ class Association:
         client.on_report = self._on_report
         self._take(client, logical_nodes.ANSWER_BLOCK)
         self._makes_offers = self._take(client, logical_nodes.OFFER_BLOCK, optional=True)
+        name = rounds.MMS_NAMES[rounds.SENT_AT]
+        self._takes_time = client.read(self._spec.logical_device, name) is not None
         self._take(client, logical_nodes.STATUS_BLOCK)
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
             if time.monotonic() > deadline:
                 raise TimeoutError("it sends no reports")
             client.listen(deadline - time.monotonic())
-        if self._complaint:
-            self._complaint = ""
+        if self.complaint:
+            self.complaint = ""
             log.info("a controller is in reach", device=self._spec.name)
 
     def _take(self, client: Client, block: ReportControlBlock, optional: bool = False) -> bool:
@@ -239,7 +243,9 @@ class Association:
                     del writes[rounds.END_PRICE]
                 awaits_answer = self._write(client, writes)
             else:
-                self._write(client, rounds.signal_writes(*content))
+                sequence, message, now = content
+                sent_at = now if self._takes_time else None
+                self._write(client, rounds.signal_writes(sequence, message, sent_at))
         finally:
             if not awaits_answer:
                 request.end()
@@ -297,8 +303,7 @@ class Association:
             self._on_change()
 
     def _on_offer(self, members: list[Any]) -> None:
-        at, offer, error = read_offer(members)
-        self._offer = {"offer": offer, "forecast_error": error}
+        at, self._offer = read_offer(members)
         self.status = self.status and replace(self.status, **self._offer)
         self._offered_at = at
         self._on_change()

@@ -62,6 +62,11 @@ class MmsLink:
     def connected(self) -> set[str]:
         return {name for name, association in self._associations.items() if association.status}
 
+    @property
+    def complaints(self) -> dict[str, str]:
+        """Why each controller that is out of reach is so."""
+        return {name: one.complaint for name, one in self._associations.items() if not one.status}
+
     def wait_connected(self, timeout_s: float) -> set[str]:
         """Wait until all are connected or the time is up, and name those that are."""
         with self._changed:
@@ -93,12 +98,18 @@ class MmsLink:
         with self._changed:
             return self._changed.wait_for(are_in, self._deadline_s * wait)
 
-    def signal(self, sequence: int, messages: Mapping[str, Message], wait: bool = False) -> None:
-        """Send each its price or signal. A slow controller gets only the latest.
+    def signal(
+        self,
+        sequence: int,
+        messages: Mapping[str, Message],
+        now: float | None = None,
+        wait: bool = False,
+    ) -> None:
+        """Send each its price or signal, with the time. A slow controller gets only the latest.
 
         With `wait`, return once each has confirmed it or the deadline has passed.
         """
-        self._send({name: (sequence, message) for name, message in messages.items()}, wait)
+        self._send({name: (sequence, message, now) for name, message in messages.items()}, wait)
 
     def close(self) -> None:
         atexit.unregister(self.close)
@@ -109,7 +120,7 @@ class MmsLink:
             association.join(max(deadline - time.monotonic(), 0))
 
     def _send(
-        self, contents: Mapping[str, Question | tuple[int, Message]], wait: bool
+        self, contents: Mapping[str, Question | tuple[int, Message, float | None]], wait: bool
     ) -> dict[str, PendingRequest]:
         if self._credentials:
             self._credentials.refresh()

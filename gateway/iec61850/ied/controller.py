@@ -36,7 +36,7 @@ class ControllerIed:
         address: Address,
         access: Access,
         on_question: Callable[[Question], None],
-        on_signal: Callable[[int, Message], None],
+        on_signal: Callable[[int, Message, float | None], None],
         on_write: OnWrite,
     ) -> None:
         model = controller_model(spec)
@@ -104,7 +104,8 @@ class ControllerIed:
                 )
             self._on_question(question)
         elif path == rounds.SEQUENCE:
-            self._on_signal(value, rounds.read_signal(session.written))
+            message = rounds.read_signal(session.written)
+            self._on_signal(value, message, session.written.pop(rounds.SENT_AT, None))
         return Verdict.STORED
 
     def _show_horizon(self, question: Question) -> None:

@@ -86,6 +86,7 @@ class CoordinatorIed:
             if (plan := status.schedule) is not self._plan:
                 self._plan = plan
                 self._operator_writes.planned_price = _prices(plan)
+            self._operator_writes.now = now
             values = self._view.values(status, now)
             values |= self._states.change(f"{SITE}/IsldGGIO1.Islanded", ber.boolean(islanded), now)
             profiles = {"DayDSCH1": self._commitment} | {
@@ -93,7 +94,7 @@ class CoordinatorIed:
                 for node, name in logical_nodes.OPERATOR_SCHEDULES.items()
             }
             for node, profile in profiles.items():
-                applies = bool(profile and profile.times[0] <= now < profile.end)
+                applies = bool(profile and not np.isnan(profile.at(now)))
                 values |= self._states.change(f"{SITE}/{node}.SchdSt", ber.integer(applies), now)
             self._server.show(values)
 

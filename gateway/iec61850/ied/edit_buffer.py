@@ -1,7 +1,8 @@
 """An operator's writes to one schedule, gathered until they make a whole.
 
 A schedule takes several writes, which clients send in any order. A buffer is finished when each
-entry that counts has been given its value and its time, or when `numPts` follows an edit.
+entry that counts has been given its value and its time, or when `numPts` follows an edit of some
+of the entries that are shown.
 """
 
 from dataclasses import dataclass, replace
@@ -106,6 +107,10 @@ class EditBuffer:
                 return f"write val({place})"
         if not self.size:
             return "write time"
+        # A new value for every entry is more likely a new schedule, whose times are yet to come.
+        counted = set(range(self.size))
+        if counted <= self.given_values and not counted & self.given_times:
+            return "write time"
         return None if self.closed else "write the rest, or numPts to put it in force as it is"
 
     @property
@@ -115,8 +120,9 @@ class EditBuffer:
         return Profile(self.times[:size].tolist(), self.values[:size].tolist()) if size else None
 
     def _check_values(self) -> None:
-        wrong = np.flatnonzero(~((self.values >= self.least) & (self.values <= self.most)))
-        if len(wrong):
+        is_right = (self.values >= self.least) & (self.values <= self.most)
+        wrong = [place for place in sorted(self.given_values) if not is_right[place]]
+        if wrong:
             raise ValueError(
                 f"val({wrong[0]}) is {self.values[wrong[0]]:g}; "
                 f"it must be from {self.least:g} to {self.most:g}"

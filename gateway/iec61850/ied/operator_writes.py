@@ -1,5 +1,6 @@
 """The operator's side of the coordinator: from writes to `Settings`."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +16,9 @@ from gateway.state.operator_settings import Profile, Settings
 SETTLE_S = 0.5
 """A buffer that could still be followed by more of the same change waits this long."""
 EXPIRY_S = 120.0
+_KEPT_S = 86400.0
+"""How long an entry outlives its time. A commitment is settled by the day."""
+_MOST_ENTRIES = 5000
 
 _MODE = f"{SITE}/IsldGGIO1.Mode.setVal"
 _MODES = {0: None, 1: False, 2: True}
@@ -37,8 +41,10 @@ REFERENCES = (_MODE, *(f"{SITE}/{node}.SchdAbsTm" for node in _FIELDS))
 class _Open:
     buffer: EditBuffer
     written_at: float
-    applied: bool = False
-    """It is in force, and kept only for a `numPts` that may still follow."""
+    applied: tuple[Profile | None, Profile | None] | None = None
+    """The setting before it and after. It is in force, and kept for a `numPts` that may follow."""
+    amends: tuple[Profile | None, Profile | None] | None = None
+    """The same, of the buffer that such a `numPts` shortens."""
 
 
 class OperatorWrites:
@@ -59,6 +65,9 @@ class OperatorWrites:
     ) -> None:
         self.settings = settings
         self.planned_price: Profile | None = None
+        self.now = -math.inf
+        """The site's time, which in a demo is not this machine's."""
+        self._shown: dict[str, Profile | None] = {}
         self._lengths = lengths
         self._show = show
         self._audit = audit
@@ -72,9 +81,21 @@ class OperatorWrites:
         mode = next(number for number, each in _MODES.items() if each is self.settings.islanded)
         values = {_MODE: ber.integer(mode)} | self._messages()
         for node, name in OPERATOR_SCHEDULES.items():
-            profile = getattr(self.settings, name)
-            values |= profile_values(f"{SITE}/{node}", profile, self._lengths[0])
+            self._shown[name] = shown = self._window(name)
+            values |= profile_values(f"{SITE}/{node}", shown, self._lengths[0])
         return values
+
+    def _move_windows(self) -> None:
+        """A setting that is longer than its array shows its next part as time passes."""
+        for name, shown in self._shown.items():
+            whole = getattr(self.settings, name)
+            if shown and shown.times[-1] < whole.times[-1] and shown.times[1] <= self.now:
+                self._show(self.values())
+                return
+
+    def _window(self, name: str) -> Profile | None:
+        profile: Profile | None = getattr(self.settings, name)
+        return profile and profile.window(self.now, self._lengths[0])
 
     def write(self, who: str, reference: str, index: int | None, value: Any) -> None:
         """Raises ValueError, with the reason, to refuse a write, which then changes nothing."""
@@ -101,21 +122,33 @@ class OperatorWrites:
         goes_on = earlier and (not earlier.applied or name == "numPts")
         buffer = earlier.buffer if earlier and goes_on else self._begin(node)
         try:
-            buffer = buffer.after(name, index, value)
+            buffer = self._checked(node, buffer.after(name, index, value))
         except ValueError:
             buffer = buffer.after_refusing(name, index)
             raise
         finally:
-            self._open[who, node] = _Open(buffer, self._clock())
+            amends = earlier.applied if earlier and goes_on else None
+            self._open[who, node] = _Open(buffer, self._clock(), amends=amends)
 
     def _write_whole(self, who: str, node: str, count: int, values: Any, times: Any) -> None:
         buffer = self._begin(node).after("numPts", None, count)
         if count:
             buffer = buffer.after("val", None, values).after("time", None, times)
-        self._open[who, node] = _Open(buffer, self._clock())
+        self._open[who, node] = _Open(self._checked(node, buffer), self._clock())
+
+    def _checked(self, node: str, buffer: EditBuffer) -> EditBuffer:
+        """Raises ValueError if it is finished, and cannot be put in force."""
+        if buffer.lacks is None and (profile := buffer.profile):
+            if profile.end <= self.now:
+                raise ValueError(f"the schedule ended at {_iso(profile.end)}; check its times")
+            merged = profile.over(getattr(self.settings, _FIELDS[node]), self.now - _KEPT_S)
+            if len(merged.times) > _MOST_ENTRIES:
+                raise ValueError(f"a node keeps {_MOST_ENTRIES} entries; write 0 to numPts first")
+        return buffer
 
     def tick(self) -> float | None:
         """Finish the buffers that have settled and drop the abandoned. Says when to look again."""
+        self._move_windows()
         waits = []
         for (who, node), entry in list(self._open.items()):
             age, lacks = self._clock() - entry.written_at, entry.buffer.lacks
@@ -135,15 +168,18 @@ class OperatorWrites:
         name = _FIELDS[node]
         if node == _PLANNED_PRICE:
             return EditBuffer.begin(self.planned_price, self._lengths[1], *_RANGES[name])
-        return EditBuffer.begin(getattr(self.settings, name), self._lengths[0], *_RANGES[name])
+        return EditBuffer.begin(self._window(name), self._lengths[0], *_RANGES[name])
 
     def _finish(self, who: str, node: str) -> None:
         entry = self._open[who, node]
-        entry.applied = True
         if entry.buffer.count is not None:
             del self._open[who, node]
-        profile = entry.buffer.profile
-        change: dict[str, Any] = {_FIELDS[node]: profile}
+        profile, before = entry.buffer.profile, getattr(self.settings, _FIELDS[node])
+        if entry.amends and entry.amends[1] == before:
+            before = entry.amends[0]
+        after = profile and profile.over(before, self.now - _KEPT_S)
+        entry.applied = before, after
+        change: dict[str, Any] = {_FIELDS[node]: after}
         changed = replace(self.settings, **change)
         self._put_in_force(who, f"{SITE}/{node}.SchdAbsTm", changed, _describe(profile))
 
@@ -170,6 +206,10 @@ class OperatorWrites:
 def _describe(profile: Profile | None) -> str:
     if profile is None:
         return "withdrawn"
-    start = datetime.fromtimestamp(profile.times[0], UTC).isoformat(timespec="seconds")
-    least, most = min(profile.values), max(profile.values)
-    return f"{len(profile.values)} values from {start}, between {least:g} and {most:g}"
+    values = [value for value in profile.values if not math.isnan(value)]
+    least, most = min(values, default=math.nan), max(values, default=math.nan)
+    return f"{len(values)} values from {_iso(profile.times[0])}, between {least:g} and {most:g}"
+
+
+def _iso(when: float) -> str:
+    return datetime.fromtimestamp(when, UTC).isoformat(timespec="seconds")

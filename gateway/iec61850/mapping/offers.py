@@ -12,7 +12,7 @@ from gateway.iec61850.model.logical_nodes import DER, OFFER_VALUES
 from gateway.state.status import Status
 
 _NODE = f"{DER}/FastGGIO1"
-_PRESENT, _HELD, _BATTERY = 1, 2, 4
+_PRESENT, _HELD, _BATTERY, _NO_FIELD = 1, 2, 4, 8
 _NONE = Offer.fixed(0, 0.0)
 
 
@@ -21,10 +21,11 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
     offer = status.offer or _NONE
     numbers = (offer.p_kw, *offer.edges_kw, *offer.prices, *status.forecast_error)
     flags = _PRESENT * (offer is not _NONE) | _HELD * offer.is_held | _BATTERY * offer.is_battery
+    flags |= _NO_FIELD * (not status.has_field)
     values = {}
     for name, number in zip(OFFER_VALUES, numbers, strict=True):
         values[f"{_NODE}.{name}.mag.f"] = ber.real(number)
-        values[f"{_NODE}.{name}.q"] = GOOD if flags else INVALID
+        values[f"{_NODE}.{name}.q"] = GOOD if flags & _PRESENT else INVALID
     return values | {
         f"{_NODE}.OfrFlg.stVal": ber.integer(flags),
         f"{_NODE}.OfrFlg.q": GOOD,
@@ -34,8 +35,8 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
     }
 
 
-def read_offer(members: Sequence[Any]) -> tuple[float, Offer | None, tuple[float, float]]:
-    """Its time, the offer and the forecast's error. Raises ValueError if they make no sense."""
+def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
+    """Its time, and its fields of a `Status`. Raises ValueError if they make no sense."""
     p_kw, *curve, short, surplus, flags, (number, _, at) = members
     edges, prices = tuple(curve[: BLOCKS + 1]), tuple(curve[BLOCKS + 1 :])
     is_rising = all(a <= b for values in (edges, prices) for a, b in pairwise(values))
@@ -44,4 +45,8 @@ def read_offer(members: Sequence[Any]) -> tuple[float, Offer | None, tuple[float
     ):
         raise ValueError("its offer is not a rising curve of numbers")
     offer = Offer(number, p_kw, edges, prices, bool(flags & _HELD), bool(flags & _BATTERY))
-    return float(at), offer if flags & _PRESENT else None, (short, surplus)
+    return float(at), {
+        "offer": offer if flags & _PRESENT else None,
+        "forecast_error": (short, surplus),
+        "has_field": not flags & _NO_FIELD,
+    }

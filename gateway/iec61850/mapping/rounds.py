@@ -22,12 +22,14 @@ PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
 SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
 END_PRICE = "NegGGIO1.EndPrc.setMag.f"
 PRICE, OFFER = "FastGGIO1.Price.setMag.f", "FastGGIO1.Subject.setVal"
+SENT_AT = "FastGGIO1.SentTm.setTm"
 _IS_PRICE = 7
 """In `SIGNAL`, after the values of one-bit balancing."""
 
 QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
 MMS_NAMES = {
-    path: mms_name(path, "SP") for path in (*QUESTION, ROUND, SIGNAL, PRICE, OFFER, SEQUENCE)
+    path: mms_name(path, "SP")
+    for path in (*QUESTION, ROUND, SIGNAL, PRICE, OFFER, SENT_AT, SEQUENCE)
 }
 
 _LIMIT = 2**31
@@ -53,12 +55,14 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
     }
 
 
-def signal_writes(sequence: int, message: Message) -> dict[str, bytes]:
+def signal_writes(sequence: int, message: Message, now: float | None) -> dict[str, bytes]:
     if isinstance(message, Price):
         writes = {PRICE: ber.real(message.per_kwh), OFFER: ber.integer(message.offer)}
         writes[SIGNAL] = ber.integer(_IS_PRICE)
     else:
         writes = {SIGNAL: ber.integer(message)}
+    if now is not None:
+        writes[SENT_AT] = ber.time(now)
     return writes | {SEQUENCE: ber.integer(sequence % _LIMIT)}
 
 
@@ -82,7 +86,7 @@ def checked(path: str, value: Any, length: int) -> Any:
     elif path in (PENALTY_P, PENALTY_Q):
         if not 0 <= value <= _LARGEST:
             raise ValueError("a penalty parameter must be finite and not negative")
-    else:
+    elif path != SENT_AT:
         ranges = {COUNT: (1, length), ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
         least, most = ranges.get(path, (0, _LIMIT - 1))
         if not least <= value <= most:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, INVALID, STALE
+from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message
 from gateway.state.operator_settings import Profile
-from gateway.state.status import Health, Schedule, Status
+from gateway.state.status import Schedule, Status
 
-OUT_OF_REACH = "out of reach"
+OUT_OF_REACH = as_message([Alarm(Cause.OUT_OF_REACH, "its controller is out of reach")])
+_STARTING = (Alarm(Cause.STARTING, "its controller is starting"),)
 
 _MEASURED = {
     "p_kw": ("MMXU1.TotW", 1000),
@@ -167,7 +169,6 @@ def read_status(members: Sequence[Any], schedule: Schedule | None) -> Status:
         values,
         measured_at=max(stamps, default=0) or None,
         valid=valid,
-        health=Health(health) if health else Health.WARNING,
-        message=ber.unescape(message) if health else "starting",
+        alarms=from_message(Health(health), ber.unescape(message)) if health else _STARTING,
         schedule=schedule,
     )

@@ -67,6 +67,11 @@ def integer_setting(name: str, description: str, value: int = 0) -> DataObject:
     return DataObject(name, "ING", (setting, _text("d", description)))
 
 
+def time_setting(name: str, description: str) -> DataObject:
+    setting = Attribute("setTm", "Timestamp", "SP", _CHANGE)
+    return DataObject(name, "TSG", (setting, _text("d", description)))
+
+
 def analogue_setting(
     name: str, description: str, value: float = 0.0, unit: Unit | None = None
 ) -> DataObject:

@@ -117,11 +117,12 @@ def controller_model(spec: ControllerSpec) -> Ied:
             "FastGGIO1",
             "The offer and the price that balance the site between plans",
             *(measured(name, Unit(""), text) for name, text in OFFER_VALUES.items()),
-            status("OfrFlg", "INS", "INT32", "Flags: 1 there is an offer, 2 held, 4 a battery"),
+            status("OfrFlg", "INS", "INT32", "Flags: 1 an offer, 2 held, 4 a battery, 8 no field"),
             status("OfrNum", "INS", "INT32", "The offer's number"),
             integer_setting("Signal", "The signal; 7 says that it is the price"),
             analogue_setting("Price", "This tick's price of a kWh"),
             integer_setting("Subject", "The number of the offer that the price answers"),
+            cdc.time_setting("SentTm", "The coordinator's clock, as it sent the signal"),
             integer_setting("Sequence", "The tick's number; writing it sends the signal"),
         ),
     )

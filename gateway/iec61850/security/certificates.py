@@ -21,16 +21,17 @@ from gateway.files.output import replace_file
 from gateway.iec61850.security.access import AccessRole
 from gateway.iec61850.security.tls import (
     AUTHORITY,
+    AUTHORITY_KEY,
     CONTROLLER,
     COORDINATOR_STEM,
     DEVICES,
     REVOKED,
     USERS,
 )
+from gateway.iec61850.security.validity import NOTICE_S
 
 _Loaded = TypeVar("_Loaded")
 
-_AUTHORITY_KEY = "ca.key"
 _EXPONENT, _BITS, _AUTHORITY_BITS = 65_537, 2048, 3072  # some clients offer only RSA suites
 _AUTHORITY_DAYS = 30 * 365
 _EARLY = timedelta(days=2)  # for a box whose clock is behind
@@ -60,20 +61,20 @@ class Authority:
 
     def __init__(self, folder: Path, title: str) -> None:
         self.folder = folder
-        self.is_new = not any((folder / name).exists() for name in (AUTHORITY, _AUTHORITY_KEY))
+        self.is_new = not any((folder / name).exists() for name in (AUTHORITY, AUTHORITY_KEY))
         if self.is_new:
             self._found(title)
             return
         self._certificate = _load(folder / AUTHORITY, x509.load_pem_x509_certificate)
         key = _load(
-            folder / _AUTHORITY_KEY, lambda pem: serialization.load_pem_private_key(pem, None)
+            folder / AUTHORITY_KEY, lambda pem: serialization.load_pem_private_key(pem, None)
         )
         if not (
             isinstance(key, rsa.RSAPrivateKey)
             and key.public_key() == self._certificate.public_key()
         ):
             raise InputError(
-                f"{folder / _AUTHORITY_KEY} is not the key of {AUTHORITY}; restore both"
+                f"{folder / AUTHORITY_KEY} is not the key of {AUTHORITY}; restore both"
             )
         self._key = key
 
@@ -93,7 +94,11 @@ class Authority:
         return found
 
     def has(self, stem: str) -> bool:
-        return (self.folder / f"{stem}.pem").exists()
+        """Whether that holder has a certificate which is valid, and not about to expire."""
+        if not (path := self.folder / f"{stem}.pem").exists():
+            return False
+        held, now = _load(path, x509.load_pem_x509_certificate), _now()
+        return held.not_valid_before_utc <= now < held.not_valid_after_utc - timedelta(0, NOTICE_S)
 
     def add_user(self, name: str, role: AccessRole, days: int) -> None:
         if not _USER_NAME.fullmatch(name):
@@ -150,7 +155,7 @@ class Authority:
             .sign(self._key, hashes.SHA256())
         )
         self._write_list([])
-        _write_key(self.folder / _AUTHORITY_KEY, self._key)
+        _write_key(self.folder / AUTHORITY_KEY, self._key)
         _write(self.folder / AUTHORITY, self._certificate.public_bytes(_PEM))
 
     def _begin(

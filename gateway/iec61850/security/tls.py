@@ -11,7 +11,7 @@ import structlog
 
 from gateway.errors import InputError
 
-AUTHORITY, REVOKED = "ca.pem", "crl.pem"
+AUTHORITY, AUTHORITY_KEY, REVOKED = "ca.pem", "ca.key", "crl.pem"
 COORDINATOR_STEM = "coordinator"
 DEVICES, USERS = "devices", "users"
 CONTROLLER = "controller"

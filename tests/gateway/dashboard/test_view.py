@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.state.status import Health, Schedule, Status
+from gateway.state.alarms import Health
+from gateway.state.status import Schedule, Status
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 
 

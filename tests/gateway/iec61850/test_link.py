@@ -14,7 +14,8 @@ from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.mms.thread_limit import thread_slot
 from gateway.iec61850.model.spec import MAX_STEPS
-from gateway.state.status import Health, Status
+from gateway.state.alarms import Health
+from gateway.state.status import Status
 from tests.gateway.iec61850.rig import (
     OPEN,
     PATIENCE_S,

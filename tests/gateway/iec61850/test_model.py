@@ -5,7 +5,7 @@ from open61850.data import BoolData, FloatData, VisibleStringData
 from open61850.mms import DataAccessError, rcb
 
 from gateway.state.operator_settings import Profile, Settings
-from gateway.state.status import Health
+from gateway.state.alarms import Health
 from tests.gateway.iec61850.rig import (
     START,
     STEP,

@@ -1,0 +1,217 @@
+"""Whether a meter follows the devices' moves.
+
+In closed loop, a load that keeps rising looks just like a meter that is blind to the battery. So
+ordinary moves can only confirm a meter, or raise a doubt. A trial move settles the doubt.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ems.balancing.limit_band import Limits
+from ems.balancing.offer import Offer
+from ems.balancing.settings import Balancing
+from ems.balancing.trial_move import Finding, Sample, TrialMove
+
+_NOTICEABLE, _SMALL_MOVE, _LARGE_MOVE = 0.04, 0.1, 0.4
+"""As shares of a device's size."""
+_DOUBTFUL = 0.2, 0.8
+"""Of the largest device: the unconfirmed moves that call for a trial. Each pass doubles it."""
+_NOISE_SIGMAS, _MATCH = 8, 0.25
+_MEMORY_S = 120.0
+_AFTER_START_S, _ROUTINE_S = 600.0, 86400.0
+_ODD_FOR_S = 6.0
+_REST_S, _ODD_REST_S, _LONG_REST_S = 30.0, 300.0, 900.0
+_MOST_YIELDS = 2
+
+
+class Context(NamedTuple):
+    """What the check needs to know of a tick, beside the meter's reading."""
+
+    offers: Mapping[str, Offer]
+    """Of the devices that are measured."""
+    sizes_kw: Mapping[str, float]
+    limits: Limits
+    noise_kw: float
+    looks_odd: bool
+    """The reading is suspect by itself, as when it has stopped moving."""
+
+
+class MeterCheck:
+    """Watches one meter. While `trial` is set, the devices must hold as it says."""
+
+    def __init__(self, settings: Balancing, refresh_s: float, now: float) -> None:
+        """`refresh_s` is the least time between two new readings of the meter."""
+        self._settle_s = max(5 * settings.response, settings.tick) + refresh_s
+        self._patience_s = max(7 * settings.response, 2 * settings.tick) + 2 * refresh_s
+        self._last: dict[str, Offer] = {}
+        self._delivered_kw = self._moved_kw = self._counted_kw = self._unconfirmed_kw = 0.0
+        self._recent: deque[Sample] = deque()
+        self._movers: set[str] = set()
+        self._tried_at: dict[str, float] = {}
+        self._at = self._moved_at = self._doubted_at = now
+        self._ended_at, self._due_at = -math.inf, now + _AFTER_START_S
+        self._doubtful, self._yields, self._retry_s = _DOUBTFUL[0], 0, _REST_S
+        self._odd_since: float | None = None
+        self._began: tuple[Sample, Limits] | None = None
+        self._frozen_kw = math.nan
+        self.trial: TrialMove | None = None
+        self.fault: Finding | None = None
+        """What is wrong with the meter, until a later trial finds it right."""
+
+    def observe(self, now: float, metered_kw: float | None, context: Context) -> None:
+        if not 0 <= now - self._at <= _MEMORY_S:  # A jump of the clock, or an island in between.
+            self.trial, self._ended_at, self._moved_at = None, -math.inf, now
+            self._recent.clear()
+            self._due_at, self._odd_since = now + _AFTER_START_S, None
+        self._unconfirmed_kw *= math.exp(-abs(now - self._at) / _MEMORY_S)
+        self._at = now
+        size_kw = self._add_moves(context)
+        if metered_kw is None:
+            if self.trial and self._recent and now - self._recent[-1].at > self._patience_s:
+                self._end(now, None)
+            return
+        sample = Sample(now, metered_kw, self._delivered_kw, self._moved_kw)
+        if self.fault and self.fault.is_frozen and metered_kw != self._frozen_kw:
+            self.fault = self.trial = None
+        if self.trial:
+            self._recent = deque([sample])
+            self._go_on(self.trial, sample, context)
+        elif self.fault:
+            if now - self._ended_at >= self._retry_s:
+                self._begin(sample, context, is_urgent=True)
+        else:
+            least_kw = max(_NOTICEABLE * size_kw, _NOISE_SIGMAS * context.noise_kw)
+            self._look_for_confirmation(sample, least_kw)
+            self._weigh_doubts(sample, context, size_kw)
+
+    def _add_moves(self, context: Context) -> float:
+        """Gives the size of the largest device that can be moved."""
+        size_kw = 0.0
+        for name, offer in context.offers.items():
+            last, self._last[name] = self._last.get(name, offer), offer
+            change_kw, own_kw = offer.p_kw - last.p_kw, context.sizes_kw[name]
+            self._delivered_kw += change_kw
+            if offer.is_held or last.is_held:
+                self._moved_kw += change_kw
+                if abs(change_kw) >= _NOTICEABLE * own_kw:
+                    self._movers.add(name)
+                    self._moved_at = self._at
+            if offer.edges_kw[-1] - offer.edges_kw[0] >= _SMALL_MOVE * own_kw:
+                size_kw = max(size_kw, own_kw)
+        return size_kw
+
+    def _look_for_confirmation(self, sample: Sample, least_kw: float) -> None:
+        recent, confirmed_kw = self._recent, 0.0
+        if abs(self._moved_kw - self._counted_kw) >= least_kw:
+            self._unconfirmed_kw += abs(self._moved_kw - self._counted_kw)
+            self._counted_kw = self._moved_kw
+        while len(recent) > 2 and sample.at - recent[0].at > self._patience_s:
+            recent.popleft()
+        for before in recent:
+            kw = sample.delivered_kw - before.delivered_kw
+            is_move = min(abs(kw), abs(sample.moved_kw - before.moved_kw)) > least_kw
+            if is_move and abs(sample.metered_kw - before.metered_kw + kw) <= _MATCH * abs(kw):
+                confirmed_kw = max(confirmed_kw, abs(kw))
+        if confirmed_kw:
+            self._unconfirmed_kw = max(self._unconfirmed_kw - 3 * confirmed_kw, 0.0)
+            self._note_right(sample.at)
+            recent.clear()
+        recent.append(sample)
+
+    def _note_right(self, now: float) -> None:
+        self._due_at = now + _ROUTINE_S
+        self._odd_since = self._odd_since and math.inf
+        if not self._unconfirmed_kw:
+            self._movers.clear()
+            self._yields = 0
+
+    def _weigh_doubts(self, sample: Sample, context: Context, size_kw: float) -> None:
+        now, rested_s = sample.at, sample.at - self._ended_at
+        if rested_s > _LONG_REST_S:
+            self._doubtful = _DOUBTFUL[0]
+        if self._unconfirmed_kw <= self._doubtful * size_kw:
+            self._doubted_at = now
+        self._odd_since = (self._odd_since or now) if context.looks_odd else None
+        is_odd = self._odd_since is not None and now - self._odd_since >= _ODD_FOR_S
+        if now - self._doubted_at >= self._settle_s:
+            if rested_s >= (self._settle_s if self._yields else _REST_S):
+                self._begin(sample, context, is_urgent=True)
+        elif is_odd and rested_s >= (self._settle_s if self._yields else _ODD_REST_S):
+            self._begin(sample, context, is_urgent=False)
+        elif now >= self._due_at:
+            self._due_at = now + _LONG_REST_S
+            batteries = {name: one for name, one in context.offers.items() if one.is_battery}
+            self._begin(sample, context._replace(offers=batteries), is_urgent=False)
+
+    def _begin(self, sample: Sample, context: Context, is_urgent: bool) -> None:
+        """Only an urgent trial may take the exchange past a limit."""
+        suspects = {self.fault.device} if self.fault else self._movers
+        largest_kw = max((context.sizes_kw[name] for name in context.offers), default=0.0)
+
+        def rank(name: str) -> tuple[bool, bool, bool, float]:
+            is_minor = context.sizes_kw[name] < largest_kw / 20
+            is_battery = context.offers[name].is_battery
+            return is_minor, name not in suspects, not is_battery, self._tried_at.get(name, 0.0)
+
+        for name in sorted(context.offers, key=rank):
+            offer = context.offers[name]
+            if moves_kw := _moves_kw(offer, context.sizes_kw[name], sample, context, is_urgent):
+                starts_at = self._moved_at + self._settle_s
+                self.trial = TrialMove(name, offer.p_kw, moves_kw, starts_at, self._patience_s)
+                self._began, self._tried_at[name] = (sample, context.limits), sample.at
+                return
+
+    def _go_on(self, trial: TrialMove, sample: Sample, context: Context) -> None:
+        assert self._began is not None
+        first, limits = self._began
+        own_kw = sample.delivered_kw - first.delivered_kw
+        load_kw = sample.metered_kw - first.metered_kw + own_kw
+        slack_kw = 4 * context.noise_kw + trial.largest_move_kw / 4
+        is_step = abs(load_kw) > 2.25 * trial.largest_move_kw + slack_kw
+        is_over_limit = (
+            limits.excess_kw(first.metered_kw) < slack_kw
+            and limits.excess_kw(first.metered_kw + load_kw) > slack_kw
+        )
+        # A wrong meter looks like a step of the load too, so it cannot yield for ever.
+        may_yield = not self.fault and self._yields < _MOST_YIELDS
+        if context.limits[1:] != limits[1:] or (may_yield and (is_step or is_over_limit)):
+            self.trial, self._ended_at, self._yields = None, sample.at, self._yields + 1
+            return
+        trial.observe(sample)
+        if trial.is_over:
+            self._frozen_kw = sample.metered_kw if trial.finding else self._frozen_kw
+            self._end(sample.at, trial.finding)
+
+    def _end(self, now: float, finding: Finding | None) -> None:
+        self.trial, self._ended_at, self._yields = None, now, 0
+        self._counted_kw, self._doubted_at = self._moved_kw, now
+        self._retry_s = min(2 * (self._retry_s if self.fault else _REST_S), _LONG_REST_S)
+        if finding and not finding.is_right:
+            self.fault, self._doubtful, self._unconfirmed_kw = finding, _DOUBTFUL[0], 0.0
+            return
+        if not self.fault:
+            self._doubtful = min(2 * self._doubtful, _DOUBTFUL[1])
+        if finding:
+            self.fault, self._unconfirmed_kw = None, 0.0
+            self._note_right(now)
+
+
+def _moves_kw(
+    offer: Offer, size_kw: float, sample: Sample, context: Context, is_urgent: bool
+) -> tuple[float, float] | None:
+    """The small move and the large, or None if the device has no room for them."""
+    small_kw = max(_SMALL_MOVE * size_kw, _NOISE_SIGMAS * context.noise_kw)
+    large_kw = max(_LARGE_MOVE * size_kw, 2 * small_kw)
+    limits, kw = context.limits, sample.metered_kw
+    rooms = {1: offer.edges_kw[-1] - offer.p_kw, -1: offer.p_kw - offer.edges_kw[0]}
+    safe = {1: min(rooms[1], kw + limits.export_kw), -1: min(rooms[-1], limits.import_kw - kw)}
+
+    def move(wanted_kw: float, *choices: Mapping[int, float]) -> float:
+        best = (max(choice.items(), key=lambda room: room[1]) for choice in choices)
+        return next((way * wanted_kw for way, room in best if room >= wanted_kw), 0.0)
+
+    small_kw = move(small_kw, safe, rooms) if is_urgent else move(small_kw, safe)
+    large_kw = move(large_kw, safe, rooms) or move(2 * abs(small_kw), safe, rooms)
+    return (small_kw, large_kw) if small_kw and large_kw else None

@@ -1,0 +1,50 @@
+"""The alarms that the coordinator raises about its controllers and its plans."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from gateway.coordinator.real_time import InForce
+from gateway.state.alarms import Alarm, Cause
+from gateway.state.status import Status
+
+STARTING_S = 10.0
+"""How long the parties may take to find each other and their devices."""
+_OVERDUE_STEPS = 2
+_UNSEEN = (Cause.OUT_OF_REACH, Cause.NO_READING)
+
+
+def device_alarms(
+    devices: Mapping[str, Status | None], reasons: Mapping[str, str], is_starting: bool
+) -> list[Alarm]:
+    """Each controller's own, and those for the ones out of reach. `reasons` says why they are."""
+    found, driven, lost = [], 0, 0
+    for name, status in devices.items():
+        if status is None:
+            reason = f": {reasons[name]}" if reasons.get(name) else ""
+            own = [Alarm(Cause.OUT_OF_REACH, f"its controller is out of reach{reason}", name)]
+        else:
+            own = [replace(alarm, source=name) for alarm in status.alarms]
+        driven += status is None or status.has_field
+        lost += any(alarm.cause in _UNSEEN for alarm in own)
+        found += [alarm for alarm in own if not (is_starting and alarm.cause in _UNSEEN)]
+    if lost and lost == driven:
+        cause = Cause.STARTING if is_starting else Cause.NO_DEVICE
+        found.append(Alarm(cause, "No device can be reached."))
+    return found
+
+
+def plan_alarms(
+    now: float, step_s: float, in_force: InForce | None, failure: str | None, waited_s: float
+) -> list[Alarm]:
+    """`waited_s` is the time since the start."""
+    found = [Alarm(Cause.PLAN_WARNING, text) for text in in_force.plan.warnings] if in_force else []
+    behind_steps = (now - in_force.plan.horizon.start if in_force else waited_s) / step_s
+    if failure:
+        found.append(Alarm(Cause.NO_PLAN, f"The last attempt to plan failed: {failure}"))
+    elif behind_steps >= _OVERDUE_STEPS:
+        found.append(Alarm(Cause.NO_PLAN, "There has been no new plan for 2 steps."))
+    elif behind_steps < -_OVERDUE_STEPS:
+        found.append(Alarm(Cause.NO_PLAN, "The clock has gone back since the last plan."))
+    elif not in_force:
+        found.append(Alarm(Cause.STARTING, "There is no plan yet."))
+    return found

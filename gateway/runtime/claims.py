@@ -1,0 +1,55 @@
+"""One gateway to a device: what this process drives is claimed against others on the machine.
+
+A claim is a name among Linux's abstract sockets. It needs no shared folder, holds between users
+and in a service's private /tmp, and ends with the process however that ends.
+"""
+
+import errno
+import socket
+import sys
+from hashlib import sha256
+
+from gateway.errors import InputError
+from gateway.site import Site
+
+
+class Claims:
+    """The field devices, and the controllers on other boxes, that one host commands."""
+
+    def __init__(self, coordinates: bool, drives: bool) -> None:
+        self._coordinates, self._drives = coordinates, drives
+        self._held: dict[str, socket.socket] = {}
+
+    def take(self, site: Site) -> None:
+        """Raises `InputError` if another process has one of them."""
+        for key, what in self._wanted(site).items():
+            if key in self._held or sys.platform != "linux":
+                continue
+            claim = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+            try:
+                claim.bind(f"\0dergate/{sha256(key.encode(errors='replace')).hexdigest()}")
+            except OSError as error:
+                claim.close()
+                if error.errno != errno.EADDRINUSE:
+                    raise
+                raise InputError(
+                    f"{what} is driven by another dergate on this machine; stop that one first"
+                ) from None
+            self._held[key] = claim
+
+    def keep_only(self, site: Site | None) -> None:
+        for key in self._held.keys() - (self._wanted(site) if site else ()):
+            self._held.pop(key).close()
+
+    def _wanted(self, site: Site) -> dict[str, str]:
+        wanted = {}
+        for name, public in site.devices.items():
+            if (device := site.owned.get(name)) is None:
+                if self._coordinates:
+                    wanted[repr(public.ied)] = f"devices.{name}: its controller"
+            elif self._drives and (field := device.field):
+                # One unit may be several devices, as a hybrid inverter is.
+                part = device.role.value, field.chain_position or 1, field.map and field.map.name
+                key = repr((field.url.partition("?")[0], field.unit_id, *part))
+                wanted[key] = f"devices.{name}: {field.url} unit {field.unit_id}"
+        return wanted
