@@ -20,6 +20,8 @@ class Cleared(NamedTuple):
 
     price: float
     kw: Array
+    unmet_kw: float = 0.0
+    """What no price would bring. A surplus that nothing takes is negative."""
 
 
 class Market:
@@ -80,4 +82,5 @@ class Market:
         else:
             price = low + (needed_kw - least_kw) / (most_kw - least_kw) * (high - low)
         shares = taken(price)[: offered.size].reshape(offered.shape)
-        return Cleared(price, edges_kw[:, 0] + (shares * blocks_kw).sum(axis=1))
+        kw = edges_kw[:, 0] + (shares * blocks_kw).sum(axis=1)
+        return Cleared(price, kw, needed_kw - min(max(needed_kw, 0.0), float(sizes_kw.sum())))

@@ -9,13 +9,14 @@ from ems.balancing.clearing import Market
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.grid_offer import GridTerms, grid_blocks
 from ems.balancing.limit_band import LimitBand, Limits
-from ems.balancing.offer import Offer, Price
+from ems.balancing.offer import FOR_LIMITS_ONLY, Offer, Price
 from ems.balancing.settings import Balancing
 from ems.balancing.voltage_support import NetworkState, support_voltage
 
 _LEAST_MOVE = 2e-4
 """As a share of all that is on offer. The meter's noise raises it."""
 _SAME = 1e-6
+_SCARCITY_PRICE = 10 * FOR_LIMITS_ONLY
 
 
 class Dispatcher:
@@ -74,10 +75,11 @@ class Dispatcher:
         if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
             self._discharging = stored_kw > 0
         self._ordered_kw = self._steadied(offers, wanted)
-        prices = {}
-        for (name, offer), price in zip(
-            offers.items(), (cleared.price + marked).tolist(), strict=True
-        ):
+        prices, at_buses = {}, cleared.price + marked
+        if abs(cleared.unmet_kw) > _LEAST_MOVE * ample_kw:
+            # So a device that has offered less than it might goes on trying for more.
+            at_buses[:] = np.copysign(_SCARCITY_PRICE, cleared.unmet_kw)
+        for (name, offer), price in zip(offers.items(), at_buses.tolist(), strict=True):
             kw = self._ordered_kw[name]
             is_exact = abs(offer.kw_at(price) - kw) <= _SAME * _span_kw(offer)
             prices[name] = Price(price if is_exact else offer.price_for(kw), offer.number)

@@ -6,7 +6,7 @@ ordinary moves can only confirm a meter, or raise a doubt. A trial move settles 
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from ems.balancing.limit_band import Limits
@@ -21,7 +21,7 @@ _DOUBTFUL = 0.2, 0.8
 _NOISE_SIGMAS, _MATCH = 8, 0.25
 _MEMORY_S = 120.0
 _AFTER_START_S, _ROUTINE_S = 600.0, 86400.0
-_ODD_FOR_S = 6.0
+_STILL_FOR_S, _EXPORTING_FOR_S = 5.0, 20.0
 _REST_S, _ODD_REST_S, _LONG_REST_S = 30.0, 300.0, 900.0
 _MOST_YIELDS = 2
 
@@ -34,8 +34,10 @@ class Context(NamedTuple):
     sizes_kw: Mapping[str, float]
     limits: Limits
     noise_kw: float
-    looks_odd: bool
-    """The reading is suspect by itself, as when it has stopped moving."""
+    is_still: bool
+    """The reading used to jitter, and has stopped."""
+    exports_too_much: bool
+    """It shows more export than the known sources give."""
 
 
 class MeterCheck:
@@ -48,12 +50,14 @@ class MeterCheck:
         self._last: dict[str, Offer] = {}
         self._delivered_kw = self._moved_kw = self._counted_kw = self._unconfirmed_kw = 0.0
         self._recent: deque[Sample] = deque()
+        self._in_sight: Container[str] = ()
         self._movers: set[str] = set()
         self._tried_at: dict[str, float] = {}
         self._at = self._moved_at = self._doubted_at = now
         self._ended_at, self._due_at = -math.inf, now + _AFTER_START_S
         self._doubtful, self._yields, self._retry_s = _DOUBTFUL[0], 0, _REST_S
-        self._odd_since: float | None = None
+        self._odd_at: dict[float, float] = {}
+        """For each sign that the reading is odd, by its patience: when that runs out."""
         self._began: tuple[Sample, Limits] | None = None
         self._frozen_kw = math.nan
         self.trial: TrialMove | None = None
@@ -64,7 +68,7 @@ class MeterCheck:
         if not 0 <= now - self._at <= _MEMORY_S:  # A jump of the clock, or an island in between.
             self.trial, self._ended_at, self._moved_at = None, -math.inf, now
             self._recent.clear()
-            self._due_at, self._odd_since = now + _AFTER_START_S, None
+            self._due_at, self._odd_at = now + _AFTER_START_S, {}
         self._unconfirmed_kw *= math.exp(-abs(now - self._at) / _MEMORY_S)
         self._at = now
         size_kw = self._add_moves(context)
@@ -88,12 +92,12 @@ class MeterCheck:
 
     def _add_moves(self, context: Context) -> float:
         """Gives the size of the largest device that can be moved."""
-        size_kw = 0.0
+        size_kw, in_sight, self._in_sight = 0.0, self._in_sight, context.offers.keys()
         for name, offer in context.offers.items():
             last, self._last[name] = self._last.get(name, offer), offer
             change_kw, own_kw = offer.p_kw - last.p_kw, context.sizes_kw[name]
             self._delivered_kw += change_kw
-            if offer.is_held or last.is_held:
+            if name in in_sight and (offer.is_held or last.is_held):
                 self._moved_kw += change_kw
                 if abs(change_kw) >= _NOTICEABLE * own_kw:
                     self._movers.add(name)
@@ -122,7 +126,7 @@ class MeterCheck:
 
     def _note_right(self, now: float) -> None:
         self._due_at = now + _ROUTINE_S
-        self._odd_since = self._odd_since and math.inf
+        self._odd_at = dict.fromkeys(self._odd_at, math.inf)
         if not self._unconfirmed_kw:
             self._movers.clear()
             self._yields = 0
@@ -133,8 +137,9 @@ class MeterCheck:
             self._doubtful = _DOUBTFUL[0]
         if self._unconfirmed_kw <= self._doubtful * size_kw:
             self._doubted_at = now
-        self._odd_since = (self._odd_since or now) if context.looks_odd else None
-        is_odd = self._odd_since is not None and now - self._odd_since >= _ODD_FOR_S
+        signs = {_STILL_FOR_S: context.is_still, _EXPORTING_FOR_S: context.exports_too_much}
+        self._odd_at = {s: self._odd_at.get(s, now + s) for s, shows in signs.items() if shows}
+        is_odd = now >= min(self._odd_at.values(), default=math.inf)
         if now - self._doubted_at >= self._settle_s:
             if rested_s >= (self._settle_s if self._yields else _REST_S):
                 self._begin(sample, context, is_urgent=True)
@@ -170,10 +175,8 @@ class MeterCheck:
         load_kw = sample.metered_kw - first.metered_kw + own_kw
         slack_kw = 4 * context.noise_kw + trial.largest_move_kw / 4
         is_step = abs(load_kw) > 2.25 * trial.largest_move_kw + slack_kw
-        is_over_limit = (
-            limits.excess_kw(first.metered_kw) < slack_kw
-            and limits.excess_kw(first.metered_kw + load_kw) > slack_kw
-        )
+        excess_kw = min(map(limits.excess_kw, (sample.metered_kw, first.metered_kw + load_kw)))
+        is_over_limit = limits.excess_kw(first.metered_kw) < slack_kw < excess_kw
         # A wrong meter looks like a step of the load too, so it cannot yield for ever.
         may_yield = not self.fault and self._yields < _MOST_YIELDS
         if context.limits[1:] != limits[1:] or (may_yield and (is_step or is_over_limit)):

@@ -33,6 +33,7 @@ class SetpointCheck:
         self._setpoints: deque[tuple[float, float]] = deque()
         self._at = self._seen_at = self._last_kw = self._from_kw = 0.0
         self._off_s = self._astray_s = self._stalled_kw = self._way = 0.0
+        self._still_kw = self._deaf_s = 0.0
         self._retry_s, self._trial_error_kw = _FIRST_RETRY_S, 0.0
         self.alarm: Alarm | None = None
         self.is_suspended = False
@@ -69,6 +70,9 @@ class SetpointCheck:
         error_kw, near_kw = p_kw - setpoint_kw, _NOTICEABLE * size_kw
         if abs(error_kw) <= near_kw and self._way * (p_kw - self._stalled_kw) > _FAR * size_kw:
             self.alarm = None
+        if self._is_deaf(seconds, setpoint_kw, p_kw, soc):
+            self._raise(now, setpoint_kw, p_kw, False, self._is_short(setpoint_kw, p_kw))
+            return
         if not self._off_s:
             self._from_kw = self._last_kw
         is_off = abs(error_kw) > near_kw and self._beyond_kw(p_kw, self._lag_s) > near_kw
@@ -79,8 +83,7 @@ class SetpointCheck:
             return
         is_opposite = p_kw * setpoint_kw < 0 and abs(p_kw) > near_kw / 2
         is_mirrored = is_opposite and self._beyond_kw(-p_kw, self._lag_s) <= _MIRRORED * abs(p_kw)
-        far_kw = max(_FAR * size_kw, _FAR_OF_SETPOINT * abs(setpoint_kw))
-        is_short = not is_opposite and abs(p_kw) < abs(setpoint_kw)
+        far_kw, is_short = self._far_kw(setpoint_kw), self._is_short(setpoint_kw, p_kw)
         is_astray = not is_short and progress_kw < -near_kw
         is_astray &= is_mirrored or self._beyond_kw(p_kw, math.inf) > far_kw
         self._astray_s = self._astray_s + seconds if is_astray else 0.0
@@ -89,6 +92,23 @@ class SetpointCheck:
             self._off_s += seconds
         if self._astray_s >= self._lag_s or self._off_s >= self._patience_s:
             self._raise(now, setpoint_kw, p_kw, is_mirrored, is_short)
+
+    def _is_deaf(self, seconds: float, setpoint_kw: float, p_kw: float, soc: float) -> bool:
+        """A reading that stands still may lie between setpoints that swing because of it."""
+        if abs(p_kw - self._still_kw) > _NOTICEABLE * self._size_kw / 2:
+            self._still_kw, self._deaf_s = p_kw, 0.0
+        is_excused = self._is_short(setpoint_kw, p_kw) and self._may_fall_short(setpoint_kw, soc)
+        is_far = not is_excused and self._beyond_kw(p_kw, 0.0) > self._far_kw(setpoint_kw)
+        self._deaf_s = max(self._deaf_s + (seconds if is_far else -seconds / 10), 0.0)
+        return self._deaf_s >= self._patience_s
+
+    def _is_short(self, setpoint_kw: float, p_kw: float) -> bool:
+        """It does less than it is told, and not the opposite."""
+        along_kw = math.copysign(1, setpoint_kw) * p_kw
+        return -_NOTICEABLE * self._size_kw / 2 <= along_kw < abs(setpoint_kw)
+
+    def _far_kw(self, setpoint_kw: float) -> float:
+        return max(_FAR * self._size_kw, _FAR_OF_SETPOINT * abs(setpoint_kw))
 
     def _beyond_kw(self, kw: float, within_s: float) -> float:
         """How far this lies outside all that the setpoints of that time would explain."""
@@ -108,7 +128,7 @@ class SetpointCheck:
     def _raise(
         self, now: float, setpoint_kw: float, p_kw: float, is_mirrored: bool, is_short: bool
     ) -> None:
-        self._seen_at, self._off_s, self._astray_s = now, 0.0, 0.0
+        self._seen_at, self._off_s, self._astray_s, self._deaf_s = now, 0.0, 0.0, 0.0
         self._stalled_kw, self._way = p_kw, math.copysign(1, setpoint_kw - p_kw)
         # Any other device does more harm left to itself than under a setpoint that it half obeys.
         self.is_suspended = not is_short and self._device.model.soc_limits is not None

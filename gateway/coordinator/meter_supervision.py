@@ -63,8 +63,8 @@ class MeterSupervision:
             elif offer.p_kw > 0:
                 sources_kw += self._sizes_kw[name]
         kw, was_trying, fault = gate.plausible_kw, check.trial, check.fault
-        is_odd = gate.stillness.has_lasted(now, _STILL_S) or -(kw or 0.0) > sources_kw
-        check.observe(now, kw, Context(measured, self._sizes_kw, limits, noise_kw, is_odd))
+        signs = gate.stillness.has_lasted(now, _STILL_S), -(kw or 0.0) > sources_kw
+        check.observe(now, kw, Context(measured, self._sizes_kw, limits, noise_kw, *signs))
         if check.trial and not was_trying:
             self._held_kw = {name: one.p_kw for name, one in measured.items() if one.is_held}
         if was_trying and not check.trial and was_trying.finding:

@@ -14,12 +14,14 @@ _RANGE_SCALES = 10
 _STANDBY_SHARE, _STANDBY_KW = 0.2, 0.5
 _TEMPERATURES_C = -60.0, 150.0
 
-_JUMP_SHARE, _JUMP_SOC, _JUMP_C = 0.25, 0.05, 5.0
+_JUMP_SHARE, _FAR_SHARE, _JUMP_SOC, _JUMP_C = 0.25, 1.5, 0.05, 5.0
 _CONFIRM_S, _CONFIRM_FAR_S = 0.8, 2.7
 _SLOW_TICK_S = 2.0
 """With longer ticks, waiting for a second reading would leave a real step uncorrected too long."""
 
-_LIVELY_CHANGES, _LIVELY_S, _FINE_SHARE = 8, 60.0, 0.002
+_LIVELY_CHANGES, _LIVELY_TURNS, _LIVELY_S = 10, 3, 75.0
+_FINE_SHARE = 0.002
+_ROUNDING_KW = 2e-4
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,8 @@ class JumpFilter:
         self._jump = self._far = math.inf
         self._per_s = 0.0
         if key.endswith(("_kw", "_kvar")):
-            share = _JUMP_SHARE if tick_s <= _SLOW_TICK_S else 1.0
-            self._jump, self._far = share * bounds.scale_kw, bounds.scale_kw
+            share = _JUMP_SHARE if tick_s <= _SLOW_TICK_S else _FAR_SHARE
+            self._jump, self._far = share * bounds.scale_kw, _FAR_SHARE * bounds.scale_kw
         elif key.endswith("_c"):
             self._jump, self._far, self._per_s = _JUMP_C, _JUMP_C, _JUMP_C / 60
         elif key == "soc" and bounds.capacity_kwh:
@@ -111,7 +113,7 @@ class JumpFilter:
 class Stillness:
     """How long a power has read exactly the same, where that is odd.
 
-    It is odd only of a reading that changed all the time before, and in fine steps. A constant or
+    It is odd only of a reading that jittered all the time before, and in fine steps. A constant or
     a coarse one never does.
     """
 
@@ -120,7 +122,7 @@ class Stillness:
         self._changes: deque[tuple[float, float]] = deque(maxlen=_LIVELY_CHANGES)
 
     def add(self, now: float, kw: float) -> None:
-        if not self._changes or self._changes[-1][1] != kw:
+        if not self._changes or abs(self._changes[-1][1] - kw) > _ROUNDING_KW:
             self._changes.append((now, kw))
 
     def excuse(self) -> None:
@@ -132,6 +134,8 @@ class Stillness:
         if len(changes) < _LIVELY_CHANGES or now - changes[-1][0] < seconds:
             return False
         since, kw = changes[-1]
-        step_kw = min(b - a for a, b in pairwise(sorted({kw for _, kw in changes})))
-        is_fine = step_kw <= _FINE_SHARE * max(abs(kw), self._least_kw)
-        return is_fine and since - changes[0][0] <= _LIVELY_S
+        fine_kw, levels = _FINE_SHARE * max(abs(kw), self._least_kw), sorted(x for _, x in changes)
+        is_fine = any(_ROUNDING_KW < b - a <= fine_kw for a, b in pairwise(levels))
+        rises = [b > a for (_, a), (_, b) in pairwise(changes)]
+        turns = sum(a != b for a, b in pairwise(rises))
+        return is_fine and turns >= _LIVELY_TURNS and since - changes[0][0] <= _LIVELY_S

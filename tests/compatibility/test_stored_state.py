@@ -31,7 +31,7 @@ def resume(site):
 
         def resume(name=None):
             store = stack.enter_context(closing(Store(store_path(site.state_dir, name))))
-            assert store.problems == []
+            assert store.alarms == []
             if name is None:
                 return Coordinator(site, None, store, NOW)
             return Controller(site, site.owned[name], store, NOW)

@@ -85,7 +85,8 @@ def test_the_measured_charge_overrules_the_schedule(make):
     agree(controller, 40.0, -40.0, 0.0, 0.0)
     assert tick(controller, 0, Reading({"p_kw": 0, "soc": 0.08})) == Setpoint(0)
     assert tick(controller, 900, Reading({"p_kw": 0, "soc": 0.08})) == Setpoint(-40)
-    assert tick(controller, 901, Reading({"p_kw": -40, "soc": 1.0})) == Setpoint(0)
+    full = [tick(controller, 901 + n, Reading({"p_kw": -40, "soc": 1.0})) for n in range(4)]
+    assert full == [Setpoint(-40)] * 3 + [Setpoint(0)]  # Such a jump must be borne out first.
 
 
 @pytest.mark.parametrize(("keys", "afterwards"), [("", None), ("fallback_kw = -5\n", Setpoint(-5))])
@@ -94,7 +95,9 @@ def test_it_finishes_the_schedule_and_falls_back(make, keys, afterwards):
     agree(controller, 1.0, 2.0, 3.0, 4.0)
     assert tick(controller, 3599, HALF_FULL) == Setpoint(4)
     assert tick(controller, 3600, HALF_FULL) == afterwards
-    assert "run out" in controller.status(START + 3600).message
+    tick(controller, 3610, HALF_FULL)
+    status = controller.status(START + 3610)
+    assert (status.health, status.message[:10]) == (Health.ALARM, "[fallback]")
 
 
 def test_a_restart_resumes_the_schedule_but_not_another_kinds(make, tmp_path):
@@ -124,7 +127,11 @@ def test_a_silent_device_is_ridden_through_then_marked_and_left_out(make):
     assert tick(controller, 1, None) == Setpoint(12)
     assert tick(controller, 6, None) is None
     status = controller.status(START + 6)
-    assert (status.valid, status.health, status.message) == (False, Health.ALARM, "no reply")
+    assert (status.valid, status.health, status.message) == (
+        False,
+        Health.ALARM,
+        "[no-reading] no reply",
+    )
     assert (status.values["p_kw"], status.measured_at) == (12, START)
     ask(controller, Ask.OPEN, 2)
     assert not ask(controller, Ask.RESPOND, 3, (9.0, 0, 0, 0)).p_kw.any()

@@ -109,7 +109,7 @@ def test_a_failure_in_planning_leaves_the_last_plan_in_force(rig):
     rig.tamper = lambda *_: 1 / 0
     assert not rig.coordinator.replan(START + 900)
     assert rig.coordinator.in_force.plan is plan
-    assert "ZeroDivisionError" in rig.coordinator.health().message
+    assert "ZeroDivisionError" in str(rig.coordinator.alarms(START))
 
 
 def test_an_operators_settings_apply_at_once_survive_a_restart_and_are_withdrawn(site, tmp_path):

@@ -64,7 +64,7 @@ def test_everything_comes_back_and_text_stays_text(path):
 def test_format_1_opens_whole(path):
     lay_out(path, FORMAT_1)
     with closing(Store(path)) as store:
-        assert (store.get("visits"), store.problems) == ([[1, 2, 0.5]], [])
+        assert (store.get("visits"), store.alarms) == ([[1, 2, 0.5]], [])
         assert store.history("demand_kw") == [(900, 4.5, True)]
 
 
@@ -90,7 +90,7 @@ def test_a_damaged_store_is_set_aside_and_reported(path, damage):
     for number in (1, 2):
         path.write_bytes(damage(whole))
         with closing(Store(path)) as store:
-            assert f"corrupt-{number}" in store.problems[0]
+            assert f"corrupt-{number}" in store.alarms[0].text
             store.put("key", number)
         assert path.with_name(f"state.sqlite.corrupt-{number}").read_bytes() == damage(whole)
         assert query(path, "SELECT json FROM documents") == [(str(number),)]
@@ -102,9 +102,9 @@ def test_a_full_disk_is_reported_and_loses_nothing(path):
         store.put("key", "value")
         with full_disk():
             store.flush()
-        assert "cannot save state" in store.problems[0]
+        assert "cannot save state" in store.alarms[0].text
         store.flush()
-        assert store.problems == []
+        assert store.alarms == []
         assert query(path, "SELECT json FROM documents") == [('"value"',)]
 
 

@@ -93,7 +93,7 @@ def test_a_measured_load_may_pass_its_typed_peak(site_of):
     mill = device("mill", "load", demand_kw=20, min_fraction=0.5, shed_cost_per_kw2h=1)
     field = Field(site_of(grid(import_limit_kw=45), mill))
     field.set_series("mill", 50)
-    field.run(1)
+    field.run(4)
     field.started()
     assert field.controllers["mill"].schedule.p_kw[0] == approx(-45, abs=0.1)
     assert field.kw("mill") == approx(-45, abs=0.1)

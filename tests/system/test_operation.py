@@ -97,14 +97,14 @@ def test_a_device_that_goes_offline_is_marked_and_planned_without(simulated_site
     cheap = ["devices.bess.soc_final=0"]
     running = simulated_site(write_site(SITE), cheap)
     with operator(running.endpoints["coordinator"]) as site:
-        until(lambda: site.schedule()[:1] == near([10]))
+        until(lambda: site.schedule()[:1] == near([10]), site.schedule)
         running.set_faults("bess", "offline")
         until(lambda: site.schedule() == near([40] * 6))
         with operator(running.endpoints["bess"]) as bess:
             until(lambda: bess.read("MMXU1.MX.TotW.q").value[0] & 0xC0)  # No longer good.
             assert bess.read("LLN0.ST.Health.stVal").value == 3
         running.set_faults("bess")
-        until(lambda: site.schedule()[:1] == near([10]))
+        until(lambda: site.schedule()[:1] == near([10]), site.schedule)
 
 
 def test_a_setting_is_audited_and_survives_a_kill(start, write_site, tmp_path):

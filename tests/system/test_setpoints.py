@@ -85,4 +85,4 @@ async def test_one_that_refuses_its_setpoints_raises_an_alarm(battery):
         for _ in range(3):
             await battery.tick()
         status = controller.status(battery.now)
-    assert (status.health, status.message[:20]) == (Health.ALARM, "it takes no setpoint")
+    assert (status.health, status.alarms[0].cause) == (Health.ALARM, "write-refused")

@@ -26,6 +26,8 @@ class EditBuffer:
     most: float
     shown_times: Array
     """The times of the schedule that it began from, whose values still stand."""
+    lends_times: bool = False
+    """Those times also serve for a whole new set of values."""
     given_values: frozenset[int] = frozenset()
     given_times: frozenset[int] = frozenset()
     count: int | None = None
@@ -36,12 +38,14 @@ class EditBuffer:
     """The attributes and elements that were refused, and have not been written since."""
 
     @classmethod
-    def begin(cls, shown: Profile | None, length: int, least: float, most: float) -> Self:
+    def begin(
+        cls, shown: Profile | None, length: int, least: float, most: float, lends_times: bool
+    ) -> Self:
         values, times = np.zeros(length), np.zeros(length)
         if shown:
             count = min(len(shown.times), length)
             values[:count], times[:count] = shown.values[:count], shown.times[:count]
-        return cls(values, times, least, most, times)
+        return cls(values, times, least, most, times, lends_times)
 
     def after(self, attribute: str, index: int | None, value: Any) -> Self:
         """The buffer with one more write. Raises ValueError, with the reason, to refuse it."""
@@ -85,6 +89,12 @@ class EditBuffer:
         return self.count is not None and self._covered and self.lacks is None
 
     @property
+    def may_await_times(self) -> bool:
+        """A new value for every entry is likely a new schedule, whose times are yet to come."""
+        counted = set(range(self.size))
+        return bool(counted) and counted <= self.given_values and not counted & self.given_times
+
+    @property
     def _covered(self) -> bool:
         return set(range(self.size)) <= self.given_values & self.given_times
 
@@ -107,9 +117,7 @@ class EditBuffer:
                 return f"write val({place})"
         if not self.size:
             return "write time"
-        # A new value for every entry is more likely a new schedule, whose times are yet to come.
-        counted = set(range(self.size))
-        if counted <= self.given_values and not counted & self.given_times:
+        if self.may_await_times and not self.lends_times:
             return "write time"
         return None if self.closed else "write the rest, or numPts to put it in force as it is"
 

@@ -15,6 +15,8 @@ from gateway.state.operator_settings import Profile, Settings
 
 SETTLE_S = 0.5
 """A buffer that could still be followed by more of the same change waits this long."""
+AWAIT_TIMES_S = 5.0
+"""The same, for new prices on the plan's own times."""
 EXPIRY_S = 120.0
 _KEPT_S = 86400.0
 """How long an entry outlives its time. A commitment is settled by the day."""
@@ -42,9 +44,9 @@ class _Open:
     buffer: EditBuffer
     written_at: float
     applied: tuple[Profile | None, Profile | None] | None = None
-    """The setting before it and after. It is in force, and kept for a `numPts` that may follow."""
+    """The setting before it and after. It is in force, and kept for a last part that may follow."""
     amends: tuple[Profile | None, Profile | None] | None = None
-    """The same, of the buffer that such a `numPts` shortens."""
+    """The same, of the buffer that such a part amends."""
 
 
 class OperatorWrites:
@@ -119,7 +121,8 @@ class OperatorWrites:
 
     def _write_part(self, who: str, node: str, name: str, index: int | None, value: Any) -> None:
         earlier = self._open.get((who, node))
-        goes_on = earlier and (not earlier.applied or name == "numPts")
+        awaited = "time" if earlier and earlier.buffer.may_await_times else "numPts"
+        goes_on = earlier and (not earlier.applied or name == awaited)
         buffer = earlier.buffer if earlier and goes_on else self._begin(node)
         try:
             buffer = self._checked(node, buffer.after(name, index, value))
@@ -127,7 +130,7 @@ class OperatorWrites:
             buffer = buffer.after_refusing(name, index)
             raise
         finally:
-            amends = earlier.applied if earlier and goes_on else None
+            amends = earlier.applied or earlier.amends if earlier and goes_on else None
             self._open[who, node] = _Open(buffer, self._clock(), amends=amends)
 
     def _write_whole(self, who: str, node: str, count: int, values: Any, times: Any) -> None:
@@ -153,10 +156,11 @@ class OperatorWrites:
         for (who, node), entry in list(self._open.items()):
             age, lacks = self._clock() - entry.written_at, entry.buffer.lacks
             if lacks is None and not entry.applied:
-                if age >= SETTLE_S:
+                settle_s = AWAIT_TIMES_S if entry.buffer.may_await_times else SETTLE_S
+                if age >= settle_s:
                     self._finish(who, node)
                 else:
-                    waits.append(SETTLE_S - age)
+                    waits.append(settle_s - age)
             elif age >= EXPIRY_S:
                 del self._open[who, node]
                 if lacks:
@@ -167,12 +171,12 @@ class OperatorWrites:
     def _begin(self, node: str) -> EditBuffer:
         name = _FIELDS[node]
         if node == _PLANNED_PRICE:
-            return EditBuffer.begin(self.planned_price, self._lengths[1], *_RANGES[name])
-        return EditBuffer.begin(self._window(name), self._lengths[0], *_RANGES[name])
+            return EditBuffer.begin(self.planned_price, self._lengths[1], *_RANGES[name], True)
+        return EditBuffer.begin(self._window(name), self._lengths[0], *_RANGES[name], False)
 
     def _finish(self, who: str, node: str) -> None:
         entry = self._open[who, node]
-        if entry.buffer.count is not None:
+        if entry.buffer.count is not None and not entry.buffer.may_await_times:
             del self._open[who, node]
         profile, before = entry.buffer.profile, getattr(self.settings, _FIELDS[node])
         if entry.amends and entry.amends[1] == before:

@@ -38,9 +38,10 @@ def test_any_power_on_offer_has_a_price(seed, share):
 def test_the_price_meets_the_demand_as_nearly_as_the_offers_can(seed, needed_kw):
     rng = np.random.default_rng(seed)
     offers, markups = [random_offer(rng) for _ in range(3)], rng.uniform(-0.1, 0.1, 3)
-    price, kw = Market(offers, [(0.0, 0.0)], needed_kw).clear(markups, discharging=True)
+    price, kw, unmet_kw = Market(offers, [(0.0, 0.0)], needed_kw).clear(markups, discharging=True)
     least, most = np.sum([offer.edges_kw[::3] for offer in offers], axis=0)
     assert kw.sum() == approx(np.clip(needed_kw, least, most), abs=1e-6)
+    assert kw.sum() + unmet_kw == approx(needed_kw, abs=1e-6)
     answers = [offer.kw_at(price + markup) for offer, markup in zip(offers, markups, strict=True)]
     assert kw == approx(answers, abs=1e-6)
 

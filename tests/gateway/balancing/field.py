@@ -2,6 +2,7 @@
 
 import random
 from collections import defaultdict, deque
+from copy import deepcopy
 from datetime import datetime
 
 import numpy as np
@@ -64,6 +65,15 @@ class Field(LinkedSite):
         self.run(1, plan=True)
         self.run(9)
         return self
+
+    def await_reading(self):
+        """Ticks until the next tick is the one in which the gate lets a step of the load pass."""
+        for _ in range(4):
+            gate = deepcopy(self.coordinator._grid_meter.gates["field"])
+            if gate.accept(self.now, Reading({"p_kw": self.import_kw})).values:
+                return
+            self.run(1)
+        raise AssertionError("the step is not believed")
 
     def run(self, seconds, plan=False):
         """The true import after each tick."""

@@ -31,6 +31,7 @@ def test_on_flat_prices_the_battery_keeps_the_meter_at_zero(field, planned_for_k
     bess = battery(charge_efficiency=efficiency, discharge_efficiency=efficiency)
     site = field(grid(length="24h"), bess, load_kw=planned_for_kw)
     for site.load_kw, import_kw in (3, 0), (15, 0), (-10, 0), (35, 10), (-30, -5):
+        site.await_reading()
         assert site.run(8) == approx([import_kw] * 8, abs=0.02)
 
 
@@ -166,6 +167,7 @@ def test_no_battery_charges_another(field, seed):
     ]
     site = field(grid(import_limit_kw=45), *fleet, load_kw=rng.uniform(-10, 30))
     for site.load_kw in rng.uniform(-40, 55, 10):
+        site.await_reading()
         seen = []
         for _ in range(8):
             assert site.run(1)[0] < 45.1

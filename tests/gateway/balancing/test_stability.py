@@ -14,6 +14,8 @@ from gateway.state.store import Store
 from tests.gateway.balancing.field import NOON, battery, device, grid
 
 SPARE = battery("spare", throughput_cost_per_kwh=0.03)
+CONFIRMING_S = 1
+"""The gate holds back a large step until the next reading bears it out."""
 WORN = battery(throughput_cost_per_kwh=0.5)
 
 
@@ -31,7 +33,7 @@ def test_no_delay_makes_it_overshoot(field, late_s, meter_late_s, status_late_s)
     for site.load_kw, way in (20, 1), (-10, -1), (3, 1):
         error_kw = way * site.run(30)
         assert error_kw.min() > -0.05
-        assert error_kw[late_s + meter_late_s :].max() < 0.05
+        assert error_kw[late_s + meter_late_s + CONFIRMING_S :].max() < 0.05
 
 
 @pytest.mark.parametrize("kw_per_s", [0.2, 1, 5])
@@ -40,8 +42,8 @@ def test_a_device_that_ramps_is_left_to_get_there(field, kw_per_s):
     site.ramp_kw_per_s["bess"], site.load_kw = kw_per_s, 20
     import_kw = site.run(120)
     assert import_kw.min() > -0.05
-    assert import_kw[round(18 / kw_per_s) :].max() < 0.05
-    assert changes(site, "bess", 119) == 0
+    assert import_kw[round(18 / kw_per_s) + CONFIRMING_S :].max() < 0.05
+    assert changes(site, "bess", 119 - CONFIRMING_S) == 0
 
 
 def test_a_late_inverter_that_tells_no_available_power_is_not_released_by_mistake(field):
@@ -76,8 +78,13 @@ def test_a_noisy_meter_makes_no_chatter_and_hides_no_step(field, noise_kw):
 
 def test_a_drift_is_followed_within_five_ticks(field):
     site = field(grid(), battery(), load_kw=2)
+    import_kw = []
     for site.load_kw in np.linspace(2, 20, 120):
-        assert -0.01 < site.run(1)[0] < 5 * 18 / 119
+        import_kw.append(site.run(1)[0])
+    # A load that keeps rising looks like a blind meter, and so brings one brief trial move.
+    beyond = [kw for kw in import_kw if not -0.01 < kw < 5 * 18 / 119]
+    assert len(beyond) <= 12
+    assert max(map(abs, beyond)) < 2.5 + 10 * 18 / 119
 
 
 @pytest.mark.parametrize(
@@ -171,7 +178,7 @@ def test_the_others_take_over_from_a_controller_that_drops_out(field, trouble):
         controller.status = lambda now: last
     (site.deaf if trouble == "hung" else site.unreachable).add("bess")
     import_kw = site.run(60)
-    assert np.count_nonzero(np.abs(import_kw) > 0.05) == 1
+    assert np.count_nonzero(np.abs(import_kw) > 0.05) == 1 + CONFIRMING_S
     assert site.kw("bess") == approx(controller.schedule.p_kw[0])
     site.deaf = site.unreachable = set()
     vars(controller).pop("status", None)

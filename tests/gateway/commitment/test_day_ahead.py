@@ -105,7 +105,8 @@ def test_it_waits_one_step_for_a_silent_controller(committed):
     rig.tamper = lose_keens_answers
     rig.replan()
     assert rig.commitment.profile is None
-    assert "no commitment was made: it waits one step for keen" in rig.coordinator.alarms()
+    texts = [alarm.text for alarm in rig.coordinator.alarms(rig.now)]
+    assert "no commitment was made: it waits one step for keen" in texts
     rig.replan("2025-06-16T08:15")
     assert rig.committed[at("2025-06-16T09:00")] == pytest.approx(12, abs=0.01)
 

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from gateway.coordinator.site_alarms import device_alarms
 from gateway.dashboard import LiveView
 from gateway.state.status import Status
 
@@ -73,6 +74,7 @@ def tick(view, now, extra=0, **overrides):
     devices = {name: reading(now, p_kw) for name, p_kw in values.items()}
     devices["bess"] = reading(now, values["bess"], soc=0.5 + 0.3 * np.sin(now / 14000))
     view.record_measurements(now, reading(now, -sum(values.values())), devices | overrides)
+    view.set_alarms(device_alarms(devices | overrides, {}, is_starting=False))
 
 
 def new_view(site="Harbour", **options):

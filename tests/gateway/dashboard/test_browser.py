@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway.dashboard import render_report
+from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 
@@ -85,13 +86,13 @@ def test_charts_update_and_a_device_goes_offline(page, serving):
     assert power.locator("canvas").evaluate(FIRST_DEVICE_PIXELS) > before + 2000
     expect(card(page, "pv").locator(".pill")).to_have_text("OK")
 
-    stale = Status({"p_kw": -7.0}, now, valid=False, message=HOSTILE)
+    stale = Status({"p_kw": -7.0}, now, valid=False, alarms=(Alarm(Cause.OTHER_WARNING, HOSTILE),))
     tick(view, now + 600, pv=None, office=stale)
     expect(card(page, "pv").locator(".pill")).to_have_text("Offline")
     expect(card(page, "pv")).to_contain_text("Age10 min")
     expect(card(page, "office")).to_contain_text("Last power−7.0 kW")
     expect(power).to_contain_text(re.compile("pv–.*office–.*Reading missing"))
-    expect(page.locator("#alarms")).to_contain_text("pv: Its controller is out of reach.")
+    expect(page.locator("#alarms")).to_contain_text("pv: its controller is out of reach")
     expect(page.locator("#alarms")).to_contain_text(HOSTILE)
     assert fits_a_phone(page)
 

@@ -20,7 +20,9 @@ from gateway.dashboard.export import as_csv
 from gateway.dashboard.server import MAX_CONNECTIONS
 from gateway.dashboard.table import Table
 from gateway.errors import InputError
+from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
+from gateway.state.store import AlarmEvent
 from tests.gateway.dashboard.sample import START, new_view, reading, result, tick
 
 PATHS = ["/", "/status.json", "/charts.json", "/export.json", "/plan.csv", "/measurements.csv"]
@@ -52,15 +54,21 @@ def test_every_path_answers_before_anything_is_recorded(serving):
     assert [ask(url, path)[0] for path in [*PATHS, "/metrics"]] == [200] * 7
 
 
-def test_health_follows_planning_and_measuring(serving):
+def test_health_fails_with_the_alarms_that_end_control_and_no_others(serving):
     view = new_view()
     url = serving.start(view)
     tick(view, START)
+    view.set_alarms([Alarm(Cause.NO_DEVICE, "None."), Alarm(Cause.IMPORT_LIMIT, "Broken.", "Grid")])
     status, body, _ = ask(url, "/health")
-    assert (status, json.loads(body)["problems"]) == (503, ["There is no plan yet."])
-    view.record_plan(result(), 0.1)
+    assert (status, json.loads(body)["problems"]) == (503, ["None."])
+    event = AlarmEvent(START, "Grid", "import-limit", True, "Broken.")
+    view.set_alarms([Alarm(Cause.IMPORT_LIMIT, "Broken.", "Grid")], [event])
     status, body, _ = ask(url, "/health")
     assert (status, json.loads(body)) == (200, {"healthy": True, "problems": []})
+    shown = {"source": "Grid", "code": "import-limit", "text": "Broken."}
+    assert json.loads(ask(url, "/status.json")[1])["alarms"] == [{"level": "alarm", **shown}]
+    logged = json.loads(ask(url, "/alarms.json")[1])
+    assert logged == {"events": [{"at": START, "came": True, **shown}]}
 
 
 def test_a_site_without_plans_is_healthy_once_it_measures(serving):
@@ -82,7 +90,7 @@ def test_metrics_are_in_base_units_and_omit_stale_values(running):
     assert [samples["dergate_device_up", name] for name in ("pv", "office")] == [0, 1]
     assert samples[("dergate_plan_duration_seconds",)] == 1.5
     assert samples[("dergate_plans_total",)] == 1
-    assert samples[("dergate_alarms",)] == 2
+    assert samples[("dergate_alarms",)] == 1
 
 
 def test_exports_hold_the_plan_and_the_measurements(running):

@@ -5,11 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.state.alarms import Health
 from gateway.state.status import Schedule, Status
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 
@@ -105,49 +103,6 @@ def test_planned_power_is_that_of_the_schedule_in_force():
         assert view.status()["devices"][0]["planned_kw"] == planned_kw
 
 
-def test_alarms_name_their_source_and_come_gravest_first():
-    view = new_view()
-    view.record_plan(result(warnings=["Reserve is short."]), 0.1)
-    view.set_alarms(["The store is full."])
-    hot = Status({"p_kw": 1.0}, START, True, Health.WARNING, "Too hot.")
-    tick(view, START, pv=hot, office=None)
-    assert [tuple(alarm.values()) for alarm in view.status()["alarms"]] == [
-        ("alarm", None, "The store is full."),
-        ("alarm", "office", "Its controller is out of reach."),
-        ("warning", "pv", "Too hot."),
-        ("warning", None, "Reserve is short."),
-    ]
-
-
-@pytest.mark.parametrize(
-    ("event", "problem"),
-    [
-        (lambda view: view.record_failure("no feasible plan"), "failed: no feasible plan"),
-        (lambda view: tick(view, START + 2 * STEP_S), "no new plan for 2 steps"),
-        (lambda view: tick(view, START - 86400), "clock has gone back"),
-        (lambda view: view.record_measurements(START, Status(), {"pv": None}), "No device has"),
-    ],
-)
-def test_a_problem_lasts_until_the_site_plans_and_measures_again(event, problem):
-    view = new_view()
-    view.record_plan(result(), 0.1)
-    tick(view, START + 2 * STEP_S - 1)
-    assert view.state().problems() == []
-    event(view)
-    (found,) = view.state().problems()
-    assert problem in found
-    tick(view, START + 4 * STEP_S)
-    view.record_plan(result(START + 4 * STEP_S), 0.1)
-    assert view.state().problems() == []
-
-
-def test_a_first_plan_that_never_comes_turns_into_an_alarm():
-    view = new_view()
-    for offset_s, level in [(0, "notice"), (2 * STEP_S - 1, "notice"), (2 * STEP_S, "alarm")]:
-        tick(view, START + offset_s)
-        assert [alarm["level"] for alarm in view.status()["alarms"]] == [level]
-
-
 def test_readings_go_stale_when_ticks_stop():
     seconds = [0.0]
     view = new_view(planning=False, monotonic=lambda: seconds[0])
@@ -181,7 +136,7 @@ def test_threads_write_and_read_at_once():
     jobs = [
         lambda i: tick(view, START + 200 * i, extra=i % 4),
         lambda i: view.record_plan(result(START + STEP_S * (i // 4), steps=3), 0.1),
-        lambda i: view.record_failure("no plan"),
+        lambda i: view.record_failure(),
         lambda i: json.dumps([view.charts(), view.status()], allow_nan=False),
     ]
     with ThreadPoolExecutor(len(jobs)) as pool:

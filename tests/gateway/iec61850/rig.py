@@ -82,7 +82,7 @@ class Controller:
             address,
             access,
             self._on_question,
-            lambda *signal: self.signals.append(signal),
+            lambda *signal: self.signals.append(signal if signal[2] else signal[:2]),
             lambda *entry: self.audit.append(entry),
         )
         self.ied.start()

@@ -14,7 +14,7 @@ from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.mms.thread_limit import thread_slot
 from gateway.iec61850.model.spec import MAX_STEPS
-from gateway.state.alarms import Health
+from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
 from tests.gateway.iec61850.rig import (
     OPEN,
@@ -200,6 +200,9 @@ def test_signals_arrive_in_order_during_a_round(controller, link_to):
     for tick, message in signals:
         link.signal(tick, {"bess": message}, wait=True)
     assert controller.signals == signals
+    link.signal(6, {"bess": 0}, START + 0.5, wait=True)
+    link.signal(7, {"bess": 0}, wait=True)
+    assert controller.signals[-2:] == [(6, 0, START + 0.5), (7, 0)]
     controller.ied.publish_answer(Answer(1, np.ones(8), np.ones(8)))
     asking.join()
     assert set(answers) == {"bess"}
@@ -227,11 +230,17 @@ def test_threads_that_keep_their_turns_stop_no_round(controller, link_to):
 
 def test_status_follows_the_controller(controller, link_to):
     link = link_to(controller)
-    assert link.status("bess") == Status(health=Health.WARNING, message="starting")
+    assert link.status("bess") == Status(
+        alarms=(Alarm(Cause.STARTING, "its controller is starting"),)
+    )
     for shown in (
         status(schedule=None),
         status(schedule=None, measured_at=START + 2),
-        status(schedule=None, valid=False, health=Health.ALARM, message="30 °C \\ 高\n"),
+        status(
+            schedule=None,
+            valid=False,
+            alarms=(Alarm(Cause.CLOCK, "30 °C \\ 高\n"), Alarm(Cause.ASLEEP, "a; b")),
+        ),
     ):
         controller.ied.publish(shown, START)
         until(lambda shown=shown: link.status("bess") == shown)

@@ -4,8 +4,8 @@ import pytest
 from open61850.data import BoolData, FloatData, VisibleStringData
 from open61850.mms import DataAccessError, rcb
 
+from gateway.state.alarms import Alarm, Cause
 from gateway.state.operator_settings import Profile, Settings
-from gateway.state.alarms import Health
 from tests.gateway.iec61850.rig import (
     START,
     STEP,
@@ -49,10 +49,10 @@ def test_stale_values_are_kept_and_marked(keep, controller):
     viewer = keep(Peer(controller))
     controller.ied.publish(status(), START)
     controller.ied.publish(
-        status(valid=False, health=Health.ALARM, message="no reply"), START + 1e4
+        status(valid=False, alarms=(Alarm(Cause.NO_READING, "no reply"),)), START + 1e4
     )
     assert viewer.read("MMXU1$MX$TotW") == [[12_500], STALE, START + 1.25]
-    assert viewer.read("LLN0$ST$HealthMsg") == ["no reply", GOOD, START + 1e4]
+    assert viewer.read("LLN0$ST$HealthMsg") == ["[no-reading] no reply", GOOD, START + 1e4]
     assert viewer.read("DSCH1$ST$SchdSt$stVal") == 0
 
 
@@ -177,7 +177,7 @@ def test_nothing_but_the_documented_settings_can_be_written(keep, controller, co
     for host, allowed in (
         (
             controller,
-            r"NegDSCH3.SP.SchdAbsTm.|NegDSCH4.SP.SchdAbsTm.val|(Neg|Fast)GGIO1.SP.*(Val|f)$",
+            r"NegDSCH3.SP.SchdAbsTm.|NegDSCH4.SP.SchdAbsTm.val|(Neg|Fast)GGIO1.SP.*(Val|Tm|f)$",
         ),
         (coordinator, r"(DSCH3|(Buy|Sell|Imp|Exp|Cmt)DSCH1).SP.SchdAbsTm|IsldGGIO1.SP.Mode.setVal"),
     ):

@@ -22,7 +22,7 @@ from tests.gateway.iec61850.rig import (
 
 TIMES = [START, START + 3600, START + 7200]
 NEW = Profile(TIMES, [1.5, 2.5, 0])
-OLD = Profile([START - 900 * n for n in (4, 3, 2, 1)], [9, 9, 9, 9])
+OLD = Profile([START + 900 * n for n in (1, 2, 3, 4)], [9, 9, 9, 9])
 LIMIT = "ImpDSCH1$SP$SchdAbsTm"
 
 
@@ -172,7 +172,7 @@ def test_element_writes_in_any_order_give_one_change(shown):
 @pytest.mark.parametrize("shown", [None, OLD])
 @pytest.mark.parametrize(
     "half",
-    [["val"], ["time"], ["numPts"], ["time", "numPts"], ["numPts", "val"], ["numPts", "time"]],
+    [*permutations(WHOLE, 1), *(two for two in permutations(WHOLE, 2) if "numPts" in two)],
 )
 def test_half_a_schedule_is_never_used_and_expires(shown, half):
     bench = Bench(shown)
@@ -203,7 +203,7 @@ def test_a_slow_count_still_shortens_what_was_just_written():
 
 def test_elements_out_of_order_cannot_be_put_in_force():
     bench = Bench(OLD)
-    bench.write("time", START, index=0)
+    bench.write("time", START + 7200, index=0)
     bench.write("val", 1.0, index=0)
     with pytest.raises(ValueError, match=r"time\(1\)"):
         bench.write("numPts", 4)

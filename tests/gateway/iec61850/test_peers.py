@@ -19,6 +19,7 @@ from gateway.iec61850.clients.link import MmsLink
 from gateway.site import load_site
 from gateway.site.specs import controller_spec, coordinator_spec
 from tests.gateway.iec61850 import rust_client
+from gateway.state.alarms import Alarm, Cause
 from tests.gateway.iec61850.rig import (
     OPEN,
     PATIENCE_S,
@@ -160,11 +161,11 @@ def test_tshark_finds_nothing_malformed_in_a_negotiation(keep, tmp_path):
 
 
 def test_read_prints_and_writes_json(coordinator, tmp_path):
-    coordinator.ied.publish(status(message="\x1b[2Jhot"), START)
+    coordinator.ied.publish(status(alarms=(Alarm(Cause.STORAGE, "\x1b[2Jhot"),)), START)
     coordinator.ied.publish_mirror("bess", status(valid=False), START)
     target = "{}:{}".format(*coordinator.address)
     text = dergate("read", target, "--json", tmp_path / "out.json")
-    assert "CAMPUSSITE (Campus): ok, ?[2Jhot" in text
+    assert "CAMPUSSITE (Campus): alarm, [storage] ?[2Jhot" in text
     assert re.search(r"2025-06-15 15:30:00 +1\.00 +-1\.00 +0\.2500\n", text)
     found = json.loads((tmp_path / "out.json").read_text())
     prices = found["CAMPUSBESSDER"]["schedules"]["DSCH3"]

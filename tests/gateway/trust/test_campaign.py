@@ -6,6 +6,7 @@ DERGATE_TEST_FAULTS=2000 makes it a long run.
 import os
 from collections import Counter, defaultdict
 from itertools import cycle, islice
+from statistics import median
 
 import pytest
 
@@ -126,13 +127,10 @@ def test_no_setpoint_leaves_its_limits_and_no_lasting_fault_goes_unnoticed(live,
         assert all(low <= kw <= high for kw in site.ports[device_name].setpoints)
     setpoints = sum(len(port.setpoints) for port in site.ports.values())
     assert setpoints > counts.total()
-    print(
-        f"\n{name}: {counts.total()} faults, {setpoints} setpoints, {(site.now - began) / 3600:.0f} h"
-    )
+    hours = (site.now - began) / 3600
+    print(f"\n{name}: {counts.total()} faults, {setpoints} setpoints, {hours:.0f} h")
     for kind, times in sorted(alarm_s.items()):
-        print(
-            f"  {kind}: alarm after {sorted(times)[len(times) // 2]:.0f} s, at most {max(times):.0f} s"
-        )
+        print(f"  {kind}: alarm after {median(times):.0f} s, at most {max(times):.0f} s")
     for store in site.stores.values():
         store.close()
 

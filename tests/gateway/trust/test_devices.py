@@ -39,7 +39,7 @@ def test_a_battery_that_goes_astray_is_left_alone_until_mended(
     ("fault", "code"),
     [
         ("ignores-setpoint", "not-following"),
-        ("scaled-setpoint:0.1", "not-following"),
+        ("scaled-setpoint:0.01", "not-following"),
         ("scaled-setpoint:0.5", "falls-short"),
         ("frozen", "not-following"),
     ],
@@ -48,9 +48,9 @@ def test_a_battery_that_does_too_little_is_an_alarm(live, fault, code):
     site = live(*farm(wear=0.5))
     site.wire("bess", fault)
     site.run(1)
-    site.load_kw = 39 if "0.1" in fault else 50
+    site.load_kw = 50
     site.seconds_until(lambda: any(source == "bess" for source, _ in site.alarms), 55)
-    assert ("bess", code) in site.alarms or "0.1" in fault
+    assert ("bess", code) in site.alarms
     site.wire("bess")
     site.load_kw = 54
     site.seconds_until(lambda: not any(source == "bess" for source, _ in site.alarms), 200)
