@@ -19,8 +19,9 @@ _NOTICEABLE, _SMALL_MOVE, _LARGE_MOVE = 0.04, 0.1, 0.4
 _DOUBTFUL = 0.2, 0.8
 """Of the largest device: the unconfirmed moves that call for a trial. Each pass doubles it."""
 _NOISE_SIGMAS, _MATCH = 8, 0.25
-_MEMORY_S = 120.0
-_AFTER_START_S, _ROUTINE_S = 600.0, 86400.0
+_MEMORY_S = 300.0
+_AFTER_START_S, _UNDER_LIMIT_S, _ROUTINE_S = 600.0, 3600.0, 86400.0
+"""How long a meter may go unconfirmed. Under a limit, a low reading would hide a breach."""
 _STILL_FOR_S, _EXPORTING_FOR_S = 5.0, 20.0
 _REST_S, _ODD_REST_S, _LONG_REST_S = 30.0, 300.0, 900.0
 _MOST_YIELDS = 2
@@ -55,11 +56,12 @@ class MeterCheck:
         self._tried_at: dict[str, float] = {}
         self._at = self._moved_at = self._doubted_at = now
         self._ended_at, self._due_at = -math.inf, now + _AFTER_START_S
-        self._doubtful, self._yields, self._retry_s = _DOUBTFUL[0], 0, _REST_S
+        self._doubtful, self._yields, self._failures = _DOUBTFUL[0], 0, 0
+        self._rest_s, self._passed_at = 0.0, -math.inf
         self._odd_at: dict[float, float] = {}
         """For each sign that the reading is odd, by its patience: when that runs out."""
         self._began: tuple[Sample, Limits] | None = None
-        self._frozen_kw = math.nan
+        self._frozen_kw, self._routine_s = math.nan, _ROUTINE_S
         self.trial: TrialMove | None = None
         self.fault: Finding | None = None
         """What is wrong with the meter, until a later trial finds it right."""
@@ -67,10 +69,14 @@ class MeterCheck:
     def observe(self, now: float, metered_kw: float | None, context: Context) -> None:
         if not 0 <= now - self._at <= _MEMORY_S:  # A jump of the clock, or an island in between.
             self.trial, self._ended_at, self._moved_at = None, -math.inf, now
+            self._passed_at = -math.inf
             self._recent.clear()
             self._due_at, self._odd_at = now + _AFTER_START_S, {}
         self._unconfirmed_kw *= math.exp(-abs(now - self._at) / _MEMORY_S)
         self._at = now
+        has_limit = math.isfinite(context.limits.excess_kw(0.0))
+        self._routine_s = _UNDER_LIMIT_S if has_limit else _ROUTINE_S
+        self._due_at = min(self._due_at, now + self._routine_s)
         size_kw = self._add_moves(context)
         if metered_kw is None:
             if self.trial and self._recent and now - self._recent[-1].at > self._patience_s:
@@ -79,11 +85,12 @@ class MeterCheck:
         sample = Sample(now, metered_kw, self._delivered_kw, self._moved_kw)
         if self.fault and self.fault.is_frozen and metered_kw != self._frozen_kw:
             self.fault = self.trial = None
+            self._failures, self._rest_s, self._doubtful = 0, 0.0, _DOUBTFUL[0]
         if self.trial:
             self._recent = deque([sample])
             self._go_on(self.trial, sample, context)
         elif self.fault:
-            if now - self._ended_at >= self._retry_s:
+            if now - self._ended_at >= self._rest_s:
                 self._begin(sample, context, is_urgent=True)
         else:
             least_kw = max(_NOTICEABLE * size_kw, _NOISE_SIGMAS * context.noise_kw)
@@ -120,13 +127,13 @@ class MeterCheck:
                 confirmed_kw = max(confirmed_kw, abs(kw))
         if confirmed_kw:
             self._unconfirmed_kw = max(self._unconfirmed_kw - 3 * confirmed_kw, 0.0)
-            self._note_right(sample.at)
+            self._note_right(sample.at, 2 * _REST_S)
             recent.clear()
         recent.append(sample)
 
-    def _note_right(self, now: float) -> None:
-        self._due_at = now + _ROUTINE_S
-        self._odd_at = dict.fromkeys(self._odd_at, math.inf)
+    def _note_right(self, now: float, trusted_s: float) -> None:
+        self._due_at = now + self._routine_s
+        self._odd_at = {sign: max(at, now + trusted_s) for sign, at in self._odd_at.items()}
         if not self._unconfirmed_kw:
             self._movers.clear()
             self._yields = 0
@@ -140,10 +147,11 @@ class MeterCheck:
         signs = {_STILL_FOR_S: context.is_still, _EXPORTING_FOR_S: context.exports_too_much}
         self._odd_at = {s: self._odd_at.get(s, now + s) for s, shows in signs.items() if shows}
         is_odd = now >= min(self._odd_at.values(), default=math.inf)
+        if rested_s < self._rest_s:
+            return
         if now - self._doubted_at >= self._settle_s:
-            if rested_s >= (self._settle_s if self._yields else _REST_S):
-                self._begin(sample, context, is_urgent=True)
-        elif is_odd and rested_s >= (self._settle_s if self._yields else _ODD_REST_S):
+            self._begin(sample, context, is_urgent=True)
+        elif is_odd and now - self._passed_at >= _ODD_REST_S:
             self._begin(sample, context, is_urgent=False)
         elif now >= self._due_at:
             self._due_at = now + _LONG_REST_S
@@ -181,6 +189,7 @@ class MeterCheck:
         may_yield = not self.fault and self._yields < _MOST_YIELDS
         if context.limits[1:] != limits[1:] or (may_yield and (is_step or is_over_limit)):
             self.trial, self._ended_at, self._yields = None, sample.at, self._yields + 1
+            self._rest_s = self._settle_s
             return
         trial.observe(sample)
         if trial.is_over:
@@ -188,17 +197,19 @@ class MeterCheck:
             self._end(sample.at, trial.finding)
 
     def _end(self, now: float, finding: Finding | None) -> None:
+        """Trials that keep finding a fault, or nothing, come ever more rarely."""
         self.trial, self._ended_at, self._yields = None, now, 0
-        self._counted_kw, self._doubted_at = self._moved_kw, now
-        self._retry_s = min(2 * (self._retry_s if self.fault else _REST_S), _LONG_REST_S)
-        if finding and not finding.is_right:
-            self.fault, self._doubtful, self._unconfirmed_kw = finding, _DOUBTFUL[0], 0.0
-            return
-        if not self.fault:
-            self._doubtful = min(2 * self._doubtful, _DOUBTFUL[1])
-        if finding:
+        self._counted_kw = self._moved_kw
+        self._failures = 0 if finding and finding.is_right else self._failures + 1
+        if finding and finding.is_right:
+            if not self.fault:
+                self._doubtful, self._passed_at = min(2 * self._doubtful, _DOUBTFUL[1]), now
             self.fault, self._unconfirmed_kw = None, 0.0
-            self._note_right(now)
+            self._note_right(now, math.inf)
+        elif finding:
+            self._failures = self._failures if self.fault else 2
+            self.fault, self._doubtful, self._unconfirmed_kw = finding, _DOUBTFUL[0], 0.0
+        self._rest_s = min(_REST_S * 2.0 ** min(max(self._failures - 1, 0), 9), _LONG_REST_S)
 
 
 def _moves_kw(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 _RIGHT_GAINS = 0.65, 1.4
 _BLIND_GAIN = 0.2
-_ARRIVED = 0.5
+_ARRIVED, _ALIKE = 0.5, 0.2
+_ROUNDS = 2
 
 
 class Sample(NamedTuple):
@@ -36,7 +37,7 @@ class TrialMove:
     """Takes one device through a few powers, and measures the meter's gain at each change.
 
     A right meter ends it after one small move and the way back. Any other finding needs three
-    changes or more, of two sizes, which a load that happens to move does not mimic.
+    like changes or more, of two sizes, which a load that happens to move does not mimic.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class TrialMove:
     ) -> None:
         """`moves_kw` are the small move and the large. Earlier moves have shown by `starts_at`."""
         self.device, self._base_kw = device, base_kw
-        self._levels_kw = (0.0, moves_kw[0], 0.0, moves_kw[1], 0.0)
+        self._levels_kw = (0.0, *(moves_kw[0], 0.0, moves_kw[1], 0.0) * _ROUNDS)
         self._starts_at, self._patience_s = starts_at, patience_s
         self._stage = 0
         self._samples: list[Sample] = []
@@ -103,15 +104,16 @@ class TrialMove:
         return Finding(self.device, shown_kw / (after.delivered_kw - before.delivered_kw))
 
     def _conclude(self, found: Sequence[Finding]) -> Finding | None:
-        if len(found) >= 2 and found[-1].is_right and found[-2].is_right:
-            return found[-1]
-        gains = [one.gain for one in found]
-        if len(gains) < 3 or any(one.is_right for one in found):
-            return None
-        gain = fmean(gains[2:])  # Of the large move.
-        if len(self._readings) == 1:
-            return Finding(self.device, 0.0, is_frozen=True)
-        is_steady = max(gains) - min(gains) <= 0.4 * max(abs(gain), 0.5)
-        if is_steady and (gain < _BLIND_GAIN or len(gains) > 3):
-            return Finding(self.device, gain)
-        return None
+        if len(right := [one for one in found if one.is_right]) >= 2:
+            return right[-1]
+        last = found[-1]
+        if len(found) >= 3 and len(self._readings) == 1:
+            return last._replace(is_frozen=True)
+        alike = [
+            change
+            for change, one in enumerate(found)
+            if not one.is_right and abs(one.gain - last.gain) <= _ALIKE * max(abs(last.gain), 0.5)
+        ]
+        has_both_sizes = len({change // 2 % 2 for change in alike}) == 2
+        needed = 3 if last.gain < _BLIND_GAIN else 4
+        return last if has_both_sizes and len(alike) >= needed and not last.is_right else None

@@ -10,6 +10,7 @@ from gateway.state.alarms import Alarm, Cause
 _NOTICEABLE, _FAR, _TRIAL = 0.04, 0.1, 0.1
 """As shares of the device's size."""
 _FAR_OF_SETPOINT, _MIRRORED = 0.25, 0.15
+_SWINGS = 4
 _TAPER_SOC = 0.1
 _FORGET_S = 3600.0
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 60.0, 3600.0
@@ -34,6 +35,7 @@ class SetpointCheck:
         self._at = self._seen_at = self._last_kw = self._from_kw = 0.0
         self._off_s = self._astray_s = self._stalled_kw = self._way = 0.0
         self._still_kw = self._deaf_s = 0.0
+        self._swings = 0
         self._retry_s, self._trial_error_kw = _FIRST_RETRY_S, 0.0
         self.alarm: Alarm | None = None
         self.is_suspended = False
@@ -70,6 +72,9 @@ class SetpointCheck:
         error_kw, near_kw = p_kw - setpoint_kw, _NOTICEABLE * size_kw
         if abs(error_kw) <= near_kw and self._way * (p_kw - self._stalled_kw) > _FAR * size_kw:
             self.alarm = None
+        if self._has_swung_against(setpoint_kw, p_kw):
+            self._raise(now, setpoint_kw, p_kw, True, False)
+            return
         if self._is_deaf(seconds, setpoint_kw, p_kw, soc):
             self._raise(now, setpoint_kw, p_kw, False, self._is_short(setpoint_kw, p_kw))
             return
@@ -92,6 +97,15 @@ class SetpointCheck:
             self._off_s += seconds
         if self._astray_s >= self._lag_s or self._off_s >= self._patience_s:
             self._raise(now, setpoint_kw, p_kw, is_mirrored, is_short)
+
+    def _has_swung_against(self, setpoint_kw: float, p_kw: float) -> bool:
+        """A reading with the wrong sign makes the loop swing, and lies among its setpoints."""
+        near_kw = _NOTICEABLE * self._size_kw
+        if abs(setpoint_kw) > near_kw and abs(p_kw - setpoint_kw) <= near_kw:
+            self._swings = 0
+        elif abs(p_kw - self._last_kw) > near_kw and abs(setpoint_kw) > near_kw:
+            self._swings += abs(p_kw + setpoint_kw) <= _MIRRORED * abs(setpoint_kw)
+        return self._swings >= _SWINGS
 
     def _is_deaf(self, seconds: float, setpoint_kw: float, p_kw: float, soc: float) -> bool:
         """A reading that stands still may lie between setpoints that swing because of it."""
@@ -129,6 +143,7 @@ class SetpointCheck:
         self, now: float, setpoint_kw: float, p_kw: float, is_mirrored: bool, is_short: bool
     ) -> None:
         self._seen_at, self._off_s, self._astray_s, self._deaf_s = now, 0.0, 0.0, 0.0
+        self._swings = 0
         self._stalled_kw, self._way = p_kw, math.copysign(1, setpoint_kw - p_kw)
         # Any other device does more harm left to itself than under a setpoint that it half obeys.
         self.is_suspended = not is_short and self._device.model.soc_limits is not None
