@@ -110,6 +110,7 @@ class Dispatcher:
         whole_kw = sum(map(_span_kw, offers.values()))
         share = max(_LEAST_MOVE, self.estimate.noise_kw / whole_kw if whole_kw else 0.0)
         ordered, self.at_rest = {}, self.estimate.doubt_kw <= share * whole_kw + _SAME
+        self.at_rest &= abs(self.estimate.drift_kw) <= self.estimate.noise_kw / 2
         for name, offer in offers.items():
             kw, span_kw, edges = wanted[name], _span_kw(offer), offer.edges_kw
             last_kw = self._ordered_kw.get(name, np.inf)

@@ -34,6 +34,8 @@ class ExchangeEstimate:
         self._jitter: deque[float] = deque(maxlen=_NOISE_SAMPLES)
         self.noise_kw = 0.0
         """The meter's standard deviation."""
+        self.drift_kw = 0.0
+        """By how much the latest readings together lie to one side, beyond the noise."""
         self.doubt_kw = 0.0
         """The width of the last range: zero once every move has shown."""
 
@@ -73,7 +75,11 @@ class ExchangeEstimate:
         if self._unmoved_kw is None:
             self._unmoved_kw = metered_kw + self._moved_kw
         news_kw = min(max(self._unmoved_kw, least), most) - self._unmoved_kw
-        is_step = abs(news_kw) > _STEP_SIGMAS * self.noise_kw
+        # A cumulative sum, so that a step of two or three sigmas is not averaged in for long.
+        carried_kw = self.drift_kw if self.drift_kw * news_kw > 0 else 0.0
+        is_step = abs(carried_kw + news_kw) > _STEP_SIGMAS * self.noise_kw
+        beyond_kw = max(abs(carried_kw + news_kw) - self.noise_kw, 0.0)
+        self.drift_kw = 0.0 if is_step else math.copysign(beyond_kw, news_kw)
         self._averaged = 1 if is_step else min(self._averaged + 1, _MOST_AVERAGED)
         self._unmoved_kw += news_kw / self._averaged
 

@@ -10,7 +10,7 @@ import click
 
 from gateway.errors import InputError, WorkError
 
-_OWN_COMMANDS = ("certs", "check", "plan", "probe", "read", "run", "scl", "series")
+_OWN_COMMANDS = ("certs", "check", "commission", "plan", "probe", "read", "run", "scl", "series")
 _INTERRUPTED = 130
 
 

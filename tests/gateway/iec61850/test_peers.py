@@ -18,8 +18,8 @@ from gateway.cli import main
 from gateway.iec61850.clients.link import MmsLink
 from gateway.site import load_site
 from gateway.site.specs import controller_spec, coordinator_spec
-from tests.gateway.iec61850 import rust_client
 from gateway.state.alarms import Alarm, Cause
+from tests.gateway.iec61850 import rust_client
 from tests.gateway.iec61850.rig import (
     OPEN,
     PATIENCE_S,

@@ -1,0 +1,1 @@
+"""Moving each device a little, on request, to confirm its signs and scales against the meter."""

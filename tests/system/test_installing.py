@@ -1,0 +1,123 @@
+"""What `check` and `commission` tell an installer, and what a box says of its certificates."""
+
+import json
+import time
+from datetime import UTC, datetime, timedelta
+from urllib.error import HTTPError
+from urllib.request import urlopen
+
+import pytest
+
+from gateway.runtime.box import box_alarms
+from gateway.site import load_site
+from tests.system.devices import STEADY_BATTERY
+from tests.system.processes import until
+
+DAY = 86400
+BARE = f"[grid]\nbuy_price = 0.1\n[devices.bess]\n{STEADY_BATTERY}"
+SECURED = '[access]\ncertificates = "pki"\n' + BARE
+
+
+@pytest.fixture
+def wired(simulated_site, write_site):
+    """Emulated devices on real sockets, and a site file that names them."""
+    plant = simulated_site(write_site(BARE, "plant.toml"), gateway=False)
+
+    def field(name):
+        return f'field = {{ protocol = "sunspec", url = "{plant.endpoints[name]["field"]}" }}\n'
+
+    text = BARE.replace("[devices", field("coordinator") + "[devices") + field("bess")
+    return plant, write_site(text)
+
+
+@pytest.mark.parametrize(
+    ("override", "remark"),
+    [
+        ("soc_initial=0.5", None),
+        ("capacity_kwh=900", None),
+        ("capacity_kwh=10000", "capacity_kwh is 10000 kWh in the site file"),
+        ("capacity_kwh=100", "the device reports 1000 kWh"),
+        ("max_discharge_kw=80", "most power delivered is 80 kW"),
+        ("max_charge_kw=50000", "most power taken is 50000 kW"),
+    ],
+)
+def test_check_compares_the_site_file_with_the_devices_own_ratings(
+    dergate, wired, override, remark
+):
+    said = dergate("check", wired[1], "--devices", "--set", f"devices.bess.{override}").stdout
+    assert (remark in said) if remark else ("warning" not in said)
+
+
+def test_commission_moves_nothing_unasked_and_then_finds_a_wrong_sign(dergate, wired, tmp_path):
+    plant, site = wired
+    unasked = dergate("commission", site)
+    assert (unasked.exit_code, "--yes" in unasked.stderr) == (2, True)
+    assert "did you mean 'bess'" in dergate("commission", site, "bes").stderr
+    options = "--yes", "--wait", "1500ms", "--json", tmp_path / "out.json"
+    assert dergate("commission", site, *options).exit_code == 0
+    (found,) = json.loads((tmp_path / "out.json").read_text())["devices"]
+    assert (found["outcome"], found["meter_gain"]) == ("ok", pytest.approx(1, abs=0.05))
+    wrong = dergate("commission", site, *options, "--set", "devices.bess.field.setpoint_sign=-1")
+    assert (wrong.exit_code, "reverse its setpoint_sign" in wrong.stdout) == (1, True)
+    assert plant.setpoint("bess") is None
+
+
+@pytest.mark.parametrize(
+    ("days_on", "code", "words"),
+    [
+        (0, None, ""),
+        (75, "certificate-ending", "will expire: coordinator.pem on"),
+        (101, "certificate", "expired"),
+        (-time.time() / DAY, "certificate", "clock says 1970"),
+    ],
+    ids=["valid", "ending", "expired", "1970"],
+)
+def test_check_and_the_box_judge_the_certificates_by_the_clock(
+    dergate, write_site, monkeypatch, days_on, code, words
+):
+    path = write_site(SECURED)
+    dergate("certs", path, "--days", 100)
+    then = time.time() + days_on * DAY
+    assert [alarm.cause for alarm in box_alarms(load_site(path), True, then)] == [code] * bool(code)
+    monkeypatch.setattr("gateway.cli.check.time", type("Clock", (), {"time": lambda: then}))
+    outcome = dergate("check", path)
+    assert (outcome.exit_code, words in outcome.output) == (code == "certificate", True)
+    assert "ca.key can be read" in outcome.output
+
+
+def test_certs_renews_what_is_about_to_end(dergate, write_site):
+    path = write_site(SECURED)
+    dergate("certs", path, "--days", 20)
+    assert box_alarms(load_site(path), True, time.time())
+    dergate("certs", path)
+    assert box_alarms(load_site(path), True, time.time()) == []
+
+
+def test_a_clock_that_was_never_set_is_an_alarm_without_tls_too(write_site):
+    (alarm,) = box_alarms(load_site(write_site(BARE)), True, 100.0)
+    assert (alarm.cause, "1970" in alarm.text) == ("clock", True)
+
+
+def test_health_fails_and_names_the_certificates_once_they_have_expired(
+    start, dergate, write_site, monkeypatch
+):
+    path, long_ago = write_site(SECURED), datetime.now(UTC) - timedelta(50)
+    monkeypatch.setattr("gateway.iec61850.security.certificates._now", lambda: long_ago)
+    dergate("certs", path, "--days", 40)
+    url = start("run", path).endpoints["coordinator"]["http"]
+
+    def problems():
+        with pytest.raises(HTTPError) as refusal:
+            urlopen(f"{url}/health")
+        with refusal.value as answer:
+            return json.load(answer)["problems"]
+
+    until(lambda: "expired" in problems()[0])
+    monkeypatch.undo()
+    dergate("certs", path)
+
+    def alarms():
+        with urlopen(f"{url}/status.json") as answer:
+            return json.load(answer)["alarms"]
+
+    until(lambda: not alarms(), alarms)
