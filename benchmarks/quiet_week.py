@@ -22,7 +22,9 @@ def alarms_of(example: str, days: float) -> tuple[str, int, list[dict]]:
     site = load_site(example)
     faults = [Fault(name, "noise") for name in (GRID, *site.devices)]
     method = "aimd" if example == "six-plants" else "admm"
-    result = simulate(site, site.default_start, days * 86400, method, faults=faults)
+    ends = [series.span[1] for series in site.prices.values() if series.span]
+    start = min([site.default_start, *(end - days * 86400 for end in ends)])
+    result = simulate(site, start, days * 86400, method, faults=faults)
     return example, result["metrics"]["ticks"], [one for one in result["alarms"] if one["came"]]
 
 

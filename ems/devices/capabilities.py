@@ -80,10 +80,6 @@ class PlugsIn(Protocol):
         """The stays between these times that the site file describes."""
         ...
 
-    def charged(self, state: State, p_kw: float, moment: Moment) -> State:
-        """As `Device.advance`, for a vehicle that is known to stay, whatever the clock says."""
-        ...
-
     def short_kwh(self, state: State) -> float:
         """The energy that it lacks if it leaves in this state."""
         ...

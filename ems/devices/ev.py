@@ -24,7 +24,8 @@ class _Charging(Stay):
 class Vehicle(Storage):
     """An electric vehicle at its charger.
 
-    Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide.
+    Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide. With
+    `is_sensed`, they start and end no visit.
 
     A visit that outlasts the horizon owes the share of its charge that its planned steps make up.
     """
@@ -47,14 +48,13 @@ class Vehicle(Storage):
         return max(self.power_range(state, moment)[0], -kw)
 
     def advance(self, state: State, p_kw: float, moment: Moment) -> State:
+        if state.get("is_sensed"):
+            return super().advance(state, p_kw, moment)
         arrivals = self._arrivals(moment, moment.end)
         after = {**super().advance(state, p_kw, moment), "plugged_in": float(bool(arrivals))}
         if arrivals and (arrivals[0] > moment.start or not state.get("plugged_in", True)):
             after["soc"] = self.soc_initial
         return after
-
-    def charged(self, state: State, p_kw: float, moment: Moment) -> State:
-        return super().advance(state, p_kw, moment)
 
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         if not raising:

@@ -99,10 +99,11 @@ class Negotiator:
                 + ("; ".join(breaches) or "a device could not follow its schedule")
             )
         plan = site.plan(best.power, best.prices)
-        warnings = [
-            f"the controller of {name} {fault}, so the plan counts on its fallback"
+        absences = {
+            name: f"the controller of {name} {fault}, so the plan counts on its fallback"
             for name, fault in subproblems.absent.items()
-        ]
+        }
+        warnings = list(absences.values())
         if outcome is not Outcome.SETTLED:
             warnings.append(
                 f"the negotiation stopped after {len(iteration.residuals)} rounds, "
@@ -115,6 +116,7 @@ class Negotiator:
             residuals=iteration.residuals,
             absent=frozenset(subproblems.absent),
             warnings=plan.warnings + warnings,
+            absences=absences,
             subject=best.round,
         )
 

@@ -184,6 +184,7 @@ class SiteModel:
             price=prices[0, 0],
             bus_price=dict(zip(buses, prices[0], strict=False)),
             warnings=warnings,
+            remarks=frozenset(warnings[len(breaches) :]),
             within_limits=not breaches,
         )
 

@@ -1,9 +1,11 @@
 """What a controller can tell from hearing its coordinator: that it is there, and the time."""
 
+from ems.negotiation.messages import Question
 from gateway.site import Site
 from gateway.state.alarms import Alarm, Cause
 
 _SLACK_S = 5.0, 30.0
+_EARLY_S = 60
 _READINGS = 3
 """One message may have been delayed, or have crossed a jump of both clocks."""
 
@@ -14,7 +16,7 @@ class Contact:
     def __init__(self, site: Site, now: float) -> None:
         self._slack_s = min(max(site.step_s / 4, _SLACK_S[0]), _SLACK_S[1])
         self._silence_s = 2 * site.balancing.hold_s(0.0)
-        self._disagreements = 0
+        self._disagreements, self._is_told_time = 0, False
         self.heard_at = now
         self.clock_alarm: Alarm | None = None
 
@@ -23,15 +25,25 @@ class Contact:
 
     def compare_clocks(self, ahead_s: float) -> None:
         """`ahead_s` is this controller's time, less the one that a message was sent at."""
+        self._is_told_time = True
         is_off = abs(ahead_s) > self._slack_s
         self._disagreements = self._disagreements + 1 if is_off else 0
         if not is_off:
             self.clock_alarm = None
         elif self._disagreements == _READINGS:
-            self.clock_alarm = clock_alarm(ahead_s)
+            self.clock_alarm = _clock_alarm(ahead_s)
+
+    def admits(self, question: Question, now: float) -> bool:
+        """Whether the clocks agree well enough to answer. An older coordinator tells no time."""
+        until_s = question.start - now
+        if not -question.step_s * question.steps < until_s <= question.step_s + _EARLY_S:
+            self.clock_alarm = self.clock_alarm or _clock_alarm(-until_s)
+        elif not self._is_told_time:
+            self.clock_alarm = None
+        return self.clock_alarm is None
 
 
-def clock_alarm(ahead_s: float) -> Alarm:
+def _clock_alarm(ahead_s: float) -> Alarm:
     side = "ahead of" if ahead_s > 0 else "behind"
     return Alarm(
         Cause.CLOCK,

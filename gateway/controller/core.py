@@ -19,7 +19,7 @@ from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
-from gateway.controller.contact import Contact, clock_alarm
+from gateway.controller.contact import Contact
 from gateway.controller.setpoint_check import SetpointCheck
 from gateway.controller.state_estimator import StateEstimator
 from gateway.controller.steering import Steering
@@ -30,7 +30,6 @@ from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
-_CLOCK_SLACK_S = 60
 _WRITES_BEFORE_ALARM = 3
 _FALLEN_BACK = Alarm(
     Cause.FALLBACK,
@@ -51,7 +50,6 @@ class Controller:
         bounds, needed = Bounds.of(site, device), device.model.required_readings
         self._gate = QualityGate(site.balancing.tick, bounds, needed) if device.field else None
         self._check, self.contact = SetpointCheck(site, device), Contact(site, now)
-        self._refused_horizon: Alarm | None = None
         damping = DEFAULT_DAMPING if site.damping is None else site.damping
         self._weight = weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
@@ -135,12 +133,7 @@ class Controller:
             unread = self._gate and not (self._gate.usable or self._gate.sleeps_freely)
             out_of_hand = unread or self._cannot_be_driven(now)
             self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
-        ahead_s = question.start - now
-        if -question.step_s * steps < ahead_s <= question.step_s + _CLOCK_SLACK_S:
-            self._refused_horizon = None
-        else:
-            self._refused_horizon = self._refused_horizon or clock_alarm(-ahead_s)
-        if self._refused_horizon or self.contact.clock_alarm:
+        if not self.contact.admits(question, now):
             return Answer(question.round, np.zeros(steps), np.zeros(steps), Remark.REFUSED)
         fixed_kw = self._uncontrolled_kw
         if fixed_kw is not None and len(fixed_kw) == steps:
@@ -193,7 +186,7 @@ class Controller:
     def _alarms(self, now: float, is_read: bool) -> Iterator[Alarm | None]:
         """All but those of its readings."""
         yield self._check.alarm
-        yield self.contact.clock_alarm or self._refused_horizon
+        yield self.contact.clock_alarm
         if is_read and self._refuses_writes(now):
             yield Alarm(Cause.WRITE_REFUSED, f"it takes no setpoint: {self._write_problem}")
         if self._gate and not self.contact.clock_alarm:

@@ -125,11 +125,16 @@ class StateEstimator:
         if not (self._is_vehicle and isinstance(model, PlugsIn)):
             return model.advance(state, p_kw, moment)
         if self._tells_plug:
-            return model.charged(state, p_kw, moment)
+            return self._staying(state, p_kw, moment)
         visits = model.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
         if visits and visits[0].arrival > moment.start:
             if state.get("plugged_in"):
-                return model.charged(state, p_kw, moment)
+                return self._staying(state, p_kw, moment)
             if p_kw < _CHARGING_SHARE * self._device.range_kw[0]:
-                return model.charged({**model.initial_state(), "plugged_in": 1.0}, p_kw, moment)
+                start = model.initial_state() if "plugged_in" in state else state  # Or resumed.
+                return self._staying({**start, "plugged_in": 1.0}, p_kw, moment)
         return model.advance(state, p_kw, moment)
+
+    def _staying(self, state: State, p_kw: float, moment: Moment) -> State:
+        after = self._model.advance({**state, "is_sensed": 1.0}, p_kw, moment)
+        return {key: value for key, value in after.items() if key != "is_sensed"}

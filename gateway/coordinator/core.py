@@ -24,7 +24,7 @@ from gateway.coordinator.limit_watch import LimitWatch
 from gateway.coordinator.meter_supervision import MeterSupervision
 from gateway.coordinator.planner import Planner, StoppingError
 from gateway.coordinator.real_time import InForce, RealTime
-from gateway.coordinator.site_alarms import STARTING_S, device_alarms, plan_alarms
+from gateway.coordinator.site_alarms import STARTING_S, device_alarms, plan_alarms, plan_warnings
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
@@ -183,6 +183,8 @@ class Coordinator:
         found += self.status().alarms
         if self.plans:
             found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
+        if self.in_force:
+            found += plan_warnings(self.in_force.plan, self._devices)
         files = [*site.prices.values(), *filter(None, [site.committed_kw])]
         found += [Alarm(Cause.SERIES_FILE, series.problem) for series in files if series.problem]
         found += [Alarm(Cause.OLD_PRICES, note) for note in self._notes]

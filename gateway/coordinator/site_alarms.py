@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ems.plan import Plan
 from gateway.coordinator.real_time import InForce
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
@@ -33,11 +34,22 @@ def device_alarms(
     return found
 
 
+def plan_warnings(plan: Plan, devices: Mapping[str, Status | None]) -> list[Alarm]:
+    """A controller that was absent for a reason which has its own alarm is not told of twice."""
+    told = {
+        text
+        for name, text in plan.absences.items()
+        if not (status := devices.get(name)) or status.alarms
+    }
+    texts = (text for text in plan.warnings if text not in told | plan.remarks)
+    return [Alarm(Cause.PLAN_WARNING, text) for text in texts]
+
+
 def plan_alarms(
     now: float, step_s: float, in_force: InForce | None, failure: str | None, waited_s: float
 ) -> list[Alarm]:
     """`waited_s` is the time since the start."""
-    found = [Alarm(Cause.PLAN_WARNING, text) for text in in_force.plan.warnings] if in_force else []
+    found = []
     behind_steps = (now - in_force.plan.horizon.start if in_force else waited_s) / step_s
     if failure:
         found.append(Alarm(Cause.NO_PLAN, f"The last attempt to plan failed: {failure}"))

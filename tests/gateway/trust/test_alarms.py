@@ -78,6 +78,7 @@ def test_a_plans_warning_is_shown_once(live):
 def test_a_controller_alone_on_its_fallback_raises_an_alarm_itself(live, had_plan):
     site = live(grid(length="30min"), BASE, battery(fallback_kw=2), settle_s=20 * had_plan)
     site.cut, controller = {"bess"}, site.loops["bess"].controller
+    site.run(1)
     site.seconds_until(lambda: controller.status(site.now).alarms, 1800 if had_plan else 65)
     status = controller.status(site.now)
     assert (status.health, status.alarms[0].cause) == (Health.ALARM, Cause.FALLBACK)
@@ -90,9 +91,10 @@ def test_a_controller_alone_on_its_fallback_raises_an_alarm_itself(live, had_pla
 def test_a_controller_whose_clock_is_off_says_so_and_follows_no_schedule(live, ahead_s):
     site = live(grid(import_limit_kw=30), BASE, battery(soc_final=1, throughput_cost_per_kwh=0.5))
     site.clock_ahead_s["bess"] = ahead_s
-    site.seconds_until(lambda: ("bess", "clock") in site.alarms, 4)
+    site.seconds_until(lambda: ("bess", "clock") in site.alarms, 6)
     assert ("ahead of" if ahead_s > 0 else "behind") in site.alarms["bess", "clock"]
     site.run(3)
+    assert list(site.alarms) == [("bess", "clock")]
     assert site.plant.machines["bess"].setpoint is None
     site.load_kw = 40
     assert site.run(15)[-1] <= 30.6
