@@ -33,6 +33,7 @@ _LOOP, _WIRE = "gateway/controller/loop.py", "tests/system/test_setpoints.py"
 _MERIT, _STABILITY = (f"tests/gateway/balancing/test_{x}.py" for x in ("merit_order", "stability"))
 _UNMETERED = "gateway/coordinator/unmetered_load.py"
 _LEARNING, _STUDY = "tests/gateway/test_unmetered_load.py", "tests/sim_ieds/test_comparison.py"
+_GATE, _TRUST = "gateway/measurement/quality.py", "tests/gateway/trust/test_meter.py"
 _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
 
 FAULTS = [
@@ -49,8 +50,8 @@ FAULTS = [
           'at_grid.get("p_kw")', 'at_grid.get("p_kw", self._grid_kw)', _QUALITY),
     Fault("a stale reading of the forming unit is used again", _METER,
           'self._forming).get("p_kw")', 'self._forming).get("p_kw", self._forming_kw)', _QUALITY),
-    Fault("balancing ignores the operator's limits", "gateway/coordinator/real_time.py",
-          "limits_at(site, settings, now)", "limits_at(site, Settings(), now)", _STABILITY),
+    Fault("balancing ignores the operator's limits", _INPUTS,
+          "asked = profile.at(when) if profile else math.nan", "asked = math.nan", _STABILITY),
     Fault("the limits on charge are left out of a device's limits", "gateway/site/site.py",
           ", *self.model.soc_limits or ())", ")", _WIRE),
     Fault("a device's limits are not passed to the guard", "gateway/controller/service.py",
@@ -115,6 +116,25 @@ FAULTS = [
           "series.known_at(start)", "series", _STUDY),
     Fault("a plan keeps no reserve", "ems/grid/reserve.py",
           "_ERRORS = 1.0", "_ERRORS = 0.0", _STUDY),
+    Fault("a reading out of range is believed", _GATE,
+          "if objection := self.bounds.objection(key, value):", "if objection := None:", _TRUST),
+    Fault("a jump is believed at once", "gateway/measurement/plausibility.py",
+          "if beyond > self._jump:", "if False:", _TRUST),
+    Fault("a meter that was found wrong still steers", "gateway/coordinator/core.py",
+          "self._supervision.orders(offers)) is not None:",
+          "self._supervision.orders(offers)) is not None and not self._supervision.distrusts:",
+          _TRUST),
+    Fault("a trial move does not give way to a real step", "ems/balancing/meter_check.py",
+          "_MOST_YIELDS = 2", "_MOST_YIELDS = 0", _TRUST),
+    Fault("a battery that goes the wrong way stays driven", _CORE,
+          "        if self._check.is_suspended:\n", "        if False:\n",
+          "tests/gateway/trust/test_devices.py"),
+    Fault("a controller follows its schedule by a wrong clock", _CORE,
+          "heeds_schedule = not self.contact.clock_alarm", "heeds_schedule = True",
+          "tests/gateway/trust/test_alarms.py"),
+    Fault("tomorrow's limit cancels today's", "gateway/iec61850/ied/operator_writes.py",
+          "profile and profile.over(before, self.now - _KEPT_S)", "profile",
+          "tests/gateway/iec61850/test_operator_spans.py"),
 ]  # fmt: skip
 
 

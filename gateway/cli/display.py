@@ -12,6 +12,7 @@ from rich.progress import Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from gateway.results import Result
+from gateway.state.alarms import Cause
 
 
 def console(stderr: bool = False) -> Console:
@@ -88,3 +89,9 @@ def print_result(result: Result) -> None:
     out.print(f"Cost: {money(result, result['cost'])}")
     for warning in result["warnings"]:
         console(stderr=True).print(f"warning: {warning}", soft_wrap=True)
+    came = [event for event in result.get("alarms", ()) if event["came"]]
+    for event in {(one["source"], one["code"]): one for one in reversed(came)}.values():
+        if event["code"] != Cause.PLAN_WARNING:  # Those are among the warnings.
+            when = datetime.fromtimestamp(event["at"], first.tzinfo)
+            text = f"alarm: {when:%Y-%m-%d %H:%M}: {event['source'] or 'site'}: {event['text']}"
+            console(stderr=True).print(text, soft_wrap=True)
