@@ -14,7 +14,7 @@ from ems.balancing.offer import Offer
 from ems.balancing.settings import Balancing
 from ems.balancing.trial_move import Finding, Sample, TrialMove
 
-_NOTICEABLE, _SMALL_MOVE, _LARGE_MOVE = 0.04, 0.1, 0.4
+_NOTICEABLE, _SMALL_MOVE, _LARGE_MOVE, _FLAT_OUT = 0.04, 0.1, 0.4, 0.97
 """As shares of a device's size."""
 _DOUBTFUL = 0.2, 0.8
 """Of the largest device: the unconfirmed moves that call for a trial. Each pass doubles it."""
@@ -142,7 +142,12 @@ class MeterCheck:
         now, rested_s = sample.at, sample.at - self._ended_at
         if rested_s > _LONG_REST_S:
             self._doubtful = _DOUBTFUL[0]
-        if self._unconfirmed_kw <= self._doubtful * size_kw:
+        # A loop that runs away ends at full power, where no more moves would add to the doubt.
+        is_flat_out = any(
+            offer.is_battery and abs(offer.p_kw) >= _FLAT_OUT * context.sizes_kw[name]
+            for name, offer in context.offers.items()
+        )
+        if self._unconfirmed_kw <= (_NOTICEABLE / 2 if is_flat_out else self._doubtful) * size_kw:
             self._doubted_at = now
         signs = {_STILL_FOR_S: context.is_still, _EXPORTING_FOR_S: context.exports_too_much}
         self._odd_at = {s: self._odd_at.get(s, now + s) for s, shows in signs.items() if shows}
@@ -154,9 +159,9 @@ class MeterCheck:
         elif is_odd and now - self._passed_at >= _ODD_REST_S:
             self._begin(sample, context, is_urgent=False)
         elif now >= self._due_at:
-            self._due_at = now + _LONG_REST_S
             batteries = {name: one for name, one in context.offers.items() if one.is_battery}
             self._begin(sample, context._replace(offers=batteries), is_urgent=False)
+            self._due_at = now if self.trial else now + _REST_S
 
     def _begin(self, sample: Sample, context: Context, is_urgent: bool) -> None:
         """Only an urgent trial may take the exchange past a limit."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ems.balancing.settings import Balancing
 
 _WINDOW_RESPONSES = 8
-_STILL, _NEGLIGIBLE, _MOST_OFFSET = 0.01, 0.005, 0.1
+_STILL, _NEGLIGIBLE, _MOST_OFFSET, _LEAST_PROBE = 0.01, 0.005, 0.1, 0.3
 """As shares of the device's size."""
 
 
@@ -73,7 +73,7 @@ class Tracking:
         )
         if is_stuck or abs(offset_kw) > _MOST_OFFSET * size_kw:
             way = -math.copysign(1, offset_kw)
-            beyond_kw = max(abs(setpoint_kw - p_kw), _MOST_OFFSET * size_kw)
+            beyond_kw = max(abs(setpoint_kw - p_kw), _LEAST_PROBE * size_kw)
             self.ceiling, offset_kw = Ceiling(way, p_kw, p_kw + way * beyond_kw), 0.0
         self.offset_kw, self._stalled_kw = offset_kw, p_kw
         self._samples = deque([self._samples[-1]])

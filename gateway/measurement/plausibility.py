@@ -118,24 +118,27 @@ class Stillness:
     """
 
     def __init__(self, scale_kw: float) -> None:
-        self._least_kw = scale_kw / 20
-        self._changes: deque[tuple[float, float]] = deque(maxlen=_LIVELY_CHANGES)
+        self._least_kw, self._is_excused = scale_kw / 20, False
+        self._changes: deque[tuple[float, float]] = deque(maxlen=2 * _LIVELY_CHANGES)
 
     def add(self, now: float, kw: float) -> None:
         if not self._changes or abs(self._changes[-1][1] - kw) > _ROUNDING_KW:
             self._changes.append((now, kw))
+            self._is_excused = False
 
     def excuse(self) -> None:
         """The present value is known to be right."""
-        self._changes.clear()
+        self._is_excused = True
 
     def has_lasted(self, now: float, seconds: float) -> bool:
         changes = self._changes
-        if len(changes) < _LIVELY_CHANGES or now - changes[-1][0] < seconds:
+        if self._is_excused or len(changes) < _LIVELY_CHANGES or now - changes[-1][0] < seconds:
             return False
         since, kw = changes[-1]
         fine_kw, levels = _FINE_SHARE * max(abs(kw), self._least_kw), sorted(x for _, x in changes)
         is_fine = any(_ROUNDING_KW < b - a <= fine_kw for a, b in pairwise(levels))
         rises = [b > a for (_, a), (_, b) in pairwise(changes)]
         turns = sum(a != b for a, b in pairwise(rises))
-        return is_fine and turns >= _LIVELY_TURNS and since - changes[0][0] <= _LIVELY_S
+        return (
+            is_fine and turns >= _LIVELY_TURNS and since - changes[-_LIVELY_CHANGES][0] <= _LIVELY_S
+        )

@@ -1,6 +1,7 @@
 """Faults in the wiring, as a study and the emulators bring them about."""
 
 import json
+import math
 
 import pytest
 
@@ -40,7 +41,7 @@ def test_an_emulated_device_serves_every_wiring_fault(simulated_site, write_site
     site = simulated_site(write_site(f"[grid]\nbuy_price = 0.1\n[devices.bess]\n{STEADY_BATTERY}"))
     until(lambda: site.measure("bess")["p_kw"] > 20)
     site.set_faults("bess", "reversed")
-    assert inverter(site.endpoints["bess"])["p_kw"] <= 0
+    assert inverter(site.endpoints["bess"])[0] <= 0
     for kind in WIRING_FAULTS:
         site.set_faults("bess", f"{kind}:1" if kind == "spikes" else kind)
-        assert "p_kw" in inverter(site.endpoints["bess"])
+        assert math.isfinite(inverter(site.endpoints["bess"])[0])
