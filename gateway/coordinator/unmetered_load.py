@@ -17,6 +17,8 @@ from gateway.site.site import UnmeteredDevice
 from gateway.state.store import Store
 
 _DAY_S = 86400
+_SETTLING = 5
+"""In `response` times."""
 _MEDIAN_S = 5.0
 """Meters are read at different instants, so each move of a device shows as a brief false load."""
 
@@ -33,6 +35,7 @@ class UnmeteredLoad:
         self._forecast: LearntForecast | None = None
         self._measured_at: float | None = None
         self._recent: deque[tuple[float, float]] = deque()
+        self._unseen_s = self._settling_s = 0.0
         self.correction_kw = 0.0
         """Just now."""
         method = site.unmetered_forecast
@@ -57,7 +60,14 @@ class UnmeteredLoad:
         if import_kw is not None:
             self.correction_kw = -import_kw - sum(offer.p_kw for offer in offers.values())
         # The power of a device that is out of sight would be learnt as load.
-        if import_kw is not None and all(name in offers for name in counted):
+        if not all(name in offers for name in counted):
+            self._unseen_s = min(self._unseen_s + max(seconds, 1e-3), _MEDIAN_S)
+        elif self._unseen_s:
+            # One that is back after long is about to be moved, and the meter may lag or lead it.
+            is_long = self._unseen_s >= _MEDIAN_S and self._measured_at is not None
+            self._unseen_s, self._settling_s = 0.0, is_long * _SETTLING * site.balancing.response
+        self._settling_s = max(self._settling_s - seconds, 0.0)
+        if import_kw is not None and not (self._unseen_s or self._settling_s):
             load_kw = self._median(seconds, import_kw + sum(offers[name].p_kw for name in counted))
             self._forecast.observe(now, seconds, load_kw, False)
             self._measured_at = now

@@ -122,6 +122,8 @@ class QualityGate:
             lack = Alarm(Cause.NO_READING, f"it reports no valid {names}")
             rejected = (self._rejected[key][1] for key in missing if key in self._rejected)
             self._lapse(now, next(rejected, lack), is_read=True)
+            if self.usable and "p_kw" in values:  # A doubtful charge must not hide its power.
+                self._values, self._is_fresh = {**self._values, **values}, True
         else:
             self._values, self._measured_at, self._is_fresh = values, now, True
             self._alarm, self.usable = None, True

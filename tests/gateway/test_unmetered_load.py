@@ -68,6 +68,20 @@ def test_the_last_reading_of_a_device_that_stops_answering_teaches_nothing(site_
     assert field.coordinator.in_force.outlook.unmetered_kw[0] == approx(-10, abs=0.1)
 
 
+def test_a_device_that_is_back_after_long_is_not_learnt_from_while_it_settles(site_of):
+    sun = device("pv", "pv", available_kw=5)
+    field = Field(site_of(grid(sell_price=0.3), sun, WORN), load_kw=10)
+    field.run(1, plan=True)
+    field.unread.add("pv")
+    field.run(8)
+    field.meter_late_s = 3
+    field.set_series("pv", 0)
+    field.unread.clear()
+    field.run(3)
+    field.run(1, plan=True)
+    assert field.coordinator.in_force.outlook.unmetered_kw[0] == approx(-10, abs=0.1)
+
+
 def test_a_plan_is_not_misled_by_a_meter_that_shows_a_move_late(site_of):
     sun = device("pv", "pv", available_kw=30)
     field = Field(site_of(grid(sell_price=0.3), sun, WORN), load_kw=10).started()

@@ -39,7 +39,7 @@ def test_at_each_time_the_last_write_that_covers_it_holds_and_is_stored(writes):
 
 
 @pytest.mark.parametrize("pause_s", [0.01, 1, 60])
-@pytest.mark.parametrize("order", permutations(PARTS))
+@pytest.mark.parametrize("order", list(permutations(PARTS)))
 def test_tomorrow_leaves_today_in_any_order_and_at_any_pace(order, pause_s):
     bench = Bench(TODAY)
     bench.operator_writes.now = START
@@ -50,7 +50,7 @@ def test_tomorrow_leaves_today_in_any_order_and_at_any_pace(order, pause_s):
     assert np.isnan([merged.at(START + 2 * HOUR), merged.at(START + 26 * HOUR)]).all()
 
 
-@pytest.mark.parametrize("order", permutations(PARTS))
+@pytest.mark.parametrize("order", list(permutations(PARTS)))
 def test_a_schedule_that_has_ended_is_refused(order):
     bench = Bench(TODAY)
     bench.operator_writes.now = TOMORROW.end

@@ -96,7 +96,7 @@ def test_a_glitch_in_the_charge_reaches_no_plan(live, glitches):
         site.run(1)
         outlook = controller.look_ahead(site.site.horizon(site.site.step_start(site.now)), site.now)
         assert outlook.state["soc"] == pytest.approx(0.5, abs=0.01)
-    assert site.import_kw == pytest.approx(30, abs=0.6)
+    assert site.run(30) == pytest.approx([30] * 30, abs=0.6)
     assert not site.seen
 
 
