@@ -72,6 +72,8 @@ class MeterCheck:
             self._passed_at = -math.inf
             self._recent.clear()
             self._due_at, self._odd_at = now + _AFTER_START_S, {}
+        elif now - self._at > self._patience_s:
+            self.trial = None
         self._unconfirmed_kw *= math.exp(-abs(now - self._at) / _MEMORY_S)
         self._at = now
         has_limit = math.isfinite(context.limits.excess_kw(0.0))

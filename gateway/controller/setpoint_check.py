@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import takewhile
 
 from ems.devices.capabilities import PlugsIn
 from gateway.site import OwnedDevice, Site
@@ -126,7 +127,8 @@ class SetpointCheck:
 
     def _beyond_kw(self, kw: float, within_s: float) -> float:
         """How far this lies outside all that the setpoints of that time would explain."""
-        recent = [kw for at, kw in self._setpoints if self._at - at <= within_s]
+        since = self._at - within_s
+        recent = [kw for _, kw in takewhile(lambda one: one[0] >= since, reversed(self._setpoints))]
         least, most, field = min(recent), max(recent), self._device.field
         if field and field.levels_kw:  # It is switched between the levels on either side.
             levels = [math.copysign(kw, sum(self._device.range_kw)) for kw in field.levels_kw]
@@ -148,10 +150,8 @@ class SetpointCheck:
         # Any other device does more harm left to itself than under a setpoint that it half obeys.
         self.is_suspended = not is_short and self._device.model.soc_limits is not None
         if is_mirrored:
-            cause, cure = (
-                Cause.WRONG_WAY,
-                "reverse setpoint_sign in its field, or else reading_sign",
-            )
+            cause = Cause.WRONG_WAY
+            cure = "reverse setpoint_sign in its field, or else reading_sign"
         elif is_short and abs(p_kw) > _NOTICEABLE * self._size_kw:
             cause, cure = Cause.FALLS_SHORT, "check its ratings, and the scales in its map"
         else:

@@ -19,41 +19,11 @@ import structlog
 
 from gateway.errors import InputError
 from gateway.state.alarms import Alarm, Cause
+from gateway.state.store_format import DamagedError, open_format, trim
 
-FORMAT_VERSION = 1
-HISTORY_DAYS = 42
-AUDIT_ROWS = 20_000
-"""Of accepted writes, and as many of refused ones, so that refusals cannot push out the rest."""
-ALARM_ROWS = 10_000
-
-_APPLICATION_ID = int.from_bytes(b"DERG")
 _PENDING_ROWS = 5_000
 _AUDIT_TEXT_CHARS, _ALARM_TEXT_CHARS = 300, 500
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);
-CREATE TABLE history (
-    series TEXT, start REAL, value REAL NOT NULL, at_least INTEGER NOT NULL,
-    PRIMARY KEY (series, start)
-) WITHOUT ROWID;
-CREATE TABLE audit (
-    id INTEGER PRIMARY KEY, at REAL NOT NULL, who TEXT NOT NULL, reference TEXT NOT NULL,
-    accepted INTEGER NOT NULL, detail TEXT NOT NULL
-);
-CREATE INDEX audit_by_outcome ON audit (accepted, id);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
-# Made on opening, since format 1 may lack it. A release that does not know it leaves it alone.
-_ALARMS = """
-CREATE TABLE IF NOT EXISTS alarms (
-    id INTEGER PRIMARY KEY, at REAL NOT NULL, source TEXT, code TEXT NOT NULL,
-    came INTEGER NOT NULL, text TEXT NOT NULL
-)
-"""
-
 log = structlog.get_logger()
 
 
@@ -73,10 +43,6 @@ class AlarmEvent(NamedTuple):
     code: str
     came: bool
     text: str
-
-
-class _DamagedError(Exception):
-    pass
 
 
 class Store:
@@ -151,9 +117,9 @@ class Store:
             try:
                 try:
                     self._write(self._path)
-                except (_DamagedError, sqlite3.DatabaseError) as error:
+                except (DamagedError, sqlite3.DatabaseError) as error:
                     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-                    if not isinstance(error, _DamagedError) and code not in _DAMAGE:
+                    if not isinstance(error, DamagedError) and code not in _DAMAGE:
                         raise
                     self._set_aside(self._path, str(error))
                     self._write(self._path)
@@ -186,7 +152,7 @@ class Store:
         path.touch(mode=0o600)
         self._connection = connection = sqlite3.connect(path, timeout=1, check_same_thread=False)
         try:
-            stored = _open_format(connection, path)
+            stored = open_format(connection, path)
         except sqlite3.OperationalError:
             self._disconnect()
             raise
@@ -220,7 +186,7 @@ class Store:
             connection.executemany("REPLACE INTO history VALUES (?, ?, ?, ?)", history)
             connection.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?)", audit)
             connection.executemany("INSERT INTO alarms VALUES (NULL, ?, ?, ?, ?, ?)", alarms)
-            _trim(connection, {row[0] for row in history}, {row[3] for row in audit})
+            trim(connection, {row[0] for row in history}, {row[3] for row in audit})
         with self._pending_lock:
             self._changed -= {key for key in documents if self._documents[key] == documents[key]}
             _drop_written(self._history, history)
@@ -253,57 +219,6 @@ def _claim(path: Path) -> IO[str] | None:
             f"{path} is in use by another dergate; stop that one, or choose another state_dir"
         ) from None
     return claim
-
-
-def _open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
-    """Check the file, or lay out an empty one, and return its documents."""
-    connection.execute("PRAGMA cache_size = -128")  # In KiB. Each party's would grow to 2 MB.
-    (owner,) = connection.execute("PRAGMA application_id").fetchone()
-    (version,) = connection.execute("PRAGMA user_version").fetchone()
-    if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
-        connection.executescript(_SCHEMA)
-    elif owner != _APPLICATION_ID:
-        raise _DamagedError("it is not a dergate store")
-    elif version > FORMAT_VERSION:
-        connection.close()
-        raise InputError(
-            f"{path} has format {version}, and this dergate reads up to {FORMAT_VERSION}; "
-            "upgrade dergate, or move the file away to start afresh"
-        )
-    (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-    if verdict != "ok":
-        raise _DamagedError(verdict.splitlines()[-1])
-    try:
-        rows = connection.execute("SELECT key, CAST(json AS BLOB) FROM documents")
-        documents = {key: json.dumps(json.loads(text)) for key, text in rows}
-    except ValueError:
-        raise _DamagedError("a document is not JSON") from None
-    connection.execute(_ALARMS)
-    connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute("PRAGMA journal_size_limit = 1000000")
-    connection.execute("PRAGMA wal_autocheckpoint = 200")
-    return documents
-
-
-def _trim(connection: sqlite3.Connection, series: set[str], outcomes: set[bool]) -> None:
-    connection.execute(
-        "DELETE FROM alarms WHERE id <= (SELECT max(id) FROM alarms) - ?", (ALARM_ROWS,)
-    )
-    for name in series:
-        # By count of days that hold data: a clock that jumps years ahead must erase nothing.
-        connection.execute(
-            "DELETE FROM history WHERE series = :name AND start < 86400 * ("
-            " SELECT DISTINCT CAST(start / 86400 AS INTEGER) AS day FROM history"
-            " WHERE series = :name ORDER BY day DESC LIMIT 1 OFFSET :days)",
-            {"name": name, "days": HISTORY_DAYS},
-        )
-    for accepted in outcomes:
-        connection.execute(
-            "DELETE FROM audit WHERE accepted = :accepted AND id <= ("
-            " SELECT id FROM audit WHERE accepted = :accepted"
-            " ORDER BY id DESC LIMIT 1 OFFSET :rows)",
-            {"accepted": accepted, "rows": AUDIT_ROWS},
-        )
 
 
 def _drop_written(pending: deque[Any], written: list[Any]) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 from gateway.errors import InputError
 from gateway.runtime.logs import configure_logs
-from gateway.state import store as stores
+from gateway.state import store_format
 from gateway.state.store import Observation, Store, store_path
 
 FORMAT_1 = """
@@ -119,7 +119,7 @@ def test_nothing_is_written_when_nothing_changed(path):
 
 
 def test_its_size_is_bounded_and_refusals_push_out_no_accepted_write(path, monkeypatch):
-    monkeypatch.setattr(stores, "AUDIT_ROWS", 10)
+    monkeypatch.setattr(store_format, "AUDIT_ROWS", 10)
     with closing(Store(path)) as store:
         store.audit(0, "operator", "BuyDSCH1", True, "")
         for day in range(100):

@@ -59,6 +59,16 @@ async def test_a_jump_of_the_clock_brings_a_plan_for_the_new_time(write_site, ju
         await soon(lambda: battery.p_kw == pytest.approx(25, abs=0.3))
 
 
+async def test_a_clock_that_goes_back_to_1970_is_named(write_site):
+    offset = [0]
+    async with running(write_site(SITE), lambda: time.time() + offset[0]) as (host, _):
+        view = host.coordinator.view
+        offset[0] = 100 - time.time()
+        await soon(lambda: any("clock says 1970" in one["text"] for one in view.status()["alarms"]))
+        offset[0] = 0
+        await soon(lambda: view.status()["healthy"] and not view.status()["alarms"])
+
+
 async def test_a_replan_that_hangs_overlaps_no_other_and_stalls_no_device(write_site):
     async with running(write_site(SITE), time.time) as (host, battery):
         core, entered, may_end = host.coordinator.core, [], threading.Event()

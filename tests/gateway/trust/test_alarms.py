@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.state import store as store_module
+from gateway.state import store_format
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message, gravest_first
 from gateway.state.operator_settings import Profile
@@ -167,7 +167,7 @@ def test_the_log_has_when_each_came_and_went_across_a_restart(tmp_path):
 
 
 def test_the_stored_log_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(store_module, "ALARM_ROWS", 10)
+    monkeypatch.setattr(store_format, "ALARM_ROWS", 10)
     with closing(Store(tmp_path / "s.sqlite")) as store:
         log = AlarmLog(store, is_quiet=True)
         for second in range(0, 6000, 20):
