@@ -55,11 +55,12 @@ class Steering:
     def hear(self, message: Message, now: float) -> None:
         if isinstance(message, Price):
             self.bidder.hear(message, now)
-            message = Signal.REST
+            self._follower.stand_by(now)
+            self._signal = Signal.REST
         else:
             self.bidder.rest()
-        self._signal = message
-        self._follower.hear(message, now)
+            self._follower.hear(message, now)
+            self._signal = message
 
     def let_go(self) -> None:
         self.commanded_kw, self.is_held = None, False

@@ -84,8 +84,8 @@ class RealTime:
         prices = self._dispatcher.hold(offers, orders_kw)
         if not (others_rest or self._aimd):
             return prices
-        signal = Signal.REST if others_rest else Signal.HOLD_UNPLANNED
-        others = dict.fromkeys(self._site.devices, int(signal))
+        signal = self._aimd.interrupt(others_rest) if self._aimd else int(Signal.REST)
+        others = dict.fromkeys(self._site.devices, signal)
         return {**others, **{name: prices[name] for name in orders_kw if name in prices}}
 
     def offers(self, now: float, devices: Mapping[str, Status | None]) -> dict[str, Offer]:

@@ -36,6 +36,13 @@ class Balancer:
         self._level.hear(signal)
         return int(signal)
 
+    def interrupt(self, rests: bool) -> int:
+        """In place of `update`: the signal that holds the level, or with `rests` gives it up."""
+        signal = Signal.REST if rests or self._level.resting else Signal.HOLD_UNPLANNED
+        self._feedback = FeedbackLaw()
+        self._level.hear(signal)
+        return int(signal)
+
     def _steer(self, exchange: float) -> Signal:
         level = self._level
         if not level.is_known:

@@ -46,6 +46,10 @@ class Follower:
             self._hands_over |= was_resting and self._level.unplanned
             self._heard = now
 
+    def stand_by(self, now: float) -> None:
+        """A price steers the device in this tick. In a trial move, the others keep their level."""
+        self.hear(Signal.HOLD_UNPLANNED if self._level.unplanned else Signal.REST, now)
+
     def is_silent(self, now: float) -> bool:
         """No signal has come for so long that the correction is given up, or none ever came."""
         return abs(now - self._heard) > self._settings.hold_s(self._seconds)

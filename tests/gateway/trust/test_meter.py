@@ -111,6 +111,16 @@ def test_a_reversed_meter_is_found_under_one_bit_balancing(live):
     assert site.kw() == pytest.approx(0, abs=1e-6)
 
 
+def test_one_bit_balancing_goes_on_where_it_was_after_a_trial(live):
+    plants = (device(name, "generator", max_kw=20, cost_per_kw2h=0.01) for name in "ab")
+    site = live(grid(), device("base", "load", False, demand_kw=12), *plants, method="aimd")
+    site.run(200)
+    site._wiring[METER].set_faults([])  # So still that it is in doubt.
+    trials = site.trials
+    assert max(map(abs, site.run(120))) < 2.5
+    assert site.trials == trials + 1
+
+
 def test_a_reversed_meter_is_found_with_only_sun_to_curtail(live):
     tables = grid(export_limit_kw=0), device("base", "load", False, demand_kw=4)
     site = live(*tables, device("pv", "pv", available_kw=10), load_kw=4)
