@@ -10,8 +10,8 @@ from gateway.errors import InputError
 from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.security.access import AccessRole
 from gateway.iec61850.security.certificates import Authority
-from gateway.iec61850.security.tls import CONTROLLER, COORDINATOR_STEM, DEVICES, REVOKED, USERS
-from gateway.runtime.box import unset_clock
+from gateway.iec61850.security.tls import CONTROLLER, REVOKED, USERS
+from gateway.runtime.box import certificate_stem, unset_clock
 from gateway.site import COORDINATOR, Site, load_site
 
 _USER_ROLES = (AccessRole.VIEWER, AccessRole.OPERATOR)
@@ -82,13 +82,9 @@ def command(
         )
 
 
-def _stem(names: dict[str, str], party: str) -> str:
-    return COORDINATOR_STEM if party == COORDINATOR else f"{DEVICES}/{names[party]}"
-
-
 def _issue_missing(authority: Authority, site: Site, names: dict[str, str], days: int) -> None:
     for party, ied_name in names.items():
-        if not authority.has(stem := _stem(names, party)):
+        if not authority.has(stem := certificate_stem(names, party)):
             leads = party == COORDINATOR
             host = (site.ied if leads else site.devices[party].ied)[0]
             role = AccessRole.COORDINATOR if leads else CONTROLLER
@@ -101,7 +97,7 @@ def _find(authority: Authority, names: dict[str, str], name: str) -> str:
         each.path.relative_to(authority.folder).as_posix().removesuffix(".pem"): each.name
         for each in authority.issued()
     }
-    spellings = {name, f"{USERS}/{name}", _stem(names, name) if name in names else ""}
+    spellings = {name, f"{USERS}/{name}", certificate_stem(names, name) if name in names else ""}
     found = [stem for stem, holder in stems.items() if stem in spellings or holder == name]
     if name in stems:
         return name

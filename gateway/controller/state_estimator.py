@@ -40,10 +40,11 @@ class StateEstimator:
         }
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
-        self._is_vehicle, self._tells_plug = isinstance(self._model, PlugsIn), False
+        self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
+        self._tells_plug = False
         self._visits = None
-        if isinstance(self._model, PlugsIn) and method != "series":
-            self._visits = VisitLog(self._model, VisitPredictor(site.zone), store)
+        if self._vehicle and method != "series":
+            self._visits = VisitLog(self._vehicle, VisitPredictor(site.zone), store)
 
     @property
     def notes(self) -> list[str]:
@@ -88,7 +89,7 @@ class StateEstimator:
             if p_kw is None:
                 p_kw = self._model.natural_power(state, moment)
             state = self._advanced(p_kw, moment)
-        if self._is_vehicle and told.get("plugged_in") == 0:
+        if self._vehicle and told.get("plugged_in") == 0:
             state = {**state, **self._model.initial_state()}
         self.state = {**state, **told}
         if self._visits:
@@ -122,11 +123,11 @@ class StateEstimator:
     def _advanced(self, p_kw: float, moment: Moment) -> State:
         """A vehicle's count starts when it comes, as its plug or else its power shows."""
         model, state = self._model, self.state
-        if not (self._is_vehicle and isinstance(model, PlugsIn)):
+        if self._vehicle is None:
             return model.advance(state, p_kw, moment)
         if self._tells_plug:
             return self._staying(state, p_kw, moment)
-        visits = model.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
+        visits = self._vehicle.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
         if visits and visits[0].arrival > moment.start:
             if state.get("plugged_in"):
                 return self._staying(state, p_kw, moment)

@@ -137,7 +137,7 @@ class Coordinator:
         if (orders_kw := self._supervision.orders(offers)) is not None:
             return self._real_time.hold(offers, orders_kw, self._supervision.distrusts)
         limits = limits_at(self.site, self.settings, now, self.islanded)
-        return self._real_time.messages(now, devices, self.settings, limits, self.in_force)
+        return self._real_time.messages(now, devices, offers, self.settings, limits, self.in_force)
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""

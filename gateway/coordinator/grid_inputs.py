@@ -41,6 +41,7 @@ def grid_outlook(
 
 
 def limits_at(site: Site, settings: Settings, when: float, islanded: bool) -> Limits:
+    """The tighter of the site file's and an operator's, at this time."""
 
     def tightest(physical: float | None, profile: Profile | None) -> float:
         asked = profile.at(when) if profile else math.nan

@@ -96,7 +96,7 @@ class GridMeter:
             for key, gate in self.gates.items()
             for alarm in gate.alarms()
         )
-        return replace(status, alarms=alarms, has_field=self._meter is not None)
+        return replace(status, alarms=alarms)
 
     def _remember(self, steps: dict[float, float], start: float, kw: float) -> None:
         steps[start] = kw

@@ -122,6 +122,7 @@ class RealTime:
         self,
         now: float,
         devices: Mapping[str, Status | None],
+        offers: Mapping[str, Offer],
         settings: Settings,
         limits: Limits,
         in_force: InForce | None,
@@ -138,7 +139,6 @@ class RealTime:
             }
             if not in_force.outlook.islanded:
                 terms = self._planned_terms(in_force, step)
-        offers = self.offers(now, devices)
         network = self._network(now, offers, devices) if site.network and offers else None
         prices = self._dispatcher.prices(now, offers, limits, terms, markups, network)
         is_unseen = self._metered_kw is None and not (site.meter or site.forming_meter or prices)

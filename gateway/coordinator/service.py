@@ -114,10 +114,11 @@ class CoordinatorService(CoordinatorLoop):
         now, core = self._clock(), self.core
         alarms = gravest_first([*self.host_alarms, *core.alarms(now, self.link.complaints)])
         own = tuple(alarm for alarm in alarms if alarm.source in (None, GRID))
-        self.ied.publish(replace(core.status(), alarms=own), now, core.islanded)
+        grid = core.status()
+        self.ied.publish(replace(grid, alarms=own), now, core.islanded)
         for name, status in self._statuses.items():
             self.ied.publish_mirror(name, status, now)
-        self.view.record_measurements(now, core.status(), self._statuses, core.islanded)
+        self.view.record_measurements(now, grid, self._statuses, core.islanded)
         self._alarm_log.update(now, alarms, told=[n for n in self.hosted if self._statuses.get(n)])
         self.view.set_alarms(alarms, self._alarm_log.events)
 

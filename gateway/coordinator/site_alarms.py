@@ -54,7 +54,8 @@ def plan_alarms(
     if failure:
         found.append(Alarm(Cause.NO_PLAN, f"The last attempt to plan failed: {failure}"))
     elif behind_steps >= _OVERDUE_STEPS:
-        found.append(Alarm(Cause.NO_PLAN, "There has been no new plan for 2 steps."))
+        text = f"There has been no new plan for {_OVERDUE_STEPS} steps."
+        found.append(Alarm(Cause.NO_PLAN, text))
     elif behind_steps < -_OVERDUE_STEPS:
         found.append(Alarm(Cause.NO_PLAN, "The clock has gone back since the last plan."))
     elif not in_force:

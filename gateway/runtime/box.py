@@ -1,12 +1,13 @@
 """What can be wrong with the machine that a gateway runs on: its clock and its certificates."""
 
 import os
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.security.tls import AUTHORITY_KEY, COORDINATOR_STEM, DEVICES
 from gateway.iec61850.security.validity import certificate_alarms
-from gateway.site import Site
+from gateway.site import COORDINATOR, Site
 from gateway.state.alarms import Alarm, Cause
 
 _EARLIEST = datetime(2025, 1, 1, tzinfo=UTC)
@@ -30,7 +31,12 @@ def unset_clock(now: float) -> Alarm | None:
 def certificate_stems(site: Site, coordinates: bool) -> list[str]:
     """The certificates of the parties on this box."""
     names = ied_names(site.name, site.devices)
-    return [*[COORDINATOR_STEM] * coordinates, *(f"{DEVICES}/{names[name]}" for name in site.owned)]
+    return [certificate_stem(names, party) for party in (*[COORDINATOR] * coordinates, *site.owned)]
+
+
+def certificate_stem(names: Mapping[str, str], party: str) -> str:
+    """A party's files in the folder, without their suffix. `names` are the site's IED names."""
+    return COORDINATOR_STEM if party == COORDINATOR else f"{DEVICES}/{names[party]}"
 
 
 def exposed_key(site: Site) -> str | None:

@@ -70,8 +70,8 @@ class Runner:
 
     async def run(self) -> None:
         """Until cancelled."""
+        await self._check_box()
         tasks = [asyncio.create_task(job()) for job in (self._follow_files, self._save)]
-        self._check_box()
         if coordinator := self._host.coordinator:
             tasks += [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
         self._jobs.start()
@@ -105,13 +105,14 @@ class Runner:
                 log.warning("the clock jumped", by_s=round(offset - before, 1))
                 self._jobs.reschedule()
                 self._replan_due.set()
-            self._check_box()
+            await self._check_box()
             if all(time.monotonic() - when < _STALLED_S for when in self._last_success.values()):
                 notify("WATCHDOG=1")
 
-    def _check_box(self) -> None:
+    async def _check_box(self) -> None:
         host = self._host
-        alarms = box_alarms(host.site, host.coordinator is not None, host.clock())
+        coordinates = host.coordinator is not None
+        alarms = await asyncio.to_thread(box_alarms, host.site, coordinates, host.clock())
         if self._watcher and self._watcher.alarm:
             alarms.append(self._watcher.alarm)
         host.show_alarms(alarms)

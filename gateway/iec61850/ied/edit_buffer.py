@@ -115,9 +115,7 @@ class EditBuffer:
                 return f"write time({place})"
             if place not in self.given_values and self.times[place] != self.shown_times[place]:
                 return f"write val({place})"
-        if not self.size:
-            return "write time"
-        if self.may_await_times and not self.lends_times:
+        if not self.size or (self.may_await_times and not self.lends_times):
             return "write time"
         return None if self.closed else "write the rest, or numPts to put it in force as it is"
 
