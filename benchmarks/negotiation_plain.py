@@ -72,10 +72,10 @@ def rounds(
     give = site.feeder.gather @ (1 / penalty)
     bus_penalty = 1 / np.where(give > 0, give, give.max())
     network = _network(site, bus_penalty, give[:, 0])
-    wishes = site.tariff()[:, site.feeder.bus_of] / penalty
+    wishes = site.tariff()[:, site.node_of] / penalty
     while True:
         power = np.stack([one.solve(wishes[:, n]) for n, one in enumerate(devices)], axis=1)
         yield power
         wish = site.totals(2 * power - wishes)
         delivered = network.solve(wish.reshape(site.parts, -1)).reshape(wish.shape)
-        wishes = power + (bus_penalty * (delivered - wish))[:, site.feeder.bus_of] / penalty
+        wishes = power + (bus_penalty * (delivered - wish))[:, site.node_of] / penalty

@@ -24,3 +24,12 @@ def parse_duration(text: object) -> float:
 
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 """A pydantic field that is written as text and held in seconds."""
+
+
+def _parse_delay(text: object) -> float:
+    is_zero = isinstance(text, str) and re.fullmatch(r"0+(\.0+)?\s*(ms|s|min|h|d)", text.strip())
+    return 0.0 if is_zero else parse_duration(text)
+
+
+Delay = Annotated[float, BeforeValidator(_parse_delay)]
+"""As `Duration`, and it may be zero."""

@@ -84,4 +84,7 @@ def add_costs(
         "losses": site.network.loss_cost_per_kwh * lost_kwh if site.network else 0.0,
         "devices": sum(entry["cost"] for entry in result["devices"].values()),
     }
+    if site.grid.demand_charges:
+        demand = None if grid_outlook.islanded else grid_outlook.demand
+        result["costs"]["demand"] = demand.cost(grid_kw, grid_outlook.hours) if demand else 0.0
     result["cost"] = sum(result["costs"].values())

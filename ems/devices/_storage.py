@@ -80,6 +80,16 @@ class Storage(Device):
     def _least_soc_at_end(self, outlook: Outlook) -> float:
         return self.soc_min if self._terminal_value(outlook) else self.soc_at_end
 
+    def _goal_kwh(self, outlook: Outlook) -> Array:
+        """The least energy at the end of each step, unless the site cannot balance otherwise."""
+        goal = np.zeros(outlook.horizon.steps)
+        goal[-1] = self._least_soc_at_end(outlook) * self.capacity_kwh
+        return goal
+
+    def _lowest_soc(self, on_grid: bool) -> float:
+        """It does not discharge below this."""
+        return self.soc_min
+
     def _terminal_value(self, outlook: Outlook) -> float:
         """What each kWh is worth that it holds when the horizon ends."""
         return 0.0
@@ -108,7 +118,7 @@ class Storage(Device):
                 EnergyValue(spent[steps], replaced[steps]),
                 self._value_at_departure(stay, soc[steps[-1]], outlook),
                 soc[steps] > self.soc_max - NOTICEABLE_SOC,
-                soc[steps] < self.soc_min + NOTICEABLE_SOC,
+                soc[steps] < self._lowest_soc(not outlook.islanded) + NOTICEABLE_SOC,
                 self.retention_per_h**outlook.horizon.hours,
             )
         return value
@@ -129,7 +139,8 @@ class Storage(Device):
         soc = state.get("soc", self.soc_initial) * self.retention_per_h**moment.hours
         kw_per_soc = self.capacity_kwh / max(moment.hours, 1e-9)
         room = max(self.soc_max - soc, 0.0) * kw_per_soc / self.charge_efficiency
-        stock = max(soc - self.soc_min, 0.0) * kw_per_soc * self.discharge_efficiency
+        lowest = self._lowest_soc(moment.on_grid)
+        stock = max(soc - lowest, 0.0) * kw_per_soc * self.discharge_efficiency
         low, high = self.rated_range_kw({})
         return max(low, -room), min(high, stock)
 
@@ -192,7 +203,7 @@ class Storage(Device):
         gain, drain = hours * self.charge_efficiency, hours / self.discharge_efficiency
         full = self.capacity_kwh * present
         floor, ceiling, idle = self.soc_min * full, self.soc_max * full, follow(keep, start)
-        wanted = np.append(floor[:-1], self._least_soc_at_end(outlook) * full[-1])
+        wanted = np.maximum(floor, self._goal_kwh(outlook) * present)
         wanted, allowed = attainable(
             keep, start - drain * high, start - gain * low, wanted, ceiling
         )

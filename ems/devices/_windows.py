@@ -1,30 +1,15 @@
 """Windows of local clock time that recur every day."""
 
-import re
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from itertools import count
-from typing import Annotated
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator
 
 from ems.devices.inputs import Moment, Outlook
-
-
-def _parse_clock(value: object) -> str:
-    text = value.isoformat() if isinstance(value, time) else value
-    found = isinstance(text, str) and re.fullmatch(r"([0-9]{1,2}):([0-5][0-9])(:00)?", text.strip())
-    if not found or (int(found[1]), int(found[2])) > (24, 0):
-        raise ValueError(f'{value!r} is not a clock time; write it as "07:30" or "22:00"')
-    return f"{int(found[1]):02}:{found[2]}"
-
-
-ClockTime = Annotated[str, BeforeValidator(_parse_clock)]
-"""From "00:00" to "24:00"."""
 
 
 def _since_midnight(clock: str) -> timedelta:

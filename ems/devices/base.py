@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from ems.devices.capabilities import Nameplate, Priority
+from ems.devices.capabilities import Nameplate, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
@@ -96,7 +96,12 @@ class Device(BaseModel, ABC):
     @property
     def is_box(self) -> bool:
         """Whether it keeps the plain statement, whose best schedule has a closed form."""
-        return _keeps_plain_statement(type(self))
+        return _keeps_plain_statement(type(self)) and self.on_off is None
+
+    @property
+    def on_off(self) -> OnOff | None:
+        """Its least power and least times, if it has any."""
+        return None
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook

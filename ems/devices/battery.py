@@ -1,17 +1,24 @@
 """A stationary battery, which ends each plan at or above `soc_final`, or values what is left."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
 
+import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
+from ems.devices._level import follow
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
+from ems.devices.base import Repair
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
+from ems.solving.statement import Figures, Statement, Symbols
 
 _SUSTAINED_S = 900.0
 """It offers one-bit balancing only what it can keep up for this long: it never stops abruptly."""
+_REFILL_PER_H = 0.25
+"""What a kWh that is missing from the reserve costs in each hour, as a share of the end price."""
 
 
 class Battery(Storage):
@@ -21,15 +28,57 @@ class Battery(Storage):
     required_readings = ("p_kw", "soc")
 
     soc_final: float | None = Field(None, ge=0, le=1)
+    reserve_soc: float = Field(0.0, ge=0, le=1)
 
     @model_validator(mode="after")
     def _can_end_there(self) -> Self:
-        if self.soc_final is not None and self.soc_final > self.soc_max:
-            raise ValueError(
-                f"soc_final ({self.soc_final:g}) is above soc_max ({self.soc_max:g}); "
-                "lower soc_final or raise soc_max"
-            )
+        for key, soc in ("soc_final", self.soc_final), ("reserve_soc", self.reserve_soc):
+            if soc is not None and soc > self.soc_max:
+                raise ValueError(
+                    f"{key} ({soc:g}) is above soc_max ({self.soc_max:g}); "
+                    f"lower {key} or raise soc_max"
+                )
         return self
+
+    def _lowest_soc(self, on_grid: bool) -> float:
+        return max(self.soc_min, self.reserve_soc * on_grid)
+
+    def figures(self, outlook: Outlook) -> Figures:
+        figures = super().figures(outlook)
+        if outlook.islanded or self.reserve_soc <= self.soc_min:
+            return figures
+        reserve_kwh = self.reserve_soc * self.capacity_kwh
+        idle_kwh = follow(np.asarray(figures["keep"]), np.asarray(figures["start"]))
+        figures["floor"] = np.maximum(figures["floor"], np.minimum(reserve_kwh, idle_kwh))
+        if idle_kwh[0] < reserve_kwh - NOTICEABLE_SOC * self.capacity_kwh:
+            refill = _REFILL_PER_H * max(outlook.end_price, 0.0) * outlook.hours
+            figures |= {"reserve": reserve_kwh, "refill_cost": refill}
+        return figures
+
+    @classmethod
+    def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
+        stated, energy = cls.state_storage(p, given)
+        if "reserve" in given:
+            missing = cp.Variable(p.size)
+            stated.constraints += [missing >= 0, missing >= given["reserve"] - energy]
+            stated.cost += given["refill_cost"] @ missing
+        if "release_limit" in given:
+            stated.constraints.append(p <= given["release_limit"])
+        return stated
+
+    def repair(
+        self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook
+    ) -> Repair | None:
+        """One that starts below its reserve may not discharge until it is back, and then stays."""
+        if "reserve" in figures:
+            reserve_kwh, noise_kwh = figures["reserve"], NOTICEABLE_SOC * self.capacity_kwh / 10
+            is_below = solution["energy"] < reserve_kwh - noise_kwh
+            if (solution["p"].clip(0) * outlook.hours)[is_below].sum() > noise_kwh:
+                is_back = np.logical_or.accumulate(~is_below)
+                floor = np.where(is_back, reserve_kwh - noise_kwh / 2, figures["floor"])
+                limit = figures["discharge_limit"] * is_back
+                return Repair(True, [{"floor": floor, "release_limit": limit}])
+        return super().repair(solution, figures, outlook)
 
     @property
     def soc_at_end(self) -> float:

@@ -8,12 +8,17 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 from zoneinfo import ZoneInfo
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures
 
 EARLY_S = 6 * 3600
 """A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
+LEAST_ON_SHARE = 0.01
+"""Of its size: the least power of a device that switches, so that a schedule shows when it is on."""
 _SPARE_S = 1800.0
 """A load with less time than this to spare cannot count on catching up."""
 
@@ -45,6 +50,35 @@ class Nameplate(NamedTuple):
     capacity_kwh: float | None = None
     technology: str | None = None
     """"engine" and "photovoltaic" have a code of their own in IEC 61850."""
+
+
+class OnOff(NamedTuple):
+    """The rules of a device that is either off, or on at a least power or more.
+
+    Its own model covers both, from zero up. Plans and control keep it out of the gap between.
+
+    In its state, `running` is 1 or 0, and `held_s` is how much longer that must not change.
+    """
+
+    way: int
+    """1 if it delivers power while it is on, and -1 if it takes it."""
+    least_kw: float
+    min_run_s: float = 0.0
+    min_off_s: float = 0.0
+    start_cost: float = 0.0
+    cost_per_h: float = 0.0
+    start_delay_s: float = 0.0
+    starts_on: bool = False
+
+    def is_on(self, state: State) -> bool:
+        return bool(state.get("running", self.starts_on))
+
+    def runs_at(self, p_kw: Array | float) -> NDArray[np.bool_]:
+        return np.asarray(self.way * p_kw > self.least_kw / 2)
+
+    def starts(self, p_kw: Array, state: State) -> NDArray[np.bool_]:
+        """The steps of a schedule in which it is switched on."""
+        return np.diff(1 * self.runs_at(p_kw), prepend=self.is_on(state)) > 0
 
 
 class EnergyValue(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import cvxpy as cp
@@ -9,13 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from ems.clock_window import ClockTime
 from ems.devices._level import carry_back
-from ems.devices._windows import ClockTime, daily, spare_s, stretch
+from ems.devices._windows import daily, length, spare_s, stretch
 from ems.devices.base import Device
-from ems.devices.capabilities import EnergyValue, Priority
+from ems.devices.capabilities import LEAST_ON_SHARE, EnergyValue, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
+from ems.duration import Delay
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols, previous
+
+_SPARE_SHARE = 0.05
+"""Of a step at the least power. Ticks that were lost or gained must not cost a whole step."""
 
 
 class _Due(NamedTuple):
@@ -39,6 +45,8 @@ class DeferrableLoad(Device):
     role = "load"
 
     max_kw: float = Field(gt=0)
+    min_kw: float = Field(0.0, ge=0)
+    min_run: Delay = 0.0
     start: ClockTime
     deadline: ClockTime
     min_kwh: float = Field(0.0, ge=0)
@@ -52,7 +60,18 @@ class DeferrableLoad(Device):
                 f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g}); "
                 "lower min_kwh or raise max_kwh"
             )
+        if self.min_kw > self.capped(self.max_kw):
+            raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw or rating_kva; lower it")
+        if self.min_run > length(self.start, self.deadline).total_seconds():
+            raise ValueError("min_run is longer than from start to deadline; shorten it")
+        if self.min_kw * self.min_run / 3600 > self.max_kwh * (1 + 1e-9):
+            raise ValueError("min_kw for min_run is more than max_kwh; raise that, or lower one")
         return self
+
+    @cached_property
+    def on_off(self) -> OnOff | None:
+        least_kw = max(self.min_kw, LEAST_ON_SHARE * self.capped(self.max_kw))
+        return OnOff(-1, least_kw, self.min_run) if self.min_kw or self.min_run else None
 
     def rated_range_kw(self, peaks: Mapping[str, float]) -> tuple[float, float]:
         return self.capped(-self.max_kw), 0.0
@@ -148,4 +167,15 @@ class DeferrableLoad(Device):
             taken = outlook.state.get("window_kwh", 0.0) if opens < outlook.now else 0.0
             part = stretch(outlook, opens, closes)
             least, most = (max(kwh - taken, 0) * part.share for kwh in (self.min_kwh, self.max_kwh))
+            if self.min_kw and (taken or outlook.elapsed_s or part.share < 1):
+                least, most = self._in_whole_steps(least, most, part.share, horizon.hours)
             yield _Due(part.steps, least, most, closes)
+
+    def _in_whole_steps(
+        self, least: float, most: float, share: float, hours: float
+    ) -> tuple[float, float]:
+        """A part of a window's energy need not fit whole steps. Control stops at `max_kwh`."""
+        step_kwh = self.min_kw * hours
+        least = max(least - _SPARE_SHARE * step_kwh, 0.0)
+        shortest_kwh = step_kwh * math.ceil(self.min_run / 3600 / hours) if share < 1 else 0.0
+        return least, max(most, least + step_kwh, shortest_kwh) if least else most

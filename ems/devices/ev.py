@@ -1,15 +1,19 @@
 """An electric vehicle: a battery while it is plugged in, which should leave at `soc_desired`."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import cvxpy as cp
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from ems.clock_window import ClockTime
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices._windows import ClockTime, daily, spare_s, stretch
-from ems.devices.capabilities import EARLY_S, Priority
+from ems.devices._windows import daily, spare_s, stretch
+from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
@@ -38,6 +42,22 @@ class Vehicle(Storage):
     max_discharge_kw: float = Field(0.0, ge=0)
     soc_desired: float = Field(ge=0, le=1)
     shortfall_cost_per_kwh: float = Field(0.0, ge=0)
+    """With none, `soc_desired` is a goal: only the site's limits come before it."""
+    min_charge_kw: float = Field(0.0, ge=0)
+
+    @model_validator(mode="after")
+    def _can_charge(self) -> Self:
+        if self.min_charge_kw > self.capped(self.max_charge_kw):
+            raise ValueError(
+                f"min_charge_kw ({self.min_charge_kw:g}) is above max_charge_kw or rating_kva; "
+                "lower it"
+            )
+        return self
+
+    @cached_property
+    def on_off(self) -> OnOff | None:
+        least_kw = max(self.min_charge_kw, LEAST_ON_SHARE * self.capped(self.max_charge_kw))
+        return OnOff(-1, least_kw) if self.min_charge_kw else None
 
     def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
         due = bool(self._arrivals(moment, moment.start))
@@ -77,7 +97,18 @@ class Vehicle(Storage):
     def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
         spare = soc - stay.due_soc if isinstance(stay, _Charging) else 0.0
         cost = self.shortfall_cost_per_kwh
-        return cost * (spare < -NOTICEABLE_SOC), cost * (spare < NOTICEABLE_SOC)
+        return cost * (spare < -NOTICEABLE_SOC), (cost or math.inf) if spare < NOTICEABLE_SOC else 0
+
+    def _goal_kwh(self, outlook: Outlook) -> Array:
+        if self.shortfall_cost_per_kwh:
+            return super()._goal_kwh(outlook)
+        return np.minimum(self._due_kwh(outlook), self.soc_max * self.capacity_kwh)
+
+    def _due_kwh(self, outlook: Outlook) -> Array:
+        due = np.zeros(outlook.horizon.steps)
+        for stay in self._chargings(outlook):
+            due[stay.steps[-1]] = stay.due_soc * self.capacity_kwh
+        return due
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         short = sum(kwh for _, kwh in self.missing_kwh(p_kw, outlook))
@@ -106,10 +137,10 @@ class Vehicle(Storage):
     def figures(self, outlook: Outlook) -> Figures:
         figures = super().figures(outlook)
         if self.shortfall_cost_per_kwh:
-            due = np.zeros(outlook.horizon.steps)
-            for stay in self._chargings(outlook):
-                due[stay.steps[-1]] = stay.due_soc * self.capacity_kwh
-            figures |= {"due": due, "shortfall_cost": self.shortfall_cost_per_kwh}
+            figures |= {
+                "due": self._due_kwh(outlook),
+                "shortfall_cost": self.shortfall_cost_per_kwh,
+            }
         return figures
 
     @classmethod

@@ -1,6 +1,7 @@
-"""A generator that always runs: min_kw ≤ p ≤ max_kw, with a ramp limit and a quadratic cost."""
+"""A generator: min_kw ≤ p ≤ max_kw while it runs, with a ramp limit and a quadratic cost."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Self
 
 import cvxpy as cp
@@ -8,10 +9,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ems.devices.base import Device
-from ems.devices.capabilities import Nameplate
+from ems.devices.capabilities import LEAST_ON_SHARE, Nameplate, OnOff
 from ems.devices.inputs import Moment, Outlook, State
+from ems.duration import Delay
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
+
+_STOPPING_KEYS = ("start_cost", "min_run", "min_off", "start_delay", "running_initial")
 
 
 class Generator(Device):
@@ -26,6 +30,12 @@ class Generator(Device):
     cost_per_kw2h: float = Field(0.0, ge=0)
     cost_per_kwh: float = 0.0
     cost_per_h: float = 0.0
+    can_stop: bool = False
+    start_cost: float = Field(0.0, ge=0)
+    min_run: Delay = 0.0
+    min_off: Delay = 0.0
+    start_delay: Delay = 0.0
+    running_initial: bool = False
 
     @model_validator(mode="after")
     def _has_a_range(self) -> Self:
@@ -35,15 +45,32 @@ class Generator(Device):
                     f"min_kw ({self.min_kw:g}) is above {key} ({limit:g}); "
                     f"lower min_kw or raise {key}"
                 )
+        if "can_stop" not in self.model_fields_set:
+            for key in sorted(self.model_fields_set.intersection(_STOPPING_KEYS)):
+                raise ValueError(
+                    f"{key} is for a set that stops; add can_stop = true, or remove it"
+                )
         return self
 
+    @cached_property
+    def on_off(self) -> OnOff | None:
+        if not self.can_stop:
+            return None
+        return OnOff(
+            1, max(self.min_kw, LEAST_ON_SHARE * self.capped(self.max_kw)),
+            self.min_run, self.min_off, self.start_cost, self.cost_per_h,
+            self.start_delay, self.running_initial,
+        )  # fmt: skip
+
     def rated_range_kw(self, peaks: Mapping[str, float]) -> tuple[float, float]:
-        return self.min_kw, self.capped(self.max_kw)
+        return 0.0 if self.can_stop else self.min_kw, self.capped(self.max_kw)
 
     def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
         return self._reach(state, moment.hours)
 
     def natural_power(self, state: State, moment: Moment) -> float:
+        if rules := self.on_off:
+            return rules.least_kw * rules.is_on(state)
         return self.power_range(state, moment)[0]
 
     @property
@@ -54,8 +81,11 @@ class Generator(Device):
         return self.cost_per_kwh, 2 * self.cost_per_kw2h
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
-        rate = self.cost_per_kw2h * p_kw**2 + self.cost_per_kwh * p_kw + self.cost_per_h
-        return float(rate @ outlook.hours)
+        rules = self.on_off
+        running = rules.runs_at(p_kw) if rules else 1.0
+        starts = rules.starts(p_kw, outlook.state).sum() if rules else 0
+        rate = self.cost_per_kw2h * p_kw**2 + self.cost_per_kwh * p_kw + self.cost_per_h * running
+        return float(rate @ outlook.hours + self.start_cost * starts)
 
     def hourly_cost(self, p_kw: float) -> float:
         return (self.cost_per_kw2h * p_kw + self.cost_per_kwh) * p_kw
@@ -64,23 +94,36 @@ class Generator(Device):
         horizon = outlook.horizon
         low, high = (np.full(horizon.steps, limit) for limit in self.rated_range_kw({}))
         low[0], high[0] = self._reach(outlook.state, horizon.hours)
+        first_kw = float(low[0])
+        low[0] *= not self.can_stop
         figures = self.box(
             outlook, low, high, per_kwh=self.cost_per_kwh, per_kw2h=self.cost_per_kw2h
         )
         if self.ramp_kw_per_h and horizon.steps > 1:
             figures["ramp"] = self.ramp_kw_per_h * horizon.hours
+        if self.ramp_kw_per_h and self.can_stop:
+            figures["first"] = first_kw
         return figures
 
     @classmethod
     def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
         stated = super().statement(p, given)
         if "ramp" in given:
-            stated.constraints += [cp.diff(p) <= given["ramp"], cp.diff(p) >= -given["ramp"]]
+            # A set takes up its load as it starts, and drops it as it stops.
+            rise, fall = (given[key][1:] if key in given else 0 for key in ("started", "stopped"))
+            stated.constraints += [
+                cp.diff(p) <= given["ramp"] + rise,
+                cp.diff(p) >= -given["ramp"] - fall,
+            ]
+        if "first" in given:
+            stated.constraints.append(p[0] >= given["first"] - given["stopped"][0])
         return stated
 
     def _reach(self, state: State, hours: float) -> tuple[float, float]:
         low, high = self.rated_range_kw({})
-        if self.ramp_kw_per_h is None or "p_kw" not in state:
+        rules = self.on_off
+        if self.ramp_kw_per_h is None or "p_kw" not in state or (rules and not rules.is_on(state)):
             return low, high
+        low = rules.least_kw if rules else low
         last, ramp = min(max(state["p_kw"], low), high), self.ramp_kw_per_h * hours
         return max(low, last - ramp), min(high, last + ramp)

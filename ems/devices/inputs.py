@@ -39,6 +39,7 @@ class Outlook:
     """A vehicle's expected stays, in place of those that its clock times give."""
     end_price: float = 0.0
     """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
+    islanded: bool = False
 
     @property
     def hours(self) -> Array:
@@ -67,6 +68,8 @@ class Moment:
     seconds: float
     zone: ZoneInfo
     series: Mapping[str, float]
+    on_grid: bool = False
+    """Control knows the site to be connected. A device's physics takes no notice of it."""
 
     @property
     def hours(self) -> float:

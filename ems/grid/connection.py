@@ -32,5 +32,6 @@ class Grid(Tariff):
         )
         sell = buy_price if sell_price is None else sell_price
         return GridOutlook(
-            horizon, buy_price, sell, imports, exports, self.islanded, recent_kw, elapsed_s
-        )
+            horizon, buy_price, sell, imports, exports, self.islanded, recent_kw, elapsed_s,
+            demand=self.demand_cost(horizon, elapsed_s),
+        )  # fmt: skip

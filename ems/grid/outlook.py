@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ems.grid.demand import DemandCost
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.reserve import Reserve
 from ems.horizon import Array, Horizon
@@ -34,11 +35,13 @@ class GridOutlook:
     reserve: Reserve | None = None
     island_reserve_kw: Array | float = 0.0
     """An island plans to supply this much more than is forecast."""
+    demand: DemandCost | None = None
 
     @property
-    def charges(self) -> list[ImbalanceCharge | Reserve]:
+    def charges(self) -> list[ImbalanceCharge | Reserve | DemandCost]:
         """What the exchange costs beside its energy and its swings."""
-        return [charge for charge in (self.imbalance_charge, self.reserve) if charge]
+        demand = None if self.islanded else self.demand
+        return [charge for charge in (self.imbalance_charge, self.reserve, demand) if charge]
 
     @property
     def unmetered_kw(self) -> Array:

@@ -2,8 +2,9 @@
 
 import cvxpy as cp
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
+from ems.grid.demand import DemandCost, DemandTerms
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.outlook import GridOutlook
 from ems.grid.reserve import Reserve
@@ -11,10 +12,8 @@ from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
 
-class Tariff(BaseModel):
-    """The cost of an exchange: its energy at the outlook's prices, its swings and its imbalance."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+class Tariff(DemandTerms):
+    """The cost of an exchange: its energy at the outlook's prices, its swings, peaks and imbalance."""
 
     range_cost_per_kw: float = Field(0.0, ge=0)
     step_cost_per_kw: float = Field(0.0, ge=0)
@@ -48,6 +47,7 @@ class Tariff(BaseModel):
             return 0.0
         price = np.where(import_kw > 0, outlook.buy_price, outlook.sell_price)
         beside_energy = self.cost(import_kw, outlook) - self.energy_cost(import_kw, outlook)
+        beside_energy -= outlook.demand.standing_cost if outlook.demand else 0.0
         return float(np.abs(price * import_kw) @ outlook.hours) + abs(beside_energy)
 
     def figures(self, outlook: GridOutlook, exporting: Array) -> Figures:
@@ -102,6 +102,7 @@ class Tariff(BaseModel):
         for figure, state in (
             ("imbalance_cost", ImbalanceCharge.statement),
             ("reserve_cost", Reserve.statement),
+            ("peak_cost", DemandCost.statement),
         ):
             if figure in given:
                 charge = state(g, given)

@@ -10,6 +10,7 @@ import numpy as np
 from ems.horizon import Array
 from ems.negotiation.messages import OBJECTIVES, Ask, Remark
 from ems.negotiation.methods import Iterate, Method, NetworkUpdate
+from ems.negotiation.on_off import Turns
 from ems.negotiation.penalty import AdaptivePenalty, first_penalty
 from ems.negotiation.stopping import StoppingRule
 from ems.negotiation.subproblems import Subproblems
@@ -24,6 +25,7 @@ _RUNAWAY = 300
 _NEARLY = 10
 """Models are revised once the gap is within this multiple: there is no use in settling further."""
 _MOST_TURNS = 5
+_STUCK_ROUNDS = 20
 _KNOWN = 0.02
 """The share to within which a breach that cannot be avoided is found."""
 _STALL_LENGTHS = 8
@@ -31,6 +33,10 @@ _STALL_LENGTHS = 8
 _BREACHED_STALL_LENGTHS = 2
 """A site that cannot keep its limits needs its best effort soon more than it needs the cheapest."""
 _MOST_LENIENCY = 30.0
+import os
+
+_STAGE_LENGTHS = float(os.environ.get("ST", 0.3))
+"""In usual rounds: the longest that the others get to adapt to a turn at on/off choices."""
 
 
 def _replan_leniency(usual_lengths: float) -> float:
@@ -69,6 +75,7 @@ class Iteration:
 
     def __post_init__(self) -> None:
         self._best: Incumbent | None = None
+        self._turns, self._settling = Turns(), list[int]()
         self.iterate: Iterate | None = None
         """The last iterate of the rounds that minimise cost."""
         self.residuals: list[tuple[float, float]] = []
@@ -79,11 +86,16 @@ class Iteration:
         best = self._best
         return best if best and best.absent == len(self.subproblems.absent) else None
 
+    @property
+    def is_whole(self) -> bool:
+        """No on/off choice is open, and the model holds every rule of the site."""
+        return not self.subproblems.undecided and self.site.rules.are_stated
+
     def consider(self) -> float:
         """Keep the last answers if they could be committed. Gives their violation of the limits."""
         subproblems = self.subproblems
         violation = self.site.limits.violation(self.flows, self.tolerance_kw)
-        if violation <= 1 and Remark.UNSOUND not in subproblems.remarks:
+        if violation <= 1 and self.is_whole and Remark.UNSOUND not in subproblems.remarks:
             prices = self.iterate.prices if self.iterate else self.site.tariff()
             self._best = Incumbent(
                 subproblems.round, subproblems.power, prices, len(subproblems.absent)
@@ -101,7 +113,9 @@ class Iteration:
         # A site that only just balances settles slowly, on digits that no longer matter.
         usual_rounds = method.usual_rounds * (_STALL_LENGTHS if first else 1)
         violations: deque[float] = deque(maxlen=method.usual_rounds)
-        for count in range(30 * method.usual_rounds):
+        count = -1
+        for _ in range(30 * method.usual_rounds):
+            count += 1
             if self.residuals and self.out_of_time and self.out_of_time():
                 return Outcome.LATE
             power, marginal = self._round(ask, method)
@@ -114,9 +128,9 @@ class Iteration:
                 self.iterate = method.iterate(power, update)
             leniency = _replan_leniency(count / method.usual_rounds) if start else 1.0
             violation, gap = self.consider(), gap / max(1 + (count / usual_rounds) ** 2, leniency)
+            violations.append(violation)
             if objective is Objective.BALANCE:
                 # Done once the limits hold, or else once the breach is known or stands still.
-                violations.append(violation)
                 is_full = len(violations) == violations.maxlen
                 still = is_full and min(violations) >= (1 - _KNOWN) * max(violations)
                 unsure = primal / self.tolerance_kw / max(_KNOWN * violation, 1)
@@ -125,8 +139,12 @@ class Iteration:
             if nearly and subproblems.remarks:
                 ask = Ask.REVISE
                 method.restart()
-            elif nearly and turns < _MOST_TURNS and site.turn(update.import_kw, self.tolerance_kw):
+            elif nearly and turns < _MOST_TURNS and self._turn(update):
                 turns += 1
+                method.restart()
+            elif objective is Objective.COST and self._is_time_to_settle(nearly, count, violations):
+                self._settling, count = self._turns.next(subproblems.undecided), 0
+                violations.clear()
                 method.restart()
             elif gap <= 1 and violation <= 1:
                 return Outcome.SETTLED
@@ -141,6 +159,19 @@ class Iteration:
             method.advance(power, update, penalty)
         return Outcome.STALLED
 
+    def _turn(self, update: NetworkUpdate) -> bool:
+        return self.site.turn(self.flows, update.prices, _NEARLY * self.tolerance_kw)
+
+    def _is_time_to_settle(self, nearly: bool, count: int, violations: deque[float]) -> bool:
+        """While choices are open, or if those that were fixed leave a limit broken for good."""
+        if self.subproblems.undecided:
+            usual_rounds = self.method.usual_rounds
+            return nearly or (self._turns.taken > 0 and count >= _STAGE_LENGTHS * usual_rounds)
+        if self.best or not self._turns.may_retry or len(violations) < _STUCK_ROUNDS:
+            return False
+        lately = list(violations)[-_STUCK_ROUNDS:]
+        return min(lately) > max(_NEARLY, 0.8 * lately[0])
+
     def _cold_start(self, objective: Objective, price: float) -> Iterate:
         site = self.site
         penalty = first_penalty(price, self.subproblems.sizes_kw)[: site.parts]
@@ -153,7 +184,9 @@ class Iteration:
         subproblems, parts = self.subproblems, self.site.parts
         offers, penalty = method.offers(), method.penalty
         keep = self._best.round if self._best else 0
-        subproblems.ask(ask, offers - penalty * subproblems.power[:parts], penalty[..., 0], keep)
+        prices = offers - penalty * subproblems.power[:parts]
+        subproblems.ask(ask, prices, penalty[..., 0], keep, self._settling)
+        self._settling = []
         power = subproblems.power[:parts]
         self.flows = self.site.flows(subproblems.power)
         self.tolerance_kw = self.site.tolerance_kw(power[0])

@@ -34,6 +34,8 @@ class Ask(IntEnum):
     """
     REQUEST = 8
     """The number of a `FlexibilityRequest`. A RESPOND after one is answered with a change too."""
+    SETTLE = 9
+    """As RESPOND, once its on/off choices are one stage nearer to fixed, or are made anew."""
 
 
 OBJECTIVES = {
@@ -55,6 +57,8 @@ class Remark(IntFlag):
     """The device can follow this schedule, and may find a cheaper one if asked to REVISE."""
     FLEXIBLE = 8
     """The device keeps to this schedule, and may change it on REQUEST."""
+    UNDECIDED = 16
+    """It is partly on in this schedule, and will not commit to it. Ask it to SETTLE."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,8 @@ class PriceQuestion:
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""
     end_price: float = 0.0
     """What a kWh delivered after the horizon is worth. OPEN takes it up."""
+    islanded: bool = False
+    """OPEN takes it up too."""
 
     @property
     def steps(self) -> int:

@@ -81,7 +81,7 @@ class Method(ABC):
 
     def offers(self) -> Array:
         """What each device would be asked if its last answer were zero."""
-        return self.prices[:, self._site.feeder.bus_of] + self.penalty * self.centre
+        return self.prices[:, self._site.node_of] + self.penalty * self.centre
 
     def iterate(self, power: Array, update: NetworkUpdate) -> Iterate:
         horizon, tariff = self._site.outlook.horizon, self._site.tariff()
@@ -132,9 +132,9 @@ class Admm(Method):
             self.set_penalty(penalty)
             self.centre, self.prices = power, update.prices
             return
-        root, bus_of = np.sqrt(self.penalty), self._site.feeder.bus_of
+        root, node_of = np.sqrt(self.penalty), self._site.node_of
         before = self.offers() / root
-        after = update.prices[:, bus_of] / root + root * power
+        after = update.prices[:, node_of] / root + root * power
         point = self._anderson.next(before.ravel(), after.ravel()).reshape(power.shape)
         self.prices = update.prices
         self.centre = power + (point - after) / root

@@ -13,6 +13,7 @@ from ems.negotiation.messages import Ask, Link, PriceQuestion
 from ems.negotiation.methods import METHODS, Iterate
 from ems.negotiation.penalty import resumed_penalty
 from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
+from ems.network.groups import SharedLimits
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.site_model import SiteModel
@@ -46,6 +47,7 @@ class Negotiator:
         weights: Weights,
         method: str = "admm",
         first_round: int = 1,
+        shared: SharedLimits | None = None,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"{method!r} is not a method; use {' or '.join(METHODS)}")
@@ -53,7 +55,8 @@ class Negotiator:
         self._sizes = working_sizes([member.size_kw for member in members.values()])
         self._names = list(members)
         buses = {name: member.bus for name, member in members.items()}
-        self._site = SiteModel(grid, network, buses, float(self._sizes.sum()) or 1.0, weights)
+        size_kw = float(self._sizes.sum()) or 1.0
+        self._site = SiteModel(grid, network, buses, size_kw, weights, shared)
         self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
         self._previous: Iterate | None = None
         self._usual_price = 0.0
@@ -78,13 +81,22 @@ class Negotiator:
         site.open(outlook)
         sizes = dict(zip(self._names, self._sizes.tolist(), strict=True))
         subproblems = Subproblems(
-            link, sizes, outlook.horizon, self._numbers, fallback, outlook.end_price
+            link,
+            sizes,
+            outlook.horizon,
+            self._numbers,
+            fallback,
+            outlook.end_price,
+            outlook.islanded,
         )
         usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or _ANY_PRICE
         iteration = Iteration(site, subproblems, self._method, usual, out_of_time, on_round)
         outcome = iteration.solve(Objective.COST, self._resumed(usual))
         if outcome is Outcome.STALLED:
+            was_whole = iteration.is_whole
             outcome = self._rescue(iteration, best_effort)
+            if outcome is Outcome.STALLED and not (iteration.best or was_whole):
+                outcome = self._rescue(iteration, best_effort)  # Now with the choices made.
         elif outcome is Outcome.SETTLED and iteration.iterate:
             # A run of free days must not leave the next one with no sense of scale.
             settled = float(np.abs(iteration.iterate.prices[0]).mean())

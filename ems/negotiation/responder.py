@@ -75,7 +75,7 @@ class Responder:
         if question.ask != Ask.COMMIT:
             return session.respond(question)
         held = session.held.get(question.subject)
-        if held is None or Remark.UNSOUND in held.remark:
+        if held is None or held.remark & (Remark.UNSOUND | Remark.UNDECIDED):
             raise _Refusal(f"it holds no schedule from round {question.subject} that it can follow")
         outlook = session.model.outlook
         self.warnings = self._device.shortfalls(held.p_kw, outlook)
@@ -85,7 +85,7 @@ class Responder:
 
     def _open(self, question: PriceQuestion) -> "_Session":
         outlook = self._outlook_for(question.start, question.step_s, question.steps)
-        outlook = replace(outlook, end_price=question.end_price)
+        outlook = replace(outlook, end_price=question.end_price, islanded=question.islanded)
         if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
             raise _Refusal("its state or its forecast is not a number")
         anchor, penalty = np.zeros((2, outlook.horizon.steps))
@@ -122,6 +122,9 @@ class _Session:
             if objective is Objective.COST:
                 self.model.concede(self._last)
             self._proximal = ProximalOperator(self.model, objective)
+        if question.ask == Ask.SETTLE:
+            self.model.settle(self._last, question.price_p)
+            self._proximal = ProximalOperator(self.model, objective)
         terms = self._terms(question)
         found = self._revised(*terms) if question.ask == Ask.REVISE else None
         found = found or self._proximal.solve(*terms)
@@ -131,6 +134,8 @@ class _Session:
         remark = Remark.NONE
         if self._repair:
             remark = Remark.UNSOUND if self._repair.needed else Remark.IMPROVABLE
+        if self.model.is_undecided:
+            remark |= Remark.UNDECIDED
         answer = Answer(question.round, found["p"], found["q"], remark)
         kept = self.held.get(question.subject)
         self.held = {question.subject: kept} if kept else {}

@@ -48,7 +48,7 @@ class StoppingRule:
         self, power: Array, marginal: Array, flows: Flows, update: NetworkUpdate
     ) -> Residuals:
         site, hours = self._site, self._site.hours
-        prices = update.prices[:, site.feeder.bus_of]
+        prices = update.prices[:, site.node_of]
         mismatch = site.totals(power) - update.delivered
         disagreement = float(self._sizes @ np.abs(prices - marginal).sum(axis=0) @ hours)
         network = float((update.prices * mismatch).sum(axis=(0, 1)) @ hours)

@@ -1,6 +1,6 @@
 """The controllers' side of each round, as the coordinator sees it: asked together, and checked."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -33,8 +33,9 @@ class Subproblems:
         numbers: Iterator[int],
         fallback: Fallback | None,
         end_price: float = 0.0,
+        islanded: bool = False,
     ) -> None:
-        self._end_price = end_price
+        self._terms = end_price, islanded
         self._link, self._horizon, self._numbers, self._fallback = link, horizon, numbers, fallback
         self._names = list(sizes_kw)
         self.sizes_kw = sizes = np.array(list(sizes_kw.values()))
@@ -47,18 +48,21 @@ class Subproblems:
         self.absent: dict[str, str] = {}
         """What each absent controller did wrong."""
         self.remarks = Remark.NONE
-        """All the remarks on the last answers."""
+        """All the remarks on the last answers, but for UNDECIDED."""
+        self.undecided: list[int] = []
         self.round = 0
 
-    def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> None:
+    def ask(
+        self, ask: Ask, prices: Array, penalty: Array, keep: int, settling: Collection[int] = ()
+    ) -> None:
         """One round. Prices are by part, device and step, and penalty by part and device."""
         if len(prices) == 1:
             prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
         start, step_s, rho = self._horizon.start, self._horizon.step_s, penalty.T.tolist()
         self._hold_round(
             lambda n: PriceQuestion(
-                ask, self.round, start, step_s,
-                prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep, self._end_price,
+                Ask.SETTLE if n in settling else ask, self.round, start, step_s,
+                prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep, *self._terms,
             )
         )  # fmt: skip
 
@@ -85,10 +89,11 @@ class Subproblems:
         plausible = (np.abs(self.power).max(axis=2) <= self._plausible).all(axis=0)
         for number in np.flatnonzero(self.present & ~plausible).tolist():
             self._leave_out(number, "answered with a power that it cannot have")
-        self.remarks = Remark.NONE
+        self.remarks, self.undecided = Remark.NONE, []
         for number, remark in remarks.items():
             if self.present[number]:
-                self.remarks |= remark
+                self.remarks |= remark & ~Remark.UNDECIDED
+                self.undecided += [number] * (Remark.UNDECIDED in remark)
 
     def _leave_out(self, number: int, fault: str) -> None:
         name = self._names[number]

@@ -81,7 +81,22 @@ class BranchFlow:
         else:
             v = self.size_kw * (feeder.source_pu**2 + unit * rise_before)
             constraints.append(cp.SOC(squared + v, cp.vstack([2 * p, 2 * q, squared - v])))
+        if "rated" in given:
+            rows = (feeder.rated[:, None] * steps + np.arange(steps)).ravel()
+            most = given["rated"] + cp.multiply(given["rated_by_rise"], rise_before[rows])
+            if "elastic" in given:
+                most = most + cp.Variable(rows.size, name="line_breach")
+            constraints.append(cp.SOC(most, cp.vstack([p[rows], q[rows]])))
         return stated, rise
+
+    def ratings(self, limit_kva: Array, at: Flows | None) -> Figures:
+        """A limit on current is one on |S| / V. V is taken on its tangent in v, near these flows."""
+        feeder = self.feeder
+        volts = at.voltage_pu[feeder.parents[feeder.rated]] if at else feeder.source_pu
+        return {
+            "rated": (limit_kva * (volts**2 + feeder.source_pu**2) / (2 * volts)).ravel(),
+            "rated_by_rise": (limit_kva * self.rise_unit / (2 * volts)).ravel(),
+        }
 
     def figures(self, hours: Array, loss_cost: float) -> Figures:
         """The numbers for the cone."""

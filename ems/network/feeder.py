@@ -1,7 +1,7 @@
 """A site's buses and lines as arrays, and the flows in them by backward and forward sweeps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -33,6 +33,8 @@ class Flows:
     """By line, at its end nearer the grid."""
     solved: NDArray[np.bool_]
     """False where the lines cannot carry the power at any voltage."""
+    group_kw: Array = field(default_factory=lambda: np.zeros((0, 1)))
+    """By row of `SharedLimits.members`."""
 
 
 class Feeder:
@@ -50,14 +52,20 @@ class Feeder:
         ohms = [complex(line.r_ohm, line.x_ohm) for line in tree.lines] if tree else []
         # In per unit on a base of 1 kVA, so that powers stay in kW.
         self.impedance = np.array(ohms, complex) / (1000 * network.nominal_kv**2 if network else 1)
+        kv = network.nominal_kv if network else 0.0
+        ratings = np.array([line.rated_kva(kv) for line in tree.lines] if tree else [])
+        self.rated = np.flatnonzero(np.isfinite(ratings))
+        """The lines that have a rating."""
+        self.rated_kva = ratings[self.rated]
+        self.rated_names = [str(tree.lines[line]) for line in self.rated] if tree else []
         index = {bus: number for number, bus in enumerate(self.buses)}
         self.bus_of = np.array(
             [index[bus] if tree and bus else 0 for bus in placed.values()], dtype=np.intp
         )
         self._places = dict(zip(placed, self.bus_of.tolist(), strict=True))
-        self.gather = _selection(self.bus_of, lines + 1).T.tocsr()
+        self.gather = selection(self.bus_of, lines + 1).T.tocsr()
         """Sums rows by device into rows by bus."""
-        self.upstream = _selection(self.parents, lines + 1)
+        self.upstream = selection(self.parents, lines + 1)
         """Picks, from rows by bus, the one from which each line comes."""
         if lines:
             incidence = sparse.eye_array(lines) - self.upstream[:, 1:]
@@ -73,6 +81,15 @@ class Feeder:
         for name, values in kva.items():
             total[0 if name is None else self._places[name]] += values
         return total
+
+    def loading(self, flows: Flows) -> Array:
+        """By rated line and step: its current, as the kVA that this is at the nominal voltage."""
+        volts = flows.voltage_pu[self.parents[self.rated]]
+        return np.asarray(np.abs(flows.sent_kva[self.rated]) / np.maximum(volts, _COLLAPSED_PU))
+
+    def beyond(self, line: int) -> NDArray[np.bool_]:
+        """Which buses this line feeds."""
+        return np.append(False, self._paths.solve(np.eye(1, self.lines, line, complex)[0]) != 0)
 
     def sensitivity(self, bus: int) -> Array:
         """By bus: about how far a kW delivered there raises the voltage at this one, in pu."""
@@ -97,6 +114,7 @@ class Feeder:
         return Flows(imported.real, imported.imag, losses.real, np.abs(volts), sent, solved)
 
 
-def _selection(chosen: NDArray[np.intp], among: int) -> sparse.csr_array:
+def selection(chosen: NDArray[np.intp], among: int) -> sparse.csr_array:
+    """The matrix that picks these rows."""
     rows = np.arange(chosen.size)
     return sparse.csr_array((np.ones(chosen.size), (rows, chosen)), (chosen.size, among))

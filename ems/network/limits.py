@@ -8,6 +8,7 @@ import numpy as np
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.feeder import Feeder, Flows
+from ems.network.groups import SharedLimits
 
 _VOLTAGE_TOLERANCE_PU = 2e-4
 _SIDE_EFFECT = 0.05
@@ -47,28 +48,38 @@ class Band:
 
 @dataclass(frozen=True)
 class NetworkLimits:
-    """The limits on the import in each step, and on the voltage of every bus but the grid's."""
+    """The limits in each step: on the import, the groups, the rated lines and the voltages."""
 
     p_kw: Band
     q_kvar: Band
     voltage_pu: Band
+    """Of every bus but the grid's."""
+    group_kw: Band
+    line_kva: Band
     outlook: GridOutlook
-    buses: list[str]
+    feeder: Feeder
+    shared: SharedLimits
 
     @classmethod
-    def of(cls, feeder: Feeder, outlook: GridOutlook) -> Self:
+    def of(cls, feeder: Feeder, outlook: GridOutlook, shared: SharedLimits) -> Self:
         steps = outlook.horizon.steps
         nothing = Band(np.zeros(steps), np.zeros(steps))
         anything = Band(np.full(steps, -np.inf), np.full(steps, np.inf))
         low, high = feeder.network.voltage_limits_pu if feeder.network else (0, 0)
+        ranges = [group.range_kw for group in shared.groups.values()]
+        ranges += [(-np.inf, np.inf)] * len(shared.ruled)
+        rated_kva = np.outer(feeder.rated_kva, np.ones(steps))
         return cls(
             nothing
             if outlook.islanded
             else Band(-outlook.export_limit_kw, outlook.import_limit_kw),
             nothing if outlook.islanded and feeder.network else anything,
             Band(np.full((feeder.lines, steps), low), np.full((feeder.lines, steps), high)),
+            Band(*np.reshape(ranges, (-1, 2)).T[..., None] * np.ones(steps)),
+            Band(0 * rated_kva, rated_kva),
             outlook,
-            feeder.buses[1:],
+            feeder,
+            shared,
         )
 
     def around(self, flows: Flows, margin_kw: float) -> Self:
@@ -78,6 +89,8 @@ class NetworkLimits:
             p_kw=self.p_kw.around(flows.grid_p_kw, margin_kw),
             q_kvar=self.q_kvar.around(flows.grid_q_kvar, margin_kw),
             voltage_pu=self.voltage_pu.around(flows.voltage_pu[1:], _VOLTAGE_TOLERANCE_PU / 10),
+            group_kw=self.group_kw.around(flows.group_kw, margin_kw),
+            line_kva=self.line_kva.around(self.feeder.loading(flows), margin_kw),
         )
 
     def violation(self, flows: Flows, tolerance_kw: float) -> float:
@@ -89,18 +102,25 @@ class NetworkLimits:
         if not flows.solved.all():
             when = self._clock(int(np.argmin(flows.solved)))
             return [f"the lines cannot carry the power at {when}: the voltage collapses"]
-        words = (self._active, self._reactive, self._voltage)
-        active, reactive, voltage = self._violations(flows, tolerance_kw)
+        words = (self._active, self._reactive, self._voltage, self._group, self._line)
+        active, reactive, *others = self._violations(flows, tolerance_kw)
         # Missing power drags a little reactive power with it, which is no cause of its own.
-        broken = active > 1, reactive > max(1, _SIDE_EFFECT * active), voltage > 1
+        broken = active > 1, reactive > max(1, _SIDE_EFFECT * active), *(one > 1 for one in others)
         return [say(flows) for say, is_broken in zip(words, broken, strict=True) if is_broken]
 
-    def _violations(self, flows: Flows, tolerance_kw: float) -> tuple[float, float, float]:
+    def _violations(self, flows: Flows, tolerance_kw: float) -> tuple[float, ...]:
         volts = np.abs(self.voltage_pu.excess(flows.voltage_pu[1:])).max(initial=0)
+        group_kw = line_kva = 0.0
+        if flows.group_kw.size:
+            group_kw = np.abs(self.group_kw.excess(flows.group_kw)).max()
+        if self.feeder.rated.size:
+            line_kva = self.line_kva.excess(self.feeder.loading(flows)).max()
         return (
             float(np.abs(self.p_kw.excess(flows.grid_p_kw)).max()) / tolerance_kw,
             float(np.abs(self.q_kvar.excess(flows.grid_q_kvar)).max()) / tolerance_kw,
             float(volts) / _VOLTAGE_TOLERANCE_PU,
+            float(group_kw) / tolerance_kw,
+            float(line_kva) / tolerance_kw,
         )
 
     def _active(self, flows: Flows) -> str:
@@ -108,6 +128,10 @@ class NetworkLimits:
         step = _worst(excess)
         if self.outlook.islanded:
             limit = "on the island"
+        elif excess[step] > 0 and self.p_kw.high[step] < self.outlook.import_limit_kw[step]:
+            limit = f"with grid_charging = false for {', '.join(self.shared.no_grid_charging)}"
+        elif excess[step] < 0 and self.p_kw.low[step] > -self.outlook.export_limit_kw[step]:
+            limit = f"with grid_export = false for {', '.join(self.shared.no_grid_export)}"
         elif excess[step] > 0:
             limit = f"with the import limit of {self.p_kw.high[step]:g} kW"
         else:
@@ -129,8 +153,32 @@ class NetworkLimits:
             ("above", band.high) if volts[place] > band.high[place] else ("below", band.low)
         )
         return (
-            f"the voltage at bus {self.buses[bus]} is {volts[place]:.4f} pu at "
+            f"the voltage at bus {self.feeder.buses[bus + 1]} is {volts[place]:.4f} pu at "
             f"{self._clock(step)}, {side} its limit of {limit[place]:g}"
+        )
+
+    def _group(self, flows: Flows) -> str:
+        excess, groups = self.group_kw.excess(flows.group_kw), list(self.shared.groups)
+        place = row, step = divmod(_worst(excess.ravel()), excess.shape[1])
+        delivers, kw = excess[place] > 0, flows.group_kw[place]
+        doing = f"{'delivers' if delivers else 'takes'} {abs(kw):.4g} kW at {self._clock(step)}"
+        if row >= len(groups):
+            key = "grid_export" if delivers else "grid_charging"
+            return f"{self.shared.ruled[row - len(groups)]} {doing}, against {key} = false"
+        key, band = (
+            ("max_deliver_kw", self.group_kw.high)
+            if delivers
+            else ("max_take_kw", self.group_kw.low)
+        )
+        return f"the group {groups[row]} {doing}, above its {key} of {abs(band[place]):g}"
+
+    def _line(self, flows: Flows) -> str:
+        loading = self.feeder.loading(flows)
+        line, step = divmod(_worst(self.line_kva.excess(loading).ravel()), loading.shape[1])
+        return (
+            f"the line {self.feeder.rated_names[line]} carries "
+            f"{loading[line, step] / self.feeder.rated_kva[line]:.1%} of its rating "
+            f"at {self._clock(step)}"
         )
 
     def _clock(self, step: int) -> str:

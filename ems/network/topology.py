@@ -1,5 +1,6 @@
 """The site's own lines: radial and balanced."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -18,6 +19,8 @@ class Line(BaseModel):
     to_bus: str = Field(alias="to", min_length=1)
     r_ohm: float = Field(ge=0)
     x_ohm: float = Field(ge=0)
+    max_a: float | None = Field(None, gt=0)
+    rating_kva: float | None = Field(None, gt=0)
 
     @model_validator(mode="after")
     def _is_a_line(self) -> Self:
@@ -25,7 +28,13 @@ class Line(BaseModel):
             raise ValueError(f"the line starts and ends at bus {self.to_bus!r}; correct one end")
         if not (self.r_ohm or self.x_ohm):
             raise ValueError("r_ohm and x_ohm are both zero; give one, or make the two buses one")
+        if self.max_a and self.rating_kva:
+            raise ValueError("max_a and rating_kva say the same thing; remove one")
         return self
+
+    def rated_kva(self, nominal_kv: float) -> float:
+        """What it carries at the nominal voltage. Infinite if it has no rating."""
+        return self.rating_kva or math.sqrt(3) * nominal_kv * (self.max_a or math.inf)
 
     def __str__(self) -> str:
         return f"{self.from_bus}–{self.to_bus}"

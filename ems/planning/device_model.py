@@ -10,11 +10,22 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array
+from ems.planning.on_off import OnOffModel, on_off_statement
 from ems.solving.compiler import Compiler
+from ems.solving.mixed_integer import Distance, solve_whole
 from ems.solving.problem import Problem
 from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
+import os
+
+_REWEIGHTINGS = int(os.environ.get("RW", 2))
+_SLIGHT_SHARE = float(os.environ.get("SL", 0.05))
+"""Of its size. It keeps the weight on a step that is off finite."""
+_FORCED_PRICE = float(os.environ.get("FP", 0.5))
+"""What a kWh costs that only the least power calls for, in usual prices."""
+_GOAL_PRICE = 1e3
+_GAP = 1e-3
 
 
 class DeviceModel:
@@ -26,16 +37,35 @@ class DeviceModel:
         self.figures = device.figures(replace(outlook, end_price=outlook.end_price / (weight or 1)))
         self._size_kw = size_kw
         self._conceded: Array | float = 0.0
-        self._revisions = 0
+        self._revisions = self._reweightings = 0
+        self._on_off = device.on_off and OnOffModel(device, device.on_off, outlook)
+        self._open = self._on_off.open_figures() if self._on_off else {}
+        self._fixed: Figures = {}
+        self._nudge: Array | float = 0.0
+        self._usual_price = 0.0
+        if self._on_off:
+            self._concede_to_whole_steps()
 
-    def problem(self, objective: Objective, *, with_q: bool = False) -> Problem:
+    @property
+    def is_undecided(self) -> bool:
+        """It has on/off choices, and they are still open."""
+        return self._on_off is not None and not self._fixed
+
+    def problem(
+        self, objective: Objective, *, with_q: bool = False, reopened: bool = False
+    ) -> Problem:
         """Its variables include `p`, and `q` within the device's rating if that is asked for."""
         figures, rating = self.figures, self.device.rating_kva
+        if self._on_off:
+            figures = figures | (self._open if reopened else self._fixed or self._open)
         if with_q and rating:
             figures = {**figures, "rating": rating}
         compiler = _compiler(type(self.device))
         problem = compiler.problem(self.outlook.horizon.steps, figures, self._size_kw)
         problem = problem.weighted(self.weight if objective is Objective.COST else 0.0)
+        if self._on_off and (on := problem.names.get("on")) is not None:
+            problem.scale[on] = self._on_off.size_kw
+            problem.slope[on] += self._nudge * (objective is Objective.COST and not reopened)
         if (missed := problem.names.get("missed")) is not None:
             problem.lower[missed] = 0.0
             if objective is Objective.COST:
@@ -50,6 +80,61 @@ class DeviceModel:
             missed, noise = solution["missed"], 1e-6 * self._size_kw
             self._conceded = np.where(missed > noise, missed + 10 * noise, missed)
 
+    def fix(self, solution: Mapping[str, Array]) -> None:
+        """Take the on/off choices of this solution, in which they are whole."""
+        if self._on_off:
+            self._fixed = self._on_off.fixed_figures(solution["on"] > self._on_off.size_kw / 2)
+            self._concede_more(solution)
+
+    def settle(self, solution: Mapping[str, Array], price: Array) -> None:
+        """Go one stage towards whole on/off choices, from the last answer and its prices.
+
+        At first each step that is partly on is priced at what being wholly on would cost, so that
+        the negotiation gathers its power into fewer steps (dynamic slope scaling). Then the nearest
+        whole schedule is fixed. Asked again after that, it chooses anew at the present prices.
+        """
+        if (on_off := self._on_off) is None:
+            return
+        self._usual_price = usual = self._usual_price or _usual(price)
+        if self.is_undecided and self._reweightings < _REWEIGHTINGS:
+            on_kw = solution["on"]
+            waste = on_off.waste(solution["p"], on_kw, _FORCED_PRICE * usual, self.weight)
+            self._reweightings += 1
+            self._nudge = waste / (on_kw + _SLIGHT_SHARE * on_off.size_kw)
+            return
+        problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
+        # To deliver less than the site counts on may leave it short. More is seldom a trouble.
+        short = 100 if on_off.rules.way > 0 and self.is_undecided else 3 if self._fixed else 1
+        distance = Distance(
+            problem.names["p"], solution["p"], short * usual * hours, 0.3 * usual * hours
+        )
+        problem.slope[problem.names["p"]] -= price * hours
+        self.soften_goals(problem, _GOAL_PRICE * usual)
+        near = np.zeros(problem.slope.size)
+        near[problem.names["p"]] = solution["p"]
+        if (x := solve_whole(problem, problem.names["on"], near, distance, _GAP)) is None:
+            raise ValueError("the solver found no on/off schedule")
+        self.fix(problem.named(x))
+
+    def soften_goals(self, problem: Problem, per_kwh: float) -> None:
+        """In this problem of its own, let it miss more than is conceded, at this price."""
+        if (missed := problem.names.get("missed")) is not None:
+            problem.lower[missed], problem.upper[missed] = self._conceded, np.inf
+            problem.slope[missed] = per_kwh
+
+    def _concede_to_whole_steps(self) -> None:
+        """Its least power or least times may put a goal out of reach."""
+        problem = self.problem(Objective.GOALS)
+        if "missed" in problem.names:
+            near = np.zeros(problem.slope.size)
+            if (x := solve_whole(problem, problem.names["on"], near, None, _GAP)) is not None:
+                self._concede_more(problem.named(x))
+
+    def _concede_more(self, solution: Mapping[str, Array]) -> None:
+        before = self._conceded
+        self.concede(solution)
+        self._conceded = np.maximum(before, self._conceded).clip(0)
+
     def repair(self, solution: Mapping[str, Array]) -> Repair | None:
         repair = self.device.repair(solution, self.figures, self.outlook)
         return (
@@ -62,6 +147,11 @@ class DeviceModel:
         self._revisions += 1
 
 
+def _usual(price: Array) -> float:
+    sizes = np.abs(price)
+    return max(float(np.median(sizes)), float(np.quantile(sizes, 0.9)) / 2, 1e-3)
+
+
 @cache
 def _compiler(kind: type[Device]) -> Compiler:
     return Compiler(partial(_statement, kind))
@@ -69,12 +159,15 @@ def _compiler(kind: type[Device]) -> Compiler:
 
 def _statement(kind: type[Device], steps: int, given: Symbols) -> Statement:
     p = cp.Variable(steps, name="p")
+    switching = Statement(cp.Constant(0.0), [])
+    if "way" in given:
+        switching, given = on_off_statement(p, given)
     stated = kind.statement(p, given)
-    constraints = list(stated.constraints)
+    constraints = stated.constraints + switching.constraints
     if stated.goals:
         margins = cp.hstack(stated.goals)
         constraints.append(margins + cp.Variable(margins.size, name="missed") >= 0)
     if "rating" in given:
         q = cp.Variable(steps, name="q")
         constraints.append(cp.SOC(given["rating"] * np.ones(steps), cp.vstack([p, q])))
-    return replace(stated, constraints=constraints, goals=[])
+    return Statement(stated.cost + switching.cost, constraints)

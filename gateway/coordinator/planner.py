@@ -52,7 +52,7 @@ class Negotiation:
         # An answer that was under way when the last coordinator died must match no round of ours.
         first_round = 1 + secrets.randbelow(2**30)
         self._negotiator = Negotiator(
-            site.grid, site.network, members, site.weights, method, first_round
+            site.grid, site.network, members, site.weights, method, first_round, site.shared
         )
         self._link, self._budget = link, budget
 

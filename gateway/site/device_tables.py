@@ -30,8 +30,9 @@ def load_device(
         raise InputError(f"{place(())}: shorten the name to {_LONGEST_NAME} characters")
     table = site_file.table["devices"][name]
     public = validate(PublicTable, _taken(table, _PUBLIC_KEYS), place)
+    rules = public.grid_charging, public.grid_export
     if not owned and (public.size_kw or not negotiated):
-        return PublicDevice(public.bus, public.ied, public.size_kw or 0.0), None
+        return PublicDevice(public.bus, public.ied, public.size_kw or 0.0, *rules), None
     keys = {key: value for key, value in table.items() if key not in _PUBLIC_KEYS}
     if public.file is not None:
         if not owned:
@@ -41,8 +42,11 @@ def load_device(
             )
         keys, place = _merge_private(site_file, name, Document(parts.folder / public.file), keys)
     device = _build(name, keys, parts, place)
+    for key in "grid_charging", "grid_export":
+        if key in table and device.model.soc_limits is None:
+            raise InputError(f"{place((key,))}: only a battery takes this key; remove it")
     size_kw = public.size_kw or max(*map(abs, device.range_kw), _SMALLEST_KW)
-    return PublicDevice(public.bus, public.ied, size_kw), device if owned else None
+    return PublicDevice(public.bus, public.ied, size_kw, *rules), device if owned else None
 
 
 def _taken(table: dict[str, Any], keys: list[str]) -> dict[str, Any]:

@@ -68,6 +68,8 @@ def load_site(
     devices = {name: public for name, (public, _) in loaded.items()}
     _check_buses(document, top, grid, devices)
     _check_addresses(document, top, devices)
+    _check_groups(document, top)
+    _check_demand_interval(document, top, grid)
     owned = {name: device for name, (_, device) in loaded.items() if device}
     commitment, committed_kw = load_commitment(document, top, parts, owned, coordinates)
 
@@ -103,6 +105,7 @@ def load_site(
         deadline_s=top.coordinator.deadline or min(max(top.horizon.step / 4, 1.0), 10.0),
         devices=devices,
         owned=owned,
+        groups=top.groups,
         commitment=commitment,
         committed_kw=committed_kw,
         laboratory=load_laboratory(document, top, parts, owned),
@@ -137,6 +140,27 @@ def _check_buses(
         top.network.tree(grid.bus)
     except ValueError as error:
         raise document.error(("network", "lines"), str(error)) from None
+
+
+def _check_groups(document: Document, top: SiteTable) -> None:
+    for name, group in top.groups.items():
+        key = "groups", name, "devices"
+        for number, member in enumerate(group.devices):
+            if member not in top.devices:
+                cure = suggest(member, top.devices)
+                raise document.error(key, f"there is no device {member!r}; {cure}")
+            if member in group.devices[:number]:
+                raise document.error(key, f"{member!r} is listed twice; remove one")
+
+
+def _check_demand_interval(document: Document, top: SiteTable, grid: Grid) -> None:
+    shorter, longer = sorted((top.horizon.step, grid.demand_interval))
+    if grid.demand_charges and longer % shorter:
+        raise document.error(
+            ("horizon", "step"),
+            f"steps of {top.horizon.step / 60:g} min do not line up with the demand_interval of "
+            f"{grid.demand_interval / 60:g} min; make one a multiple of the other",
+        )
 
 
 def _check_addresses(

@@ -15,6 +15,7 @@ from ems.commitment.terms import CommitmentTerms
 from ems.devices.base import Device
 from ems.grid.connection import Grid
 from ems.horizon import Horizon
+from ems.network.groups import Group, SharedLimits
 from ems.network.topology import Network
 from ems.planning.weights import Weights
 from ems.quantity import Quantity
@@ -34,6 +35,8 @@ class PublicDevice:
     ied: Address
     size_kw: float
     """Zero on a box that runs neither this device's controller nor the coordinator."""
+    grid_charging: bool = True
+    grid_export: bool = True
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,15 @@ class Site:
     unmetered: Mapping[str, UnmeteredDevice] = field(default_factory=dict)
     """In the coordinator's site: those on its box with neither a `field` nor a `forecast`."""
     unmetered_forecast: ForecastMethod = "history"
+    groups: Mapping[str, Group] = field(default_factory=dict)
+
+    @cached_property
+    def shared(self) -> SharedLimits:
+        return SharedLimits(
+            self.groups,
+            tuple(name for name, device in self.devices.items() if not device.grid_charging),
+            tuple(name for name, device in self.devices.items() if not device.grid_export),
+        )
 
     def public(self) -> "Site":
         """The site as the coordinator gets it."""

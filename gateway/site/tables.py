@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from ems.balancing.settings import Balancing
 from ems.duration import Duration
+from ems.network.groups import Group
 from ems.network.topology import Network
 from ems.planning.weights import Weights
 from gateway.files.text import find_unprintable
@@ -73,6 +74,8 @@ class PublicTable(_Table):
     ied: HostPort = FREE_PORT
     size_kw: float | None = Field(None, gt=0)
     file: str | None = None
+    grid_charging: bool = True
+    grid_export: bool = True
 
 
 class ControlTable(_Table):
@@ -99,4 +102,5 @@ class SiteTable(_Table):
     access: Access = Access()
     commitment: dict[str, Any] | None = None
     laboratory: dict[str, Any] | None = None
+    groups: dict[_Label, Group] = Field({}, max_length=MOST_DEVICES)
     devices: dict[str, dict[str, Any]] = {}

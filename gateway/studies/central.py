@@ -19,7 +19,7 @@ class Central:
             name: Placed(site.owned[name].model, device.bus, device.size_kw)
             for name, device in site.devices.items()
         }
-        self._planner = CentralPlanner(site.grid, site.network, placed, site.weights)
+        self._planner = CentralPlanner(site.grid, site.network, placed, site.weights, site.shared)
         self._controllers = controllers
         self._now = self._end_price = 0.0
 

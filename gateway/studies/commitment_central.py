@@ -79,5 +79,7 @@ class CentralLevels:
                     factor = 1.0 if model.rating_kva else model.power_factor
                     model = Load(kind="load", power_factor=factor)
                 placed[name] = Placed(model, device.bus, device.size_kw)
-            self._planners[held] = CentralPlanner(site.grid, site.network, placed, site.weights)
+            self._planners[held] = CentralPlanner(
+                site.grid, site.network, placed, site.weights, site.shared
+            )
         return self._planners[held]

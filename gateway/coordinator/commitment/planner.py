@@ -57,7 +57,9 @@ class CommittedPlanner:
         self._levels, self._trial_levels = make_levels(), make_levels()
         buses = {name: device.bus for name, device in site.devices.items()}
         size_kw = sum(device.size_kw for device in site.devices.values())
-        self._network = SiteModel(site.grid, site.network, buses, size_kw, site.weights)
+        self._network = SiteModel(
+            site.grid, site.network, buses, size_kw, site.weights, site.shared
+        )
 
     def trial(self, outlook: GridOutlook, fallback: Fallback) -> Plan:
         """A plan that is never put in force."""

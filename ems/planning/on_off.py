@@ -1,0 +1,118 @@
+"""What a device that is on or off adds to its statement.
+
+While its choices are open, `on` lies between zero and its size, which stands for wholly on. That is
+the tightest convex form of a least power and of least times (Rajan and Takriti). Once they are
+fixed, only bounds on its power remain.
+"""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ems.devices.base import Device
+from ems.devices.capabilities import OnOff
+from ems.devices.inputs import Outlook
+from ems.horizon import Array
+from ems.solving.statement import Figures, Statement, Symbols, previous
+
+_LATE_SHARE = 0.02
+"""Of a step. A switch comes a few ticks after its step begins, which must not cost another step."""
+
+
+class OnOffModel:
+    """The figures of one device's on/off choices in one plan."""
+
+    def __init__(self, device: Device, rules: OnOff, outlook: Outlook) -> None:
+        self._device, self.rules, self._outlook = device, rules, outlook
+        ends = sorted(rules.way * kw for kw in device.rated_range_kw({}))
+        self._reverse_kw, self.size_kw = max(-ends[0], 0.0), ends[1]
+        self._was_on = rules.is_on(outlook.state)
+
+    def open_figures(self) -> Figures:
+        rules, hours, size_kw = self.rules, self._outlook.hours, self.size_kw
+        held, first = self._held_steps(), np.eye(1, hours.size)[0]
+        figures: Figures = {
+            "way": rules.way,
+            "size": size_kw,
+            "on_low": size_kw * held * self._was_on,
+            "on_high": size_kw * (~held | self._was_on),
+            "was_on": size_kw * first * self._was_on,
+            "least_share": (rules.least_kw + self._reverse_kw) / size_kw,
+            "reverse": self._reverse_kw,
+            "on_slope": rules.cost_per_h * hours / size_kw,
+            "start_slope": rules.start_cost / size_kw,
+        }
+        for name, seconds in ("run", rules.min_run_s), ("rest", rules.min_off_s):
+            steps, after_first = (
+                self._steps(seconds),
+                self._steps(seconds + self._outlook.elapsed_s),
+            )
+            # Only its length counts: a statement is compiled for each shape of its figures.
+            figures[f"{name}_steps"] = np.zeros(min(max(steps, 1), hours.size))
+            places = np.arange(hours.size)
+            figures[f"{name}_late"] = 1.0 * ((max(steps, 1) <= places) & (places < after_first))
+        return figures
+
+    def fixed_figures(self, is_on: NDArray[np.bool_]) -> Figures:
+        change = np.diff(1.0 * is_on, prepend=self._was_on)
+        return {
+            "way": self.rules.way,
+            "fixed_low": np.where(is_on, self.rules.least_kw, -self._reverse_kw),
+            "fixed_high": self.size_kw * is_on,
+            "started": self.size_kw * (change > 0),
+            "stopped": self.size_kw * (change < 0),
+        }
+
+    def waste(self, p_kw: Array, on_kw: Array, price: float, weight: float) -> Array:
+        """By step: about what it would cost to be wholly on, beyond what the convex model counts."""
+        rules = self.rules
+        idle = weight * max(rules.cost_per_h, 0.0) * (1 - on_kw / self.size_kw).clip(0)
+        forced_kw = (rules.least_kw - rules.way * p_kw).clip(0, rules.least_kw)
+        return np.asarray((idle + price * forced_kw) * self._outlook.hours)
+
+    def _steps(self, seconds: float) -> int:
+        return math.ceil(seconds / self._outlook.horizon.step_s - _LATE_SHARE)
+
+    def _held_steps(self) -> NDArray[np.bool_]:
+        """Those in which it must stay as it is. Its own limits end a run, however short."""
+        outlook, device, rules = self._outlook, self._device, self.rules
+        state, left_s = outlook.state, outlook.state.get("held_s", 0.0)
+        held = np.zeros(outlook.horizon.steps, bool)
+        steps = self._steps(left_s + outlook.elapsed_s) if left_s else 0
+        for step, moment in enumerate(outlook.moments()[:steps] if steps > 0 else ()):
+            most_kw = max(rules.way * kw for kw in device.power_range(state, moment))
+            if self._was_on and most_kw < rules.least_kw:
+                break
+            held[step], state = True, device.advance(state, rules.way * rules.least_kw, moment)
+        return held
+
+
+def on_off_statement(p: cp.Variable, given: Symbols) -> tuple[Statement, Symbols]:
+    """Also gives `started` and `stopped`, which are the device's size in a step that switches."""
+    flow = given["way"] * p
+    if "fixed_low" in given:
+        bounds = [flow >= given["fixed_low"], flow <= given["fixed_high"]]
+        return Statement(cp.Constant(0.0), bounds), given
+    on, started, stopped = (cp.Variable(p.size, name=name) for name in ("on", "started", "stopped"))
+
+    def lately(switches: cp.Variable, name: str) -> cp.Expression:
+        steps = given[f"{name}_steps"].size
+        window = sparse.diags_array([1.0] * steps, offsets=-np.arange(steps), shape=(p.size,) * 2)
+        return window @ switches + given[f"{name}_late"] * switches[0]
+
+    constraints = [
+        on >= given["on_low"],
+        on <= given["on_high"],
+        flow <= on,
+        flow >= given["least_share"] * on - given["reverse"],
+        started >= 0,
+        stopped >= 0,
+        started - stopped == on - previous(on) - given["was_on"],
+        lately(started, "run") <= on,
+        lately(stopped, "rest") <= given["size"] - on,
+    ]
+    cost = given["on_slope"] @ on + given["start_slope"] * cp.sum(started)
+    return Statement(cost, constraints), {**given, "started": started, "stopped": stopped}
