@@ -75,7 +75,7 @@ class Iteration:
 
     def __post_init__(self) -> None:
         self._best: Incumbent | None = None
-        self._turns, self._settling = Turns(), list[int]()
+        self._turns, self._settling = Turns(self.subproblems.sizes_kw), list[int]()
         self.iterate: Iterate | None = None
         """The last iterate of the rounds that minimise cost."""
         self.residuals: list[tuple[float, float]] = []
@@ -144,6 +144,7 @@ class Iteration:
                 method.restart()
             elif objective is Objective.COST and self._is_time_to_settle(nearly, count, violations):
                 self._settling, count = self._turns.next(subproblems.undecided), 0
+                ask = Ask.REVISE
                 violations.clear()
                 method.restart()
             elif gap <= 1 and violation <= 1:

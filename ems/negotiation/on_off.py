@@ -3,6 +3,8 @@
 import random
 from collections.abc import Collection
 
+from ems.horizon import Array
+
 _MOST_TURNS_IN_A_PASS = 3
 _MOST_RETRY_PASSES = 4
 
@@ -14,7 +16,8 @@ class Turns:
     the rounding of those before it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sizes_kw: Array) -> None:
+        self._sizes = sizes_kw
         self._dice = random.Random(0)
         self._waiting: list[list[int]] = []
         self._switching: set[int] = set()
@@ -34,9 +37,9 @@ class Turns:
             kept for turn in self._waiting if (kept := [n for n in turn if n in among])
         ]
         if not self._waiting:
-            order, count = sorted(among), min(len(among), _MOST_TURNS_IN_A_PASS)
+            order, count = sorted(among, key=lambda n: (-self._sizes[n], n)), min(len(among), _MOST_TURNS_IN_A_PASS)
             if len(order) > count:
                 self._dice.shuffle(order)
             self._waiting = [order[first::count] for first in range(count)]
             self._retry_passes += not undecided
-        return self._waiting.pop(0)
+        return self._waiting[0] if undecided else self._waiting.pop(0)

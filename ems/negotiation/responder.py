@@ -122,8 +122,8 @@ class _Session:
             if objective is Objective.COST:
                 self.model.concede(self._last)
             self._proximal = ProximalOperator(self.model, objective)
-        if question.ask == Ask.SETTLE:
-            self.model.settle(self._last, question.price_p)
+        if question.ask == Ask.SETTLE or (question.ask == Ask.REVISE and self.model.is_undecided):
+            self.model.settle(self._last, question.price_p, question.ask == Ask.SETTLE)
             self._proximal = ProximalOperator(self.model, objective)
         terms = self._terms(question)
         found = self._revised(*terms) if question.ask == Ask.REVISE else None

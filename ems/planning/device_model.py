@@ -10,6 +10,7 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array
+from ems.planning.dive import Dive
 from ems.planning.on_off import OnOffModel, on_off_statement
 from ems.solving.compiler import Compiler
 from ems.solving.mixed_integer import Distance, solve_whole
@@ -18,12 +19,7 @@ from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
 import os
-
-_REWEIGHTINGS = int(os.environ.get("RW", 2))
-_SLIGHT_SHARE = float(os.environ.get("SL", 0.05))
-"""Of its size. It keeps the weight on a step that is off finite."""
-_FORCED_PRICE = float(os.environ.get("FP", 0.5))
-"""What a kWh costs that only the least power calls for, in usual prices."""
+_MOST_TURNS = int(os.environ.get("MT",8))
 _GOAL_PRICE = 1e3
 _GAP = 1e-3
 
@@ -37,7 +33,8 @@ class DeviceModel:
         self.figures = device.figures(replace(outlook, end_price=outlook.end_price / (weight or 1)))
         self._size_kw = size_kw
         self._conceded: Array | float = 0.0
-        self._revisions = self._reweightings = 0
+        self._revisions = 0
+        self._dive: Dive | None = None
         self._on_off = device.on_off and OnOffModel(device, device.on_off, outlook)
         self._open = self._on_off.open_figures() if self._on_off else {}
         self._fixed: Figures = {}
@@ -86,22 +83,20 @@ class DeviceModel:
             self._fixed = self._on_off.fixed_figures(solution["on"] > self._on_off.size_kw / 2)
             self._concede_more(solution)
 
-    def settle(self, solution: Mapping[str, Array], price: Array) -> None:
-        """Go one stage towards whole on/off choices, from the last answer and its prices.
-
-        At first each step that is partly on is priced at what being wholly on would cost, so that
-        the negotiation gathers its power into fewer steps (dynamic slope scaling). Then the nearest
-        whole schedule is fixed. Asked again after that, it chooses anew at the present prices.
-        """
+    def settle(self, solution: Mapping[str, Array], price: Array, has_turn: bool) -> None:
         if (on_off := self._on_off) is None:
             return
         self._usual_price = usual = self._usual_price or _usual(price)
-        if self.is_undecided and self._reweightings < _REWEIGHTINGS:
-            on_kw = solution["on"]
-            waste = on_off.waste(solution["p"], on_kw, _FORCED_PRICE * usual, self.weight)
-            self._reweightings += 1
-            self._nudge = waste / (on_kw + _SLIGHT_SHARE * on_off.size_kw)
-            return
+        if self.is_undecided:
+            dive = self._dive = self._dive or on_off.dive(usual, self.weight)
+            on = on_off.share_on(solution)
+            if not has_turn or not (dive.is_whole(on) or dive.turns >= _MOST_TURNS):
+                if has_turn:
+                    dive.choose(on)
+                self._nudge = dive.costs(on) / on_off.size_kw
+                return
+            solution = {"p": np.where(on < 0.05, 0, solution["p"])}
+            price = solution["p"] * 0
         problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
         # To deliver less than the site counts on may leave it short. More is seldom a trouble.
         short = 100 if on_off.rules.way > 0 and self.is_undecided else 3 if self._fixed else 1
@@ -109,6 +104,9 @@ class DeviceModel:
             problem.names["p"], solution["p"], short * usual * hours, 0.3 * usual * hours
         )
         problem.slope[problem.names["p"]] -= price * hours
+        if self.is_undecided:
+            problem = problem.weighted(0.01)
+            problem.slope[problem.names['on']] += np.where(on < 0.05, 1, -1) * usual * hours
         self.soften_goals(problem, _GOAL_PRICE * usual)
         near = np.zeros(problem.slope.size)
         near[problem.names["p"]] = solution["p"]

@@ -6,6 +6,7 @@ fixed, only bounds on its power remain.
 """
 
 import math
+from collections.abc import Mapping
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,7 @@ from ems.devices.base import Device
 from ems.devices.capabilities import OnOff
 from ems.devices.inputs import Outlook
 from ems.horizon import Array
+from ems.planning.dive import Dive
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _LATE_SHARE = 0.02
@@ -66,12 +68,17 @@ class OnOffModel:
             "stopped": self.size_kw * (change < 0),
         }
 
-    def waste(self, p_kw: Array, on_kw: Array, price: float, weight: float) -> Array:
-        """By step: about what it would cost to be wholly on, beyond what the convex model counts."""
+    def dive(self, usual_price: float, weight: float) -> Dive:
         rules = self.rules
-        idle = weight * max(rules.cost_per_h, 0.0) * (1 - on_kw / self.size_kw).clip(0)
-        forced_kw = (rules.least_kw - rules.way * p_kw).clip(0, rules.least_kw)
-        return np.asarray((idle + price * forced_kw) * self._outlook.hours)
+        rules = rules._replace(cost_per_h=weight * rules.cost_per_h, start_cost=weight * rules.start_cost)
+        run_steps = max(self._steps(rules.min_run_s), 1)
+        return Dive(rules, self._outlook.hours, run_steps, self._was_on, usual_price)
+
+    def share_on(self, solution: Mapping[str, Array]) -> Array:
+        """By step, from 0 to 1. Where it costs nothing to be on, the power alone tells."""
+        if self.rules.cost_per_h > 0:
+            return solution["on"] / self.size_kw
+        return np.asarray((self.rules.way * solution["p"] / self.rules.least_kw).clip(0, 1))
 
     def _steps(self, seconds: float) -> int:
         return math.ceil(seconds / self._outlook.horizon.step_s - _LATE_SHARE)
