@@ -40,7 +40,7 @@ def clamp(setpoint: Setpoint, limits: Limits, flowing_kw: float = math.inf) -> S
     if q_kvar is not None and limits.rating_kva is not None:
         room = math.sqrt(max(limits.rating_kva**2 - min(abs(p_kw), flowing_kw) ** 2, 0.0))
         q_kvar = min(max(q_kvar, -room), room)
-    return Setpoint(p_kw, q_kvar)
+    return Setpoint(p_kw, q_kvar, setpoint.run)
 
 
 def _passes(setpoint: Setpoint, test: Callable[[float], bool]) -> bool:

@@ -32,8 +32,8 @@ class Reading:
     """What a device reported. A quantity that it lacks, or marked invalid, is absent.
 
     Keys carry their unit: `p_kw`, `q_kvar`, `soc` (0 to 1), `available_kw`, `demand_kw`,
-    `temperature_c`, `ambient_c`, `plugged_in` and `breaker_closed` (0 or 1), and any other that
-    a register map names.
+    `temperature_c`, `ambient_c`, `plugged_in`, `running` and `breaker_closed` (0 or 1), and any
+    other that a register map names.
     """
 
     values: Mapping[str, float] = field(default_factory=dict)
@@ -48,6 +48,8 @@ class Setpoint:
     p_kw: float
     q_kvar: float | None = None
     """None leaves reactive power to the device."""
+    run: bool | None = None
+    """Whether a device that starts and stops is to be on. None for any other."""
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,14 @@ def add_costs(
         entry, model = result["devices"][name], site.owned[name].model
         p_kw = np.array(entry["p_kw"])
         entry |= {"kind": model.kind, "cost": model.cost(p_kw, outlook)}
+        if model.role == "generator":
+            rules = model.on_off
+            running = rules.runs_at(p_kw) if rules else np.ones(p_kw.size)
+            starts = rules.starts(p_kw, outlook.state) if rules else np.zeros(p_kw.size)
+            entry |= {
+                "running": listed(running.astype(float)),
+                "starts": starts.astype(int).tolist(),
+            }
         for key, values in model.track(p_kw, outlook).items():
             entry.setdefault(key, listed(values))
     grid_kw = np.array(result["grid"]["p_kw"])

@@ -1,41 +1,85 @@
-"""The self-consumption rule that a battery inverter follows by itself: the yardstick of a study."""
+"""The rule that an inverter and a genset follow by themselves: the yardstick of a study."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 from device_adapters import Role, Setpoint
+from ems.devices.capabilities import OnOff
+from ems.devices.inputs import State
 from gateway.site import Site
 from sim_ieds.plant import Machine, Plant
 
+_LEAD_S = 900.0
 
-def follow_simple_rule(site: Site, plant: Plant, start: float, seconds: float) -> None:
-    """Set every device for this tick. The rule is at its best: it sees the tick, with no delay.
+
+class SimpleRule:
+    """Sets every device in each tick. It is at its best: it sees the tick, with no delay.
 
     Batteries take any surplus and cover any deficit, in the order of the site file. Past a limit,
-    or on an island, generators then make up a deficit, and sun and wind are curtailed.
+    or on an island, generators then make up a deficit, and sun and wind are curtailed. A set that
+    can stop follows the load: it runs while the others would not last a quarter of an hour.
     """
-    machines = [machine for machine in plant.machines.values() if not machine.tripped]
-    power = {}
-    for machine in machines:
-        moment = machine.moment(start, seconds)
-        power[machine] = machine.device.model.natural_power(machine.state, moment)
-        machine.command(None)
-    import_kw = plant.flow.losses_kw - sum(power.values())
 
-    def steer(goal_kw: float, chosen: Iterable[Machine]) -> None:
-        nonlocal import_kw
-        for machine in chosen:
-            low, high = machine.device.model.power_range(
-                machine.state, machine.moment(start, seconds)
-            )
-            p_kw = min(max(power[machine] + import_kw - goal_kw, low), high)
-            import_kw -= p_kw - power[machine]
-            machine.command(Setpoint(p_kw))
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._switched_at: dict[Machine, float] = {}
+        self._is_on: dict[Machine, bool] = {}
 
-    steer(0.0, (machine for machine in machines if machine.device.model.soc_limits))
-    most_import, most_export = site.grid.import_limit_kw, site.grid.export_limit_kw
-    if not plant.breaker_closed:
-        most_import = most_export = 0.0
-    if most_import is not None and import_kw > most_import:
-        steer(most_import, (one for one in machines if one.device.role is Role.GENERATOR))
-    elif most_export is not None and import_kw < -most_export:
-        steer(-most_export, (one for one in machines if one.device.role is Role.SOURCE))
+    def __call__(self, plant: Plant, start: float, seconds: float) -> None:
+        machines = [machine for machine in plant.machines.values() if not machine.tripped]
+        grid, on_grid = self._site.grid, plant.breaker_closed
+        most_import, most_export = (
+            (math.inf if kw is None else kw) if on_grid else 0.0
+            for kw in (grid.import_limit_kw, grid.export_limit_kw)
+        )
+        moments = {m: replace(m.moment(start, seconds), on_grid=on_grid) for m in machines}
+        power = {m: m.device.model.natural_power(m.state, moments[m]) for m in machines}
+        batteries = [m for m in machines if m.device.model.soc_limits]
+        generators = [m for m in machines if m.device.role is Role.GENERATOR]
+        for machine in machines:
+            machine.command(None)
+
+        def room_kw(machine: Machine, state: State, ahead_s: float) -> tuple[float, float]:
+            moment = replace(moments[machine], seconds=ahead_s)
+            return machine.device.model.operating_range(state, moment)
+
+        short_kw = plant.flow.losses_kw - most_import
+        short_kw -= sum(kw for machine, kw in power.items() if machine not in generators)
+        short_kw -= sum(room_kw(m, m.state, _LEAD_S)[1] for m in batteries)
+        states = {machine: machine.state for machine in machines}
+        for machine in sorted(generators, key=lambda m: m.device.model.on_off is not None):
+            if rules := machine.device.model.on_off:
+                is_on = self._switch(machine, rules, short_kw > 0, start)
+                runs = is_on and start - self._switched_at[machine] >= rules.start_delay_s
+                states[machine] = (
+                    machine.state
+                    if runs == rules.is_on(machine.state)
+                    else {"running": float(runs)}
+                )
+                power[machine] = rules.least_kw * runs
+                machine.command(Setpoint(power[machine], run=is_on))
+            short_kw -= machine.nameplate.max_kw * self._is_on.get(machine, True)
+        import_kw = plant.flow.losses_kw - sum(power.values())
+
+        def steer(goal_kw: float, chosen: Iterable[Machine]) -> None:
+            nonlocal import_kw
+            for machine in chosen:
+                low, high = room_kw(machine, states[machine], seconds)
+                p_kw = min(max(power[machine] + import_kw - goal_kw, low), high)
+                import_kw -= p_kw - power[machine]
+                machine.command(Setpoint(p_kw, run=self._is_on.get(machine)))
+
+        steer(0.0, batteries)
+        if import_kw > most_import:
+            steer(most_import, generators)
+        elif import_kw < -most_export:
+            steer(-most_export, (one for one in machines if one.device.role is Role.SOURCE))
+
+    def _switch(self, machine: Machine, rules: OnOff, is_needed: bool, now: float) -> bool:
+        is_on = self._is_on.setdefault(machine, rules.starts_on)
+        since = self._switched_at.setdefault(machine, -math.inf)
+        least_s = max(rules.min_run_s, _LEAD_S) + rules.start_delay_s if is_on else rules.min_off_s
+        if is_needed != is_on and now - since >= least_s:
+            self._is_on[machine], self._switched_at[machine] = is_needed, now
+        return self._is_on[machine]

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal, TypeAlias
 
 from device_adapters import Limits, Role
@@ -13,6 +12,7 @@ from gateway.coordinator.core import Coordinator
 from gateway.coordinator.planner import TimeBudget
 from gateway.results import Result
 from gateway.site import OwnedDevice, Site
+from gateway.site.methods import check_method
 from gateway.state.store import Store
 from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.bench import Bench, hide_unmetered_future
@@ -21,7 +21,7 @@ from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.comparison import compare
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Fault, Script
-from sim_ieds.simple_rule import follow_simple_rule
+from sim_ieds.simple_rule import SimpleRule
 from sim_ieds.timeline import Timeline, with_tick
 
 StudyMethod: TypeAlias = Literal["admm", "pcpm", "central", "aimd"]
@@ -44,6 +44,7 @@ def simulate(
 ) -> Result:
     """`truth` is the site as it really is, where that differs from what the controllers assume."""
     truth = truth or site
+    check_method(site, method)
     if "tick" not in site.balancing.model_fields_set:
         site = with_tick(site, max(min(_STUDY_TICK_S, site.step_s / 60), site.balancing.tick))
     owned = {name: _as_studied(device, forecast) for name, device in site.owned.items()}
@@ -88,7 +89,7 @@ def self_consuming(
 ) -> Result:
     """The same time under the simple rule."""
     run = _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults)
-    run.rule = partial(follow_simple_rule, site)
+    run.rule = SimpleRule(site)
     return _finish(run)
 
 

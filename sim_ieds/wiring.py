@@ -78,5 +78,5 @@ class Wiring:
         faults, self._setpoint = self._faults, setpoint
         gain = faults.get("scaled-setpoint", 1.0) * (-1 if "reversed-setpoint" in faults else 1)
         if setpoint and gain != 1:
-            setpoint = Setpoint(gain * setpoint.p_kw, setpoint.q_kvar)
+            setpoint = Setpoint(gain * setpoint.p_kw, setpoint.q_kvar, setpoint.run)
         self._unit.command(None if "ignores-setpoint" in faults else setpoint)

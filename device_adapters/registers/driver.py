@@ -123,7 +123,7 @@ class RegisterDriver:
         self._found: dict[str, Words] = {}
         self._beat, self._beat_at = 0, -math.inf
         self._direction: Words | None = None
-        self._asleep = self._holds_reactive = self._lacks_reactive = False
+        self._asleep = self._holds_reactive = self._lacks_reactive = self._lacks_run = False
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -141,6 +141,8 @@ class RegisterDriver:
             warnings.append("keeps its setpoint in flash, which each change of setpoint wears")
         if self._lacks_reactive:
             warnings.append("cannot set reactive power: its map has no [write.q_kvar]")
+        if self._lacks_run:
+            warnings.append("is stopped by a setpoint of zero alone: its map has no [write.run]")
         return (*warnings, *self._write_cache.warnings)
 
     async def describe(self) -> str:
@@ -172,7 +174,7 @@ class RegisterDriver:
             )
         try:
             self._found = await self._fetch(self._read_back)
-            await self._hold_active(self._writes, setpoint.p_kw)
+            await self._hold_active(self._writes, setpoint.p_kw, setpoint.run)
             await self._hold_reactive(self._writes, setpoint.q_kvar)
         except RefusedError:
             if not self._asleep:
@@ -190,6 +192,8 @@ class RegisterDriver:
             wanted.append(self._wanted("p_kw", writes.p_kw, writes.p_kw.release))
         if writes.direction:
             wanted.append(self._wanted("direction", writes.direction, writes.direction.idle))
+        if writes.run and writes.run.release is not None:
+            wanted.append(self._wanted("run", writes.run, writes.run.release))
         if writes.enable:
             wanted.append(self._wanted("enable", writes.enable, writes.enable.off))
         self._direction = None
@@ -202,7 +206,7 @@ class RegisterDriver:
     def disconnect(self) -> None:
         self._unit.disconnect()
 
-    async def _hold_active(self, writes: Writes, kw: float) -> None:
+    async def _hold_active(self, writes: Writes, kw: float, run: bool | None) -> None:
         """The timer goes first and the enable last, so no old value ever acts, and none untimed."""
         kw *= self._config.setpoint_sign
         if abs(kw) < writes.p_kw.least_kw:
@@ -230,6 +234,9 @@ class RegisterDriver:
             self._direction, kw = None, abs(kw) * writes.p_kw.sign
             wanted.append(direction)
         wanted.append(self._power("p_kw", writes.p_kw, kw))
+        if writes.run and run is not None:
+            wanted.append(self._wanted("run", writes.run, writes.run.on if run else writes.run.off))
+        self._lacks_run |= run is not None and not writes.run and self._role is Role.GENERATOR
         if writes.enable:
             wanted.append(self._wanted("enable", writes.enable, writes.enable.on))
         await self._write_cache.hold(wanted)

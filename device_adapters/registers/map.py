@@ -145,6 +145,15 @@ class Switch(Writable):
         return self
 
 
+class Run(Switch):
+    """A register that starts and stops the device. With no `release`, a release leaves it be."""
+
+    release: int | None = None
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.on, self.off, self.release)
+
+
 class Direction(Writable):
     """A register that chooses between delivering and taking power."""
 
@@ -190,6 +199,7 @@ class Writes(_Table):
     direction: Direction | None = None
     enable: Switch | None = None
     q_enable: Switch | None = None
+    run: Run | None = None
     timer: Timer | None = None
     heartbeat: Heartbeat | None = None
 

@@ -47,10 +47,10 @@ class Bidder:
     ) -> Offer:
         """`base_kw` is what the plan asks for now, and `p_kw` is the reading."""
         device, number = self._device, self._next_number()
-        low, high = device.power_range(state, moment)
+        low, high = device.operating_range(state, moment)
         base_kw = min(max(base_kw, low), high)
         longer = replace(moment, seconds=_SUSTAINED_PERIODS * self._settings.period_s)
-        least, most = device.power_range(state, longer)
+        least, most = device.operating_range(state, longer)
         low, high = min(max(low, least), base_kw), max(min(high, most), base_kw)
 
         def between(*powers_kw: float) -> Offer:

@@ -1,17 +1,21 @@
 """The coordinator's side of balancing by price. It sees offers, and never a device's model."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from ems.balancing.clearing import Market
+from ems.balancing.clearing import Cleared, Market
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.grid_offer import GridTerms, grid_blocks
 from ems.balancing.limit_band import LimitBand, Limits
-from ems.balancing.offer import FOR_LIMITS_ONLY, Offer, Price
+from ems.balancing.offer import FOR_LIMITS_ONLY, USUAL_MARGINS, Notice, Offer, Price
 from ems.balancing.settings import Balancing
+from ems.balancing.shared_limits import SumLimit, keep_grid_rules, narrowed
+from ems.balancing.switch_requests import Need
 from ems.balancing.voltage_support import NetworkState, support_voltage
+from ems.network.groups import GridRule
 
 _LEAST_MOVE = 2e-4
 """As a share of all that is on offer. The meter's noise raises it."""
@@ -30,6 +34,9 @@ class Dispatcher:
         self._metered_kw: float | None = None
         self._blind_s = 0.0
         self._discharging = True
+        self.grid_rules: Sequence[GridRule] = ()
+        self.need: Need | None = None
+        """What the last clearing could have used a start or a stop for."""
         self.has_given_up = False
         """The meter has been silent for too long, so the devices should follow their plans."""
         self.at_rest = False
@@ -53,30 +60,51 @@ class Dispatcher:
         terms: GridTerms,
         markups: Mapping[str, float],
         network: NetworkState | None = None,
+        sums: Sequence[SumLimit] = (),
     ) -> dict[str, Price]:
         """By device, or none with no reading to go by. `markups` are the plan's, by device."""
         low_kw, high_kw = self._band.band(now, self._metered_kw, limits)
+        self.need = None
         if (exchange_kw := self.estimate.kw) is None or not offers:
             self._ordered_kw, self.at_rest = {}, self.has_given_up or not offers
             return {}
         listed = list(offers.values())
         demand_kw = exchange_kw + sum(offer.p_kw for offer in listed)
         ample_kw = 1 + abs(demand_kw) + sum(max(map(abs, offer.edges_kw)) for offer in listed)
-        low_kw, high_kw = (min(max(kw, -ample_kw), ample_kw) for kw in (low_kw, high_kw))
-        grid = grid_blocks(terms, low_kw, high_kw, (-limits.export_kw, limits.import_kw))
-        clear = partial(
-            Market(listed, grid, demand_kw - low_kw).clear, discharging=self._discharging
-        )
-        marked = np.array([markups.get(name, 0.0) for name in offers])
-        cleared, marked = (
-            support_voltage(network, clear, marked) if network else (clear(marked), marked)
-        )
+        band_kw = [min(max(kw, -ample_kw), ample_kw) for kw in (low_kw, high_kw)]
+        marked = planned = np.array([markups.get(name, 0.0) for name in offers])
+        slack_kw, allowed = _LEAST_MOVE * ample_kw, narrowed(offers, sums, markups)
+
+        def market(some: Mapping[str, Offer], barred: int) -> Market:
+            low_kw, high_kw = (0.0 if barred * kw > 0 else kw for kw in band_kw)
+            grid = grid_blocks(terms, low_kw, high_kw, (-limits.export_kw, limits.import_kw))
+            return Market([*some.values()], grid, demand_kw - low_kw)
+
+        def clear(some: Mapping[str, Offer], barred: int) -> Cleared:
+            nonlocal marked
+            at_markups = partial(market(some, barred).clear, discharging=self._discharging)
+            if network is None:
+                return at_markups(planned)
+            found, marked = support_voltage(network, at_markups, planned)
+            return found
+
+        rules = () if limits.islanded else self.grid_rules
+        cleared = keep_grid_rules(rules, allowed, demand_kw, slack_kw, clear)
+        if any(offer.notice & (Notice.CAN_RAISE | Notice.CAN_LOWER) for offer in listed):
+            lasting = {
+                name: offer.up_to(0.0, 1) if Notice.RUNS_OUT in offer.notice else offer
+                for name, offer in allowed.items()
+            }
+            ahead = market(lasting, 0).clear(planned, self._discharging)
+            self.need = _shared_need(allowed, sums, slack_kw) or _need(
+                offers, ahead, terms, slack_kw
+            )
         wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
         if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
             self._discharging = stored_kw > 0
-        self._ordered_kw = self._steadied(offers, wanted)
+        self._ordered_kw = self._steadied(allowed, wanted)
         prices, at_buses = {}, cleared.price + marked
-        if abs(cleared.unmet_kw) > _LEAST_MOVE * ample_kw:
+        if abs(cleared.unmet_kw) > slack_kw:
             # So a device that has offered less than it might goes on trying for more.
             at_buses[:] = np.copysign(_SCARCITY_PRICE, cleared.unmet_kw)
         for (name, offer), price in zip(offers.items(), at_buses.tolist(), strict=True):
@@ -120,6 +148,23 @@ class Dispatcher:
             ordered[name] = last_kw if keeps else kw
             self.at_rest &= is_small or not span_kw or (not offer.is_held and kw == offer.p_kw)
         return ordered
+
+
+def _need(names: Collection[str], ahead: Cleared, terms: GridTerms, slack_kw: float) -> Need | None:
+    if abs(ahead.unmet_kw) > slack_kw:
+        return Need(ahead.unmet_kw, math.copysign(_SCARCITY_PRICE, ahead.unmet_kw), names)
+    is_dear = ahead.price > max(terms.planned_price, 0.0) + USUAL_MARGINS * terms.tie_margin
+    return Need(slack_kw, ahead.price, names) if is_dear else None
+
+
+def _shared_need(
+    offers: Mapping[str, Offer], sums: Sequence[SumLimit], slack_kw: float
+) -> Need | None:
+    for limit in sums:
+        least, most = (sum(offers[name].edges_kw[end] for name in limit.devices) for end in (0, -1))
+        if abs(kw := max(limit.low_kw - most, 0) + min(limit.high_kw - least, 0)) > slack_kw:
+            return Need(kw, math.copysign(_SCARCITY_PRICE, kw), limit.devices)
+    return None
 
 
 def _span_kw(offer: Offer) -> float:

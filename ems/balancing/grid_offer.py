@@ -1,10 +1,12 @@
 """The grid as one more offer: import at the buying price, and export at the selling price."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeAlias
 
 from ems.balancing.offer import LEAST_TIE_MARGIN, LEAVING_THE_PLAN
+from ems.grid.peak_meter import PeakPrice
 
 Block: TypeAlias = tuple[float, float]
 """Its kW, and their price."""
@@ -28,6 +30,8 @@ class GridTerms:
     """The plan's. It is at a limit, or at zero, when it is this near."""
     premiums: tuple[float, float] = (0.0, 0.0)
     """What is added to the price below the planned exchange, and above it."""
+    peaks: Sequence[PeakPrice] = ()
+    """With these, a plan's price above the tariff is what a peak adds, and holds only past it."""
 
 
 FOLLOWING = -LEAVING_THE_PLAN, LEAVING_THE_PLAN
@@ -48,13 +52,16 @@ def grid_blocks(
         least, most = sell + below, buy + above
         if planned_kw > limits_kw[0] + near_kw:
             shift += min(terms.planned_price - least, 0.0)
-        if planned_kw < limits_kw[1] - near_kw:
+        if planned_kw < limits_kw[1] - near_kw and not terms.peaks:
             shift += max(terms.planned_price - most, 0.0)
     margin = min(terms.tie_margin, (buy - sell) / _FULL_SPREAD)
     buy += shift + margin * (_AS_PLANNED if planned_kw > near_kw else _UNPLANNED)
     sell += shift - margin * (_AS_PLANNED if planned_kw < -near_kw else _UNPLANNED)
-    inner = (min(max(kw, low_kw), high_kw) for kw in (0.0, planned_kw))
-    return [
-        (end - start, (buy if end > 0 else sell) + (above if end > planned_kw else below))
-        for start, end in pairwise(sorted((low_kw, *inner, high_kw)))
-    ]
+    inner = (
+        min(max(kw, low_kw), high_kw) for kw in (0.0, planned_kw, *(p.kw for p in terms.peaks))
+    )
+    blocks = []
+    for start, end in pairwise(sorted((low_kw, *inner, high_kw))):
+        price = (buy if end > 0 else sell) + (above if end > planned_kw else below)
+        blocks.append((end - start, price + sum(p.per_kwh for p in terms.peaks if end > p.kw)))
+    return blocks

@@ -1,6 +1,7 @@
 """All that passes between the coordinator and a controller in a tick: an offer, and a price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntFlag
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -27,6 +28,23 @@ def tie_margin(plan_prices: Array) -> float:
 
 
 LEAST_TIE_MARGIN = _TIE_SHARE * _LEAST_SCALE
+USUAL_MARGINS = 1 / _TIE_SHARE
+"""The plan's usual price, in tie margins."""
+
+
+class Notice(IntFlag):
+    """What an offer tells beside its curve, numbered as in `FastGGIO1.OfrFlg`."""
+
+    NONE = 0
+    RUNS_OUT = 16
+    """A battery that cannot keep up its present discharge for as long as a set takes to start."""
+    CAN_RAISE = 32
+    """It is free to start, or if it is a load to stop."""
+    CAN_LOWER = 64
+    SWITCHING = 128
+    """It has been told to start or to stop, and has yet to."""
+    OFF_PLAN = 256
+    """It has started or stopped against its schedule, and needs a new one."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +63,22 @@ class Offer:
     is_held: bool = False
     """A setpoint decides its power, and not the weather or its users."""
     is_battery: bool = False
+    notice: Notice = Notice.NONE
 
     @classmethod
     def fixed(cls, number: int, p_kw: float) -> Self:
         """Of a device that no price moves."""
         return cls(number, p_kw, (p_kw,) * (BLOCKS + 1), (0.0,) * (2 * BLOCKS))
+
+    def up_to(self, kw: float, way: int) -> Self:
+        """With nothing above this power if `way` is 1, or below it if -1, as far as it can."""
+        edges, prices = self.edges_kw, list(self.prices)
+        kw = min(max(kw, edges[0]), edges[-1])
+        for block in range(BLOCKS):
+            if edges[block] < kw < edges[block + 1]:
+                prices[2 * block + (way > 0)] = self.price_for(kw)
+        nearer = min if way > 0 else max
+        return replace(self, edges_kw=tuple(nearer(e, kw) for e in edges), prices=tuple(prices))
 
     def kw_at(self, price: float) -> float:
         edges, prices = self.edges_kw, self.prices
@@ -83,6 +112,9 @@ class Price(NamedTuple):
     per_kwh: float
     offer: int
     """The number of the offer that it was cleared against, which may be a tick old."""
+    islanded: bool = False
+    switch_per_kwh: float = 0.0
+    """Unless it is zero, the device may start or stop, if that is worth this price."""
 
 
 Message: TypeAlias = Price | int

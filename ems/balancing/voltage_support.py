@@ -9,7 +9,7 @@ import numpy as np
 from ems.balancing.clearing import Cleared
 from ems.balancing.offer import FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
 from ems.horizon import Array
-from ems.network.feeder import Complex, Feeder
+from ems.network.feeder import Complex, Feeder, Flows
 
 _TOLERANCE_PU = 3e-4
 """A little more than a plan's, so that following the plan needs no support."""
@@ -29,9 +29,12 @@ class NetworkState:
     """By bus: all but the offers' active power."""
     planned_kw: Array
 
-    def voltage_pu(self, kw: Array) -> Array:
+    def flows(self, kw: Array) -> Flows:
         delivered = self.rest_kva + np.bincount(self.buses, kw, len(self.rest_kva))
-        return self.feeder.sweep(delivered[:, None]).voltage_pu[:, 0]
+        return self.feeder.sweep(delivered[:, None])
+
+    def voltage_pu(self, kw: Array) -> Array:
+        return self.flows(kw).voltage_pu[:, 0]
 
 
 def support_voltage(

@@ -64,6 +64,12 @@ class Device(BaseModel, ABC):
         Zero is allowed to a store outside its limits, and a move further out is not.
         """
 
+    def operating_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        """The part of `power_range` that it reaches with no start or stop."""
+        low, high = self.power_range(state, moment)
+        rules = self.on_off
+        return rules.narrowed(low, high, rules.is_on(state)) if rules else (low, high)
+
     @abstractmethod
     def natural_power(self, state: State, moment: Moment) -> float:
         """What it does with no one controlling it."""

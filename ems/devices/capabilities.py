@@ -73,6 +73,18 @@ class OnOff(NamedTuple):
     def is_on(self, state: State) -> bool:
         return bool(state.get("running", self.starts_on))
 
+    def can_run(self, low_kw: float, high_kw: float) -> bool:
+        return max(self.way * low_kw, self.way * high_kw) >= self.least_kw * (1 - 1e-9)
+
+    def narrowed(self, low_kw: float, high_kw: float, is_on: bool) -> tuple[float, float]:
+        """The part of this range that it has while it is on, or while it is off."""
+        least, most = sorted((self.way * low_kw, self.way * high_kw))
+        if is_on and self.can_run(low_kw, high_kw):
+            least = min(max(least, self.least_kw), most)
+        else:
+            least, most = min(least, 0.0), 0.0
+        return (least, most) if self.way > 0 else (0.0 - most, 0.0 - least)
+
     def runs_at(self, p_kw: Array | float) -> NDArray[np.bool_]:
         return np.asarray(self.way * p_kw > self.least_kw / 2)
 

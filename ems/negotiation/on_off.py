@@ -37,7 +37,10 @@ class Turns:
             kept for turn in self._waiting if (kept := [n for n in turn if n in among])
         ]
         if not self._waiting:
-            order, count = sorted(among, key=lambda n: (-self._sizes[n], n)), min(len(among), _MOST_TURNS_IN_A_PASS)
+            order, count = (
+                sorted(among, key=lambda n: (-self._sizes[n], n)),
+                min(len(among), _MOST_TURNS_IN_A_PASS),
+            )
             if len(order) > count:
                 self._dice.shuffle(order)
             self._waiting = [order[first::count] for first in range(count)]

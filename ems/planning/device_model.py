@@ -19,7 +19,8 @@ from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
 import os
-_MOST_TURNS = int(os.environ.get("MT",8))
+
+_MOST_TURNS = int(os.environ.get("MT", 8))
 _GOAL_PRICE = 1e3
 _GAP = 1e-3
 
@@ -106,7 +107,7 @@ class DeviceModel:
         problem.slope[problem.names["p"]] -= price * hours
         if self.is_undecided:
             problem = problem.weighted(0.01)
-            problem.slope[problem.names['on']] += np.where(on < 0.05, 1, -1) * usual * hours
+            problem.slope[problem.names["on"]] += np.where(on < 0.05, 1, -1) * usual * hours
         self.soften_goals(problem, _GOAL_PRICE * usual)
         near = np.zeros(problem.slope.size)
         near[problem.names["p"]] = solution["p"]

@@ -7,7 +7,6 @@ storage and limits decide how many are needed, and the controller never has to k
 Choices act through the controller's own cost, so none of them leaves the site without a solution.
 """
 
-import math
 import os
 
 import numpy as np
@@ -16,17 +15,17 @@ from numpy.typing import NDArray
 from ems.devices.capabilities import OnOff
 from ems.horizon import Array
 
-_OFF, _ON = float(os.environ.get("OFF",0.02)), 0.95
+_OFF, _ON = float(os.environ.get("OFF", 0.02)), 0.95
 """A step that is less on than the first is off, and one that is more than the second is on."""
-_TURN_SHARE = float(os.environ.get("TS",0.5))
+_TURN_SHARE = float(os.environ.get("TS", 0.5))
 """Of the hours that are still needed, those chosen in one turn."""
-_FORCED_PRICE = float(os.environ.get("FP",0.5))
+_FORCED_PRICE = float(os.environ.get("FP", 0.5))
 """In usual prices: what a kWh costs that only the least power calls for."""
-_REWARD = float(os.environ.get("RE",3.0))
+_REWARD = float(os.environ.get("RE", 3.0))
 """For a chosen step, as a multiple of what it costs to be on."""
-_WAITING = float(os.environ.get("WA",0.15))
-_CENTRING = float(os.environ.get("CE",0.2))
-_LEAST_NEED = float(os.environ.get("LN",0.3))
+_WAITING = float(os.environ.get("WA", 0.15))
+_CENTRING = float(os.environ.get("CE", 0.2))
+_LEAST_NEED = float(os.environ.get("LN", 0.3))
 
 
 class Dive:
@@ -60,7 +59,7 @@ class Dive:
         What is not chosen is priced at what it would cost in whole steps and starts, so that small
         needs go to runs that are paid for, or to a smaller set.
         """
-        added = self._step_cost + (self._start_cost + self._idle_cost * self._run_steps) 
+        added = self._step_cost + (self._start_cost + self._idle_cost * self._run_steps)
         for steps in self._spells(on):
             need, cost = float(on[steps].sum()), float(self._step_cost[steps].mean())
             is_new = not self._touching()[steps].any()
@@ -91,7 +90,10 @@ class Dive:
         while count > 0 and (free := steps[~self.chosen[steps]]).size:
             firsts = np.unique((free[:, None] - np.arange(length)).clip(0, on.size - length))
             first = firsts[runs[firsts].argmax()]
-            picked, gain = places[first : first + length], (runs[first] / length - self._start_cost / max(count, length))
+            picked, gain = (
+                places[first : first + length],
+                (runs[first] / length - self._start_cost / max(count, length)),
+            )
             if (beside := free[self._touching()[free]]).size:
                 best = beside[worth[beside].argmax()]
                 picked = best[None] if worth[best] >= gain or count < length else picked

@@ -39,9 +39,9 @@ class OnOffModel:
         figures: Figures = {
             "way": rules.way,
             "size": size_kw,
-            "on_low": size_kw * held * self._was_on,
-            "on_high": size_kw * (~held | self._was_on),
-            "was_on": size_kw * first * self._was_on,
+            "on_low": np.where(held & self._was_on, size_kw, 0.0),
+            "on_high": np.where(~held | self._was_on, size_kw, 0.0),
+            "was_on": size_kw * self._was_on * first.astype(float),
             "least_share": (rules.least_kw + self._reverse_kw) / size_kw,
             "reverse": self._reverse_kw,
             "on_slope": rules.cost_per_h * hours / size_kw,
@@ -55,7 +55,9 @@ class OnOffModel:
             # Only its length counts: a statement is compiled for each shape of its figures.
             figures[f"{name}_steps"] = np.zeros(min(max(steps, 1), hours.size))
             places = np.arange(hours.size)
-            figures[f"{name}_late"] = 1.0 * ((max(steps, 1) <= places) & (places < after_first))
+            figures[f"{name}_late"] = np.where(
+                (max(steps, 1) <= places) & (places < after_first), 1.0, 0.0
+            )
         return figures
 
     def fixed_figures(self, is_on: NDArray[np.bool_]) -> Figures:
@@ -63,14 +65,16 @@ class OnOffModel:
         return {
             "way": self.rules.way,
             "fixed_low": np.where(is_on, self.rules.least_kw, -self._reverse_kw),
-            "fixed_high": self.size_kw * is_on,
-            "started": self.size_kw * (change > 0),
-            "stopped": self.size_kw * (change < 0),
+            "fixed_high": np.where(is_on, self.size_kw, 0.0),
+            "started": np.where(change > 0, self.size_kw, 0.0),
+            "stopped": np.where(change < 0, self.size_kw, 0.0),
         }
 
     def dive(self, usual_price: float, weight: float) -> Dive:
         rules = self.rules
-        rules = rules._replace(cost_per_h=weight * rules.cost_per_h, start_cost=weight * rules.start_cost)
+        rules = rules._replace(
+            cost_per_h=weight * rules.cost_per_h, start_cost=weight * rules.start_cost
+        )
         run_steps = max(self._steps(rules.min_run_s), 1)
         return Dive(rules, self._outlook.hours, run_steps, self._was_on, usual_price)
 
@@ -108,7 +112,8 @@ def on_off_statement(p: cp.Variable, given: Symbols) -> tuple[Statement, Symbols
     def lately(switches: cp.Variable, name: str) -> cp.Expression:
         steps = given[f"{name}_steps"].size
         window = sparse.diags_array([1.0] * steps, offsets=-np.arange(steps), shape=(p.size,) * 2)
-        return window @ switches + given[f"{name}_late"] * switches[0]
+        total: cp.Expression = window @ switches + given[f"{name}_late"] * switches[0]
+        return total
 
     constraints = [
         on >= given["on_low"],

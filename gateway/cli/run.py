@@ -17,6 +17,7 @@ from gateway.runtime.runner import Runner
 from gateway.runtime.shutdown import run_until_stopped
 from gateway.runtime.watcher import SiteWatcher
 from gateway.site import COORDINATOR, Site, load_site
+from gateway.site.methods import check_method
 
 log = structlog.get_logger()
 
@@ -77,6 +78,7 @@ def command(
 
 
 def _check_runnable(site: Site, coordinates: bool, method: Method) -> None:
+    check_method(site, method)
     if coordinates and method == "aimd" and not (site.meter or site.forming_meter):
         raise InputError(f"{site.path}: --method aimd needs a meter; give [grid] a field")
     for name, device in site.devices.items():

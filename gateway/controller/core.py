@@ -12,7 +12,7 @@ import numpy as np
 import structlog
 
 from device_adapters import Reading, Role, Setpoint
-from ems.balancing.offer import Message, Offer
+from ems.balancing.offer import Message, Offer, Price
 from ems.commitment.participant import Participant
 from ems.devices.inputs import Moment, Outlook
 from ems.horizon import Array, Horizon
@@ -21,6 +21,7 @@ from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
 from gateway.controller.contact import Contact
 from gateway.controller.setpoint_check import SetpointCheck
+from gateway.controller.start_stop import StartStop
 from gateway.controller.state_estimator import StateEstimator
 from gateway.controller.steering import Steering
 from gateway.measurement.plausibility import Bounds
@@ -54,6 +55,7 @@ class Controller:
         self._weight = weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
         self.participant = Participant(device.model, self._size_kw, self._outlook_for)
+        self._is_genset = device.role is Role.GENERATOR and device.model.on_off is not None
         self._asked_at = now
         self._uncontrolled_kw: Array | None = None
         self._failed_writes, self._write_problem, self._write_failed_at = 0, "", -math.inf
@@ -61,7 +63,9 @@ class Controller:
         """What the latest negotiation started from."""
         self.is_read_only = self._has_committed = False
         self._series = list(device.all_series().values())
-        self._steering = Steering(site, device, self._resume(now))
+        rules = device.model.on_off
+        self._switch = rules and StartStop(site, device, rules, store)
+        self._steering = Steering(site, device, self._resume(now), self._switch)
         self._resumed_at = now if self.agreement else -math.inf
         self._offered: tuple[Agreement | None, Offer] | None = None
 
@@ -89,6 +93,9 @@ class Controller:
         if self._gate:
             held_kw = setpoint_kw if steering.is_held else None
             measured = self._gate.accept(now, reading, problem, held_kw)
+            if switch := self._switch:
+                switch.observe(now, measured.values if measured else None, setpoint_kw is not None)
+                held_kw = None if switch.is_switching else held_kw
             p_kw = measured.values.get("p_kw") if measured else None
             tracking.observe(now, held_kw, p_kw)
             written_kw = None if self._failed_writes else held_kw
@@ -101,6 +108,8 @@ class Controller:
 
     def hear(self, message: Message, now: float) -> None:
         self.contact.heard_at = now
+        if isinstance(message, Price):
+            self.note_mode(message.islanded)
         if self._gate:
             self._resumed_at = -math.inf
             self._steering.hear(message, now)
@@ -130,7 +139,9 @@ class Controller:
         steps = question.steps
         if question.ask in (Ask.OPEN, Ask.DECLARE):
             self._asked_at = now
-            unread = self._gate and not (self._gate.usable or self._gate.sleeps_freely)
+            self.note_mode(isinstance(question, PriceQuestion) and question.islanded)
+            may_wake = self._gate and self._gate.sleeps_freely and not self._is_genset
+            unread = self._gate and not (self._gate.usable or may_wake)
             out_of_hand = unread or self._cannot_be_driven(now)
             self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
         if not self.contact.admits(question, now):
@@ -152,8 +163,14 @@ class Controller:
         return answer
 
     def look_ahead(self, horizon: Horizon, now: float) -> Outlook:
-        self.outlook = self._estimator.outlook(horizon, now)
-        return self.outlook
+        outlook = self._estimator.outlook(horizon, now)
+        if self._switch:
+            outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
+        self.outlook = outlook
+        return outlook
+
+    def note_mode(self, islanded: bool) -> None:
+        self._estimator.islanded = islanded
 
     def put_in_force(self, schedule: Schedule, now: float, end_price: float = 0.0) -> None:
         """The schedule must come from the latest outlook."""
@@ -186,6 +203,7 @@ class Controller:
     def _alarms(self, now: float, is_read: bool) -> Iterator[Alarm | None]:
         """All but those of its readings."""
         yield self._check.alarm
+        yield self._switch.alarm if self._switch else None
         yield self.contact.clock_alarm
         if is_read and self._refuses_writes(now):
             yield Alarm(Cause.WRITE_REFUSED, f"it takes no setpoint: {self._write_problem}")

@@ -30,6 +30,8 @@ class StateEstimator:
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self._site, self._device, self._model = site, device, device.model
         self._at = now
+        self.islanded = site.grid.islanded
+        """As the coordinator last said."""
         self.state: State = self._model.initial_state()
         method = device.forecast or ("history" if device.field else "series")
         self._forecasts: dict[str, KnownForecast | LearntForecast] = {
@@ -66,7 +68,7 @@ class StateEstimator:
         series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
         if self.probe_kw is not None and self._device.flow_key:
             series[self._device.flow_key] = self.probe_kw
-        return Moment(start, seconds, self._site.zone, series)
+        return Moment(start, seconds, self._site.zone, series, not self.islanded)
 
     def observe(self, now: float, measured: Measurement | None, commanded_kw: float | None) -> None:
         """Move on to `now`. `commanded_kw` is what it was told to hold since the last call."""
@@ -102,7 +104,7 @@ class StateEstimator:
             for key, forecast in self._forecasts.items()
         }
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
-        return Outlook(horizon, self.state, series, elapsed_s, visits)
+        return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
 
     def _sensed(
         self, key: str, measured: Measurement | None, commanded_kw: float | None

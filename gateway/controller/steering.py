@@ -8,13 +8,17 @@ from device_adapters import Role, Setpoint
 from ems.balancing.aimd.follower import Follower
 from ems.balancing.aimd.signals import Signal
 from ems.balancing.bidder import Bidder
-from ems.balancing.offer import Message, Offer, Price
+from ems.balancing.offer import USUAL_MARGINS, Message, Notice, Offer, Price
 from ems.balancing.offer_curve import Terms
 from ems.devices.capabilities import OffersFlexibility
 from ems.devices.inputs import Moment, State
 from gateway.controller.agreement import Agreement
+from gateway.controller.start_stop import StartStop
 from gateway.site import OwnedDevice, Site
 
+_LEADS_S = 120.0, 900.0
+"""A battery warns this long before it is empty. Past the step's end, the next plan sees to it."""
+_LASTING = 0.98
 _ROUNDING_SHARE = 1e-4
 """A price is a 32-bit float, and so gives a power to about this share of the device's size."""
 
@@ -31,7 +35,10 @@ class _Reference(NamedTuple):
 class Steering:
     """One device's power in each tick: by the last price, by a one-bit signal, or as scheduled."""
 
-    def __init__(self, site: Site, device: OwnedDevice, agreement: Agreement | None) -> None:
+    def __init__(
+        self, site: Site, device: OwnedDevice, agreement: Agreement | None, switch: StartStop | None
+    ) -> None:
+        self._switch, self._switch_price = switch, 0.0
         self._site, self._device, self._model = site, device, device.model
         self._size_kw = size_kw = site.devices[device.name].size_kw
         self.bidder = Bidder(device.model, size_kw, site.balancing)
@@ -51,10 +58,13 @@ class Steering:
     def put_in_force(self, agreement: Agreement) -> None:
         self.agreement = agreement
         self.bidder.tracking.retry()
+        if self._switch:
+            self._switch.is_off_plan = False
 
     def hear(self, message: Message, now: float) -> None:
         if isinstance(message, Price):
             self.bidder.hear(message, now)
+            self._switch_price = self._switch_price or message.switch_per_kwh
             self._follower.stand_by(now)
             self._signal = Signal.REST
         else:
@@ -67,7 +77,25 @@ class Steering:
 
     def offer(self, p_kw: float, state: State, moment: Moment) -> Offer:
         """`p_kw` is its reading."""
-        reference, state = self._reference(moment.start), self._from_last_setpoint(state)
+        reference = self._reference(moment.start)
+        state, switch = self._switched(reference, state, moment), self._switch
+        if switch and switch.is_switching and switch.is_on:
+            offer = self.bidder.fixed(p_kw)  # Nothing may count on it before it runs.
+        else:
+            offer = self._offer(reference, p_kw, state, moment)
+        notice = switch.notice(state, moment) if switch else self._running_out(p_kw, state, moment)
+        return replace(offer, notice=notice) if notice else offer
+
+    def _running_out(self, p_kw: float, state: State, moment: Moment) -> Notice:
+        if not (self._model.soc_limits and p_kw > _ROUNDING_SHARE * self._size_kw):
+            return Notice.NONE
+        site, now = self._site, moment.start
+        lead_s = min(max(site.step_start(now) + site.step_s - now, _LEADS_S[0]), _LEADS_S[1])
+        lasting_kw = self._model.power_range(state, replace(moment, seconds=lead_s))[1]
+        is_short = lasting_kw < _LASTING * min(p_kw, self._device.range_kw[1])
+        return Notice.RUNS_OUT if is_short else Notice.NONE
+
+    def _offer(self, reference: _Reference, p_kw: float, state: State, moment: Moment) -> Offer:
         terms = reference.terms
         if key := self._device.flow_key:
             if not self.is_held:
@@ -88,14 +116,16 @@ class Steering:
     def setpoint(self, state: State, moment: Moment) -> Setpoint | None:
         """What to hold through this tick. None leaves the device to its own control."""
         now, device = moment.start, self._device
-        reference, state = self._reference(now), self._from_last_setpoint(state)
+        reference, switch = self._reference(now), self._switch
+        state = self._switched(reference, state, moment)
         order, self._seconds = self.bidder.order(now, self._seconds), moment.seconds
         if order and abs(order[0] - order[1]) <= _ROUNDING_SHARE * self._size_kw:
             order = order[1], order[1]
         is_moved = order is not None and order[0] != order[1]
         is_signalled = self._signal != Signal.REST and not self._follower.is_silent(now)
         self.let_go()
-        if reference.p_kw is None and not (is_moved or is_signalled):
+        is_switched = switch is not None and switch.is_ordered(now)
+        if reference.p_kw is None and not (is_moved or is_signalled or is_switched):
             return None
         if device.flow_key:
             p_kw = self._curtailment(reference, order, state, moment)
@@ -104,19 +134,40 @@ class Steering:
         self.commanded_kw = p_kw
         if p_kw is None and reference.q_kvar is not None:
             p_kw = device.limits.min_kw + device.limits.max_kw
-        return None if p_kw is None else Setpoint(p_kw, reference.q_kvar)
+        return (
+            None
+            if p_kw is None
+            else Setpoint(p_kw, reference.q_kvar, switch.is_on if switch else None)
+        )
 
-    def _from_last_setpoint(self, state: State) -> State:
-        """A ramp counts from the last setpoint, or a machine that lags would never get there."""
-        return state if self.commanded_kw is None else {**state, "p_kw": self.commanded_kw}
+    def _switched(self, reference: _Reference, state: State, moment: Moment) -> State:
+        """Start or stop if it is time to, and give the state to steer from."""
+        if self.commanded_kw is not None:
+            # A ramp counts from the last setpoint, or a machine that lags would never get there.
+            state = {**state, "p_kw": self.commanded_kw}
+        if not (switch := self._switch):
+            return state
+        rules, now = switch.rules, moment.start
+        if price := self._switch_price:
+            self._switch_price = 0.0
+            switch.consider(price, USUAL_MARGINS * reference.terms.tie_margin, state, moment)
+        ahead = self._reference(now + rules.start_delay_s) if rules.start_delay_s else reference
+        planned = [
+            bool(rules.runs_at(one.p_kw)) for one in (reference, ahead) if one.p_kw is not None
+        ]
+        switch.follow(any(planned) if planned else None, state, moment)
+        if switch.is_on and (switch.is_switching or self.commanded_kw == 0):
+            state = {key: value for key, value in state.items() if key != "p_kw"}  # No ramp yet.
+        return {**state, **switch.state(now)}
 
     def _power(
         self, base_kw: float | None, order: tuple[float, float] | None, state: State, moment: Moment
     ) -> float:
-        if order is None:
-            return self._follower.power(base_kw, state, moment)
-        low, high = self._model.power_range(state, moment)
-        return min(max(order[0], low), high)
+        p_kw = order[0] if order else self._follower.power(base_kw, state, moment)
+        if order is None and not self._switch:
+            return p_kw
+        low, high = self._model.operating_range(state, moment)
+        return min(max(p_kw, low), high)
 
     def _curtailment(
         self, reference: _Reference, order: tuple[float, float] | None, state: State, moment: Moment

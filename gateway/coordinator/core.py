@@ -11,12 +11,14 @@ import numpy as np
 import structlog
 
 from device_adapters import Reading
-from ems.balancing.offer import Message, Offer
+from ems.balancing.offer import Message, Offer, Price
+from ems.balancing.shared_limits import narrowed
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
 from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
+from gateway.coordinator.demand_peaks import DemandPeaks
 from gateway.coordinator.foresight import Foresight
 from gateway.coordinator.grid_inputs import grid_outlook, limits_at
 from gateway.coordinator.grid_meter import GridMeter
@@ -64,7 +66,8 @@ class Coordinator:
         """Why the last attempt left no plan in force at every controller."""
         self._unmetered = UnmeteredLoad(site.public(), store, now)
         self._foresight = Foresight(self._unmetered)
-        self._real_time = RealTime(site, self._unmetered, planning=planner is not None)
+        self._peaks = DemandPeaks(site.public(), store)
+        self._real_time = RealTime(site, self._unmetered, self._peaks, planning=planner is not None)
         self.commitment = Commitment(site.public(), store) if site.commitment else None
         self.adopt(site, planner)
         self._resume()
@@ -123,7 +126,8 @@ class Coordinator:
         if offers.keys() == self.site.devices.keys():
             delivered_kw = sum(offer.p_kw for offer in offers.values())
         exchange_kw = self._grid_meter.imbalance_kw(self.islanded, delivered_kw)
-        self._real_time.observe(now, seconds, exchange_kw, offers, self.in_force)
+        self._real_time.observe(now, seconds, exchange_kw, offers, devices, self.in_force)
+        self._peaks.observe(now, seconds, self._billed_kw(delivered_kw))
         self._supervise(now, seconds, offers)
         if (commitment := self.commitment) and (held := self.in_force):
             metered_kw = self._grid_meter.imbalance_kw(islanded=False)
@@ -133,11 +137,19 @@ class Coordinator:
 
     def messages(self, now: float, devices: Mapping[str, Status | None]) -> Mapping[str, Message]:
         """What to send each controller in this tick. A new plan may have renewed their offers."""
-        offers = self._real_time.offers(now, devices)
+        real_time, islanded = self._real_time, self.islanded
+        offers = real_time.offers(now, devices)
         if (orders_kw := self._supervision.orders(offers)) is not None:
-            return self._real_time.hold(offers, orders_kw, self._supervision.distrusts)
-        limits = limits_at(self.site, self.settings, now, self.islanded)
-        return self._real_time.messages(now, devices, offers, self.settings, limits, self.in_force)
+            messages = real_time.hold(offers, orders_kw, self._supervision.distrusts)
+        else:
+            limits = limits_at(self.site, self.settings, now, islanded)
+            messages = real_time.messages(
+                now, devices, offers, self.settings, limits, self.in_force
+            )
+        return {
+            name: one._replace(islanded=True) if islanded and isinstance(one, Price) else one
+            for name, one in messages.items()
+        }
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
@@ -147,7 +159,7 @@ class Coordinator:
         horizon = site.horizon(site.step_start(now))
         outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
         recent_kw = self._grid_meter.recent_kw(horizon.start)
-        outlook = replace(outlook, islanded=self.islanded, recent_kw=recent_kw)
+        outlook = self._peaks.add_to(replace(outlook, islanded=self.islanded, recent_kw=recent_kw))
         last = self.in_force.plan if self.in_force else None
         fallback = partial(self._counted_at, horizon=horizon)
         foresee = partial(self._foresight.add_to, last=last, devices=self._devices)
@@ -180,7 +192,7 @@ class Coordinator:
         """All that is wrong on the site. `reasons` says why controllers are out of reach."""
         site, is_starting = self.site, self._running_s < STARTING_S
         found = device_alarms(self._devices, reasons, is_starting)
-        found += self.status().alarms
+        found += [*self.status().alarms, *self._limit_watch.shared_alarms.values()]
         if self.plans:
             found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
         if self.in_force:
@@ -200,13 +212,22 @@ class Coordinator:
     def _circumstances(self) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}
         down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
-        return self.islanded, self.settings, set(in_reach), down, self._supervision.distrusts
+        events = self._supervision.distrusts, self._real_time.requests.switches
+        return self.islanded, self.settings, set(in_reach), down, events
+
+    def _billed_kw(self, delivered_kw: float | None) -> float | None:
+        """With no meter, the devices' powers are all that is known of the import."""
+        if self.site.meter:
+            return self._grid_meter.imbalance_kw(islanded=False)
+        return None if delivered_kw is None or self.islanded else -delivered_kw
 
     def _supervise(self, now: float, seconds: float, offers: Mapping[str, Offer]) -> None:
         meter, supervision, noise_kw = self._grid_meter, self._supervision, self._real_time.noise_kw
         limits = limits_at(self.site, self.settings, now, self.islanded)
         slack_kw = max(self._slack_kw, 2 * noise_kw)
         self._limit_watch.observe(seconds, meter.imbalance_kw(islanded=False), limits, slack_kw)
+        self._limit_watch.observe_shared(seconds, self._real_time.sums, offers, self._slack_kw)
+        offers = narrowed(offers, self._real_time.sums, {})
         distrusted, steering = supervision.distrusts, meter.steering(self.islanded)
         supervision.observe(now, steering, offers, self._devices, limits, noise_kw)
         if supervision.distrusts and not distrusted:

@@ -15,6 +15,9 @@ from gateway.state.status import Schedule, Status
 
 _RESERVE_PRICE = 2.0
 """As a multiple of the dearest purchase, so that no trade is worth the reserve."""
+import os
+
+_PEAK_MARGIN = float(os.environ.get("PM", 1.0))
 _ANY_PRICE = 0.1
 _LEAST_MARGIN_KW = 1e-3
 _REGAINED, _LEAST_SHARE = 1.1, 0.01
@@ -51,6 +54,7 @@ class Foresight:
             outlook,
             end_price=unmetered.site.weights.purchase * end_price,
             reserve=_reserve(outlook, short_kw, surplus_kw),
+            demand=outlook.demand and replace(outlook.demand, margin_kw=_PEAK_MARGIN * short_kw),
         )
 
     def without_reserve(self, outlook: GridOutlook, plan: Plan) -> GridOutlook | None:

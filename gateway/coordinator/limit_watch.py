@@ -1,7 +1,11 @@
-"""The alarm for an import or export limit that stays broken."""
+"""The alarms for a limit that stays broken: of the connection, a group or a line."""
+
+from collections.abc import Mapping, Sequence
 
 from ems.balancing.limit_band import Limits
+from ems.balancing.offer import Offer
 from ems.balancing.settings import Balancing
+from ems.balancing.shared_limits import SumLimit
 from gateway.state.alarms import GRID, Alarm, Cause
 
 _TOLERANCE = 0.02
@@ -9,13 +13,14 @@ _LEAST_S, _PERIODS = 15.0, 5
 
 
 class LimitWatch:
-    """Counts up while the meter is past a limit, and down while it is not."""
+    """Counts up while a limit is passed, and down while it is not."""
 
     def __init__(self, settings: Balancing) -> None:
         self._tick_s = settings.tick
         self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
-        self._over_s = 0.0
+        self._over_s: dict[str, float] = {}
         self.alarm: Alarm | None = None
+        self.shared_alarms: dict[str, Alarm] = {}
 
     def observe(
         self, seconds: float, metered_kw: float | None, limits: Limits, slack_kw: float
@@ -23,17 +28,35 @@ class LimitWatch:
         """`slack_kw` allows for the meter's noise. With no reading, nothing is known of limits."""
         kw = metered_kw or 0.0
         way, limit_kw = ("import", limits.import_kw) if kw > 0 else ("export", limits.export_kw)
-        if limits.islanded or abs(kw) - limit_kw <= max(_TOLERANCE * limit_kw, slack_kw):
-            self._over_s = max(self._over_s - seconds / 2, 0.0)
-            self.alarm = self.alarm if self._over_s else None
-            return
-        # A study's long tick ends with the reading that shows a step, which did not last so long.
-        self._over_s = min(self._over_s + min(seconds, 2 * self._tick_s), self._delay_s)
+        is_over = abs(kw) - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded
         cause = Cause.IMPORT_LIMIT if kw > 0 else Cause.EXPORT_LIMIT
-        if self._over_s >= self._delay_s and not (self.alarm and self.alarm.cause is cause):
+        if not (over_s := self._count(GRID, seconds, is_over)):
+            self.alarm = None
+        elif over_s >= self._delay_s and not (self.alarm and self.alarm.cause is cause):
             self.alarm = Alarm(
                 cause,
                 f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {abs(kw):.3g} kW, "
                 "and the devices do not make up for it. This clears once it is held",
                 GRID,
             )
+
+    def observe_shared(
+        self, seconds: float, sums: Sequence[SumLimit], offers: Mapping[str, Offer], slack_kw: float
+    ) -> None:
+        for limit in sums:
+            excess_kw = abs(limit.excess_kw(offers))
+            is_over = excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw)
+            if not (over_s := self._count(limit.name, seconds, is_over)):
+                self.shared_alarms.pop(limit.name, None)
+            elif over_s >= self._delay_s and limit.name not in self.shared_alarms:
+                self.shared_alarms[limit.name] = Alarm(
+                    Cause.SHARED_LIMIT,
+                    f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
+                    "make up for it. This clears once it is within its limit",
+                )
+
+    def _count(self, name: str, seconds: float, is_over: bool) -> float:
+        # A study's long tick ends with the reading that shows a step, which did not last so long.
+        change_s = min(seconds, 2 * self._tick_s) if is_over else -seconds / 2
+        self._over_s[name] = min(max(self._over_s.get(name, 0.0) + change_s, 0.0), self._delay_s)
+        return self._over_s[name]

@@ -1,7 +1,7 @@
 """The coordinator's balancing: from the meter, the offers and the plan to each tick's messages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,15 @@ from ems.balancing.dispatcher import Dispatcher
 from ems.balancing.grid_offer import FOLLOWING, GridTerms
 from ems.balancing.limit_band import Limits
 from ems.balancing.offer import Message, Offer, tie_margin
+from ems.balancing.shared_limits import SumLimit, line_limits
+from ems.balancing.switch_requests import SwitchRequests
 from ems.balancing.voltage_support import NetworkState
+from ems.grid.demand import PeakKey
 from ems.grid.outlook import GridOutlook
 from ems.network.feeder import Feeder
 from ems.network.limits import power_tolerance_kw
 from ems.plan import Plan
+from gateway.coordinator.demand_peaks import DemandPeaks
 from gateway.coordinator.grid_inputs import prices_at
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.quality import stale_after_s
@@ -41,6 +45,15 @@ class InForce:
         return tie_margin(self.plan.price)
 
     @cached_property
+    def peaks_kw(self) -> dict[PeakKey, float]:
+        """The demand peaks that the plan accepts."""
+        found: dict[PeakKey, float] = {}
+        if demand := self.outlook.demand:
+            for peak, kw in zip(demand.peaks, demand.levels_kw(self.plan.grid_p_kw), strict=True):
+                found[peak.key] = min(found.get(peak.key, np.inf), float(kw))
+        return found
+
+    @cached_property
     def tolerance_kw(self) -> float:
         powers = np.array([*self.plan.p_kw.values(), self.outlook.unmetered_kw])
         return 10 * power_tolerance_kw(powers)
@@ -49,8 +62,14 @@ class InForce:
 class RealTime:
     """Balances by price where there are plans, and else by one bit."""
 
-    def __init__(self, site: Site, unmetered: UnmeteredLoad, planning: bool) -> None:
-        self._unmetered = unmetered
+    def __init__(
+        self, site: Site, unmetered: UnmeteredLoad, peaks: DemandPeaks, planning: bool
+    ) -> None:
+        self._unmetered, self._peaks = unmetered, peaks
+        self.requests = SwitchRequests(site.balancing)
+        self.sums: list[SumLimit] = []
+        """The groups and the rated lines, for the offers last seen."""
+        self._last_kw: dict[str, float] = {}
         self._dispatcher = Dispatcher(site.balancing)
         self._aimd = None if planning else Balancer(site.balancing, 0.0)
         self._first_seen: dict[str, tuple[int, float]] = {}
@@ -61,12 +80,15 @@ class RealTime:
         self._site = site
         self._feeder = Feeder(site.network, site.grid, {n: d.bus for n, d in site.devices.items()})
         self._buses = dict(zip(site.devices, self._feeder.bus_of.tolist(), strict=True))
+        self._sizes_kw = {name: device.size_kw for name, device in site.devices.items()}
+        self._dispatcher.grid_rules = site.shared.rules
+        self._sharing = {*site.shared.ruled, *(n for g in site.groups.values() for n in g.devices)}
         if self._aimd:
-            self._aimd.total_size_kw = sum(device.size_kw for device in site.devices.values())
+            self._aimd.total_size_kw = sum(self._sizes_kw.values())
 
     @property
     def at_rest(self) -> bool:
-        return not self._aimd and self._dispatcher.at_rest
+        return not self._aimd and self._dispatcher.at_rest and not self.requests.is_pending
 
     @property
     def noise_kw(self) -> float:
@@ -76,6 +98,7 @@ class RealTime:
         """Its readings of late were wrong."""
         self._dispatcher.forget_meter()
         self._unmetered.forget_step()
+        self._peaks.forget_meter()
 
     def hold(
         self, offers: Mapping[str, Offer], orders_kw: Mapping[str, float], others_rest: bool
@@ -106,10 +129,13 @@ class RealTime:
         seconds: float,
         metered_kw: float | None,
         offers: Mapping[str, Offer],
+        devices: Mapping[str, Status | None],
         in_force: InForce | None,
     ) -> None:
+        self.sums = self._sums(now, offers, devices)
         self._metered_kw, self._tick_s = metered_kw, seconds
         self._dispatcher.observe(now, seconds, metered_kw, offers)
+        self.requests.observe(offers)
         if self._aimd:
             return
         import_kw = None if metered_kw is None else self._dispatcher.estimate.kw
@@ -131,20 +157,49 @@ class RealTime:
         if self._aimd:
             return dict.fromkeys(site.devices, self._aimd.update(self._tick_s, self._metered_kw))
         buy, sell = (site.weights.purchase * price for price in prices_at(site, settings, now))
-        terms, markups = GridTerms(buy, sell), {}
+        terms, markups, peaks_kw = GridTerms(buy, sell), {}, {}
         if in_force and (step := in_force.plan.horizon.step_at(now)) is not None:
             plan = in_force.plan
-            markups = {
-                name: float(one[step] - plan.price[step]) for name, one in plan.price_p.items()
-            }
+            markups = {name: self._markup(plan, name, step) for name in plan.price_p}
             if not in_force.outlook.islanded:
-                terms = self._planned_terms(in_force, step)
+                terms, peaks_kw = self._planned_terms(in_force, step), in_force.peaks_kw
+        if not limits.islanded and (peaks := self._peaks.prices(now, peaks_kw)):
+            terms = replace(terms, peaks=peaks)
         network = self._network(now, offers, devices) if site.network and offers else None
-        prices = self._dispatcher.prices(now, offers, limits, terms, markups, network)
+        sums = self._sums(now, offers, devices)
+        prices = self._dispatcher.prices(now, offers, limits, terms, markups, network, sums)
+        for name, price in self.requests.choose(
+            now, self._dispatcher.need, offers, self._sizes_kw
+        ).items():
+            prices = prices | {name: prices[name]._replace(switch_per_kwh=price)}
         is_unseen = self._metered_kw is None and not (site.meter or site.forming_meter or prices)
         if self._dispatcher.has_given_up or is_unseen:
             return dict.fromkeys(site.devices, int(Signal.REST))
         return prices
+
+    def _markup(self, plan: Plan, name: str, step: int) -> float:
+        """A shared limit's part of a device's price is left out: each tick finds it anew."""
+        price = plan.price_p[name]
+        if name in self._sharing:
+            price = plan.bus_price.get(self._site.devices[name].bus or "", plan.price)
+        return float(price[step] - plan.price[step])
+
+    def _sums(
+        self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]
+    ) -> list[SumLimit]:
+        """A group's device that is out of sight counts at its last reading."""
+        found = []
+        for name, group in self._site.groups.items():
+            self._last_kw |= {one: offers[one].p_kw for one in group.devices if one in offers}
+            rest_kw = sum(self._last_kw.get(one, 0.0) for one in group.devices if one not in offers)
+            (low_kw, high_kw), seen = group.range_kw, [n for n in group.devices if n in offers]
+            rating_kw = max(group.max_deliver_kw or 0.0, group.max_take_kw or 0.0)
+            found.append(
+                SumLimit(f"the group {name}", seen, low_kw - rest_kw, high_kw - rest_kw, rating_kw)
+            )
+        if self._feeder.rated.size and offers:
+            found += line_limits(self._network(now, offers, devices), offers)
+        return found
 
     def _planned_terms(self, in_force: InForce, step: int) -> GridTerms:
         site, plan, outlook = self._site, in_force.plan, in_force.outlook

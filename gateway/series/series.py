@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,6 +18,7 @@ from gateway.series.last_good import LastGood
 from gateway.series.parsing.load import file_version, load_curve
 from gateway.series.spec import SeriesSpec
 
+_Values = TypeVar("_Values", float, Array)
 _DAY_S = 86400
 _DAYS_SEARCHED = 60
 _CLOCK_CHANGE_GRID_S = 1800
@@ -134,13 +136,16 @@ class _FileSeries(Series):
         except InputError as error:
             raise InputError(f"{self._prefix}{error}") from None
 
+    def _scaled(self, values: _Values) -> _Values:
+        return values * self._spec.scale + self._spec.offset
+
     def _use(self, curve: Curve) -> None:
         self._curve = curve
         self._last_piece = (0.0, 0.0, 0.0)
 
     @property
     def peak(self) -> float:
-        return float(np.nanmax(self._curve.values * self._spec.scale))
+        return float(np.nanmax(self._scaled(self._curve.values)))
 
     @property
     def span(self) -> tuple[float, float]:
@@ -149,6 +154,7 @@ class _FileSeries(Series):
     @property
     def description(self) -> str:
         scale = f", times {self._spec.scale:g}" if self._spec.scale != 1 else ""
+        scale += f", plus {self._spec.offset:g}" if self._spec.offset else ""
         return f"{self._spec.file}: {self._curve.description}{scale}; {self._show(*self.span)}"
 
     def notes_between(self, start: float, end: float) -> list[str]:
@@ -178,10 +184,10 @@ class _FileSeries(Series):
                 f"{show_length(self._spec.max_gap)} are filled; add the rows, choose another "
                 "start, or raise `max_gap` (--max-gap)"
             )
-        return self._curve.means(edges) * self._spec.scale
+        return self._scaled(self._curve.means(edges))
 
     def means_extended(self, edges: Array) -> tuple[Array, str | None]:
-        means = self._curve.means(edges) * self._spec.scale
+        means = self._scaled(self._curve.means(edges))
         unknown = np.flatnonzero(np.isnan(means))
         if not len(unknown):
             return means, None
@@ -213,16 +219,12 @@ class _FileSeries(Series):
         curve = self._curve
         row = int(curve.edges.searchsorted(when, side="right")) - 1
         if 0 <= row < len(curve.values) and not math.isnan(value := curve.values[row]):
-            return (
-                float(curve.edges[row]),
-                float(curve.edges[row + 1]),
-                float(value) * self._spec.scale,
-            )
+            return float(curve.edges[row]), float(curve.edges[row + 1]), self._scaled(float(value))
         value, lasts = _same_time_on_nearest_day(curve, when, self._zone)
         until = min(when + lasts, (when // _CLOCK_CHANGE_GRID_S + 1) * _CLOCK_CHANGE_GRID_S)
         if row < len(curve.values):
             until = min(until, float(curve.edges[row + 1]))
-        return when, until, value * self._spec.scale
+        return when, until, self._scaled(value)
 
     def known_at(self, when: float) -> Series:
         curve, past = self._curve, copy(self)

@@ -28,6 +28,8 @@ class SeriesSpec(BaseModel):
     """A header, the start of only one, or a position counted from 1."""
     unit: str | None = None
     scale: float = 1.0
+    offset: float = 0.0
+    """Added after `unit` and `scale`."""
     where: dict[str, str | int] = Field(default_factory=dict)
     stamps: Literal["start", "end"] | None = None
     """Which end of its interval a row's time marks: the start, unless the header says the end."""

@@ -12,6 +12,7 @@ from ems.quantity import Quantity
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from gateway.series import Series, SeriesSpec, open_series
+from gateway.series.timetable import Timetable, TimetableSpec
 from gateway.site.document import Key
 from gateway.site.validation import validate
 
@@ -33,8 +34,12 @@ class Parts:
 
     def series(self, value: object, quantity: Quantity, place: Place) -> Series:
         spec: SeriesSpec | float
+        if isinstance(value, dict) and "periods" in value:
+            if "file" in value:
+                raise InputError(f"{place(())}: has both file and periods; keep one of them")
+            return Timetable(validate(TimetableSpec, value, place), quantity, self.zone, place(()))
         if isinstance(value, dict):
-            spec = validate(SeriesSpec, value, place)
+            spec = validate(SeriesSpec, value, place, ["periods"])
         elif isinstance(value, int | float) and not isinstance(value, bool):
             spec = float(value)
         else:

@@ -32,6 +32,8 @@ class Cause(StrEnum):
     NOT_FOLLOWING = "not-following"
     FALLS_SHORT = "falls-short"
     WRITE_REFUSED = "write-refused"
+    FAILED_START = "failed-start"
+    SHARED_LIMIT = "shared-limit"
     IMPORT_LIMIT = "import-limit"
     EXPORT_LIMIT = "export-limit"
     OUT_OF_REACH = "out-of-reach"

@@ -26,6 +26,8 @@ class Central:
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         self._now = now = outlook.horizon.start + outlook.elapsed_s
         self._end_price = outlook.end_price
+        for controller in self._controllers.values():
+            controller.note_mode(outlook.islanded)
         outlooks = {
             name: controller.look_ahead(outlook.horizon, now)
             for name, controller in self._controllers.items()

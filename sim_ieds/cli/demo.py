@@ -14,6 +14,7 @@ from gateway.runtime.host import Host
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.runtime.shutdown import run_until_stopped
 from gateway.site import Site, load_site
+from gateway.site.methods import check_method
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
@@ -77,6 +78,7 @@ def command(
         raise InputError(f"--speed: {pace:g} is out of range; 1 is real time, and 60 is watchable")
     seconds = options.parse_span(duration, "--duration")
     site = load_site(source, overrides=overrides)
+    check_method(site, method)
     check_settlement_file(site, settlement_file)
     begin = options.choose_start(site, start) if start else options.covered_start(site, seconds)
     site = _paced(replace(site, origin=begin), pace)

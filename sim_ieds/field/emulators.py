@@ -38,8 +38,10 @@ _SUNSPEC_KEYS = {
 
 
 def default_config(unit: Unit) -> FieldConfig:
-    """SunSpec where that carries the unit's state, and else the generic map; on a free port."""
+    """SunSpec where that carries the unit's state, and else a bundled map; on a free port."""
     keys = set(unit.measure())
+    if unit.nameplate.role is Role.GENERATOR and "running" in keys:
+        return FieldConfig(protocol="registers", url=_FREE_PORT, map=MAPS / "genset.toml")
     if keys <= _SUNSPEC_KEYS.get(unit.nameplate.role, set()):
         return FieldConfig(protocol="sunspec", url=_FREE_PORT)
     return FieldConfig(protocol="registers", url=_FREE_PORT, map=_generic_map(frozenset(keys)))

@@ -91,7 +91,7 @@ class MappedDevice(ModbusDevice):
             raw = self._get(power)
             if self._is_on(writes.q_enable) if writes.q_enable else raw != power.release:
                 q_kvar = raw * power.kw_per_count(self._rated_kw) * sign
-        return Setpoint(p_kw, q_kvar)
+        return Setpoint(p_kw, q_kvar, self._is_on(writes.run) if writes.run else None)
 
     def _refresh(self) -> None:
         asleep = self.faults.asleep

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from device_adapters import Role
 from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Outlook
 from ems.grid.end_price import tariff_end_price
 from ems.grid.outlook import GridOutlook
+from ems.grid.peak_meter import PeakMeter
 from ems.horizon import Array, Horizon
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
@@ -31,7 +33,7 @@ _MOST_WARNINGS = 20
 _GRID = (
     "p_kw", "q_kvar", "import_kw", "export_kw", "bought_kw", "sold_kw", "losses_kw", "connected",
 )  # fmt: skip
-_DEVICE = ("p_kw", "q_kvar", "size_kw", "hourly_cost")
+_DEVICE = ("p_kw", "q_kvar", "size_kw", "hourly_cost", "running")
 _TERMS = ("buy_price", "sell_price", "import_limit_kw", "export_limit_kw")
 
 
@@ -64,6 +66,12 @@ class Recorder:
         self._stored_worth: float | None = None
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
+        self._peaks, self._now = PeakMeter(site.grid, site.zone, {}), horizon.start
+        self._starts = {
+            name: np.zeros(horizon.steps, int)
+            for name, device in site.owned.items()
+            if device.role is Role.GENERATOR
+        }
         self._alarm_log = AlarmLog(Store(None), is_quiet=True)
         self._steps_done = 0
         self._settlement = SettlementRecorder(site, horizon) if site.commitment else None
@@ -72,7 +80,11 @@ class Recorder:
         """Call it after the plant has advanced."""
         self._ticks += 1
         self._means[step] += np.multiply(self._sample(), seconds / self._horizon.step_s)
-        machines = self._plant.machines
+        machines, self._now = self._plant.machines, self._now + seconds
+        if self._site.grid.demand_charges:
+            self._peaks.add(
+                self._now, seconds, self._plant.flow.grid_p_kw * self._plant.breaker_closed
+            )
         for name, vehicle in self._vehicles.items():
             state = machines[name].state
             if state["plugged_in"]:
@@ -82,6 +94,8 @@ class Recorder:
                 self._left_short_kwh[name] += vehicle.short_kwh(state)
         if ends_step:
             self._steps_done = step + 1
+            for name, so_far in self._starts.items():
+                so_far[step] = machines[name].starts
             for name, machine in machines.items():
                 for key in machine.state.keys() & _SHOWN_STATE:
                     self._states[name, key][step] = machine.state[key]
@@ -131,6 +145,7 @@ class Recorder:
             self._terms,
             horizon=horizon,
             islanded=not connected.any(),
+            demand=None,
             **{key: getattr(self._terms, key)[:steps] for key in _TERMS},
         )
         result = frame(site, terms)
@@ -159,6 +174,7 @@ class Recorder:
         }
         add_costs(result, site, outlooks, terms)
         self._bill_ticks(result, terms, grid, devices)
+        self._bill_running(result, devices, horizon)
         self._charge_true_shortfalls(result, outlooks)
         sizes_kw = {name: means["size_kw"] for name, means in devices.items()}
         metrics = measure_run(result, site, outlooks, sizes_kw) | self._own_metrics()
@@ -202,6 +218,7 @@ class Recorder:
         for machine in plant.machines.values():
             p_kw = machine.p_kw
             sample += p_kw, machine.q_kvar, abs(p_kw), machine.device.model.hourly_cost(p_kw)
+            sample.append(machine.state.get("running", not machine.tripped))
         sample += [plant.stand_in.p_kw] if plant.stand_in else []
         return sample + [flow.voltage_pu[bus] for bus in self._buses]
 
@@ -230,11 +247,27 @@ class Recorder:
         costs, hours = result["costs"], terms.horizon.hours
         paid = terms.buy_price @ grid["bought_kw"] - terms.sell_price @ grid["sold_kw"]
         costs["energy"] = float(paid) * hours
+        if "demand" in costs:
+            costs["demand"] = self._peaks.cost()
         for name, means in devices.items():
             at_means = sum(map(self._site.owned[name].model.hourly_cost, means["p_kw"].tolist()))
             extra = (float(means["hourly_cost"].sum()) - at_means) * hours
             result["devices"][name]["cost"] += extra
             costs["devices"] += extra
+
+    def _bill_running(
+        self, result: Result, devices: Mapping[str, Mapping[str, Array]], horizon: Horizon
+    ) -> None:
+        """A set may start or stop within a step, which its mean power does not show."""
+        for name, so_far in self._starts.items():
+            entry, means = result["devices"][name], devices[name]
+            starts = np.diff(so_far[: horizon.steps], prepend=0)
+            entry |= {"running": listed(means["running"]), "starts": starts.tolist()}
+            if rules := self._site.owned[name].model.on_off:
+                per_h = means["hourly_cost"] + rules.cost_per_h * means["running"]
+                cost = float(per_h.sum() * horizon.hours + rules.start_cost * starts.sum())
+                result["costs"]["devices"] += cost - entry["cost"]
+                entry["cost"] = cost
 
     def _charge_true_shortfalls(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
         """A vehicle's model counts whole steps, and would blame a visit that is not over."""

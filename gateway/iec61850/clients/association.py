@@ -91,7 +91,7 @@ class Association:
         self._offered_at = -math.inf
         self._makes_offers = False
         """False for a controller of an earlier release, which only follows its schedule."""
-        self._takes_time = False
+        self._lacks: set[str] = set()
         self.complaint = ""
         """Why it was last out of reach, or refused a write."""
         self._stopping = threading.Event()
@@ -179,8 +179,11 @@ class Association:
         client.on_report = self._on_report
         self._take(client, logical_nodes.ANSWER_BLOCK)
         self._makes_offers = self._take(client, logical_nodes.OFFER_BLOCK, optional=True)
-        name = rounds.MMS_NAMES[rounds.SENT_AT]
-        self._takes_time = client.read(self._spec.logical_device, name) is not None
+        self._lacks = {
+            path
+            for path in rounds.OPTIONAL
+            if client.read(self._spec.logical_device, rounds.MMS_NAMES[path]) is None
+        }
         self._take(client, logical_nodes.STATUS_BLOCK)
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
@@ -243,9 +246,7 @@ class Association:
                     del writes[rounds.END_PRICE]
                 awaits_answer = self._write(client, writes)
             else:
-                sequence, message, now = content
-                sent_at = now if self._takes_time else None
-                self._write(client, rounds.signal_writes(sequence, message, sent_at))
+                self._write(client, rounds.signal_writes(*content))
         finally:
             if not awaits_answer:
                 request.end()
@@ -263,7 +264,7 @@ class Association:
         changed = {
             rounds.MMS_NAMES[path]: data
             for path, data in writes.items()
-            if path == last or self._sent.get(path) != data
+            if path == last or (self._sent.get(path) != data and path not in self._lacks)
         }
         if refused := client.write(self._spec.logical_device, changed):
             name, code = next(iter(refused.items()))

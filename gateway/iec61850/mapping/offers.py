@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from ems.balancing.offer import BLOCKS, Offer
+from ems.balancing.offer import BLOCKS, Notice, Offer
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, INVALID
 from gateway.iec61850.model.logical_nodes import DER, OFFER_VALUES
@@ -13,6 +13,7 @@ from gateway.state.status import Status
 
 _NODE = f"{DER}/FastGGIO1"
 _PRESENT, _HELD, _BATTERY, _NO_FIELD = 1, 2, 4, 8
+_NOTICES = sum(Notice)
 _NONE = Offer.fixed(0, 0.0)
 
 
@@ -21,7 +22,7 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
     offer = status.offer or _NONE
     numbers = (offer.p_kw, *offer.edges_kw, *offer.prices, *status.forecast_error)
     flags = _PRESENT * (offer is not _NONE) | _HELD * offer.is_held | _BATTERY * offer.is_battery
-    flags |= _NO_FIELD * (not status.has_field)
+    flags |= _NO_FIELD * (not status.has_field) | int(offer.notice)
     values = {}
     for name, number in zip(OFFER_VALUES, numbers, strict=True):
         values[f"{_NODE}.{name}.mag.f"] = ber.real(number)
@@ -44,7 +45,8 @@ def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
         is_rising and math.isfinite(p_kw + sum(curve)) and 0 <= short <= 1 and 0 <= surplus <= 1
     ):
         raise ValueError("its offer is not a rising curve of numbers")
-    offer = Offer(number, p_kw, edges, prices, bool(flags & _HELD), bool(flags & _BATTERY))
+    told = bool(flags & _HELD), bool(flags & _BATTERY), Notice(flags & _NOTICES)
+    offer = Offer(number, p_kw, edges, prices, *told)
     return float(at), {
         "offer": offer if flags & _PRESENT else None,
         "forecast_error": (short, surplus),

@@ -23,13 +23,16 @@ SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
 END_PRICE = "NegGGIO1.EndPrc.setMag.f"
 PRICE, OFFER = "FastGGIO1.Price.setMag.f", "FastGGIO1.Subject.setVal"
 SENT_AT = "FastGGIO1.SentTm.setTm"
+SWITCH_PRICE, ISLANDED = "FastGGIO1.SwPrc.setMag.f", "FastGGIO1.Isld.setVal"
+OPTIONAL = SENT_AT, SWITCH_PRICE, ISLANDED
+"""A controller of an earlier release lacks these."""
 _IS_PRICE = 7
 """In `SIGNAL`, after the values of one-bit balancing."""
 
 QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
 MMS_NAMES = {
     path: mms_name(path, "SP")
-    for path in (*QUESTION, ROUND, SIGNAL, PRICE, OFFER, SENT_AT, SEQUENCE)
+    for path in (*QUESTION, ROUND, SIGNAL, PRICE, OFFER, *OPTIONAL, SEQUENCE)
 }
 
 _LIMIT = 2**31
@@ -51,6 +54,7 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
         PENALTY_P: ber.real(question.penalty_p),
         PENALTY_Q: ber.real(question.penalty_q),
         END_PRICE: ber.real(question.end_price),
+        ISLANDED: ber.integer(int(question.islanded)),
         ROUND: ber.integer(question.round),
     }
 
@@ -58,6 +62,8 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
 def signal_writes(sequence: int, message: Message, now: float | None) -> dict[str, bytes]:
     if isinstance(message, Price):
         writes = {PRICE: ber.real(message.per_kwh), OFFER: ber.integer(message.offer)}
+        writes[SWITCH_PRICE] = ber.real(message.switch_per_kwh)
+        writes[ISLANDED] = ber.integer(int(message.islanded))
         writes[SIGNAL] = ber.integer(_IS_PRICE)
     else:
         writes = {SIGNAL: ber.integer(message)}
@@ -71,12 +77,15 @@ def read_signal(written: Mapping[str, Any]) -> Message:
     needed = (PRICE, OFFER) if written.get(SIGNAL) == _IS_PRICE else (SIGNAL,)
     if lacking := [path for path in needed if written.get(path) is None]:
         raise ValueError(f"write {' and '.join(lacking)} first")
-    return int(written[SIGNAL]) if SIGNAL in needed else Price(written[PRICE], written[OFFER])
+    if SIGNAL in needed:
+        return int(written[SIGNAL])
+    rest = bool(written.get(ISLANDED)), written.get(SWITCH_PRICE) or 0.0
+    return Price(written[PRICE], written[OFFER], *rest)
 
 
 def checked(path: str, value: Any, length: int) -> Any:
     """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
-    if path in (PRICE_P, PRICE_Q, END_PRICE, PRICE):
+    if path in (PRICE_P, PRICE_Q, END_PRICE, PRICE, SWITCH_PRICE):
         value = np.asarray(value, dtype=float) if path in (PRICE_P, PRICE_Q) else float(value)
         if not np.all(abs(value) <= _LARGEST):
             raise ValueError("prices must be finite")
@@ -104,5 +113,6 @@ def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -
     arrays = values[PRICE_P][:count].copy(), values[PRICE_Q][:count].copy()
     if values[ASK] == Ask.REQUEST:
         return FlexibilityRequest(*when, *arrays)
-    rest = (values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE))
+    rest = [values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE)]
+    rest.append(bool(values.get(ISLANDED)))
     return PriceQuestion(Ask(values[ASK]), *when, *arrays, *rest)

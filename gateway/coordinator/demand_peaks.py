@@ -1,0 +1,68 @@
+"""The coordinator's record of demand peaks: kept across restarts, and given to plans and ticks."""
+
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+
+import structlog
+
+from ems.grid.demand import PeakKey
+from ems.grid.outlook import GridOutlook
+from ems.grid.peak_meter import PeakMeter, PeakPrice
+from gateway.site import Site
+from gateway.state.store import Store
+
+_KEY = "demand_peaks"
+_KEPT = timedelta(days=400)
+_EVENING_OUT_PERIODS = 10
+
+log = structlog.get_logger()
+
+
+class DemandPeaks:
+    """The peaks of each billing month. It does nothing on a site with no demand charge."""
+
+    def __init__(self, site: Site, store: Store) -> None:
+        self._site, self._store = site, store
+        self._stored_kw = _resume(store)
+        self._meter = PeakMeter(site.grid, site.zone, self._stored_kw)
+
+    def observe(self, now: float, seconds: float, import_kw: float | None) -> None:
+        if self._site.grid.demand_charges:
+            self._meter.add(now, seconds, import_kw)
+            if self._meter.peaks_kw is not self._stored_kw:
+                self._save(datetime.fromtimestamp(now, self._site.zone).date())
+
+    def forget_meter(self) -> None:
+        self._meter.forget_latest()
+
+    def add_to(self, outlook: GridOutlook) -> GridOutlook:
+        meter, horizon, elapsed_s = self._meter, outlook.horizon, outlook.elapsed_s
+        so_far_kwh = meter.interval_kwh(horizon.start + elapsed_s)
+        demand = meter.terms.demand_cost(horizon, elapsed_s, meter.peaks_kw, so_far_kwh)
+        return replace(outlook, demand=demand)
+
+    def prices(self, now: float, planned_kw: dict[PeakKey, float]) -> list[PeakPrice]:
+        least_s = _EVENING_OUT_PERIODS * self._site.balancing.period_s
+        weight = self._site.weights.purchase
+        found = self._meter.prices(now, planned_kw, least_s)
+        return [PeakPrice(kw, weight * per_kwh) for kw, per_kwh in found]
+
+    def _save(self, today: date) -> None:
+        self._stored_kw = self._meter.peaks_kw
+        rows = [
+            {"month": key.month.isoformat(), "window": key.window, "kw": kw}
+            for key, kw in self._stored_kw.items()
+            if today - key.month < _KEPT
+        ]
+        self._store.put(_KEY, rows)
+
+
+def _resume(store: Store) -> dict[PeakKey, float]:
+    try:
+        return {
+            PeakKey(date.fromisoformat(row["month"]), row["window"]): float(row["kw"])
+            for row in store.get(_KEY) or ()
+        }
+    except (KeyError, TypeError, ValueError) as error:
+        log.error("stored demand peaks not resumed", reason=repr(error))
+        return {}

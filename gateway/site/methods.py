@@ -1,0 +1,17 @@
+"""What a site may not have under one-bit balancing, which makes no plans and takes no offers."""
+
+from gateway.errors import InputError
+from gateway.site.site import Site
+
+
+def check_method(site: Site, method: str) -> None:
+    """Raise `InputError` for a limit that this method would break unnoticed."""
+    if method != "aimd":
+        return
+    lines = site.network.lines if site.network else ()
+    keys = [f"groups.{name}" for name in site.groups]
+    keys += [f"devices.{name}.{rule.key}" for rule in site.shared.rules for name in rule.devices]
+    keys += [f"the rating of the line {one}" for one in lines if one.max_a or one.rating_kva]
+    keys += [f"the on/off rules of devices.{n}" for n, d in site.owned.items() if d.model.on_off]
+    if keys:
+        raise InputError(f"{site.path}: --method aimd cannot keep to {keys[0]}; use --method admm")
