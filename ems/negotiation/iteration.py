@@ -8,7 +8,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ems.horizon import Array
-from ems.negotiation.messages import OBJECTIVES, Ask, Remark
+from ems.negotiation.messages import OBJECTIVES, Ask, Remark, blocks_kw
 from ems.negotiation.methods import Iterate, Method, NetworkUpdate
 from ems.negotiation.on_off import Turns
 from ems.negotiation.penalty import AdaptivePenalty, first_penalty
@@ -25,7 +25,10 @@ _RUNAWAY = 300
 _NEARLY = 10
 """Models are revised once the gap is within this multiple: there is no use in settling further."""
 _MOST_TURNS = 5
-_STUCK_ROUNDS = 20
+_MOST_PASSES, _MOST_IMPROVEMENTS = 3, 24
+import os
+_STUCK_ROUNDS = int(os.environ.get('SR',40))
+_LEAST_STAGE=3
 _KNOWN = 0.02
 """The share to within which a breach that cannot be avoided is found."""
 _STALL_LENGTHS = 8
@@ -35,7 +38,7 @@ _BREACHED_STALL_LENGTHS = 2
 _MOST_LENIENCY = 30.0
 import os
 
-_STAGE_LENGTHS = float(os.environ.get("ST", 0.3))
+_STAGE_LENGTHS = float(os.environ.get("ST", 0.6))
 """In usual rounds: the longest that the others get to adapt to a turn at on/off choices."""
 
 
@@ -75,6 +78,7 @@ class Iteration:
 
     def __post_init__(self) -> None:
         self._best: Incumbent | None = None
+        self._open_rounds, self._has_improved = 0, False
         self._turns, self._settling = Turns(self.subproblems.sizes_kw), list[int]()
         self.iterate: Iterate | None = None
         """The last iterate of the rounds that minimise cost."""
@@ -142,13 +146,18 @@ class Iteration:
             elif nearly and turns < _MOST_TURNS and self._turn(update):
                 turns += 1
                 method.restart()
-            elif objective is Objective.COST and self._is_time_to_settle(nearly, count, violations):
+            elif objective is Objective.COST and self._is_time_to_settle(nearly, violations):
                 self._settling, count = self._turns.next(subproblems.undecided), 0
-                ask = Ask.REVISE
+                ask, self._open_rounds = Ask.REVISE, 0
                 violations.clear()
                 method.restart()
-            elif gap <= 1 and violation <= 1:
-                return Outcome.SETTLED
+            elif gap <= 1 and violation <= 1 and not (objective is Objective.COST and subproblems.undecided):
+                if not (objective is Objective.COST and self._improve()):
+                    return Outcome.SETTLED
+                count, power = 0, subproblems.power[: site.parts]
+                method.restart()
+                method.centre = power
+                continue
             if violation > 1 and first and (self._runs_away(update) or count > usual_rounds):
                 return Outcome.STALLED
             is_rescued = objective is Objective.COST and not first
@@ -163,11 +172,32 @@ class Iteration:
     def _turn(self, update: NetworkUpdate) -> bool:
         return self.site.turn(self.flows, update.prices, _NEARLY * self.tolerance_kw)
 
-    def _is_time_to_settle(self, nearly: bool, count: int, violations: deque[float]) -> bool:
+    def _improve(self) -> bool:
+        """Once, let each load that switches move whole steps. Says whether any did.
+
+        The convex model sees no difference between a step that is all sun and one that is half.
+        """
+        site, subproblems, loads = self.site, self.subproblems, self._turns.switching
+        if self._has_improved or self._best is None:
+            return False
+        self._has_improved, unmoved, has_moved = True, 0, False
+        for number in (loads * _MOST_PASSES)[:_MOST_IMPROVEMENTS]:
+            p_kw, unmoved = subproblems.power[0, number], unmoved + 1
+            if unmoved > len(loads) or (self.out_of_time and self.out_of_time()):
+                break
+            if subproblems.present[number] and p_kw.min() < 0 >= p_kw.max():
+                without_kw = site.flows(subproblems.power).grid_p_kw + p_kw
+                prices = site.block_prices(without_kw, blocks_kw(p_kw))
+                if prices and subproblems.improve(number, *prices, self._best.round):
+                    unmoved, has_moved = 1, True
+        return has_moved
+
+    def _is_time_to_settle(self, nearly: bool, violations: deque[float]) -> bool:
         """While choices are open, or if those that were fixed leave a limit broken for good."""
-        if self.subproblems.undecided:
-            usual_rounds = self.method.usual_rounds
-            return nearly or (self._turns.taken > 0 and count >= _STAGE_LENGTHS * usual_rounds)
+        self._open_rounds = self._open_rounds + 1 if self.subproblems.undecided else 0
+        if self._open_rounds:
+            is_long = self._open_rounds >= _STAGE_LENGTHS * self.method.usual_rounds
+            return (nearly and self._open_rounds >= _LEAST_STAGE) or (is_long and self._turns.taken > 0)
         if self.best or not self._turns.may_retry or len(violations) < _STUCK_ROUNDS:
             return False
         lately = list(violations)[-_STUCK_ROUNDS:]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import ClassVar, Protocol, TypeAlias
 
+import numpy as np
+
 from ems.horizon import Array
 from ems.solving.statement import Objective
 
@@ -36,6 +38,16 @@ class Ask(IntEnum):
     """The number of a `FlexibilityRequest`. A RESPOND after one is answered with a change too."""
     SETTLE = 9
     """As RESPOND, once its on/off choices are one stage nearer to fixed, or are made anew."""
+    IMPROVE = 10
+    """A load moves whole steps of its last answer to where they cost less, if there is any such.
+
+    `price_p` is for the power that `blocks_kw` gives, and `price_q` for active power beyond that.
+    """
+
+
+def blocks_kw(p_kw: Array) -> Array:
+    """What a load that is on or off takes in each step, or would: the least of the other steps."""
+    return np.where(p_kw < 0, -p_kw, -p_kw[p_kw < 0].max())
 
 
 OBJECTIVES = {

@@ -8,7 +8,7 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import OBJECTIVES, Answer, Ask, PriceQuestion, Question, Remark
+from ems.negotiation.messages import OBJECTIVES, Answer, Ask, PriceQuestion, Question, Remark, blocks_kw
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
 from ems.solving.statement import Objective, working_sizes
@@ -117,12 +117,14 @@ class _Session:
         )
 
     def respond(self, question: PriceQuestion) -> Answer:
+        if question.ask == Ask.IMPROVE:
+            return self._hold(question, self._improved(question))
         objective = OBJECTIVES.get(question.ask, self._proximal.objective)
         if objective is not self._proximal.objective:
             if objective is Objective.COST:
                 self.model.concede(self._last)
             self._proximal = ProximalOperator(self.model, objective)
-        if question.ask == Ask.SETTLE or (question.ask == Ask.REVISE and self.model.is_undecided):
+        if question.ask == Ask.SETTLE or (question.ask == Ask.REVISE and self.model.is_open):
             self.model.settle(self._last, question.price_p, question.ask == Ask.SETTLE)
             self._proximal = ProximalOperator(self.model, objective)
         terms = self._terms(question)
@@ -134,9 +136,22 @@ class _Session:
         remark = Remark.NONE
         if self._repair:
             remark = Remark.UNSOUND if self._repair.needed else Remark.IMPROVABLE
-        if self.model.is_undecided:
-            remark |= Remark.UNDECIDED
-        answer = Answer(question.round, found["p"], found["q"], remark)
+        if (p_kw := self.model.whole_power(found)) is None:
+            p_kw, remark = found["p"], remark | Remark.UNDECIDED
+        return self._hold(question, Answer(question.round, p_kw, found["q"], remark))
+
+    def _improved(self, question: PriceQuestion) -> Answer:
+        """It is only a proposal, so it cannot be committed."""
+        model, last = self.model, next(reversed(self.held.values()))
+        p_kw = last.p_kw
+        if model.device.on_off and p_kw.min() < 0:
+            p_kw = model.improve(p_kw, blocks_kw(p_kw), question.price_p, question.price_q)
+        if p_kw is not last.p_kw:
+            self._last = {**self._last, "p": p_kw}
+            self._proximal = ProximalOperator(model, Objective.COST)
+        return Answer(question.round, p_kw, last.q_kvar, Remark.UNSOUND)
+
+    def _hold(self, question: PriceQuestion, answer: Answer) -> Answer:
         kept = self.held.get(question.subject)
         self.held = {question.subject: kept} if kept else {}
         self.held[question.round] = answer

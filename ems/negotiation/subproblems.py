@@ -66,6 +66,15 @@ class Subproblems:
             )
         )  # fmt: skip
 
+    def improve(self, number: int, price: Array, beyond: Array, keep: int) -> bool:
+        """A round for one load alone. Says whether it changed its schedule."""
+        start, step_s, before = self._horizon.start, self._horizon.step_s, self.power[0, number]
+        self._hold_round(
+            lambda _: PriceQuestion(Ask.IMPROVE, self.round, start, step_s, price, beyond, subject=keep),
+            [number],
+        )
+        return not np.array_equal(before < 0, self.power[0, number] < 0)
+
     def request(self, price: Array, limits_kw: Array) -> None:
         """One round of flexibility requests. The limits are by device and step."""
         start, step_s = self._horizon.start, self._horizon.step_s
@@ -73,9 +82,9 @@ class Subproblems:
             lambda n: FlexibilityRequest(self.round, start, step_s, price, limits_kw[n])
         )
 
-    def _hold_round(self, question_for: Callable[[int], Question]) -> None:
+    def _hold_round(self, question_for: Callable[[int], Question], only: list[int] | None = None) -> None:
         self.round, horizon = next(self._numbers), self._horizon
-        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
+        asked = {self._names[number]: number for number in only or np.flatnonzero(self.present).tolist()}
         answers = self._link.ask({name: question_for(number) for name, number in asked.items()})
         self.power, remarks = self.power.copy(), {}
         for name, number in asked.items():

@@ -85,7 +85,7 @@ class CentralPlanner:
             DeviceModel(device, outlooks[name], size, self._weights.of(device))
             for (name, (device, *_)), size in zip(self._devices.items(), self._sizes, strict=True)
         ]
-        if any(model.is_undecided for model in models):
+        if any(model.is_open for model in models):
             self._choose(models)
         found = self._settle(models, Objective.COST) or self._rescue(models, best_effort)
         plan = self._site.plan(found.power, found.prices)

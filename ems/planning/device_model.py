@@ -10,7 +10,7 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array
-from ems.planning.dive import Dive
+from ems.planning.dive import NOISE, Dive
 from ems.planning.on_off import OnOffModel, on_off_statement
 from ems.solving.compiler import Compiler
 from ems.solving.mixed_integer import Distance, solve_whole
@@ -20,9 +20,11 @@ from ems.solving.statement import Figures, Objective, Statement, Symbols
 _MOST_IMPROVEMENTS = 6
 import os
 
-_MOST_TURNS = int(os.environ.get("MT", 8))
+_MOST_TURNS = int(os.environ.get("MT", 14))
 _GOAL_PRICE = 1e3
 _GAP = 1e-3
+_STAYING = 0.005
+"""In usual prices: what a step that is on already is preferred by."""
 
 
 class DeviceModel:
@@ -45,9 +47,13 @@ class DeviceModel:
             self._concede_to_whole_steps()
 
     @property
-    def is_undecided(self) -> bool:
-        """It has on/off choices, and they are still open."""
+    def is_open(self) -> bool:
+        """It has on/off choices, and they are not fixed."""
         return self._on_off is not None and not self._fixed
+
+    def whole_power(self, solution: Mapping[str, Array]) -> Array | None:
+        """Its power, unless that has it partly on or breaks a least time."""
+        return self._on_off.whole_power(solution) if self._on_off and self.is_open else solution["p"]
 
     def problem(
         self, objective: Objective, *, with_q: bool = False, reopened: bool = False
@@ -85,35 +91,48 @@ class DeviceModel:
             self._concede_more(solution)
 
     def settle(self, solution: Mapping[str, Array], price: Array, has_turn: bool) -> None:
+        """Take a turn at its on/off choices, or only price them anew after another's turn."""
         if (on_off := self._on_off) is None:
             return
-        self._usual_price = usual = self._usual_price or _usual(price)
-        if self.is_undecided:
-            dive = self._dive = self._dive or on_off.dive(usual, self.weight)
+        self._usual_price = self._usual_price or _usual(price)
+        dive = self._dive = self._dive or on_off.dive(self._usual_price, self.weight)
+        is_whole = self.whole_power(solution) is not None
+        if has_turn and (is_whole or dive.turns >= _MOST_TURNS):
+            self._fix_near(on_off, solution["p"], price * is_whole)
+        elif self.is_open:
             on = on_off.share_on(solution)
-            if not has_turn or not (dive.is_whole(on) or dive.turns >= _MOST_TURNS):
-                if has_turn:
-                    dive.choose(on)
-                self._nudge = dive.costs(on) / on_off.size_kw
-                return
-            solution = {"p": np.where(on < 0.05, 0, solution["p"])}
-            price = solution["p"] * 0
+            if has_turn:
+                dive.choose(on)
+            self._nudge = dive.costs(on) / on_off.size_kw
+
+    def _fix_near(self, on_off: OnOffModel, p_kw: Array, price: Array) -> None:
+        """Where the dive finds no end, or its end does not balance: the nearest whole schedule."""
         problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
+        power, usual = problem.names["p"], self._usual_price
         # To deliver less than the site counts on may leave it short. More is seldom a trouble.
-        short = 100 if on_off.rules.way > 0 and self.is_undecided else 3 if self._fixed else 1
-        distance = Distance(
-            problem.names["p"], solution["p"], short * usual * hours, 0.3 * usual * hours
-        )
-        problem.slope[problem.names["p"]] -= price * hours
-        if self.is_undecided:
-            problem = problem.weighted(0.01)
-            problem.slope[problem.names["on"]] += np.where(on < 0.05, 1, -1) * usual * hours
+        short = 30 if on_off.rules.way > 0 and not price.any() else 3
+        distance = Distance(power, p_kw, short * usual * hours, 0.3 * usual * hours)
+        problem.slope[power] -= price * hours
         self.soften_goals(problem, _GOAL_PRICE * usual)
         near = np.zeros(problem.slope.size)
-        near[problem.names["p"]] = solution["p"]
+        near[power] = p_kw
         if (x := solve_whole(problem, problem.names["on"], near, distance, _GAP)) is None:
             raise ValueError("the solver found no on/off schedule")
         self.fix(problem.named(x))
+
+    def improve(self, p_kw: Array, block_kw: Array, price: Array, beyond: Array) -> Array:
+        """The best whole schedule of a load, where power past `block_kw` has the price `beyond`."""
+        problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
+        power, usual = problem.names["p"], self._usual_price
+        problem.slope[power] -= (price - _STAYING * usual * (p_kw < 0)) * hours
+        self.soften_goals(problem, _GOAL_PRICE * usual)
+        near, distance = np.zeros(problem.slope.size), Distance(power, -block_kw, (beyond - price) * hours, 0.0)
+        near[power] = p_kw
+        x = solve_whole(problem, problem.names["on"], near, distance, _GAP / 10)
+        if x is None or np.array_equal(x[power] < -NOISE * self._size_kw, p_kw < 0):
+            return p_kw
+        self.fix(problem.named(x))
+        return np.asarray(np.where(x[power] < -NOISE * self._size_kw, x[power], 0.0))
 
     def soften_goals(self, problem: Problem, per_kwh: float) -> None:
         """In this problem of its own, let it miss more than is conceded, at this price."""

@@ -8,24 +8,27 @@ Choices act through the controller's own cost, so none of them leaves the site w
 """
 
 import os
-
 import numpy as np
 from numpy.typing import NDArray
 
 from ems.devices.capabilities import OnOff
 from ems.horizon import Array
 
-_OFF, _ON = float(os.environ.get("OFF", 0.02)), 0.95
-"""A step that is less on than the first is off, and one that is more than the second is on."""
-_TURN_SHARE = float(os.environ.get("TS", 0.5))
-"""Of the hours that are still needed, those chosen in one turn."""
-_FORCED_PRICE = float(os.environ.get("FP", 0.5))
+K=lambda k,v: float(os.environ.get(k,v))
+NOISE = 1e-4
+"""A step is on or off if it is within this share of being so."""
+_ON = 0.95
+_TURN_SHARE = K("TS",0.5)
+"""Of the steps that are still needed, those chosen in one turn."""
+_FORCED_PRICE = 0.5
 """In usual prices: what a kWh costs that only the least power calls for."""
-_REWARD = float(os.environ.get("RE", 3.0))
-"""For a chosen step, as a multiple of what it costs to be on."""
-_WAITING = float(os.environ.get("WA", 0.15))
-_CENTRING = float(os.environ.get("CE", 0.2))
-_LEAST_NEED = float(os.environ.get("LN", 0.3))
+_REWARD, _WAITING, _BESIDE = K("RE",2.0), K("WA",0.15), K("TO",0.5)
+"""As multiples of what a step costs: the reward for a chosen one, the surcharge before the first
+turn, and the most that is added beside a chosen one. Elsewhere at most 1 is added."""
+_CENTRING = K("CE",0.2)
+_SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
+_SMALL_NEED, _RAISE, _MOST_RAISED = 0.5, 6.0, 30.0
+"""A load's last part of a step is first pushed into the chosen steps, by raising the surcharge."""
 
 
 class Dive:
@@ -33,21 +36,24 @@ class Dive:
 
     def __init__(self, rules: OnOff, hours: Array, run_steps: int, was_on: bool, price: float):
         self._start_cost, self._run_steps, self._was_on = rules.start_cost, run_steps, was_on
-        self._idle_cost = max(rules.cost_per_h, 0.0) * hours
-        self._step_cost = self._idle_cost + _FORCED_PRICE * price * rules.least_kw * hours
-        self.chosen = np.zeros(hours.size, bool)
-        self._refused = self.chosen.copy()
+        self._is_load = rules.way < 0
+        self._step_cost = (max(rules.cost_per_h, 0) + _FORCED_PRICE * price * rules.least_kw) * hours
+        self._chosen, self._refused = np.zeros((2, hours.size), bool)
+        self._first_on, self._raised = np.zeros(hours.size), 1.0
         self.turns = 0
-
-    def is_whole(self, on: Array) -> bool:
-        return bool(np.all((on < _OFF) | (on > _ON)))
 
     def choose(self, on: Array) -> None:
         """Take a turn."""
         self.turns += 1
+        if self.turns == 1:
+            self._first_on = np.convolve(on, _SMOOTHING)[2:-2]
         # One that stays off in spite of its reward is in the way of a limit.
-        self._refused |= self.chosen & (on < 0.5)
-        self.chosen = (self.chosen & ~self._refused) | (on > _ON)
+        self._refused |= self._chosen & (on < _ON)
+        self._chosen = (self._chosen & ~self._refused) | (on > _ON)
+        is_small = self.turns > 1 and on[~self._chosen].sum() < _SMALL_NEED
+        if self._is_load and is_small and self._raised < _MOST_RAISED:
+            self._raised *= _RAISE
+            return
         spells = sorted(self._spells(on), key=lambda steps: -on[steps].sum())
         for steps in spells:
             if (need := float(on[steps].sum())) >= 1 or (steps is spells[0] and self.turns > 1):
@@ -56,46 +62,52 @@ class Dive:
     def costs(self, on: Array) -> Array:
         """By step: what to add to the cost of being wholly on.
 
-        What is not chosen is priced at what it would cost in whole steps and starts, so that small
+        A set prices what is not chosen as it would cost in whole steps and starts, so that small
         needs go to runs that are paid for, or to a smaller set.
         """
-        added = self._step_cost + (self._start_cost + self._idle_cost * self._run_steps)
-        for steps in self._spells(on):
-            need, cost = float(on[steps].sum()), float(self._step_cost[steps].mean())
-            is_new = not self._touching()[steps].any()
-            whole = max(need, self._run_steps if is_new else 1)
-            extra = cost * (whole - need) + is_new * self._start_cost * (1 - on[steps].max())
-            added[steps] = extra / max(need, _LEAST_NEED)
-        added += _WAITING * self._step_cost * (not self.turns)
-        added[self._refused] = _REWARD * self._step_cost[self._refused]
-        return np.where(self.chosen, -_REWARD * self._step_cost - self._start_cost, added)
+        step_cost, touching = self._step_cost, self._touching()
+        added = step_cost * self._raised
+        if not self._is_load:
+            added[touching] *= _BESIDE
+            for steps in self._spells(on):
+                need, is_new = float(on[steps].sum()), not touching[steps].any()
+                spare = max((self._run_steps if is_new else 1) - need, 0)
+                extra = step_cost[steps] * spare + is_new * self._start_cost * (1 - on[steps].max())
+                added[steps] = np.minimum(extra / need, added[steps])
+        added += _WAITING * step_cost * (not self.turns)
+        added[self._refused] = np.maximum(added, _REWARD * step_cost)[self._refused]
+        return np.where(self._chosen, -_REWARD * step_cost - self._start_cost, added)
 
     def _spells(self, on: Array) -> list[NDArray[np.intp]]:
         """The runs of steps that are partly on and not chosen."""
-        steps = np.flatnonzero((on >= _OFF) & ~self.chosen & ~self._refused)
+        steps = np.flatnonzero((on >= NOISE) & ~self._chosen & ~self._refused)
         return np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) if steps.size else []
 
     def _touching(self) -> NDArray[np.bool_]:
         """Where to be on needs no further start."""
-        return np.append(self._was_on, self.chosen[:-1]) | np.append(self.chosen[1:], False)
+        chosen = self._chosen
+        return np.asarray(np.append(self._was_on, chosen[:-1]) | np.append(chosen[1:], False))
 
     def _choose_among(self, steps: NDArray[np.intp], on: Array, count: int) -> None:
-        """The steps that are most on, near the middle of the need, and beside those chosen."""
-        middle = np.average(steps, weights=on[steps])
-        places = np.arange(on.size)
-        worth = on - _CENTRING * on[steps].mean() * np.abs(places - middle) / steps.size
-        worth = (worth - 1) * self._step_cost.mean()
+        """The steps that are most on: beside those chosen, or as a new run of the least length.
+
+        A load goes by its first shares, which mirror the surplus. A set keeps near the middle of
+        the need, where storage can make up for it on both sides.
+        """
+        places, worth = np.arange(on.size), self._first_on
+        if not self._is_load:
+            off_middle = np.abs(places - np.average(steps, weights=on[steps])) / steps.size
+            worth = on - _CENTRING * on[steps].mean() * off_middle
+        worth = worth * self._step_cost.mean()
         length = min(self._run_steps, on.size)
-        runs = np.convolve(worth, np.ones(length), "valid")
-        while count > 0 and (free := steps[~self.chosen[steps]]).size:
+        runs = np.convolve(worth, np.ones(length), "valid") / length
+        while count > 0 and (free := steps[~self._chosen[steps]]).size:
             firsts = np.unique((free[:, None] - np.arange(length)).clip(0, on.size - length))
             first = firsts[runs[firsts].argmax()]
-            picked, gain = (
-                places[first : first + length],
-                (runs[first] / length - self._start_cost / max(count, length)),
-            )
+            picked = places[first : first + length]
             if (beside := free[self._touching()[free]]).size:
                 best = beside[worth[beside].argmax()]
-                picked = best[None] if worth[best] >= gain or count < length else picked
-            count -= int((~self.chosen[picked]).sum())
-            self.chosen[picked] = True
+                if count < length or worth[best] >= runs[first] - self._start_cost / count:
+                    picked = best[None]
+            count -= int((~self._chosen[picked]).sum())
+            self._chosen[picked] = True

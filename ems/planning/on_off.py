@@ -7,6 +7,7 @@ fixed, only bounds on its power remain.
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,7 @@ from ems.devices.base import Device
 from ems.devices.capabilities import OnOff
 from ems.devices.inputs import Outlook
 from ems.horizon import Array
-from ems.planning.dive import Dive
+from ems.planning.dive import NOISE, Dive
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _LATE_SHARE = 0.02
@@ -83,6 +84,20 @@ class OnOffModel:
         if self.rules.cost_per_h > 0:
             return solution["on"] / self.size_kw
         return np.asarray((self.rules.way * solution["p"] / self.rules.least_kw).clip(0, 1))
+
+    def whole_power(self, solution: Mapping[str, Array]) -> Array | None:
+        """The solution's power without the solver's noise, if it is on or off in every step."""
+        rules, on = self.rules, self.share_on(solution)
+        is_on = on > 0.5
+        if np.abs(on - is_on).max() > NOISE:
+            return None
+        switches = np.flatnonzero(np.diff(is_on, prepend=self._was_on))
+        for first, end in pairwise(switches.tolist()):
+            seconds = rules.min_run_s if is_on[first] else rules.min_off_s
+            if end - first < self._steps(seconds + self._outlook.elapsed_s * (first == 0)):
+                return None
+        flow = rules.way * solution["p"]
+        return rules.way * np.where(is_on, flow.clip(rules.least_kw), flow.clip(max=0)) + 0.0
 
     def _steps(self, seconds: float) -> int:
         return math.ceil(seconds / self._outlook.horizon.step_s - _LATE_SHARE)

@@ -27,6 +27,8 @@ from ems.solving.statement import Figures, Objective, Statement, Symbols
 _MOST_HALVINGS = 30
 BREACH_WEIGHTS = {"p": 1.0, "q": 1.0, "rise": 0.03, "group": 1.0, "line": 1.0}
 """Where limits must break, the balance of power comes before the voltage."""
+_BARRED = 100
+"""In dearest prices: what a kWh past a limit is said to cost."""
 _WISH_SHARE = 0.02
 """Of the usual price: how near to the grid's price a trade is taken to pay."""
 
@@ -167,6 +169,31 @@ class SiteModel:
     def turnover(self, import_kw: Array) -> float:
         """The weighted money paid to the grid and earned from it."""
         return self._grid_weight * self._grid.turnover(import_kw, self.outlook)
+
+    def block_prices(self, import_kw: Array, block_kw: Array) -> tuple[Array, Array] | None:
+        """What a kWh of this much more load costs, and of any beyond it, if nothing else moves.
+
+        None unless the tariff of each step and the connection's limits are all that matters.
+        """
+        grid, outlook = self._grid, self.outlook
+        is_smoothed = grid.range_cost_per_kw or grid.step_cost_per_kw or grid.curvature_cost_per_kw2
+        is_coupled = self._lines or self._members.size or outlook.imbalance_charge or is_smoothed
+        if outlook.islanded or is_coupled or self._inverted.any():
+            return None
+        buy, sell = outlook.buy_price, outlook.sell_price
+        band, most_kw = self.limits.p_kw, self.limits.p_kw.high
+        if outlook.demand:
+            most_kw = np.minimum(most_kw, max(one.standing_kw for one in outlook.demand.peaks))
+        if outlook.reserve:
+            most_kw = np.minimum(most_kw, outlook.reserve.high_kw)
+        barred = _BARRED * (np.abs(buy).max() + 1e-3)
+
+        def paid(kw: Array) -> Array:
+            traded = np.where(kw > 0, buy * kw, sell * np.maximum(kw, band.low))
+            return np.asarray(traded + barred * np.maximum(kw - most_kw, 0))
+
+        price = (paid(import_kw + block_kw) - paid(import_kw)) / block_kw
+        return self._grid_weight * price, self._grid_weight * np.maximum(price, buy)
 
     def turn(self, flows: Flows, prices: Array, tolerance_kw: float) -> bool:
         """Choose a direction for the steps that are not convex, and say whether any changed.
