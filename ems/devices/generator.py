@@ -16,7 +16,8 @@ from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
 import os
-_SOON_SHARE, _SOON_S = float(os.environ.get('SO',0.1)), float(os.environ.get('SH',12))*3600.0
+
+_SOON_SHARE, _SOON_S = float(os.environ.get("SO", 0.1)), float(os.environ.get("SH", 12)) * 3600.0
 _STOPPING_KEYS = ("start_cost", "min_run", "min_off", "start_delay", "running_initial")
 
 

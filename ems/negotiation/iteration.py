@@ -26,9 +26,8 @@ _NEARLY = 10
 """Models are revised once the gap is within this multiple: there is no use in settling further."""
 _MOST_TURNS = 5
 _MOST_PASSES, _MOST_IMPROVEMENTS = 3, 24
-import os
-_STUCK_ROUNDS = int(os.environ.get('SR',40))
-_LEAST_STAGE=3
+_STUCK_ROUNDS = 25
+_LEAST_STAGE = 3
 _KNOWN = 0.02
 """The share to within which a breach that cannot be avoided is found."""
 _STALL_LENGTHS = 8
@@ -36,9 +35,7 @@ _STALL_LENGTHS = 8
 _BREACHED_STALL_LENGTHS = 2
 """A site that cannot keep its limits needs its best effort soon more than it needs the cheapest."""
 _MOST_LENIENCY = 30.0
-import os
-
-_STAGE_LENGTHS = float(os.environ.get("ST", 0.6))
+_STAGE_LENGTHS = 0.6
 """In usual rounds: the longest that the others get to adapt to a turn at on/off choices."""
 
 
@@ -151,7 +148,11 @@ class Iteration:
                 ask, self._open_rounds = Ask.REVISE, 0
                 violations.clear()
                 method.restart()
-            elif gap <= 1 and violation <= 1 and not (objective is Objective.COST and subproblems.undecided):
+            elif (
+                gap <= 1
+                and violation <= 1
+                and not (objective is Objective.COST and subproblems.undecided)
+            ):
                 if not (objective is Objective.COST and self._improve()):
                     return Outcome.SETTLED
                 count, power = 0, subproblems.power[: site.parts]
@@ -197,7 +198,9 @@ class Iteration:
         self._open_rounds = self._open_rounds + 1 if self.subproblems.undecided else 0
         if self._open_rounds:
             is_long = self._open_rounds >= _STAGE_LENGTHS * self.method.usual_rounds
-            return (nearly and self._open_rounds >= _LEAST_STAGE) or (is_long and self._turns.taken > 0)
+            return (nearly and self._open_rounds >= _LEAST_STAGE) or (
+                is_long and self._turns.taken > 0
+            )
         if self.best or not self._turns.may_retry or len(violations) < _STUCK_ROUNDS:
             return False
         lately = list(violations)[-_STUCK_ROUNDS:]

@@ -35,4 +35,6 @@ class Turns:
         if undecided:
             return next(filter(None, ([n for n in group if n in undecided] for group in groups)))
         self._retries += 1
-        return groups[-self._retries % min(len(self.switching), _GROUPS)]
+        if self._retries == 1:
+            return self.switching
+        return groups[(1 - self._retries) % min(len(self.switching), _GROUPS)]

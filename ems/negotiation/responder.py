@@ -8,7 +8,15 @@ import numpy as np
 from ems.devices.base import Device, Repair
 from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import OBJECTIVES, Answer, Ask, PriceQuestion, Question, Remark, blocks_kw
+from ems.negotiation.messages import (
+    OBJECTIVES,
+    Answer,
+    Ask,
+    PriceQuestion,
+    Question,
+    Remark,
+    blocks_kw,
+)
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
 from ems.solving.statement import Objective, working_sizes

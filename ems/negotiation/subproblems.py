@@ -70,7 +70,9 @@ class Subproblems:
         """A round for one load alone. Says whether it changed its schedule."""
         start, step_s, before = self._horizon.start, self._horizon.step_s, self.power[0, number]
         self._hold_round(
-            lambda _: PriceQuestion(Ask.IMPROVE, self.round, start, step_s, price, beyond, subject=keep),
+            lambda _: PriceQuestion(
+                Ask.IMPROVE, self.round, start, step_s, price, beyond, subject=keep
+            ),
             [number],
         )
         return not np.array_equal(before < 0, self.power[0, number] < 0)
@@ -82,9 +84,13 @@ class Subproblems:
             lambda n: FlexibilityRequest(self.round, start, step_s, price, limits_kw[n])
         )
 
-    def _hold_round(self, question_for: Callable[[int], Question], only: list[int] | None = None) -> None:
+    def _hold_round(
+        self, question_for: Callable[[int], Question], only: list[int] | None = None
+    ) -> None:
         self.round, horizon = next(self._numbers), self._horizon
-        asked = {self._names[number]: number for number in only or np.flatnonzero(self.present).tolist()}
+        asked = {
+            self._names[number]: number for number in only or np.flatnonzero(self.present).tolist()
+        }
         answers = self._link.ask({name: question_for(number) for name, number in asked.items()})
         self.power, remarks = self.power.copy(), {}
         for name, number in asked.items():

@@ -18,9 +18,7 @@ from ems.solving.problem import Problem
 from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
-import os
-
-_MOST_TURNS = int(os.environ.get("MT", 14))
+_MOST_TURNS = 14
 _GOAL_PRICE = 1e3
 _GAP = 1e-3
 _STAYING = 0.005
@@ -53,7 +51,9 @@ class DeviceModel:
 
     def whole_power(self, solution: Mapping[str, Array]) -> Array | None:
         """Its power, unless that has it partly on or breaks a least time."""
-        return self._on_off.whole_power(solution) if self._on_off and self.is_open else solution["p"]
+        return (
+            self._on_off.whole_power(solution) if self._on_off and self.is_open else solution["p"]
+        )
 
     def problem(
         self, objective: Objective, *, with_q: bool = False, reopened: bool = False
@@ -97,6 +97,8 @@ class DeviceModel:
         self._usual_price = self._usual_price or _usual(price)
         dive = self._dive = self._dive or on_off.dive(self._usual_price, self.weight)
         is_whole = self.whole_power(solution) is not None
+        if has_turn and is_whole and self.is_open and not dive.is_eased:
+            dive.is_eased, has_turn = True, False
         if has_turn and (is_whole or dive.turns >= _MOST_TURNS):
             self._fix_near(on_off, solution["p"], price * is_whole)
         elif self.is_open:
@@ -126,7 +128,10 @@ class DeviceModel:
         power, usual = problem.names["p"], self._usual_price
         problem.slope[power] -= (price - _STAYING * usual * (p_kw < 0)) * hours
         self.soften_goals(problem, _GOAL_PRICE * usual)
-        near, distance = np.zeros(problem.slope.size), Distance(power, -block_kw, (beyond - price) * hours, 0.0)
+        near, distance = (
+            np.zeros(problem.slope.size),
+            Distance(power, -block_kw, (beyond - price) * hours, 0.0),
+        )
         near[power] = p_kw
         x = solve_whole(problem, problem.names["on"], near, distance, _GAP / 10)
         if x is None or np.array_equal(x[power] < -NOISE * self._size_kw, p_kw < 0):

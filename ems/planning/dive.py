@@ -7,25 +7,24 @@ storage and limits decide how many are needed, and the controller never has to k
 Choices act through the controller's own cost, so none of them leaves the site without a solution.
 """
 
-import os
 import numpy as np
 from numpy.typing import NDArray
 
 from ems.devices.capabilities import OnOff
 from ems.horizon import Array
 
-K=lambda k,v: float(os.environ.get(k,v))
 NOISE = 1e-4
 """A step is on or off if it is within this share of being so."""
 _ON = 0.95
-_TURN_SHARE = K("TS",0.5)
+_SET_SHARE, _LOAD_SHARE = 0.85, 0.5
 """Of the steps that are still needed, those chosen in one turn."""
 _FORCED_PRICE = 0.5
 """In usual prices: what a kWh costs that only the least power calls for."""
-_REWARD, _WAITING, _BESIDE = K("RE",2.0), K("WA",0.15), K("TO",0.5)
-"""As multiples of what a step costs: the reward for a chosen one, the surcharge before the first
-turn, and the most that is added beside a chosen one. Elsewhere at most 1 is added."""
-_CENTRING = K("CE",0.2)
+_REWARD, _WAITING = 2.0, 0.15
+"""As multiples of what a step costs: the reward for a chosen one, and the surcharge on all before
+the first turn. One that is not chosen bears a surcharge of up to 1."""
+_EASED = 0.1
+_CENTRING, _THIN = 0.4, 1 / 3
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
 _SMALL_NEED, _RAISE, _MOST_RAISED = 0.5, 6.0, 30.0
 """A load's last part of a step is first pushed into the chosen steps, by raising the surcharge."""
@@ -37,10 +36,14 @@ class Dive:
     def __init__(self, rules: OnOff, hours: Array, run_steps: int, was_on: bool, price: float):
         self._start_cost, self._run_steps, self._was_on = rules.start_cost, run_steps, was_on
         self._is_load = rules.way < 0
-        self._step_cost = (max(rules.cost_per_h, 0) + _FORCED_PRICE * price * rules.least_kw) * hours
-        self._chosen, self._refused = np.zeros((2, hours.size), bool)
+        self._step_cost = (
+            max(rules.cost_per_h, 0) + _FORCED_PRICE * price * rules.least_kw
+        ) * hours
+        self._chosen, self._lagging, self._refused = np.zeros((3, hours.size), bool)
         self._first_on, self._raised = np.zeros(hours.size), 1.0
         self.turns = 0
+        self.is_eased = False
+        """The site does not balance without the steps that are off, so they cost no more."""
 
     def choose(self, on: Array) -> None:
         """Take a turn."""
@@ -48,16 +51,18 @@ class Dive:
         if self.turns == 1:
             self._first_on = np.convolve(on, _SMOOTHING)[2:-2]
         # One that stays off in spite of its reward is in the way of a limit.
-        self._refused |= self._chosen & (on < _ON)
+        lagged, self._lagging = self._lagging, self._chosen & (on < _ON)
+        self._refused |= lagged & self._lagging
         self._chosen = (self._chosen & ~self._refused) | (on > _ON)
         is_small = self.turns > 1 and on[~self._chosen].sum() < _SMALL_NEED
         if self._is_load and is_small and self._raised < _MOST_RAISED:
             self._raised *= _RAISE
             return
         spells = sorted(self._spells(on), key=lambda steps: -on[steps].sum())
+        share = _LOAD_SHARE if self._is_load else _SET_SHARE
         for steps in spells:
             if (need := float(on[steps].sum())) >= 1 or (steps is spells[0] and self.turns > 1):
-                self._choose_among(steps, on, max(round(_TURN_SHARE * need), 1))
+                self._choose_among(steps, on, max(round(share * need), 1))
 
     def costs(self, on: Array) -> Array:
         """By step: what to add to the cost of being wholly on.
@@ -68,13 +73,14 @@ class Dive:
         step_cost, touching = self._step_cost, self._touching()
         added = step_cost * self._raised
         if not self._is_load:
-            added[touching] *= _BESIDE
             for steps in self._spells(on):
                 need, is_new = float(on[steps].sum()), not touching[steps].any()
-                spare = max((self._run_steps if is_new else 1) - need, 0)
+                is_last = steps[-1] == on.size - 1
+                spare = max((self._run_steps if is_new and not is_last else 1) - need, 0)
                 extra = step_cost[steps] * spare + is_new * self._start_cost * (1 - on[steps].max())
                 added[steps] = np.minimum(extra / need, added[steps])
         added += _WAITING * step_cost * (not self.turns)
+        added *= _EASED if self.is_eased else 1.0
         added[self._refused] = np.maximum(added, _REWARD * step_cost)[self._refused]
         return np.where(self._chosen, -_REWARD * step_cost - self._start_cost, added)
 
@@ -91,13 +97,18 @@ class Dive:
     def _choose_among(self, steps: NDArray[np.intp], on: Array, count: int) -> None:
         """The steps that are most on: beside those chosen, or as a new run of the least length.
 
-        A load goes by its first shares, which mirror the surplus. A set keeps near the middle of
-        the need, where storage can make up for it on both sides.
+        A load goes by its first shares, which mirror the surplus. A set with a thin need keeps near
+        its middle, where storage can make up for it on both sides.
         """
         places, worth = np.arange(on.size), self._first_on
         if not self._is_load:
+            is_new = not self._touching()[steps].any()
+            if is_new and steps[-1] == places[-1] and on[steps].sum() < self._run_steps:
+                self._chosen[-count:] = True  # A run that the horizon cuts off may be short.
+                return
             off_middle = np.abs(places - np.average(steps, weights=on[steps])) / steps.size
-            worth = on - _CENTRING * on[steps].mean() * off_middle
+            mean = float(on[steps].mean())
+            worth = on - _CENTRING * mean * max(1 - mean / _THIN, 0) * off_middle
         worth = worth * self._step_cost.mean()
         length = min(self._run_steps, on.size)
         runs = np.convolve(worth, np.ones(length), "valid") / length

@@ -47,7 +47,9 @@ class Foresight:
         if outlook.islanded:
             end_price = island_end_price(last.price if last else np.zeros(1))
             return replace(
-                outlook, end_price=end_price, island_reserve_kw=self._island_share * short_kw * float(os.environ.get('IR',1))
+                outlook,
+                end_price=end_price,
+                island_reserve_kw=self._island_share * short_kw * float(os.environ.get("IR", 1)),
             )
         end_price = tariff_end_price(outlook, last.grid_p_kw if last else None)
         return replace(
