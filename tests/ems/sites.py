@@ -13,6 +13,7 @@ from ems.horizon import Horizon
 from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.negotiator import Member, Negotiator
 from ems.negotiation.responder import Responder
+from ems.network.groups import SharedLimits
 from ems.network.topology import Network
 from ems.planning.central import CentralPlanner, Placed
 from ems.planning.weights import Weights
@@ -35,6 +36,7 @@ class Site:
     steps: int = 24
     step_s: float = 3600.0
     now: float = MIDNIGHT
+    shared: SharedLimits = field(default_factory=SharedLimits)
 
     def __post_init__(self):
         self.placed, self.series = {}, {}
@@ -59,7 +61,7 @@ class Site:
 
     def outlook(self, name):
         series = {key: self.values(value) for key, value in self.series[name].items()}
-        return Outlook(self.horizon, self.states[name], series)
+        return Outlook(self.horizon, self.states[name], series, islanded=self.grid.islanded)
 
     def grid_outlook(self):
         sell = None if self.sell is None else self.values(self.sell)
@@ -75,12 +77,12 @@ class Site:
 
     def negotiator(self, method="admm", **options):
         members = {name: Member(bus, size) for name, (_, bus, size) in self.placed.items()}
-        return Negotiator(self.grid, self.network, members, self.weights, method, **options)
+        return Negotiator(self.grid, self.network, members, self.weights, method, shared=self.shared, **options)
 
     def planner(self, method, damping=0.0):
         """A function that plans from the site's present state, and commits."""
         if method == "central":
-            central = CentralPlanner(self.grid, self.network, self.placed, self.weights)
+            central = CentralPlanner(self.grid, self.network, self.placed, self.weights, self.shared)
             return lambda **options: central.plan(
                 {name: self.outlook(name) for name in self.placed}, self.grid_outlook(), **options
             )

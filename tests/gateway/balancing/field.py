@@ -1,13 +1,15 @@
 """A coordinator and real controllers on the simulated plant, with a field that can misbehave."""
 
+import json
 import random
 from collections import defaultdict, deque
 from copy import deepcopy
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
 
-from device_adapters import Reading, Setpoint
+from device_adapters import Reading
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.series import Series
 from gateway.state.store import Store
@@ -19,7 +21,7 @@ FIELD = 'field = { protocol = "registers", map = "generic", url = "tcp://127.0.0
 
 
 def device(name, kind, driven=True, **keys):
-    lines = [f"{key} = {value!r}" for key, value in {"kind": kind, **keys}.items()]
+    lines = [f"{key} = {json.dumps(value)}" for key, value in {"kind": kind, **keys}.items()]
     return "\n".join([f"[devices.{name}]", *lines, FIELD * driven])
 
 
@@ -31,7 +33,7 @@ def battery(name="bess", kw=25, **keys):
 
 def grid(buy_price=0.3, sell_price=0.08, length="2h", **keys):
     keys |= {"buy_price": buy_price, "sell_price": sell_price}
-    lines = [f"{key} = {value!r}".replace("True", "true") for key, value in keys.items()]
+    lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
     return "\n".join([f'[horizon]\nlength = "{length}"\n[grid]', *lines, FIELD])
 
 
@@ -41,7 +43,7 @@ class Field(LinkedSite):
     def __init__(self, site, load_kw=0.0, store=None, now=NOON):
         super().__init__(site, negotiating_planner, store or Store(None), now)
         self.site, self.plant, self.load_kw = site, Plant(site, now), load_kw
-        self.late_s = defaultdict(int)
+        self.late_s, self.replans = defaultdict(int), False
         self.ramp_kw_per_s, self.response = {}, {}
         """By device: how fast it moves, and what it makes of a setpoint."""
         self.meter_late_s = self.status_late_s = self.noise_kw = 0
@@ -89,7 +91,7 @@ class Field(LinkedSite):
         metered_kw = self._earlier(self.meter_late_s)[0] + self._dice.gauss(0, self.noise_kw)
         meters = {"field": Reading({"p_kw": metered_kw})} if self.meter_works else {}
         self.coordinator.observe(now, meters, {}, self._statuses())
-        if plan:
+        if plan or (self.replans and (self.coordinator.is_outdated or not now % self.site.step_s)):
             self.replan_at(now)
         for name, message in self.coordinator.messages(now, self._statuses()).items():
             if name not in self.unreachable | self.deaf:
@@ -117,4 +119,4 @@ class Field(LinkedSite):
         if setpoint is None:
             return None
         kw, ramp = self.response.get(name, float)(setpoint.p_kw), self.ramp_kw_per_s.get(name, 1e9)
-        return Setpoint(np.clip(kw, self.kw(name) - ramp, self.kw(name) + ramp), setpoint.q_kvar)
+        return replace(setpoint, p_kw=np.clip(kw, self.kw(name) - ramp, self.kw(name) + ramp))

@@ -1,0 +1,106 @@
+"""Demand peaks, groups, line ratings, grid rules and reserves hold between plans."""
+
+import pytest
+
+from gateway.state.alarms import Cause
+from gateway.state.store import Store
+from tests.gateway.balancing.field import NOON, battery, device, grid
+
+HOME = device("home", "load", demand_kw=10)
+
+
+def billed(floor_kw=0):
+    return grid() + f"demand_charges = [{{ per_kw = 30, floor_kw = {floor_kw} }}]"
+
+
+def causes(site):
+    return {alarm.cause for alarm in site.coordinator.alarms(site.now)}
+
+
+def test_a_peak_is_defended_against_a_load_that_no_plan_foresaw(field):
+    site = field(billed(25), HOME, battery(kw=50, soc_final=0.6))
+    site.load_kw = 40
+    assert site.run(890).mean() == pytest.approx(25, abs=0.3)
+    assert site.kw("bess") == pytest.approx(25, abs=1)
+
+
+def test_a_battery_spends_nothing_on_import_that_is_paid_for(field):
+    site = field(billed(60), HOME, battery(soc_initial=0.2, soc_final=0.2, throughput_cost_per_kwh=0.1))
+    site.load_kw = 30
+    assert site.run(20)[-1] == pytest.approx(40, abs=0.3)
+
+
+def test_the_months_peak_outlasts_a_restart_and_ends_with_the_month(field, tmp_path):
+    def standing_kw(now, load_kw):
+        store = Store(tmp_path / "state.sqlite")
+        site = field(billed(), HOME, store=store, now=now, load_kw=load_kw)
+        found = site.coordinator.in_force.outlook.demand.peaks[0].standing_kw
+        site.run(895)
+        store.close()
+        return found
+
+    assert standing_kw(NOON, 30) < 0.1
+    assert standing_kw(NOON + 86400, 0) == pytest.approx(40, abs=0.2)
+    assert standing_kw(NOON + 14 * 86400, 0) < 0.1
+
+
+def test_a_hybrid_inverter_stores_the_sun_that_it_cannot_pass(field):
+    group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
+    site = field(grid(), HOME, device("pv", "pv", available_kw=20), battery(), group, start=False)
+    site.set_series("pv", 4)
+    site.started().load_kw = 15
+    site.run(8)
+    assert site.kw("pv", "bess") == pytest.approx([4, 8], abs=0.2)
+    site.set_series("pv", 20)
+    site.run(8)
+    assert site.kw("pv", "bess") == pytest.approx([20, -8], abs=0.2)
+    assert Cause.SHARED_LIMIT not in causes(site)
+
+
+def test_a_fuse_that_stays_overloaded_is_an_alarm(field):
+    group = '[groups.barn]\ndevices = ["home", "bess"]\nmax_take_kw = 12'
+    site = field(grid(), HOME, battery(kw=5), group)
+    site.set_series("home", 25)
+    site.run(30)
+    assert site.kw("bess") == pytest.approx(5, abs=0.1)
+    assert Cause.SHARED_LIMIT in causes(site)
+    site.set_series("home", 15)
+    site.run(40)
+    assert Cause.SHARED_LIMIT not in causes(site)
+
+
+@pytest.mark.parametrize("rating", ["rating_kva = 13.856", "max_a = 20"])
+def test_a_line_is_not_overloaded_to_cover_a_load(field, rating):
+    line = f'{{ from = "a", to = "b", r_ohm = 0.01, x_ohm = 0.01, {rating} }}'
+    network = f"[network]\nnominal_kv = 0.4\nlines = [{line}]"
+    home = device("home", "load", demand_kw=10, bus="a")
+    site = field(grid(bus="a", import_limit_kw=12), network, home, battery(bus="b"))
+    site.load_kw = 22
+    site.run(10)
+    assert site.kw("bess") == pytest.approx(13.86, abs=0.1)
+
+
+def test_a_battery_that_may_not_charge_from_the_grid_stops_under_a_cloud(field):
+    pv, bess = device("pv", "pv", available_kw=30), battery(grid_charging=False, soc_final=0.88)
+    site = field(grid(), HOME, pv, bess)
+    assert site.kw("bess") == pytest.approx(-20, abs=0.3)
+    site.set_series("pv", 15)
+    site.run(8)
+    assert [site.kw("bess"), site.import_kw] == pytest.approx([-5, 0], abs=0.3)
+    site.set_series("pv", 0)
+    site.run(8)
+    assert site.kw("bess") >= -0.01
+
+
+def test_a_battery_that_may_not_export_follows_the_load_down(field):
+    site = field(grid(sell_price=0.29), HOME, battery(grid_export=False, soc_final=0.0))
+    assert [site.kw("bess"), site.import_kw] == pytest.approx([10, 0], abs=0.2)
+    site.set_series("home", 3)
+    site.run(8)
+    assert [site.kw("bess"), site.import_kw] == pytest.approx([3, 0], abs=0.2)
+
+
+@pytest.mark.parametrize(("islanded", "kw"), [(False, 0), (True, 10)])
+def test_the_reserve_is_spent_only_on_an_island(field, islanded, kw):
+    site = field(grid(import_limit_kw=5, islanded=islanded), HOME, battery(reserve_soc=0.5))
+    assert site.kw("bess") == pytest.approx(kw, abs=0.2)
