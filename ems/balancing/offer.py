@@ -45,6 +45,8 @@ class Notice(IntFlag):
     """It has been told to start or to stop, and has yet to."""
     OFF_PLAN = 256
     """It has started or stopped against its schedule, and needs a new one."""
+    STANDS_BY = 512
+    """A set that can be started between plans, and has not failed to."""
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,6 @@ from ems.duration import Delay
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
-import os
-
-_SOON_SHARE, _SOON_S = float(os.environ.get("SO", 0.1)), float(os.environ.get("SH", 12)) * 3600.0
 _STOPPING_KEYS = ("start_cost", "min_run", "min_off", "start_delay", "running_initial")
 
 
@@ -102,10 +99,6 @@ class Generator(Device):
         figures = self.box(
             outlook, low, high, per_kwh=self.cost_per_kwh, per_kw2h=self.cost_per_kw2h
         )
-        if self.can_stop and outlook.end_price:
-            # In closed loop, fuel that is burnt sooner is likelier to turn out needless.
-            soon = np.exp(-(horizon.edges[:-1] - horizon.start) / _SOON_S)
-            figures["slope"] += _SOON_SHARE * abs(self.cost_per_kwh) * soon * outlook.hours
         if self.ramp_kw_per_h and horizon.steps > 1:
             figures["ramp"] = self.ramp_kw_per_h * horizon.hours
         if self.ramp_kw_per_h and self.can_stop:

@@ -55,8 +55,6 @@ class DemandCost:
     """The step's weight in the mean of its interval."""
     so_far_kw: float = 0.0
     """What the first interval's mean has gathered before the plan."""
-    margin_kw: Array | float = 0.0
-    """Added to the import, against a forecast that is too low."""
 
     def levels_kw(self, import_kw: Array) -> Array:
         """Each of the peaks under this import."""
@@ -97,9 +95,7 @@ class DemandCost:
 
     @cached_property
     def _added_kw(self) -> Array:
-        added = self.share * self.margin_kw
-        added[0] += self.so_far_kw
-        return added
+        return np.append(self.so_far_kw, np.zeros(self.share.size - 1))
 
     @cached_property
     def _first_of_interval(self) -> NDArray[np.intp]:

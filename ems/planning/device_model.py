@@ -67,6 +67,9 @@ class DeviceModel:
         compiler = _compiler(type(self.device))
         problem = compiler.problem(self.outlook.horizon.steps, figures, self._size_kw)
         problem = problem.weighted(self.weight if objective is Objective.COST else 0.0)
+        if self._on_off:
+            for name in problem.names.keys() & {"p", "on", "started"}:
+                problem.slope[problem.names[name]] *= self._on_off.cost_weights
         if self._on_off and (on := problem.names.get("on")) is not None:
             problem.scale[on] = self._on_off.size_kw
             problem.slope[on] += self._nudge * (objective is Objective.COST and not reopened)

@@ -52,6 +52,9 @@ class Dive:
             self._first_on = np.convolve(on, _SMOOTHING)[2:-2]
         # One that stays off in spite of its reward is in the way of a limit.
         lagged, self._lagging = self._lagging, self._chosen & (on < _ON)
+        if self._is_load and (lagged & self._lagging).any() and self._raised < _MOST_RAISED:
+            self._raised, self._lagging = _RAISE * self._raised, self._lagging & False
+            return
         self._refused |= lagged & self._lagging
         self._chosen = (self._chosen & ~self._refused) | (on > _ON)
         is_small = self.turns > 1 and on[~self._chosen].sum() < _SMALL_NEED
@@ -82,7 +85,7 @@ class Dive:
         added += _WAITING * step_cost * (not self.turns)
         added *= _EASED if self.is_eased else 1.0
         added[self._refused] = np.maximum(added, _REWARD * step_cost)[self._refused]
-        return np.where(self._chosen, -_REWARD * step_cost - self._start_cost, added)
+        return np.where(self._chosen, -_REWARD * self._raised * step_cost - self._start_cost, added)
 
     def _spells(self, on: Array) -> list[NDArray[np.intp]]:
         """The runs of steps that are partly on and not chosen."""

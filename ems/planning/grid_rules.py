@@ -57,7 +57,6 @@ class GridRules:
         grid, groups = (Band(b.low.copy(), b.high.copy()) for b in (limits.p_kw, limits.group_kw))
         for rule, on_exchange in self._on_exchange.items():
             (grid.high if rule.way > 0 else grid.low)[on_exchange] = 0.0
-            (groups.low if rule.way > 0 else groups.high)[
-                np.ix_(self._rows[rule], ~on_exchange)
-            ] = 0
+            for row in self._rows[rule]:
+                (groups.low if rule.way > 0 else groups.high)[row, ~on_exchange] = 0.0
         return replace(limits, p_kw=grid, group_kw=groups)

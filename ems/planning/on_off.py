@@ -21,6 +21,7 @@ from ems.horizon import Array
 from ems.planning.dive import NOISE, Dive
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
+_SOON_SHARE, _SOON_S = 0.1, 12 * 3600.0
 _LATE_SHARE = 0.02
 """Of a step. A switch comes a few ticks after its step begins, which must not cost another step."""
 
@@ -33,6 +34,10 @@ class OnOffModel:
         ends = sorted(rules.way * kw for kw in device.rated_range_kw({}))
         self._reverse_kw, self.size_kw = max(-ends[0], 0.0), ends[1]
         self._was_on = rules.is_on(outlook.state)
+        ahead_s = outlook.horizon.edges[:-1] - outlook.horizon.start
+        is_deferred = rules.way > 0 and outlook.end_price != 0
+        self.cost_weights = 1 + is_deferred * _SOON_SHARE * np.exp(-ahead_s / _SOON_S)
+        """By step. In closed loop, fuel that is burnt before it must be may turn out needless."""
 
     def open_figures(self) -> Figures:
         rules, hours, size_kw = self.rules, self._outlook.hours, self.size_kw

@@ -265,7 +265,8 @@ class SiteModel:
         """Its variables `p` and `q` are the power delivered at each node."""
 
         def summed(matrix: Any, by_node: cp.Variable) -> cp.Expression:
-            return sparse.kron(matrix, sparse.eye_array(steps), format="csr") @ by_node
+            total: cp.Expression = sparse.kron(matrix, sparse.eye_array(steps), "csr") @ by_node
+            return total
 
         size = self._nodes.shape[1] * steps
         to_buses = selection(self._nodes[0].astype(np.intp), self.feeder.lines + 1).T

@@ -15,6 +15,7 @@ from ems.solving.problem import AT_MOST, CONE, Indices, Problem
 
 _TANGENTS = np.array([-1, -0.4, -0.12, 0, 0.12, 0.4, 1])
 """Around the known point, as shares of a variable's scale."""
+_FAR = 1e4
 _MOST_NODES = 300
 """It bounds the time, and unlike a time limit gives the same answer on every machine."""
 _HIGHS = threading.Lock()  # Its threads are shared by the whole process.
@@ -42,6 +43,7 @@ def solve_whole(
     near, every = near / scale, sparse.eye_array(size, format="csr")
     linear = (problem.senses != CONE) & np.isfinite(problem.rhs)
     rhs = problem.rhs[linear]
+    blocks: list[tuple[sparse.csr_array, Array | float, Array]]
     blocks = [(matrix[linear], np.where(problem.senses[linear] == AT_MOST, -np.inf, rhs), rhs)]
     if problem.cones.size:
         coned = problem.senses == CONE
@@ -70,7 +72,9 @@ def solve_whole(
         first += chosen.size
 
     free, is_whole = np.full(cost.size - size, np.inf), np.isin(np.arange(cost.size), whole)
-    bounds = Bounds(np.append(problem.lower / scale, -free), np.append(problem.upper / scale, free))
+    # Beyond its last tangent a square no longer holds a variable in.
+    low, high = ((end / scale).clip(-_FAR, _FAR) for end in (problem.lower, problem.upper))
+    bounds = Bounds(np.append(low, -free), np.append(high, free))
     unit = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0
     with _HIGHS:
         found = milp(

@@ -89,6 +89,12 @@ def _describe(site: Site) -> None:
     ]
     meter = f"meter at {site.meter.url}" if site.meter else "no meter"
     out.print(f"Grid: {', '.join(['islanded' if grid.islanded else 'connected', *limits, meter])}")
+    for charge in grid.demand_charges:
+        floor = f", on at least {charge.floor_kw:g} kW" if charge.floor_kw else ""
+        out.print(f"Demand charge, {charge.label}: {charge.per_kw:g} per kW{floor}")
+    for name, group in site.groups.items():
+        span = "{:g} to {:g} kW".format(*group.range_kw)
+        out.print(f"Group {name}: {', '.join(group.devices)}, from {span} into the site")
     if network := site.network:
         out.print(f"Network: {len(network.lines) + 1} buses at {network.nominal_kv:g} kV")
     if terms := site.commitment:

@@ -67,7 +67,8 @@ def print_result(result: Result) -> None:
     out = console()
     steps = f"{len(result['times'])} steps of {result['step_s'] / 60:g} min"
     out.print(f"{result['site']}: {steps} from {first:%Y-%m-%d %H:%M %Z}\n")
-    grid = {**result["grid"], "kind": "", "cost": costs["energy"] + costs["smoothing"]}
+    paid = costs["energy"] + costs["smoothing"] + costs.get("demand", 0.0)
+    grid = {**result["grid"], "kind": "", "cost": paid}
     rows = []
     for name, entry in [*result["devices"].items(), ("(grid)", grid)]:
         p_kw = np.array(entry["p_kw"])
@@ -82,6 +83,8 @@ def print_result(result: Result) -> None:
         out.print(f"Losses: {sum(result['losses_kw']) * hours:,.1f} kWh")
         if prices := [bus["price"] for bus in result["buses"].values() if "price" in bus]:
             out.print(f"Bus prices: {np.min(prices):.4f} to {np.max(prices):.4f} per kWh")
+    if "demand" in costs:
+        out.print(f"Demand charges, for a whole month: {money(result, costs['demand'])}")
     for key, value in result.get("metrics", {}).items():
         if value is not None:
             out.print(f"{key}: {round(value, 3) + 0:,}")

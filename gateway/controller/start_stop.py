@@ -21,6 +21,7 @@ _SHORTEST_RUN_S = 900.0
 """Over which the cost of an unplanned start is spread, and for which it is held."""
 _PAUSE_PRICES = 10
 """In usual prices: what a load that can catch up later pauses for."""
+_PAST_LAST_RESORT = 4 * FOR_LIMITS_ONLY
 
 log = structlog.get_logger()
 
@@ -101,6 +102,8 @@ class StartStop:
 
     def notice(self, state: State, moment: Moment) -> Notice:
         notice = Notice(Notice.SWITCHING * self.is_switching | Notice.OFF_PLAN * self.is_off_plan)
+        if self._is_engine and not self.alarm:
+            notice |= Notice.STANDS_BY
         if self.is_switching or self._left_s(moment.start):
             return notice
         if not (self.is_on or self.rules.can_run(*self._device.model.power_range(state, moment))):
@@ -118,7 +121,7 @@ class StartStop:
         rules, model = self.rules, self._device.model
         if rules.way < 0:
             is_urgent = model.balancing_priority(True, state, moment) is Priority.LAST_RESORT
-            return FOR_LIMITS_ONLY if is_urgent else _PAUSE_PRICES * usual_price
+            return _PAST_LAST_RESORT if is_urgent else _PAUSE_PRICES * usual_price
         per_h = rules.cost_per_h + model.hourly_cost(rules.least_kw)
         per_h += rules.start_cost * 3600 / max(rules.min_run_s, _SHORTEST_RUN_S)
         return self._site.weights.of(model) * per_h / rules.least_kw

@@ -76,7 +76,7 @@ class Coordinator:
         """Go on with a changed site, as when a device joins."""
         self.site, self._planner = site.public(), planner
         self._unmetered.site = self.site
-        for part in self._real_time, self._grid_meter, self._supervision:
+        for part in self._real_time, self._grid_meter, self._supervision, self._peaks:
             part.adopt(self.site)
         self._slack_kw = _LIMIT_SLACK * sum(device.size_kw for device in site.devices.values())
         self._planned_for = None

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ems.balancing.offer import Notice
 from ems.grid.end_price import island_end_price, tariff_end_price
 from ems.grid.outlook import GridOutlook
 from ems.grid.reserve import Reserve, margin_kw
@@ -15,9 +16,6 @@ from gateway.state.status import Schedule, Status
 
 _RESERVE_PRICE = 2.0
 """As a multiple of the dearest purchase, so that no trade is worth the reserve."""
-import os
-
-_PEAK_MARGIN = float(os.environ.get("PM", 1.0))
 _ANY_PRICE = 0.1
 _LEAST_MARGIN_KW = 1e-3
 _REGAINED, _LEAST_SHARE = 1.1, 0.01
@@ -46,18 +44,25 @@ class Foresight:
         outlook = replace(outlook, unmetered_kva=unmetered.spread(correction_kw))
         if outlook.islanded:
             end_price = island_end_price(last.price if last else np.zeros(1))
-            return replace(
-                outlook,
-                end_price=end_price,
-                island_reserve_kw=self._island_share * short_kw * float(os.environ.get("IR", 1)),
+            reserve_kw = self._island_share * (short_kw - self._standby_kw(devices, horizon)).clip(
+                0
             )
+            return replace(outlook, end_price=end_price, island_reserve_kw=reserve_kw)
         end_price = tariff_end_price(outlook, last.grid_p_kw if last else None)
         return replace(
             outlook,
             end_price=unmetered.site.weights.purchase * end_price,
             reserve=_reserve(outlook, short_kw, surplus_kw),
-            demand=outlook.demand and replace(outlook.demand, margin_kw=_PEAK_MARGIN * short_kw),
         )
+
+    def _standby_kw(self, devices: Mapping[str, Status | None], horizon: Horizon) -> Array:
+        """What sets could add when it is needed, so that no fuel is burnt for it in advance."""
+        sizes, kw = self._unmetered.site.devices, np.zeros(horizon.steps)
+        for name, status in devices.items():
+            if status and status.offer and Notice.STANDS_BY in status.offer.notice:
+                planned_kw = _scheduled_kw(status.schedule, horizon) if status.schedule else 0.0
+                kw += sizes[name].size_kw - planned_kw if name in sizes else 0.0
+        return kw
 
     def without_reserve(self, outlook: GridOutlook, plan: Plan) -> GridOutlook | None:
         """The outlook for a second try, if the reserve is more than an island can supply."""

@@ -185,3 +185,32 @@ def test_a_wrong_map_is_explained(tmp_path, text, message):
     config = table(TCP, "registers", map=tmp_path / "map.toml")
     with pytest.raises(SetupError, match=rf"map\.toml.*{message}"):
         check_setup(config, Role.STORAGE, Limits(-5, 5))
+
+
+@pytest.mark.parametrize(("release", "released"), [("", []), (", release = 4", [(2, [4])])])
+async def test_a_set_is_started_after_its_setpoint_and_left_running_unless_its_map_says(
+    rig, tmp_path, release, released
+):
+    (tmp_path / "set.toml").write_text(
+        f"{READ}write.p_kw = {{ address = 1 }}\nwrite.enable = {{ address = 3 }}\n"
+        f"write.run = {{ address = 2, on = 7, off = 4{release} }}"
+    )
+    server = PlainServer()
+    server.registers = dict.fromkeys(range(4), 0)
+    await server.start()
+    config = table(server.url, "registers", map=tmp_path / "set.toml")
+    device = rig.bus.open(config, Role.GENERATOR, Limits(0, 100))
+    await device.write(Setpoint(0.0, run=False), 0)
+    assert server.registers[2] == 4
+    server.writes.clear()
+    await device.write(Setpoint(30.0, run=True), 1)
+    await device.release()
+    assert server.writes == [(1, [30]), (2, [7]), *released, (3, [0])]
+    await rig.bus.close()
+    await server.stop()
+
+
+async def test_a_set_whose_map_cannot_stop_it_gets_a_warning(rig):
+    device = await rig.attach(StiffUnit(Role.GENERATOR), "registers", map=MAPS / "generator.toml")
+    await device.write(Setpoint(0.0, run=False), 0)
+    assert any("no [write.run]" in warning for warning in device.warnings)

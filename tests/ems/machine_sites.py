@@ -20,7 +20,9 @@ def random_machine_site(seed):
     money, buses = float(np.mean(site.buy)) / 0.13, [table.get("bus") for table in tables.values()]
     for kind in rng.choice(["generator", "ev", "deferrable_load", "battery", "pv"], 3):
         table = random_device(rng, str(kind), kw * rng.uniform(0.1, 0.5), site.steps, money)
-        tables[f"{kind}{len(tables)}"] = table | ({"bus": str(rng.choice(buses))} if buses[0] else {})
+        tables[f"{kind}{len(tables)}"] = table | (
+            {"bus": str(rng.choice(buses))} if buses[0] else {}
+        )
     for table in tables.values():
         if rng.random() < 0.85:
             table |= _machine_keys(rng, table, money)
@@ -88,7 +90,12 @@ def broken_rules(site, plan):
     if site.grid.islanded:
         check("balance", grid_kw, 0, 0)
     else:
-        check("grid", grid_kw, -(site.grid.export_limit_kw or np.inf), site.grid.import_limit_kw or np.inf)
+        check(
+            "grid",
+            grid_kw,
+            -(site.grid.export_limit_kw or np.inf),
+            site.grid.import_limit_kw or np.inf,
+        )
         for name in site.shared.no_grid_charging:
             check(f"{name} grid_charging", plan.p_kw[name][grid_kw > slack], 0, np.inf)
         for name in site.shared.no_grid_export:
@@ -109,5 +116,9 @@ def _on_off_faults(table, p_kw, step_s):
         key = "min_run" if state else "min_off"
         goes_on = number == 0 and state == table.get("running_initial", False)
         minutes = table.get(key, "0min")
-        if not goes_on and minutes != "0min" and steps < math.ceil(parse_duration(minutes) / step_s):
+        if (
+            not goes_on
+            and minutes != "0min"
+            and steps < math.ceil(parse_duration(minutes) / step_s)
+        ):
             yield key

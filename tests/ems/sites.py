@@ -77,12 +77,16 @@ class Site:
 
     def negotiator(self, method="admm", **options):
         members = {name: Member(bus, size) for name, (_, bus, size) in self.placed.items()}
-        return Negotiator(self.grid, self.network, members, self.weights, method, shared=self.shared, **options)
+        return Negotiator(
+            self.grid, self.network, members, self.weights, method, shared=self.shared, **options
+        )
 
     def planner(self, method, damping=0.0):
         """A function that plans from the site's present state, and commits."""
         if method == "central":
-            central = CentralPlanner(self.grid, self.network, self.placed, self.weights, self.shared)
+            central = CentralPlanner(
+                self.grid, self.network, self.placed, self.weights, self.shared
+            )
             return lambda **options: central.plan(
                 {name: self.outlook(name) for name in self.placed}, self.grid_outlook(), **options
             )

@@ -147,3 +147,18 @@ def test_the_demo_ends_by_itself_and_beats_no_control(start, tmp_path, method):
         )
     else:
         assert (result["rounds"], result["grid"]["p_kw"][-1]) == (0, pytest.approx(0, abs=20))
+
+
+def test_a_set_that_will_not_start_is_replaced_over_real_sockets(start, tmp_path):
+    out = tmp_path / "result.json"
+    span = "--start", "2025-06-17T21:00", "--duration", "1h", "--set", "horizon.length=6h"
+    low = "--set", "devices.battery.soc_initial=0.3", "--set", "devices.battery.reserve_soc=0.3"
+    fault = "--fault", "large=ignores-setpoint", "--set", "devices.homes.demand_kw=150"
+    demo = start("demo", "village", *span, *low, *fault, "--json", out)
+    assert demo.popen.wait(200) == 0, demo.tail()
+    result = json.loads(out.read_text())
+    devices = result["devices"]
+    assert ("large", "failed-start") in {(one["source"], one["code"]) for one in result["alarms"]}
+    assert (devices["large"]["starts"], devices["small"]["starts"]) == ([0], [1])
+    assert devices["battery"]["soc"][0] < 0.25
+    assert result["metrics"]["island_imbalance_kwh"] < 1

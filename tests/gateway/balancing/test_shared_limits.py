@@ -25,7 +25,9 @@ def test_a_peak_is_defended_against_a_load_that_no_plan_foresaw(field):
 
 
 def test_a_battery_spends_nothing_on_import_that_is_paid_for(field):
-    site = field(billed(60), HOME, battery(soc_initial=0.2, soc_final=0.2, throughput_cost_per_kwh=0.1))
+    site = field(
+        billed(60), HOME, battery(soc_initial=0.2, soc_final=0.2, throughput_cost_per_kwh=0.1)
+    )
     site.load_kw = 30
     assert site.run(20)[-1] == pytest.approx(40, abs=0.3)
 
