@@ -18,7 +18,7 @@ from ems.solving.statement import Figures
 EARLY_S = 6 * 3600
 """A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
 LEAST_ON_SHARE = 0.01
-"""Of its size: the least power of a device that switches, so that a schedule shows when it is on."""
+"""Of its size: the least power of a device that switches, so a schedule shows when it is on."""
 _SPARE_S = 1800.0
 """A load with less time than this to spare cannot count on catching up."""
 

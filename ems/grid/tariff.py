@@ -13,7 +13,7 @@ from ems.solving.statement import Figures, Statement, Symbols
 
 
 class Tariff(DemandTerms):
-    """The cost of an exchange: its energy at the outlook's prices, its swings, peaks and imbalance."""
+    """The cost of an exchange: its energy at the outlook's prices, and its other charges."""
 
     range_cost_per_kw: float = Field(0.0, ge=0)
     step_cost_per_kw: float = Field(0.0, ge=0)

@@ -90,7 +90,7 @@ class BranchFlow:
         return stated, rise
 
     def ratings(self, limit_kva: Array, at: Flows | None) -> Figures:
-        """A limit on current is one on |S| / V. V is taken on its tangent in v, near these flows."""
+        """A limit on current is one on |S| / V. V is taken on its tangent in v at these flows."""
         feeder = self.feeder
         volts = at.voltage_pu[feeder.parents[feeder.rated]] if at else feeder.source_pu
         return {

@@ -76,7 +76,7 @@ class Dive:
         step_cost, touching = self._step_cost, self._touching()
         added = step_cost * self._raised
         if not self._is_load:
-            for steps in self._spells(on):
+            for steps in self._spells(on, through_chosen=True):
                 need, is_new = float(on[steps].sum()), not touching[steps].any()
                 is_last = steps[-1] == on.size - 1
                 spare = max((self._run_steps if is_new and not is_last else 1) - need, 0)
@@ -87,10 +87,12 @@ class Dive:
         added[self._refused] = np.maximum(added, _REWARD * step_cost)[self._refused]
         return np.where(self._chosen, -_REWARD * self._raised * step_cost - self._start_cost, added)
 
-    def _spells(self, on: Array) -> list[NDArray[np.intp]]:
-        """The runs of steps that are partly on and not chosen."""
-        steps = np.flatnonzero((on >= NOISE) & ~self._chosen & ~self._refused)
-        return np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) if steps.size else []
+    def _spells(self, on: Array, through_chosen: bool = False) -> list[NDArray[np.intp]]:
+        """The runs of steps that are partly on and not chosen, or those around each chosen run."""
+        is_open = (on >= NOISE) & ~self._chosen & ~self._refused
+        steps = np.flatnonzero(is_open | (self._chosen & through_chosen))
+        runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+        return [run[is_open[run]] for run in runs if is_open[run].any()]
 
     def _touching(self) -> NDArray[np.bool_]:
         """Where to be on needs no further start."""

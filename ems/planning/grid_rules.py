@@ -31,7 +31,7 @@ class GridRules:
         return len(self._on_exchange) == len(self._rows)
 
     def turn(self, flows: Flows, tolerance_kw: float, wish: Array) -> bool:
-        """Choose the sides, and say whether any changed. `wish` has the sign of a trade that pays."""
+        """Choose the sides, and say if any changed. `wish` has the sign of a trade that pays."""
         changed = False
         for rule, rows in self._rows.items():
             power, exchange = rule.way * flows.group_kw[rows], rule.way * flows.grid_p_kw

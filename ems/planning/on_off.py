@@ -102,7 +102,8 @@ class OnOffModel:
             if end - first < self._steps(seconds + self._outlook.elapsed_s * (first == 0)):
                 return None
         flow = rules.way * solution["p"]
-        return rules.way * np.where(is_on, flow.clip(rules.least_kw), flow.clip(max=0)) + 0.0
+        flow = np.where(is_on, flow.clip(rules.least_kw), flow.clip(max=0))
+        return np.asarray(rules.way * flow + 0.0)
 
     def _steps(self, seconds: float) -> int:
         return math.ceil(seconds / self._outlook.horizon.step_s - _LATE_SHARE)

@@ -92,7 +92,7 @@ def test_a_battery_keeps_its_rules_about_the_grid(method):
         ({"shared": SharedLimits({"barn": Group(devices=["load"], max_take_kw=8.0)})},
          "the group barn takes 10 kW at 00:00, above its max_take_kw of 8"),
         ({"network": Network(
-            nominal_kv=0.4, lines=[{"from": "0", "to": "1", "r_ohm": 0.01, "x_ohm": 0.0, "max_a": 9}]
+            nominal_kv=0.4, lines=[{"from": "0", "to": "1", "r_ohm": 0.01, "x_ohm": 0, "max_a": 9}]
         ), "grid": Grid(bus="0")}, "the line .* at 00:00"),
         ({"grid": ISLAND}, "kW (short|in surplus) at 00:00 on the island"),
     ],
