@@ -35,8 +35,22 @@ _UNMETERED = "gateway/coordinator/unmetered_load.py"
 _LEARNING, _STUDY = "tests/gateway/test_unmetered_load.py", "tests/sim_ieds/test_comparison.py"
 _GATE, _TRUST = "gateway/measurement/quality.py", "tests/gateway/trust/test_meter.py"
 _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
+_SWITCH, _START = "gateway/controller/start_stop.py", "tests/gateway/balancing/test_start_stop.py"
+_SHARED = "tests/gateway/balancing/test_shared_limits.py"
 
 FAULTS = [
+    Fault("a machine is stopped before its least running time", _SWITCH,
+          "and can_run and not self._left_s(now):", "and can_run:", _START),
+    Fault("a machine's state is lost in a restart", _SWITCH,
+          "        self._resume()\n", "", _START),
+    Fault("a machine is held below its least power", "ems/devices/capabilities.py",
+          "least = min(max(least, self.least_kw), most)", "pass", _START),
+    Fault("a machine's battery gives no warning", "gateway/controller/steering.py",
+          "Notice.RUNS_OUT if is_short else", "Notice.NONE if is_short else", _START),
+    Fault("a shared limit is left to the plan", "ems/balancing/dispatcher.py",
+          "narrowed(offers, sums, markups)", "dict(offers)", _SHARED),
+    Fault("a shared rule about the grid is left to the plan", "ems/balancing/dispatcher.py",
+          "() if limits.islanded else self.grid_rules", "()", _SHARED),
     Fault("a plan that fails the AC power flow is committed", "ems/planning/site_model.py",
           "if self.limits.violation(flows, tolerance_kw) > 1.01:", "if False:", _COORDINATOR),
     Fault("an island's imbalance, from the devices, has the wrong sign", _METER,

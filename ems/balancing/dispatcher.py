@@ -1,7 +1,6 @@
 """The coordinator's side of balancing by price. It sees offers, and never a device's model."""
 
-import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,17 +9,17 @@ from ems.balancing.clearing import Cleared, Market
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.grid_offer import GridTerms, grid_blocks
 from ems.balancing.limit_band import LimitBand, Limits
-from ems.balancing.offer import FOR_LIMITS_ONLY, USUAL_MARGINS, Notice, Offer, Price
+from ems.balancing.offer import SCARCITY_PRICE, Notice, Offer, Price
 from ems.balancing.settings import Balancing
 from ems.balancing.shared_limits import SumLimit, keep_grid_rules, narrowed
-from ems.balancing.switch_requests import Need
+from ems.balancing.switch_requests import Need, shared_need, site_need
 from ems.balancing.voltage_support import NetworkState, support_voltage
 from ems.network.groups import GridRule
 
 _LEAST_MOVE = 2e-4
 """As a share of all that is on offer. The meter's noise raises it."""
 _SAME = 1e-6
-_SCARCITY_PRICE = 10 * FOR_LIMITS_ONLY
+_CAN_SWITCH = Notice.CAN_RAISE | Notice.CAN_LOWER
 
 
 class Dispatcher:
@@ -90,15 +89,14 @@ class Dispatcher:
 
         rules = () if limits.islanded else self.grid_rules
         cleared = keep_grid_rules(rules, allowed, demand_kw, slack_kw, clear)
-        if any(offer.notice & (Notice.CAN_RAISE | Notice.CAN_LOWER) for offer in listed):
+        if any(offer.notice and offer.notice & _CAN_SWITCH for offer in listed):
             lasting = {
                 name: offer.up_to(0.0, 1) if Notice.RUNS_OUT in offer.notice else offer
                 for name, offer in allowed.items()
             }
             ahead = market(lasting, 0).clear(planned, self._discharging)
-            self.need = _shared_need(allowed, sums, slack_kw) or _need(
-                offers, ahead, terms, slack_kw
-            )
+            shared = shared_need(allowed, sums, slack_kw)
+            self.need = shared or site_need(offers, ahead, terms, slack_kw)
         wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
         if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
             self._discharging = stored_kw > 0
@@ -106,7 +104,7 @@ class Dispatcher:
         prices, at_buses = {}, cleared.price + marked
         if abs(cleared.unmet_kw) > slack_kw:
             # So a device that has offered less than it might goes on trying for more.
-            at_buses[:] = np.copysign(_SCARCITY_PRICE, cleared.unmet_kw)
+            at_buses[:] = np.copysign(SCARCITY_PRICE, cleared.unmet_kw)
         for (name, offer), price in zip(offers.items(), at_buses.tolist(), strict=True):
             kw = self._ordered_kw[name]
             is_exact = abs(offer.kw_at(price) - kw) <= _SAME * _span_kw(offer)
@@ -148,23 +146,6 @@ class Dispatcher:
             ordered[name] = last_kw if keeps else kw
             self.at_rest &= is_small or not span_kw or (not offer.is_held and kw == offer.p_kw)
         return ordered
-
-
-def _need(names: Collection[str], ahead: Cleared, terms: GridTerms, slack_kw: float) -> Need | None:
-    if abs(ahead.unmet_kw) > slack_kw:
-        return Need(ahead.unmet_kw, math.copysign(_SCARCITY_PRICE, ahead.unmet_kw), names)
-    is_dear = ahead.price > max(terms.planned_price, 0.0) + USUAL_MARGINS * terms.tie_margin
-    return Need(slack_kw, ahead.price, names) if is_dear else None
-
-
-def _shared_need(
-    offers: Mapping[str, Offer], sums: Sequence[SumLimit], slack_kw: float
-) -> Need | None:
-    for limit in sums:
-        least, most = (sum(offers[name].edges_kw[end] for name in limit.devices) for end in (0, -1))
-        if abs(kw := max(limit.low_kw - most, 0) + min(limit.high_kw - least, 0)) > slack_kw:
-            return Need(kw, math.copysign(_SCARCITY_PRICE, kw), limit.devices)
-    return None
 
 
 def _span_kw(offer: Offer) -> float:

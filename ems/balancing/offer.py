@@ -15,6 +15,7 @@ DEAREST_COST = 1e4
 LEAVING_THE_PLAN = 1e5
 """What `follow_plan` pays to hold the planned exchange."""
 FOR_LIMITS_ONLY = 1e6
+SCARCITY_PRICE = 10 * FOR_LIMITS_ONLY
 
 _TIE_SHARE = 0.02
 _LEAST_SCALE = 1e-3

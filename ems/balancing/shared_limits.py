@@ -8,7 +8,7 @@ import numpy as np
 from ems.balancing.clearing import Cleared, Market
 from ems.balancing.offer import Offer
 from ems.balancing.voltage_support import NetworkState
-from ems.network.groups import GridRule
+from ems.network.groups import GridRule, Group
 
 
 class SumLimit(NamedTuple):
@@ -24,6 +24,20 @@ class SumLimit(NamedTuple):
         """By their readings. It is negative where they take too much, and zero within the range."""
         kw = sum(offers[name].p_kw for name in self.devices)
         return kw - min(max(kw, self.low_kw), self.high_kw)
+
+
+def group_limits(
+    groups: Mapping[str, Group], offers: Mapping[str, Offer], last_kw: Mapping[str, float]
+) -> list[SumLimit]:
+    """A device with no offer counts at its last reading."""
+    found = []
+    for name, group in groups.items():
+        seen = [one for one in group.devices if one in offers]
+        rest_kw = sum(last_kw.get(one, 0.0) for one in group.devices if one not in offers)
+        low_kw, high_kw = (kw - rest_kw for kw in group.range_kw)
+        rating_kw = max(group.max_deliver_kw or 0.0, group.max_take_kw or 0.0)
+        found.append(SumLimit(f"the group {name}", seen, low_kw, high_kw, rating_kw))
+    return found
 
 
 def line_limits(network: NetworkState, offers: Mapping[str, Offer]) -> list[SumLimit]:

@@ -4,11 +4,15 @@ When power is short, or will be once storage runs out, it tells one device the p
 bring. The device knows its own costs, and decides.
 """
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from ems.balancing.offer import Notice, Offer
+from ems.balancing.clearing import Cleared
+from ems.balancing.grid_offer import GridTerms
+from ems.balancing.offer import SCARCITY_PRICE, USUAL_MARGINS, Notice, Offer
 from ems.balancing.settings import Balancing
+from ems.balancing.shared_limits import SumLimit
 
 _LEAST_S, _PERIODS = 5.0, 2
 """How long a need must last. A motor's inrush starts no set."""
@@ -20,6 +24,27 @@ class Need(NamedTuple):
     kw: float
     price: float
     devices: Collection[str]
+
+
+def site_need(
+    names: Collection[str], ahead: Cleared, terms: GridTerms, slack_kw: float
+) -> Need | None:
+    """`ahead` is the clearing without the batteries that are running out."""
+    if abs(ahead.unmet_kw) > slack_kw:
+        return Need(ahead.unmet_kw, math.copysign(SCARCITY_PRICE, ahead.unmet_kw), names)
+    is_dear = ahead.price > max(terms.planned_price, 0.0) + USUAL_MARGINS * terms.tie_margin
+    return Need(slack_kw, ahead.price, names) if is_dear else None
+
+
+def shared_need(
+    offers: Mapping[str, Offer], sums: Sequence[SumLimit], slack_kw: float
+) -> Need | None:
+    """Of a limit that its devices cannot keep while they stay on or off."""
+    for limit in sums:
+        least, most = (sum(offers[name].edges_kw[end] for name in limit.devices) for end in (0, -1))
+        if abs(kw := max(limit.low_kw - most, 0) + min(limit.high_kw - least, 0)) > slack_kw:
+            return Need(kw, math.copysign(SCARCITY_PRICE, kw), limit.devices)
+    return None
 
 
 class SwitchRequests:
@@ -36,7 +61,8 @@ class SwitchRequests:
         """A need is being timed, or a set is starting."""
 
     def observe(self, offers: Mapping[str, Offer]) -> None:
-        off_plan = {name for name, offer in offers.items() if Notice.OFF_PLAN in offer.notice}
+        noticed = {name: offer.notice for name, offer in offers.items() if offer.notice}
+        off_plan = {name for name, notice in noticed.items() if Notice.OFF_PLAN in notice}
         if off_plan - self._off_plan:
             self.switches, self._since = self.switches + 1, None
         self._off_plan = off_plan
@@ -49,8 +75,9 @@ class SwitchRequests:
         sizes_kw: Mapping[str, float],
     ) -> dict[str, float]:
         """The device to ask in this tick, if any, with its price."""
-        is_switching = any(Notice.SWITCHING in offer.notice for offer in offers.values())
-        self.is_pending = is_switching
+        self.is_pending = is_switching = any(
+            offer.notice and Notice.SWITCHING in offer.notice for offer in offers.values()
+        )
         able = Notice.CAN_RAISE if need and need.kw > 0 else Notice.CAN_LOWER
         names = [name for name in need.devices if able in offers[name].notice] if need else []
         if not (need and names) or is_switching:

@@ -68,7 +68,7 @@ def command(
     if site.state_dir is None:
         log.warning("no state_dir under [coordinator], so nothing survives a restart")
     if coordinates and site.meter is None:
-        log.warning("the grid has no field, so its limits are not held between plans")
+        log.warning("the grid has no field, so no limit, group or peak is held between plans")
     if warning := exposed_key(site):
         log.warning(warning)
     if read_only:

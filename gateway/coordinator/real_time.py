@@ -12,7 +12,7 @@ from ems.balancing.dispatcher import Dispatcher
 from ems.balancing.grid_offer import FOLLOWING, GridTerms
 from ems.balancing.limit_band import Limits
 from ems.balancing.offer import Message, Offer, tie_margin
-from ems.balancing.shared_limits import SumLimit, line_limits
+from ems.balancing.shared_limits import SumLimit, group_limits, line_limits
 from ems.balancing.switch_requests import SwitchRequests
 from ems.balancing.voltage_support import NetworkState
 from ems.grid.demand import PeakKey
@@ -163,14 +163,13 @@ class RealTime:
             markups = {name: self._markup(plan, name, step) for name in plan.price_p}
             if not in_force.outlook.islanded:
                 terms, peaks_kw = self._planned_terms(in_force, step), in_force.peaks_kw
-        if not limits.islanded and (peaks := self._peaks.prices(now, peaks_kw)):
-            terms = replace(terms, peaks=peaks)
+        if site.grid.demand_charges and not limits.islanded:
+            terms = replace(terms, peaks=self._peaks.prices(now, peaks_kw))
         network = self._network(now, offers, devices) if site.network and offers else None
         sums = self._sums(now, offers, devices)
         prices = self._dispatcher.prices(now, offers, limits, terms, markups, network, sums)
-        for name, price in self.requests.choose(
-            now, self._dispatcher.need, offers, self._sizes_kw
-        ).items():
+        asked = self.requests.choose(now, self._dispatcher.need, offers, self._sizes_kw)
+        for name, price in asked.items():
             prices = prices | {name: prices[name]._replace(switch_per_kwh=price)}
         is_unseen = self._metered_kw is None and not (site.meter or site.forming_meter or prices)
         if self._dispatcher.has_given_up or is_unseen:
@@ -187,16 +186,10 @@ class RealTime:
     def _sums(
         self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]
     ) -> list[SumLimit]:
-        """A group's device that is out of sight counts at its last reading."""
         found = []
-        for name, group in self._site.groups.items():
-            self._last_kw |= {one: offers[one].p_kw for one in group.devices if one in offers}
-            rest_kw = sum(self._last_kw.get(one, 0.0) for one in group.devices if one not in offers)
-            (low_kw, high_kw), seen = group.range_kw, [n for n in group.devices if n in offers]
-            rating_kw = max(group.max_deliver_kw or 0.0, group.max_take_kw or 0.0)
-            found.append(
-                SumLimit(f"the group {name}", seen, low_kw - rest_kw, high_kw - rest_kw, rating_kw)
-            )
+        if groups := self._site.groups:
+            self._last_kw |= {name: offer.p_kw for name, offer in offers.items()}
+            found += group_limits(groups, offers, self._last_kw)
         if self._feeder.rated.size and offers:
             found += line_limits(self._network(now, offers, devices), offers)
         return found
