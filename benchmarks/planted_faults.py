@@ -89,7 +89,7 @@ FAULTS = [
     Fault("a one-bit correction outlives the coordinator", _FOLLOWER,
           "        if self.is_silent(now):", "        if False:", _BALANCING),
     Fault("a controller commits to a schedule that it cannot follow",
-          "ems/negotiation/responder.py", " or Remark.UNSOUND in held.remark", "",
+          "ems/negotiation/responder.py", "Remark.UNSOUND | Remark.UNDECIDED", "Remark.UNDECIDED",
           "tests/ems/test_negotiation.py"),
     Fault("a device that cannot be read is driven", _CORE,
           "if self._gate and not self._gate.usable:", "if False:", _CONTROLLER),

@@ -39,6 +39,8 @@ class Context(NamedTuple):
     """The reading used to jitter, and has stopped."""
     exports_too_much: bool
     """It shows more export than the known sources give."""
+    is_overloaded: bool = False
+    """A group or a line is past its limit, which only clearing can mend."""
 
 
 class MeterCheck:
@@ -192,6 +194,7 @@ class MeterCheck:
         is_step = abs(load_kw) > 2.25 * trial.largest_move_kw + slack_kw
         excess_kw = min(map(limits.excess_kw, (sample.metered_kw, first.metered_kw + load_kw)))
         is_over_limit = limits.excess_kw(first.metered_kw) < slack_kw < excess_kw
+        is_over_limit |= context.is_overloaded
         # A wrong meter looks like a step of the load too, so it cannot yield for ever.
         may_yield = not self.fault and self._yields < _MOST_YIELDS
         if context.limits[1:] != limits[1:] or (may_yield and (is_step or is_over_limit)):

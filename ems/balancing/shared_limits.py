@@ -70,6 +70,17 @@ def narrowed(
     return offers
 
 
+def moving_alone(offers: Mapping[str, Offer], limits: Sequence[SumLimit]) -> dict[str, Offer]:
+    """Each offer, cut off where it would reach a limit with the other devices as they are."""
+    offers = dict(offers)
+    for limit in limits:
+        kw = sum(offers[name].p_kw for name in limit.devices)
+        for name in limit.devices:
+            offer = offers[name].up_to(offers[name].p_kw + max(limit.high_kw - kw, 0.0), 1)
+            offers[name] = offer.up_to(offer.p_kw + min(limit.low_kw - kw, 0.0), -1)
+    return offers
+
+
 def keep_grid_rules(
     rules: Sequence[GridRule],
     offers: Mapping[str, Offer],

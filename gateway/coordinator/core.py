@@ -12,7 +12,7 @@ import structlog
 
 from device_adapters import Reading
 from ems.balancing.offer import Message, Offer, Price
-from ems.balancing.shared_limits import narrowed
+from ems.balancing.shared_limits import moving_alone
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from ems.plan import NoPlan, Plan
@@ -226,10 +226,11 @@ class Coordinator:
         limits = limits_at(self.site, self.settings, now, self.islanded)
         slack_kw = max(self._slack_kw, 2 * noise_kw)
         self._limit_watch.observe(seconds, meter.imbalance_kw(islanded=False), limits, slack_kw)
-        self._limit_watch.observe_shared(seconds, self._real_time.sums, offers, self._slack_kw)
-        offers = narrowed(offers, self._real_time.sums, {})
+        sums = self._real_time.sums
+        is_overloaded = self._limit_watch.observe_shared(seconds, sums, offers, self._slack_kw)
+        offers = moving_alone(offers, sums)
         distrusted, steering = supervision.distrusts, meter.steering(self.islanded)
-        supervision.observe(now, steering, offers, self._devices, limits, noise_kw)
+        supervision.observe(now, steering, offers, self._devices, limits, noise_kw, is_overloaded)
         if supervision.distrusts and not distrusted:
             meter.means = StepMeans(self.site)
             self._real_time.forget_meter()

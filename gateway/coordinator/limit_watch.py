@@ -42,10 +42,13 @@ class LimitWatch:
 
     def observe_shared(
         self, seconds: float, sums: Sequence[SumLimit], offers: Mapping[str, Offer], slack_kw: float
-    ) -> None:
+    ) -> bool:
+        """Says whether any is passed just now."""
+        is_any_over = False
         for limit in sums:
             excess_kw = abs(limit.excess_kw(offers))
             is_over = excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw)
+            is_any_over |= is_over
             if not (over_s := self._count(limit.name, seconds, is_over)):
                 self.shared_alarms.pop(limit.name, None)
             elif over_s >= self._delay_s and limit.name not in self.shared_alarms:
@@ -54,6 +57,7 @@ class LimitWatch:
                     f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
                     "make up for it. This clears once it is within its limit",
                 )
+        return is_any_over
 
     def _count(self, name: str, seconds: float, is_over: bool) -> float:
         # A study's long tick ends with the reading that shows a step, which did not last so long.

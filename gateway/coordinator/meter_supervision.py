@@ -46,6 +46,7 @@ class MeterSupervision:
         devices: Mapping[str, Status | None],
         limits: Limits,
         noise_kw: float,
+        is_overloaded: bool,
     ) -> None:
         """`key` is that of the meter that steers."""
         self._check, self._islanded = None, limits.islanded
@@ -64,7 +65,9 @@ class MeterSupervision:
                 sources_kw += self._sizes_kw[name]
         kw, was_trying, fault = gate.plausible_kw, check.trial, check.fault
         signs = gate.stillness.has_lasted(now, _STILL_S), -(kw or 0.0) > sources_kw
-        check.observe(now, kw, Context(measured, self._sizes_kw, limits, noise_kw, *signs))
+        check.observe(
+            now, kw, Context(measured, self._sizes_kw, limits, noise_kw, *signs, is_overloaded)
+        )
         if check.trial and not was_trying:
             self._held_kw = {name: one.p_kw for name, one in measured.items() if one.is_held}
         if was_trying and not check.trial and was_trying.finding:

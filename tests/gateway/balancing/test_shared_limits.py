@@ -106,3 +106,18 @@ def test_a_battery_that_may_not_export_follows_the_load_down(field):
 def test_the_reserve_is_spent_only_on_an_island(field, islanded, kw):
     site = field(grid(import_limit_kw=5, islanded=islanded), HOME, battery(reserve_soc=0.5))
     assert site.kw("bess") == pytest.approx(kw, abs=0.2)
+
+
+def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field):
+    group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
+    site = field(grid(), HOME, device("pv", "pv", available_kw=20), battery(), group, start=False)
+    site.set_series("pv", 4)
+    site.started()
+    for _ in range(600):
+        if site.coordinator._supervision.orders({}):
+            break
+        site.run(1)
+    assert site.coordinator._supervision.orders({})
+    site.set_series("pv", 20)
+    site.run(4)
+    assert sum(site.kw("pv", "bess")) <= 12.1
