@@ -110,14 +110,13 @@ def test_the_reserve_is_spent_only_on_an_island(field, islanded, kw):
 
 def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field):
     group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
-    site = field(grid(), HOME, device("pv", "pv", available_kw=20), battery(), group, start=False)
-    site.set_series("pv", 4)
-    site.started()
-    for _ in range(600):
-        if site.coordinator._supervision.orders({}):
-            break
-        site.run(1)
-    assert site.coordinator._supervision.orders({})
+    tables = grid(import_limit_kw=60), HOME, device("pv", "pv", available_kw=20), battery(), group
+    site = field(*tables, start=False)
+    site.set_series("pv", 10)
+    supervision = site.started().coordinator._supervision
+    supervision._check._due_at = site.now  # The routine one is an hour away.
+    site.run(2)
+    assert supervision.orders({})
     site.set_series("pv", 20)
     site.run(4)
     assert sum(site.kw("pv", "bess")) <= 12.1
