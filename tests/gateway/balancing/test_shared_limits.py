@@ -120,3 +120,10 @@ def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field)
     site.set_series("pv", 20)
     site.run(4)
     assert sum(site.kw("pv", "bess")) <= 12.1
+
+
+def test_a_cheap_hour_does_not_tempt_a_battery_that_may_not_charge_from_the_grid(field):
+    prices = '{ periods = [{ value = 0.1, from = "12:00", to = "13:00" }, { value = 0.9 }] }'
+    tariff = grid(buy_price="X").replace('"X"', prices)
+    site = field(tariff, HOME, battery(grid_charging=False, soc_initial=0.02))
+    assert [site.kw("bess"), site.import_kw] == pytest.approx([0, 10], abs=0.05)
