@@ -30,6 +30,8 @@ _STUCK_ROUNDS = 25
 _LEAST_STAGE = 3
 _KNOWN = 0.02
 """The share to within which a breach that cannot be avoided is found."""
+_MOST_LENGTHS = 30
+"""In a method's usual rounds. With on/off choices to settle, it is twice this."""
 _STALL_LENGTHS = 8
 """In a method's usual rounds: how long limits may stay broken, or a rescued plan be improved."""
 _BREACHED_STALL_LENGTHS = 2
@@ -115,7 +117,9 @@ class Iteration:
         usual_rounds = method.usual_rounds * (_STALL_LENGTHS if first else 1)
         violations: deque[float] = deque(maxlen=method.usual_rounds)
         count = -1
-        for _ in range(30 * method.usual_rounds):
+        for number in range(2 * _MOST_LENGTHS * method.usual_rounds):
+            if number >= _MOST_LENGTHS * method.usual_rounds and not self._turns.taken:
+                break
             count += 1
             if self.residuals and self.out_of_time and self.out_of_time():
                 return Outcome.LATE

@@ -146,6 +146,8 @@ class _Session:
             remark = Remark.UNSOUND if self._repair.needed else Remark.IMPROVABLE
         if (p_kw := self.model.whole_power(found)) is None:
             p_kw, remark = found["p"], remark | Remark.UNDECIDED
+        elif self.model.has_spare_steps(found):
+            remark |= Remark.IMPROVABLE
         return self._hold(question, Answer(question.round, p_kw, found["q"], remark))
 
     def _improved(self, question: PriceQuestion) -> Answer:

@@ -18,7 +18,7 @@ from ems.solving.problem import Problem
 from ems.solving.statement import Figures, Objective, Statement, Symbols
 
 _MOST_IMPROVEMENTS = 6
-_MOST_TURNS = 14
+_MOST_TURNS = 18
 _GOAL_PRICE = 1e3
 _GAP = 1e-3
 _STAYING = 0.005
@@ -54,6 +54,16 @@ class DeviceModel:
         return (
             self._on_off.whole_power(solution) if self._on_off and self.is_open else solution["p"]
         )
+
+    def has_spare_steps(self, solution: Mapping[str, Array]) -> bool:
+        """It is whole, and runs at so low a load that fewer steps may do."""
+        if not (self._dive and self.is_open) or self.whole_power(solution) is None:
+            return False
+        return bool(self._dive.spare(self._load(solution)).size)
+
+    def _load(self, solution: Mapping[str, Array]) -> Array:
+        share = solution["p"] / self._size_kw
+        return np.where(share > NOISE, share, 0.0)
 
     def problem(
         self, objective: Objective, *, with_q: bool = False, reopened: bool = False
@@ -94,7 +104,7 @@ class DeviceModel:
             self._concede_more(solution)
 
     def settle(self, solution: Mapping[str, Array], price: Array, has_turn: bool) -> None:
-        """Take a turn at its on/off choices, or only price them anew after another's turn."""
+        """Take a turn at its on/off choices, or else trim them or price them anew."""
         if (on_off := self._on_off) is None:
             return
         self._usual_price = self._usual_price or _usual(price)
@@ -108,6 +118,8 @@ class DeviceModel:
             on = on_off.share_on(solution)
             if has_turn:
                 dive.choose(on)
+            elif self.has_spare_steps(solution):
+                dive.trim(on := self._load(solution))
             self._nudge = dive.costs(on) / on_off.size_kw
 
     def _fix_near(self, on_off: OnOffModel, p_kw: Array, price: Array) -> None:

@@ -24,6 +24,8 @@ _REWARD, _WAITING = 2.0, 0.15
 """As multiples of what a step costs: the reward for a chosen one, and the surcharge on all before
 the first turn. One that is not chosen bears a surcharge of up to 1."""
 _EASED = 0.1
+_MOST_TRIMS, _ROOM = 3, 0.8
+"""A run is trimmed if it leaves this much of a step at full load unused."""
 _CENTRING, _THIN = 0.4, 1 / 3
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
 _SMALL_NEED, _RAISE, _MOST_RAISED = 0.5, 6.0, 30.0
@@ -39,9 +41,9 @@ class Dive:
         self._step_cost = (
             max(rules.cost_per_h, 0) + _FORCED_PRICE * price * rules.least_kw
         ) * hours
-        self._chosen, self._lagging, self._refused = np.zeros((3, hours.size), bool)
+        self._chosen, self._lagging, self._refused, self._trimmed = np.zeros((4, hours.size), bool)
         self._first_on, self._raised = np.zeros(hours.size), 1.0
-        self.turns = 0
+        self.turns = self._trims = 0
         self.is_eased = False
         """The site does not balance without the steps that are off, so they cost no more."""
 
@@ -66,6 +68,23 @@ class Dive:
         for steps in spells:
             if (need := float(on[steps].sum())) >= 1 or (steps is spells[0] and self.turns > 1):
                 self._choose_among(steps, on, max(round(share * need), 1))
+
+    def spare(self, load: Array) -> NDArray[np.intp]:
+        """The least loaded end of each run, if the rest of that run has room for its power."""
+        found = []
+        if not self._is_load and self._trims < _MOST_TRIMS:
+            steps = np.flatnonzero(load > 0)
+            for run in np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1):
+                ends = [end for end in (*run[:1], *run[-1:]) if not self._trimmed[end]]
+                if ends and run.size > self._run_steps and (1 - load[run]).sum() >= _ROOM:
+                    found.append(min(ends, key=lambda end: load[end]))
+        return np.array(found, np.intp)
+
+    def trim(self, load: Array) -> None:
+        """Give up the spare steps. One that is needed after all is chosen again."""
+        spare, self._trims = self.spare(load), self._trims + 1
+        self._chosen |= load > 0
+        self._chosen[spare], self._trimmed[spare] = False, True
 
     def costs(self, on: Array) -> Array:
         """By step: what to add to the cost of being wholly on.
