@@ -56,8 +56,8 @@ class DeviceModel:
         )
 
     def has_spare_steps(self, solution: Mapping[str, Array]) -> bool:
-        """It is whole, and runs at so low a load that fewer steps may do."""
-        if not (self._dive and self.is_open) or self.whole_power(solution) is None:
+        """Whether this whole solution runs at so low a load that fewer steps may do."""
+        if not (self._dive and self.is_open):
             return False
         return bool(self._dive.spare(self._load(solution)).size)
 
@@ -118,41 +118,48 @@ class DeviceModel:
             on = on_off.share_on(solution)
             if has_turn:
                 dive.choose(on)
-            elif self.has_spare_steps(solution):
+            elif is_whole and self.has_spare_steps(solution):
                 dive.trim(on := self._load(solution))
             self._nudge = dive.costs(on) / on_off.size_kw
 
     def _fix_near(self, on_off: OnOffModel, p_kw: Array, price: Array) -> None:
         """Where the dive finds no end, or its end does not balance: the nearest whole schedule."""
-        problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
-        power, usual = problem.names["p"], self._usual_price
+        usual, hours = self._usual_price, self.outlook.hours
         # To deliver less than the site counts on may leave it short. More is seldom a trouble.
         short = 30 if on_off.rules.way > 0 and not price.any() else 3
-        distance = Distance(power, p_kw, short * usual * hours, 0.3 * usual * hours)
-        problem.slope[power] -= price * hours
-        self.soften_goals(problem, _GOAL_PRICE * usual)
-        near = np.zeros(problem.slope.size)
-        near[power] = p_kw
-        if (x := solve_whole(problem, problem.names["on"], near, distance, _GAP)) is None:
+        off_centre = short * usual * hours, 0.3 * usual * hours
+        if (found := self._best_whole(p_kw, price, p_kw, off_centre, _GAP)) is None:
             raise ValueError("the solver found no on/off schedule")
-        self.fix(problem.named(x))
+        self.fix(found)
 
     def improve(self, p_kw: Array, block_kw: Array, price: Array, beyond: Array) -> Array:
         """The best whole schedule of a load, where power past `block_kw` has the price `beyond`."""
-        problem, hours = self.problem(Objective.COST, reopened=True), self.outlook.hours
-        power, usual = problem.names["p"], self._usual_price
-        problem.slope[power] -= (price - _STAYING * usual * (p_kw < 0)) * hours
-        self.soften_goals(problem, _GOAL_PRICE * usual)
-        near, distance = (
-            np.zeros(problem.slope.size),
-            Distance(power, -block_kw, (beyond - price) * hours, 0.0),
-        )
-        near[power] = p_kw
-        x = solve_whole(problem, problem.names["on"], near, distance, _GAP / 10)
-        if x is None or np.array_equal(x[power] < -NOISE * self._size_kw, p_kw < 0):
+        favoured = price - _STAYING * self._usual_price * (p_kw < 0)
+        off_centre = (beyond - price) * self.outlook.hours, 0.0
+        if (found := self._best_whole(p_kw, favoured, -block_kw, off_centre, _GAP / 10)) is None:
             return p_kw
-        self.fix(problem.named(x))
-        return np.asarray(np.where(x[power] < -NOISE * self._size_kw, x[power], 0.0))
+        is_on = found["p"] < -NOISE * self._size_kw
+        if np.array_equal(is_on, p_kw < 0):
+            return p_kw
+        self.fix(found)
+        return np.where(is_on, found["p"], 0.0)
+
+    def _best_whole(
+        self,
+        near_kw: Array,
+        price: Array,
+        centre_kw: Array,
+        off_centre: tuple[Array, Array | float],
+        gap: float,
+    ) -> Mapping[str, Array] | None:
+        """With every choice open again. `off_centre` prices a kW below `centre_kw`, and above."""
+        problem = self.problem(Objective.COST, reopened=True)
+        power, near = problem.names["p"], np.zeros(problem.slope.size)
+        problem.slope[power] -= price * self.outlook.hours
+        self.soften_goals(problem, _GOAL_PRICE * self._usual_price)
+        near[power], distance = near_kw, Distance(power, centre_kw, *off_centre)
+        x = solve_whole(problem, problem.names["on"], near, distance, gap)
+        return None if x is None else problem.named(x)
 
     def soften_goals(self, problem: Problem, per_kwh: float) -> None:
         """In this problem of its own, let it miss more than is conceded, at this price."""
