@@ -35,18 +35,26 @@ class FieldConfig(FieldSettings):
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
         protocol = PROTOCOLS[self.protocol]
-        for key in _PROTOCOL_KEYS:
-            if key not in protocol.keys and getattr(self, key) not in (None, 1):
+        for name in _PROTOCOL_KEYS:
+            field = FieldSettings.model_fields[name]
+            if name not in protocol.keys and getattr(self, name) != field.default:
+                key = field.alias or name
                 raise ValueError(f'{key} does not apply to protocol = "{self.protocol}"; remove it')
         protocol.check_table(self)
         if "min_dwell_s" in self.model_fields_set and not self.levels_kw:
             raise ValueError("min_dwell applies to a load with levels_kw; add that, or remove it")
         address = self.address
         is_serial = not isinstance(address, NetworkAddress) or address.scheme == "rtu+tcp"
-        if is_serial and not 1 <= self.unit_id <= 247:
+        if is_serial and not all(
+            1 <= one <= 247 for one in (self.unit_id, *self.unit_ids.values())
+        ):
             raise ValueError(
                 "unit_id must be from 1 to 247 on a serial line; 0 reaches every device"
             )
         if self.poll_interval_s > self.revert_after_s / 2:
             raise ValueError("poll_interval must be at most half of revert_after; raise the latter")
+        if self.min_write_interval_s > self.revert_after_s / 2:
+            raise ValueError(
+                "min_write_interval must be at most half of revert_after; raise the latter"
+            )
         return self

@@ -16,8 +16,13 @@ class Connections:
         self.read_only = read_only
         self._connections: dict[Address | Path, Connection] = {}
 
-    def modbus_unit(self, config: FieldSettings) -> ModbusUnit:
-        return ModbusUnit(self._connection(config.address), config.unit_id, config.timeout_s)
+    def modbus_unit(self, config: FieldSettings, name: str | None = None) -> ModbusUnit:
+        """The device's own unit, or one of its `unit_ids` by name."""
+        connection = self._connection(config.address)
+        connection.pace(config.connect_delay_s, config.request_gap_s)
+        if name is None:
+            return ModbusUnit(connection, config.unit_id, config.timeout_s)
+        return ModbusUnit(connection, config.unit_ids[name], config.timeout_s, f"unit_ids.{name}")
 
     def _connection(self, address: Address) -> Connection:
         key = Path(address.path).resolve() if isinstance(address, SerialAddress) else address

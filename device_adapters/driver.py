@@ -6,16 +6,24 @@ from typing import Protocol
 
 from device_adapters.connections import Connections
 from device_adapters.interface import Limits, Reading, Role, Setpoint
+from device_adapters.originals import Originals
 from device_adapters.registers.map import RegisterMap
 from device_adapters.settings import FieldSettings
 
-MODBUS_KEYS = frozenset({"unit_id", "reading_sign", "setpoint_sign"})
-REFRESHES_PER_TIMER = 3
-"""So that one refresh can fail without the device letting go."""
+MODBUS_KEYS = frozenset(
+    {"unit_id", "reading_sign", "setpoint_sign", "connect_delay_s", "request_gap_s"}
+)
 NO_TIMER = (
-    "has no revert timer: if the gateway or the link fails, it keeps its last setpoint; "
+    "has no revert timer: a crash or a lost link leaves its last setpoint in force; "
     "set a fallback on the device itself"
 )
+_REFRESHES_PER_TIMER = 3
+"""So that one refresh can fail without the device letting go."""
+
+
+def refresh_s(timer_s: float, config: FieldSettings) -> float:
+    """How often a setpoint that has not changed is written again."""
+    return max(timer_s / _REFRESHES_PER_TIMER, min(config.min_write_interval_s, timer_s / 2))
 
 
 class Driver(Protocol):
@@ -34,8 +42,8 @@ class Driver(Protocol):
 
     async def read(self) -> Reading: ...
 
-    async def write(self, setpoint: Setpoint) -> None:
-        """The setpoint is finite and within every rating."""
+    async def write(self, setpoint: Setpoint) -> bool:
+        """The setpoint is finite and within every rating. Says whether it went on the wire."""
         ...
 
     async def release(self) -> None: ...
@@ -48,14 +56,26 @@ class Driver(Protocol):
 
 
 @dataclass(frozen=True)
+class Setup:
+    """All that a driver is made from."""
+
+    config: FieldSettings
+    role: Role
+    limits: Limits
+    register_map: RegisterMap | None
+    """As `check_setup` gave it."""
+    connections: Connections
+    originals: Originals
+
+
+@dataclass(frozen=True)
 class FieldProtocol:
     """One protocol's entry in the registry."""
 
     name: str
     keys: frozenset[str]
     """Of the `field` keys that only some protocols take, those that this one does."""
-    open: Callable[[FieldSettings, Role, Limits, RegisterMap | None, Connections], Driver]
-    """Makes the driver, with the map that `check_setup` gave."""
+    open: Callable[[Setup], Driver]
     roles: frozenset[Role] = frozenset(Role)
     unreported: frozenset[str] = frozenset()
     """The readings that its devices do not give, so that a study withholds them too."""

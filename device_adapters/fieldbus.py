@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 from device_adapters.config import FieldConfig
 from device_adapters.connections import Connections
+from device_adapters.driver import Setup
 from device_adapters.errors import SetupError
 from device_adapters.guard import GuardedDevice
-from device_adapters.interface import FieldDevice, Limits, Reading, Role
+from device_adapters.interface import Limits, Reading, Role
+from device_adapters.originals import Originals
 from device_adapters.protocols import PROTOCOLS
 from device_adapters.registers.map import RegisterMap
 
@@ -29,6 +31,16 @@ def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> R
     return protocol.check_setup(config, role, limits)
 
 
+def completed(config: FieldConfig, register_map: RegisterMap | None) -> FieldConfig:
+    """With the map's defaults for the keys that the table leaves out."""
+    if register_map is None:
+        return config
+    usual = register_map.defaults.model_dump(exclude_none=True, exclude={"port"})
+    left_out = {key: value for key, value in usual.items() if key not in config.model_fields_set}
+    unit_ids = register_map.defaults.unit_ids | config.unit_ids
+    return config.model_copy(update=left_out | {"unit_ids": unit_ids})
+
+
 class Fieldbus:
     """The field devices of one process, which are released together."""
 
@@ -37,13 +49,28 @@ class Fieldbus:
         self._connections = Connections(read_only)
         self._devices: list[GuardedDevice] = []
 
-    def open(self, config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> FieldDevice:
+    def open(
+        self,
+        config: FieldConfig,
+        role: Role,
+        limits: Limits = _UNRATED,
+        *,
+        originals: Originals | None = None,
+    ) -> GuardedDevice:
         """Reads the map, if there is one, and raises `SetupError`. Connects on first use."""
-        return self._open(config, role, limits)
+        register_map = check_setup(config, role, limits)
+        config, originals = completed(config, register_map), originals or Originals()
+        setup = Setup(config, role, limits, register_map, self._connections, originals)
+        driver = PROTOCOLS[config.protocol].open(setup)
+        device = GuardedDevice(
+            driver, config, role, limits, read_only=self._read_only, originals=originals
+        )
+        self._devices.append(device)
+        return device
 
     async def check(self, config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> str:
         """One line on what answers at this address, or a `FieldError`. Writes nothing."""
-        device = self._open(config, role, limits)
+        device = self.open(config, role, limits)
         try:
             reading = await device.read()
             parts = [f"{await device.describe()}: {summarise(reading)}"]
@@ -57,13 +84,6 @@ class Fieldbus:
         """Release every device that was driven, all at once, and disconnect."""
         devices, self._devices = self._devices, []
         await asyncio.gather(*(device.close() for device in devices))
-
-    def _open(self, config: FieldConfig, role: Role, limits: Limits) -> GuardedDevice:
-        protocol, register_map = PROTOCOLS[config.protocol], check_setup(config, role, limits)
-        driver = protocol.open(config, role, limits, register_map, self._connections)
-        device = GuardedDevice(driver, config, role, limits, read_only=self._read_only)
-        self._devices.append(device)
-        return device
 
 
 async def check_device(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> str:

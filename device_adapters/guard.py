@@ -12,6 +12,8 @@ from device_adapters.driver import Driver
 from device_adapters.errors import ReadOnlyError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modulation import Modulator
+from device_adapters.originals import Originals
+from device_adapters.pacing import Pace, Pacer
 from device_adapters.settings import FieldSettings
 
 _log = structlog.get_logger()
@@ -48,17 +50,26 @@ def _passes(setpoint: Setpoint, test: Callable[[float], bool]) -> bool:
 
 
 class GuardedDevice:
-    """A `FieldDevice` that clamps each setpoint, and then hands it to a driver."""
+    """A `FieldDevice` that clamps and paces each setpoint, and then hands it to a driver."""
 
     def __init__(
-        self, driver: Driver, config: FieldSettings, role: Role, limits: Limits, *, read_only: bool
+        self,
+        driver: Driver,
+        config: FieldSettings,
+        role: Role,
+        limits: Limits,
+        *,
+        read_only: bool,
+        originals: Originals | None = None,
     ) -> None:
         self._driver = driver
         self._config = config
         self._role = role
         self._limits = limits
-        levels = config.levels_kw
-        self._modulator = Modulator(levels, config.min_dwell_s) if levels else None
+        self._originals = originals if originals and not read_only else Originals()
+        levels, dwell_s = config.levels_kw, max(config.min_dwell_s, config.min_write_interval_s)
+        self._modulator = Modulator(levels, dwell_s) if levels else None
+        self._pacer = Pacer(config.min_write_interval_s, config.dead_band_kw)
         self._turn = asyncio.Lock()
         self._reading = Reading()
         self._read_at = self._written_at = -math.inf
@@ -72,6 +83,10 @@ class GuardedDevice:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._driver.warnings
+
+    @property
+    def pace(self) -> Pace:
+        return self._pacer.pace
 
     async def describe(self) -> str:
         async with self._turn:
@@ -106,7 +121,7 @@ class GuardedDevice:
             limits = tightest(self._limits, await self._driver.ratings(), self._role, self._soc)
             safe = await self._make_safe(setpoint, limits)
             if self._modulator is None:
-                await self._send(safe)
+                await self._send_paced(safe, limits, now)
                 return
             most_kw = max(-limits.min_kw, limits.max_kw)
             level = self._modulator.choose(abs(safe.p_kw), most_kw, now)
@@ -115,7 +130,8 @@ class GuardedDevice:
 
     async def release(self) -> None:
         async with self._turn:
-            if not self._closed and (self._driven or self._may_hold_leftover):
+            self._pacer.note_release()
+            if not self._closed and (self._is_ours or self._may_hold_leftover):
                 await self._release()
 
     async def close(self) -> None:
@@ -124,13 +140,18 @@ class GuardedDevice:
                 return
             self._closed = True
             try:
-                if self._driven:
+                if self._is_ours:
                     self._release_failed = False
                     await self._release()
             except FieldError as error:
                 _log.warning("device not released", url=self._config.url, reason=str(error))
             finally:
                 self._driver.disconnect()
+
+    @property
+    def _is_ours(self) -> bool:
+        """This run has driven it, or one before that never let go."""
+        return self._driven or bool(self._originals.values)
 
     async def _make_safe(self, setpoint: Setpoint, limits: Limits) -> Setpoint:
         flowing_kw = math.inf
@@ -148,21 +169,32 @@ class GuardedDevice:
             "not a finite number; the device is left to its own control"
         )
 
-    async def _send(self, setpoint: Setpoint) -> None:
+    async def _send_paced(self, wanted: Setpoint, limits: Limits, now: float) -> None:
+        if (due := self._pacer.choose(wanted, limits, now)) is None:
+            return
+        try:
+            self._pacer.note(due, now, was_written=await self._send(due))
+        except FieldError:
+            self._pacer.note_failure()
+            raise
+
+    async def _send(self, setpoint: Setpoint) -> bool:
         now = time.monotonic()
         if setpoint == self._written and now - self._written_at < self._config.poll_interval_s:
-            return
+            return False
         # Marked first: a write that fails half way may have landed.
         self._driven, self._written = True, None
         try:
-            await self._driver.write(setpoint)
+            was_written = await self._driver.write(setpoint)
         except ReadOnlyError:
             self._driven = False
             raise
         self._written, self._written_at = setpoint, now
+        return was_written
 
     async def _release(self) -> None:
         self._written = None
+        self._pacer.note_release()
         if self._modulator is not None:
             self._modulator.reset()
         if not self._release_failed:  # worth one try at once, but not one in every cycle

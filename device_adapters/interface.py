@@ -85,7 +85,7 @@ class FieldDevice(Protocol):
     async def write(self, setpoint: Setpoint, now: float) -> None:
         """Hold this setpoint. Call it every cycle: it refreshes the timer and reasserts.
 
-        `now` is the site's time, which may run fast, and serves modulation alone.
+        `now` is the site's time, which may run fast, and serves modulation and pacing alone.
         """
         ...
 

@@ -1,5 +1,6 @@
 """The keys of a `field` table, as drivers read them. `config` checks that they fit together."""
 
+import difflib
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ from device_adapters.address import Address, parse_address
 _LONGEST_REVERT_S = 8 * 3600
 _LONGEST_TIMEOUT_S = 60
 _MOST_LEVELS = 256
+LONGEST_CONNECT_DELAY_S, LONGEST_REQUEST_GAP_S = 30, 1
 
 
 def _seconds(value: object, info: ValidationInfo) -> object:
@@ -25,6 +27,7 @@ def _seconds(value: object, info: ValidationInfo) -> object:
 
 
 _Seconds = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
+UnitId = Annotated[int, Field(ge=0, le=255)]
 
 
 class FieldSettings(BaseModel):
@@ -34,12 +37,21 @@ class FieldSettings(BaseModel):
 
     protocol: str
     url: str
-    unit_id: int = Field(default=1, ge=0, le=255)
+    unit_id: UnitId = 1
+    unit_ids: dict[str, UnitId] = Field(default={}, max_length=16)
+    """Further units of the device, by the names that its map gives them."""
     map: Path | None = None
     revert_after_s: _Seconds = Field(default=60.0, alias="revert_after")
     timeout_s: _Seconds = Field(default=2.0, alias="timeout")
     poll_interval_s: _Seconds = Field(default=0.0, alias="poll_interval")
     """The least time between two readings, and between two writes of one setpoint."""
+    connect_delay_s: _Seconds = Field(default=0.0, alias="connect_delay")
+    request_gap_s: _Seconds = Field(default=0.0, alias="request_gap")
+    min_write_interval_s: _Seconds = Field(default=0.0, alias="min_write_interval")
+    dead_band_kw: float = Field(default=0.0, ge=0)
+    """A site file's default depends on the device's size."""
+    least_limit_percent: float | None = Field(default=None, ge=0, le=50)
+    """No SunSpec limit goes below this. The default depends on the maker."""
     reading_sign: int = 1
     setpoint_sign: int = 1
     chain_position: int | None = Field(default=None, ge=1, le=100)
@@ -48,6 +60,9 @@ class FieldSettings(BaseModel):
     levels_kw: tuple[float, ...] | None = Field(default=None, strict=False)
     """The powers that a switched load can take, as magnitudes, rising from zero."""
     min_dwell_s: _Seconds = Field(default=5.0, alias="min_dwell")
+
+    def __hash__(self) -> int:
+        return hash((self.protocol, self.url, self.unit_id, self.map))  # A dict has no hash.
 
     @property
     def address(self) -> Address:
@@ -72,9 +87,12 @@ class FieldSettings(BaseModel):
         if name in bundled:
             return bundled[name]
         if not name.lower().endswith(".toml"):
+            close = [stem for stem in sorted(bundled) if len(name) > 2 and name.lower() in stem]
+            close = close or difflib.get_close_matches(name.lower(), bundled, n=1)
+            guess = f"did you mean {' or '.join(close)}? " if close else ""
             raise ValueError(
-                f"no bundled map is called {name!r}; choose from {', '.join(sorted(bundled))}, "
-                "or give the path of a .toml file"
+                f"no bundled map is called {name!r}; {guess}`dergate maps` lists them, "
+                "and a map of your own needs the path of its .toml file"
             )
         return context["site_folder"] / name
 
@@ -97,6 +115,20 @@ class FieldSettings(BaseModel):
     def _timeout_in_range(cls, seconds: float) -> float:
         if not 0.01 <= seconds <= _LONGEST_TIMEOUT_S:
             raise ValueError('must be from "10ms" to "60s"')
+        return seconds
+
+    @field_validator("connect_delay_s")
+    @classmethod
+    def _delay_in_range(cls, seconds: float) -> float:
+        if seconds > LONGEST_CONNECT_DELAY_S:
+            raise ValueError(f'must be at most "{LONGEST_CONNECT_DELAY_S}s"')
+        return seconds
+
+    @field_validator("request_gap_s")
+    @classmethod
+    def _gap_in_range(cls, seconds: float) -> float:
+        if seconds > LONGEST_REQUEST_GAP_S:
+            raise ValueError(f'must be at most "{LONGEST_REQUEST_GAP_S}s"; "50ms" is usual')
         return seconds
 
     @field_validator("levels_kw")

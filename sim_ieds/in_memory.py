@@ -16,8 +16,8 @@ IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
 """Marks a device as measured and driven. Nothing connects to it."""
 
 
-def open_unit(unit: Unit, config: FieldConfig, role: Role, limits: Limits) -> FieldDevice:
-    """The unit behind the same guard as a real device. There is no wire to pace or to invert."""
+def open_unit(unit: Unit, config: FieldConfig, role: Role, limits: Limits) -> GuardedDevice:
+    """The unit behind the same guard as a real device. There is no wire to poll or to invert."""
     driver = _PlantDriver(unit, PROTOCOLS[config.protocol].unreported)
     direct = config.model_copy(update={"poll_interval_s": 0.0, "reading_sign": 1})
     return GuardedDevice(driver, direct, role, limits, read_only=False)
@@ -30,6 +30,7 @@ class _PlantDriver:
 
     def __init__(self, unit: Unit, unreported: frozenset[str]) -> None:
         self._unit, self._unreported = unit, unreported
+        self._held: Setpoint | None = None
 
     async def describe(self) -> str:
         return f"the simulated {self._unit.nameplate.name}"
@@ -41,10 +42,13 @@ class _PlantDriver:
         values = {k: v for k, v in self._unit.measure().items() if k not in self._unreported}
         return Reading(values, fault="it has tripped" if values.pop("fault", None) else None)
 
-    async def write(self, setpoint: Setpoint) -> None:
+    async def write(self, setpoint: Setpoint) -> bool:
+        is_new, self._held = setpoint != self._held, setpoint
         self._unit.command(setpoint)
+        return is_new
 
     async def release(self) -> None:
+        self._held = None
         self._unit.command(None)
 
     def retry_now(self) -> None:

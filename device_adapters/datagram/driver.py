@@ -17,7 +17,7 @@ from device_adapters.datagram.format import (
     Status,
     to_watts,
 )
-from device_adapters.driver import REFRESHES_PER_TIMER, FieldProtocol
+from device_adapters.driver import FieldProtocol, refresh_s
 from device_adapters.errors import NoAnswerError, ReadOnlyError, UnreachableError, unreachable
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.settings import FieldSettings
@@ -123,14 +123,17 @@ class DatagramDriver:
             fault="the load reports a fault" if status.flags & Flag.FAULT else None,
         )
 
-    async def write(self, setpoint: Setpoint) -> None:
+    async def write(self, setpoint: Setpoint) -> bool:
         watts, now = to_watts(-setpoint.p_kw), time.monotonic()
         status = self._status
         holds = status is not None and status.flags & Flag.DRIVEN and status.setpoint_w == watts
-        if not holds or now - self._set_at >= self._config.revert_after_s / REFRESHES_PER_TIMER:
-            self._set_at = -math.inf
-            await self._command(Request(Kind.SET, 0, 0, watts, round(self._config.revert_after_s)))
-            self._set_at = now
+        timer_s = self._config.revert_after_s
+        if holds and now - self._set_at < refresh_s(timer_s, self._config):
+            return False
+        self._set_at = -math.inf
+        await self._command(Request(Kind.SET, 0, 0, watts, round(timer_s)))
+        self._set_at = now
+        return True
 
     async def release(self) -> None:
         self._set_at = -math.inf
@@ -174,7 +177,7 @@ def _check_table(config: FieldSettings) -> None:
 DATAGRAM = FieldProtocol(
     "datagram",
     frozenset({"levels_kw"}),
-    lambda config, role, limits, _map, shared: DatagramDriver(config, read_only=shared.read_only),
+    lambda setup: DatagramDriver(setup.config, read_only=setup.connections.read_only),
     roles=frozenset({Role.LOAD}),
     check_table=_check_table,
 )

@@ -10,7 +10,7 @@ from pymodbus.pdu import ModbusPDU
 
 from device_adapters.address import Address
 from device_adapters.backoff import Backoff
-from device_adapters.errors import ReadOnlyError, UnreachableError
+from device_adapters.errors import ReadOnlyError, UnreachableError, unreachable
 from device_adapters.modbus.session import Session, Transaction, is_rtu
 
 _READ_FUNCTIONS = (1, 2, 3, 4)
@@ -42,6 +42,12 @@ class Connection:
         self._session: Session | None = None
         self._overlap_from = math.inf if is_rtu(address) else -math.inf
         self._silent_units: set[int] = set()
+        self._connect_delay_s = self._gap_s = 0.0
+
+    def pace(self, connect_delay_s: float, gap_s: float) -> None:
+        """The most patient of its users sets the pace for all."""
+        self._connect_delay_s = max(self._connect_delay_s, connect_delay_s)
+        self._gap_s = max(self._gap_s, gap_s)
 
     async def ask(self, request: ModbusPDU, timeout_s: float) -> Transaction:
         """Raises `UnreachableError`. After silence, the transaction has no reply."""
@@ -79,9 +85,11 @@ class Connection:
     async def _transaction(self, request: ModbusPDU, timeout_s: float) -> Transaction:
         async with self._turn:
             if self._session is not None:
-                may_overlap = time.monotonic() >= self._overlap_from
+                may_overlap = time.monotonic() >= self._overlap_from and not self._gap_s
                 await self._session.wait_for_line(_PATIENCE_S if may_overlap else None)
             self.backoff.check()
+            if self._session is not None and self._session.is_active():
+                await self._session.pause(self._connect_delay_s, self._gap_s)
             if self._session is None or not self._session.is_active():
                 self._session = Session(self.address)
                 try:
@@ -89,6 +97,10 @@ class Connection:
                 except UnreachableError as error:
                     self.backoff.failed(error)
                     raise
+                await self._session.pause(self._connect_delay_s, 0.0)
+                if not self._session.is_active():
+                    self.backoff.failed(closed := unreachable(self.address, None))
+                    raise closed
             transaction = self._session.start(request, timeout_s)
         try:
             await transaction.ended.wait()

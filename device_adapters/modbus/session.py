@@ -6,6 +6,7 @@ that has already closed, and keep every unit waiting while one is slow.
 
 import asyncio
 import logging
+import math
 import struct
 import termios
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ _UDP_TRIES = 8
 _SILENT_BITS = 3.5 * 11  # the gap that ends a frame on a serial line
 _LEAST_SILENCE_S = 0.00175
 _MOST_SILENCES = 2  # a device that rebooted leaves a connection half open
+_FIRST_ANSWER_S = 10.0  # some ignore a new connection at first, so another would fare no better
 _REGISTER_READS = (3, 4)
 _WRITES = (5, 6, 16)
 
@@ -95,6 +97,7 @@ class Session(ModbusProtocol):
         self._transaction_id = 0
         self._silences = 0
         self._garbled = False
+        self._opened_at = self._ended_at = self._kept_until = -math.inf
 
     async def open(self, timeout_s: float) -> None:
         try:
@@ -102,7 +105,15 @@ class Session(ModbusProtocol):
                 self.transport, _ = await self.call_create()
         except (OSError, ValueError, termios.error) as error:
             raise unreachable(self._address, error) from None
+        self._opened_at = self.loop.time()
+        self._kept_until = self._opened_at + _FIRST_ANSWER_S
         await asyncio.sleep(0)  # a serial transport starts to read on the next turn of the loop
+
+    async def pause(self, connect_delay_s: float, gap_s: float) -> None:
+        """Until it has been open, and free of requests, for this long."""
+        ready_at = max(self._opened_at + connect_delay_s, self._ended_at + gap_s)
+        if ready_at > self.loop.time():
+            await asyncio.sleep(ready_at - self.loop.time())
 
     async def wait_for_line(self, wait_s: float | None) -> None:
         """Until each open request has ended, or has been open for `wait_s`."""
@@ -160,7 +171,7 @@ class Session(ModbusProtocol):
         self.connection_lost(exc)
 
     def _accept(self, reply: ModbusPDU) -> None:
-        self._silences, self._garbled = 0, False
+        self._silences, self._garbled, self._kept_until = 0, False, -math.inf
         for transaction in self._open:
             if transaction.is_answered_by(reply):
                 transaction.reply = reply
@@ -178,10 +189,11 @@ class Session(ModbusProtocol):
         self._end(transaction)
         self._silences += 1
         is_socket = not isinstance(self._address, SerialAddress)
-        if is_socket and self._silences >= _MOST_SILENCES and not self._open:
+        is_dead = self._silences >= _MOST_SILENCES and self.loop.time() >= self._kept_until
+        if is_socket and is_dead and not self._open:
             self.close()
 
     def _end(self, transaction: Transaction) -> None:
         self._open.pop(transaction).cancel()
-        transaction.garbled = self._garbled
+        transaction.garbled, self._ended_at = self._garbled, self.loop.time()
         transaction.ended.set()

@@ -1,5 +1,8 @@
 """Reading and writing the registers of one unit id, and saying why that failed."""
 
+import asyncio
+from collections.abc import Sequence
+
 from pymodbus.constants import ExcCodes
 from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu.bit_message import (
@@ -28,6 +31,8 @@ _READS: dict[Table, type[ModbusPDU]] = {
     "discrete": ReadDiscreteInputsRequest,
 }
 _NO_SUCH_UNIT = (10, 11)
+_WRONG_FUNCTION = (1, 2)  # some devices blame the address for a function that they lack
+_BUSY_PAUSES_S = (0.02, 0.05, 0.1, 0.3)
 _EXCEPTIONS = {
     1: "illegal function",
     2: "illegal address",
@@ -37,14 +42,19 @@ _EXCEPTIONS = {
     6: "busy",
 }
 _CHECK_UNIT_ID = (
-    "check the unit id (1 is usual; SMA uses 126, Kostal 71, a Fronius meter 200 or 240)"
+    "check the unit id (1 is usual; SMA uses 126 or 3, Kostal 71, a Fronius meter 200 or 240)"
 )
 
 
 class ModbusUnit:
     """One unit id on a connection."""
 
-    def __init__(self, connection: Connection, unit_id: int, timeout_s: float) -> None:
+    def __init__(
+        self, connection: Connection, unit_id: int, timeout_s: float, id_key: str | None = None
+    ) -> None:
+        """`id_key` is the key of the `field` table that gives its id, unless that is `unit_id`."""
+        self._check_id = f"check {id_key}" if id_key else _CHECK_UNIT_ID
+        self._takes_single: dict[int, bool] = {}
         self._connection = connection
         self._id = unit_id
         self._timeout_s = timeout_s
@@ -68,18 +78,41 @@ class ModbusUnit:
         return words
 
     async def write(
-        self, address: int, words: Words, table: Table = "holding", *, single: bool = False
+        self,
+        address: int,
+        words: Words,
+        table: Table = "holding",
+        *,
+        single: bool = False,
+        word_order: Sequence[int] = (),
     ) -> None:
-        """`single` sends a lone register with function 6 in place of 16."""
-        request: ModbusPDU
+        """With function 16, or with 6 if `single`. If the device refuses one, the other is tried.
+
+        Several words go by function 6 only in a `word_order` that is safe to stop half way.
+        """
         if table == "coil":
-            request = WriteSingleCoilRequest(address=address, bits=[bool(words[0])])
-        elif single and len(words) == 1:
-            request = WriteSingleRegisterRequest(address=address, registers=list(words))
-        else:
-            request = WriteMultipleRegistersRequest(address=address, registers=list(words))
-        request.dev_id = self._id
-        await self._ask(request, "write")
+            coil = WriteSingleCoilRequest(address=address, bits=[bool(words[0])], dev_id=self._id)
+            await self._ask(coil, "write")
+            return
+        order = (0,) if len(words) == 1 else word_order
+        whole = WriteMultipleRegistersRequest(address=address, registers=list(words))
+        whole.dev_id = self._id
+        first = self._takes_single.get(address, single and len(words) == 1)
+        refusals = []
+        for singly in (first, not first) if order else (False,):
+            try:
+                if singly:
+                    await self._write_singly(address, words, order)
+                else:
+                    await self._ask(whole, "write")
+            except RefusedError as error:
+                if error.code not in _WRONG_FUNCTION:
+                    raise
+                refusals.append(error)
+            else:
+                self._takes_single[address] = singly
+                return
+        raise refusals[0]
 
     def retry_now(self) -> None:
         self._backoff.reset()
@@ -88,9 +121,20 @@ class ModbusUnit:
     def disconnect(self) -> None:
         self._connection.leave(self)
 
+    async def _write_singly(self, address: int, words: Words, order: Sequence[int]) -> None:
+        for place in order:
+            request = WriteSingleRegisterRequest(address=address + place, registers=[words[place]])
+            request.dev_id = self._id
+            await self._ask(request, "write")
+
     async def _ask(self, request: ModbusPDU, verb: str) -> ModbusPDU:
         self._backoff.check()
         transaction = await self._connection.ask(request, self._timeout_s)
+        for pause_s in _BUSY_PAUSES_S:
+            if not (transaction.reply and transaction.reply.exception_code == ExcCodes.DEVICE_BUSY):
+                break
+            await asyncio.sleep(pause_s)
+            transaction = await self._connection.ask(request, self._timeout_s)
         reply = transaction.reply
         if reply is None or (reply.isError() and reply.exception_code in _NO_SUCH_UNIT):
             error = NoAnswerError(self._why_unanswered(transaction))
@@ -112,7 +156,7 @@ class ModbusUnit:
     def _why_unanswered(self, transaction: Transaction) -> str:
         where = self._connection.address
         if transaction.reply is not None:
-            return f"{where} answers, but has no unit {self._id}; {_CHECK_UNIT_ID}"
+            return f"{where} answers, but has no unit {self._id}; {self._check_id}"
         if transaction.garbled:
             cure = (
                 "the baud rate, the parity, and that no two devices share a unit id"
@@ -123,5 +167,6 @@ class ModbusUnit:
         wiring = ", the wiring, baud rate and parity," if is_rtu(where) else ""
         return (
             f"{where}: no answer from unit {self._id} within {self._timeout_s:g} s; "
-            f"{_CHECK_UNIT_ID}{wiring} and that the device is on"
+            f"{self._check_id}{wiring} and that the device is on"
+            + ("" if wiring else "; one that ignores a new connection needs connect_delay")
         )

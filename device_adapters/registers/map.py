@@ -1,270 +1,144 @@
-"""The format of a register map."""
+"""The format of a register map, and the part of one that serves a device."""
 
 import difflib
-import math
 import re
-from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from device_adapters.interface import Role
 from device_adapters.modbus import codec
-from device_adapters.modbus.codec import NumberType, Table, Words
+from device_adapters.registers.register import KeyProblem, MapTable, Measured, Register
+from device_adapters.registers.writes import Writes
+from device_adapters.settings import LONGEST_CONNECT_DELAY_S, LONGEST_REQUEST_GAP_S, UnitId
 
 FLAGS = ("asleep", "fault")
 """Readings that tell a state, and are not passed on as values."""
-_MOST_READINGS = 200
+KINDS = {
+    Role.STORAGE: "battery",
+    Role.SOURCE: "pv",
+    Role.GENERATOR: "generator",
+    Role.LOAD: "load",
+    Role.METER: "meter",
+}
+RATINGS = ("max_charge_kw", "max_discharge_kw", "capacity_kwh")
+"""The readings under `[info]` that a site file is compared with."""
 _USUAL_READINGS = (
     *("p_kw", "q_kvar", "soc", "available_kw", "demand_kw", "temperature_c", "ambient_c"),
     *("plugged_in", "breaker_closed", *FLAGS),
 )
+_Readings = Annotated[dict[str, Measured], Field(max_length=200)]
+_Seconds = Annotated[float, Field(ge=1, le=86400)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+class Defaults(MapTable):
+    """The `[defaults]` table: keys of a `field` table, for one that leaves them out."""
+
+    port: int | None = Field(default=None, ge=1, le=0xFFFF)
+    unit_id: UnitId | None = None
+    unit_ids: dict[str, UnitId] = Field(default={}, max_length=16)
+    timeout_s: float | None = Field(default=None, ge=0.01, le=60)
+    connect_delay_s: float | None = Field(default=None, ge=0, le=LONGEST_CONNECT_DELAY_S)
+    request_gap_s: float | None = Field(default=None, ge=0, le=LONGEST_REQUEST_GAP_S)
+    min_write_interval_s: float | None = Field(default=None, ge=0, le=14400)
 
 
-class Register(_Table):
-    """A number's place and type."""
-
-    address: int = Field(ge=0, le=0xFFFF)
-    table: Table = "holding"
-    type: NumberType = "uint16"
-    word_order: Literal["big", "little"] = "big"
-
-    @property
-    def is_bit(self) -> bool:
-        return self.table in ("coil", "discrete")
-
-    @property
-    def addresses(self) -> range:
-        return range(self.address, self.address + codec.size(self.type))
-
-    def pack(self, raw: float) -> Words:
-        words = (int(bool(raw)),) if self.is_bit else codec.encode(raw, self.type)
-        return words if self.word_order == "big" else words[::-1]
-
-    def unpack(self, words: Words) -> float:
-        return codec.decode(words if self.word_order == "big" else words[::-1], self.type)
-
-    def _raw_values(self) -> Iterator[float | None]:
-        """The numbers in the map that this register must be able to hold."""
-        yield from ()
-
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        if self.is_bit and self.type != "uint16":
-            raise ValueError(f'table = "{self.table}" holds single bits; remove type')
-        if self.addresses[-1] > 0xFFFF:
-            raise ValueError(f"a {self.type} at {self.address} runs past address 65535")
-        low, high = (0, 1) if self.is_bit else codec.bounds(self.type)
-        for raw in self._raw_values():
-            if raw is not None and not low <= raw <= high:
-                raise ValueError(
-                    f"{raw:.10g} does not fit the register, which holds {low:.10g} to "
-                    f"{high:.10g}; correct it or the type"
-                )
-        return self
-
-
-class _Scaled(Register):
-    scale: float = Field(default=1.0, gt=0)
-    sign: Literal[1, -1] = 1
-
-
-class Measured(_Scaled):
-    """A register under `[read]`."""
-
-    offset: float = 0.0
-    invalid: list[float] = []
-    bit: int | None = Field(default=None, ge=0, le=63)
-    true_when: list[int] | None = Field(default=None, min_length=1)
-
-    def value(self, words: Words) -> float | None:
-        raw = self.unpack(words)
-        if raw in self.invalid or not math.isfinite(raw):
-            return None
-        if self.bit is not None:
-            return float(int(raw) >> self.bit & 1)
-        if self.true_when is not None:
-            return float(raw in self.true_when)
-        value = raw * self.scale * self.sign + self.offset
-        return value if math.isfinite(value) else None
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield from (*self.invalid, *(self.true_when or ()))
-
-    @model_validator(mode="after")
-    def _one_meaning(self) -> Self:
-        scaled = bool({"scale", "sign", "offset"} & self.model_fields_set)
-        if scaled + (self.bit is not None) + (self.true_when is not None) > 1:
-            raise ValueError("give only one of bit, true_when, and scale with sign and offset")
-        bits = 1 if self.is_bit else 16 * len(self.addresses)
-        if self.bit is not None and (self.bit >= bits or self.type.startswith("float")):
-            raise ValueError(
-                f"this register has no bit {self.bit}; bits of an integer count from 0"
-            )
-        return self
-
-
-class Writable(Register):
-    """A register under `[write]`."""
-
-    table: Literal["holding", "coil"] = "holding"
-    persistent: bool = False
-    readable: bool = True
-
-
-class Power(Writable, _Scaled):
-    """A register that takes a setpoint."""
-
-    percent: bool = False
-    least_kw: float = Field(default=0.0, ge=0)
-    release: float | None = None
-
-    def kw_per_count(self, rated_kw: float) -> float:
-        return self.scale * self.sign * (rated_kw / 100 if self.percent else 1.0)
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield self.release
-
-
-class Switch(Writable):
-    """A register that turns remote control on and off."""
-
-    on: int = 1
-    off: int = 0
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield from (self.on, self.off)
-
-    @model_validator(mode="after")
-    def _two_states(self) -> Self:
-        if self.on == self.off:
-            raise ValueError("on and off must differ")
-        return self
-
-
-class Run(Switch):
-    """A register that starts and stops the device. With no `release`, a release leaves it be."""
-
-    release: int | None = None
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield from (self.on, self.off, self.release)
-
-
-class Direction(Writable):
-    """A register that chooses between delivering and taking power."""
-
-    deliver: int
-    take: int
-    idle: int
-
-    def code(self, kw: float) -> int:
-        return self.idle if kw == 0 else self.deliver if kw > 0 else self.take
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield from (self.deliver, self.take, self.idle)
-
-    @model_validator(mode="after")
-    def _two_ways(self) -> Self:
-        if self.deliver == self.take:
-            raise ValueError("deliver and take must differ")
-        return self
-
-
-class Timer(Writable):
-    """A register that takes the revert time."""
-
-    table: Literal["holding"] = "holding"
-    scale: float = Field(default=1.0, gt=0)
-
-
-class Heartbeat(Register):
-    """A register that must keep changing while the device is driven."""
-
-    table: Literal["holding", "coil"] = "holding"
-    max: int = Field(default=1, ge=1)
-
-    def _raw_values(self) -> Iterator[float | None]:
-        yield self.max
-
-
-class Writes(_Table):
-    """The `[write]` table."""
-
-    p_kw: Power
-    q_kvar: Power | None = None
-    direction: Direction | None = None
-    enable: Switch | None = None
-    q_enable: Switch | None = None
-    run: Run | None = None
-    timer: Timer | None = None
-    heartbeat: Heartbeat | None = None
-
-    @property
-    def registers(self) -> dict[str, Register]:
-        return {name: register for name, register in self if register is not None}
-
-    @model_validator(mode="after")
-    def _can_let_go(self) -> Self:
-        if self.enable is None and self.p_kw.release is None:
-            raise ValueError(
-                "nothing hands the device back to its own control; add [write.enable], "
-                "or give p_kw a release value"
-            )
-        if self.q_kvar and self.q_enable is None and self.q_kvar.release is None:
-            raise ValueError("add [write.q_enable], or give q_kvar a release value")
-        if self.q_enable and self.q_kvar is None:
-            raise ValueError("q_enable needs [write.q_kvar]; add that, or remove it")
-        if self.q_kvar and self.q_kvar.is_bit:
-            raise ValueError('q_kvar cannot be a coil; use table = "holding"')
-        owners: dict[tuple[Table, int], str] = {}
-        for name, register in self.registers.items():
-            for address in register.addresses:
-                if (other := owners.setdefault((register.table, address), name)) != name:
-                    raise ValueError(f"{other} and {name} share address {address}; correct one")
-        return self
-
-
-class RegisterMap(_Table):
+class RegisterMap(MapTable):
     """A whole map file."""
 
     description: str = ""
-    watchdog_s: Annotated[float, Field(ge=1, le=86400)] | None = None
+    notes: list[str] = Field(default=[], max_length=32)
+    kind: Literal["battery", "pv", "generator", "load", "meter"] | None = None
+    watchdog_s: _Seconds | None = None
+    refresh_s: _Seconds | None = None
     single_writes: bool = False
     max_gap: int = Field(default=0, ge=0, le=codec.MOST_PER_READ)
-    read: dict[str, Measured] = Field(min_length=1, max_length=_MOST_READINGS)
+    max_read: int = Field(default=codec.MOST_PER_READ, ge=4, le=codec.MOST_PER_READ)
+    defaults: Defaults = Defaults()
+    read: _Readings = Field(min_length=1)
+    info: _Readings = {}
+    pv: _Readings = {}
+    grid: _Readings = {}
     write: Writes | None = None
 
-    @field_validator("read")
+    @property
+    def has_timer(self) -> bool:
+        return bool(self.watchdog_s or (self.write and self.write.timer))
+
+    @property
+    def roles(self) -> list[Role]:
+        """What it was written for. One with no `kind` is guessed from its registers."""
+        guess = "battery" if "soc" in self.read else "generator" if self.write else "meter"
+        own = [role for role, kind in KINDS.items() if kind == (self.kind or guess)]
+        others = [Role.SOURCE] * bool(self.pv) + [Role.METER] * bool(self.grid)
+        return list(dict.fromkeys(own + others))
+
+    def serving(self, role: Role) -> Self | None:
+        """The map as a device in this role uses it. None if it has nothing for one."""
+        if readings := {Role.SOURCE: self.pv, Role.METER: self.grid}.get(role):
+            return self.model_copy(update={"read": readings, "info": {}, "write": None})
+        if self.kind == "meter" and role not in (Role.METER, Role.STORAGE):
+            # It counts what flows to its device as positive, and a device delivers the opposite.
+            flipped = {
+                name: Measured(**one.model_dump(exclude_unset=True) | {"sign": -one.sign})
+                for name, one in self.read.items()
+                if name in ("p_kw", "q_kvar") and one.bit is None and one.true_when is None
+            }
+            return self.model_copy(update={"read": self.read | flipped})
+        if self.kind not in (None, KINDS[role]):
+            return None
+        return self.model_copy(update={"write": None}) if role is Role.METER else self
+
+    @field_validator("read", "info", "pv", "grid")
     @classmethod
     def _plain_names(cls, readings: dict[str, Measured]) -> dict[str, Measured]:
         for name in readings:
             if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name):
-                raise ValueError(
-                    f"name {name!r} in lower case, digits and underscores, as in p_kw or soc"
-                )
+                text = f"name {name!r:.70} in lower case, digits and underscores, as in p_kw or soc"
+                raise KeyProblem((name,), text)
             # Any name is allowed, so a slip would silently lose the reading that was meant.
             absent = [usual for usual in _USUAL_READINGS if usual not in readings]
             if close := difflib.get_close_matches(name, absent, n=1, cutoff=0.85):
-                raise ValueError(
+                raise KeyProblem(
+                    (name,),
                     f"{name} is not a known reading; did you mean {close[0]}? "
-                    "If not, give it a name less like that"
+                    "If not, give it a name less like that",
                 )
         return readings
 
     @model_validator(mode="after")
+    def _units_are_known(self) -> Self:
+        tables: dict[str, dict[str, Register]] = {
+            name: getattr(self, name) for name in ("read", "info", "pv", "grid")
+        }
+        tables["write"] = self.write.registers if self.write else {}
+        for table, registers in tables.items():
+            for name, register in registers.items():
+                if register.unit is not None and register.unit not in self.defaults.unit_ids:
+                    raise KeyProblem(
+                        (table, *name.split(".", 1)),
+                        f"there is no unit {register.unit!r:.70}; give its usual id under "
+                        "[defaults], as in unit_ids = { inverter = 227 }",
+                    )
+        return self
+
+    @model_validator(mode="after")
     def _one_timer(self) -> Self:
-        if self.write is None:
+        if (writes := self.write) is None:
             return self
-        if self.write.timer and self.watchdog_s:
-            raise ValueError("give [write.timer] or a fixed watchdog_s, not both")
-        timed = self.write.timer or self.watchdog_s
-        if timed and self.write.p_kw.persistent and self.write.heartbeat is None:
-            raise ValueError(
-                "a persistent p_kw is never refreshed, so the timer would run out; "
-                "add [write.heartbeat], or remove persistent"
-            )
+        if writes.timer and self.watchdog_s:
+            raise KeyProblem(("watchdog_s",), "give [write.timer] or a fixed watchdog_s, not both")
+        if self.watchdog_s and (self.refresh_s or 0) > self.watchdog_s / 2:
+            raise KeyProblem(("refresh_s",), "must be at most half of watchdog_s; lower it")
+        if writes.release_by_silence and not self.has_timer:
+            text = "silence hands back only a device with a timer; add watchdog_s"
+            raise KeyProblem(("write", "release_by_silence"), text)
+        by_command = writes.direction and writes.direction.is_refreshed
+        for name, power in writes.powers.items():
+            if self.has_timer and not (power.is_refreshed or by_command or writes.heartbeat):
+                raise KeyProblem(
+                    ("write", name),
+                    "it is never refreshed, so the timer would run out; add [write.heartbeat], "
+                    "or remove persistent and refresh",
+                )
         return self

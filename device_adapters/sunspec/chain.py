@@ -9,11 +9,21 @@ from device_adapters.errors import NoAnswerError, RefusedError
 from device_adapters.interface import FieldError
 from device_adapters.modbus.codec import MOST_PER_READ, Words
 from device_adapters.modbus.unit import ModbusUnit
-from device_adapters.sunspec.models import COMMON, END, MARKER, Point, Snapshot, layout
+from device_adapters.sunspec.models import (
+    COMMON,
+    END,
+    INVERTERS,
+    MARKER,
+    METERS,
+    Point,
+    Snapshot,
+    layout,
+)
 
 BASE_ADDRESSES = (40000, 0, 50000, 4096)  # the standard's three, and one that a meter uses
 _ADDRESSES = 0x10000
 _MOST_MODELS = 500
+_DER_MODELS = range(701, 715)
 _ASK_AGAIN_S = 10.0  # a register may be refused only while the device starts
 
 
@@ -179,4 +189,9 @@ def _split(blocks: Sequence[Block]) -> list[Member]:
         if block.model_id == COMMON or not groups:
             groups.append([])
         groups[-1].append(block)
+    for group in groups[1:]:
+        # SolarEdge lists an inverter's 700 series after the models of its last meter.
+        is_inverter = any(block.model_id in INVERTERS for block in groups[0])
+        if is_inverter and any(block.model_id in METERS for block in group[:2]):
+            groups[0] += [block for block in group if block.model_id in _DER_MODELS]
     return [Member(position, tuple(group)) for position, group in enumerate(groups, 1)]

@@ -1,6 +1,7 @@
 """The ways in which a SunSpec device takes a setpoint, and the registers that each one needs."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -10,6 +11,8 @@ from device_adapters.sunspec.models import Snapshot
 from device_adapters.sunspec.nameplate import Nameplate
 
 _BOTH_RATES = 0b11
+_LEAST_PERCENT, _LEAST_PERCENT_FRONIUS = 1.0, 10.0
+"""A lower limit sends some inverters into standby, which takes minutes to leave."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ _WATTS = Control(
     "setpoint", 704, "WSet", "WSetEna", "WSetRvrtTms", None, ("WSetMod", "WATTS"), "WSetEnaRvrt"
 )
 _PERCENT = replace(_WATTS, value="WSetPct", percent_of="max_kw", mode=("WSetMod", "W_MAX_PCT"))
-_RATES = Control("setpoint", 124, "OutWRte", "StorCtl_Mod", "InOutWRte_RvrtTms", "WChaMax")
+RATES = Control("setpoint", 124, "OutWRte", "StorCtl_Mod", "InOutWRte_RvrtTms", "WChaMax")
 _VARS = replace(
     Control("reactive", 704, "VarSet", "VarSetEna", "VarSetRvrtTms"),
     mode=("VarSetMod", "VARS"),
@@ -71,7 +74,7 @@ _VARS_123 = Control(
 # Best first. Model 123 is older than 704, and better tried in the inverters that have both.
 ACTIVE: dict[Role, tuple[Control, ...]] = {
     Role.SOURCE: (_LIMIT_123, _LIMIT_704),
-    Role.STORAGE: (_WATTS, _PERCENT, _RATES),
+    Role.STORAGE: (_WATTS, _PERCENT, RATES),
     Role.GENERATOR: (_WATTS, _PERCENT, _LIMIT_123, _LIMIT_704),
     Role.LOAD: (_WATTS, _PERCENT),
     Role.METER: (),
@@ -85,7 +88,7 @@ REACTIVE = (
 POINTS = {
     model_id: tuple(
         name
-        for control in (_LIMIT_123, _LIMIT_704, _WATTS, _PERCENT, _RATES, *REACTIVE)
+        for control in (_LIMIT_123, _LIMIT_704, _WATTS, _PERCENT, RATES, *REACTIVE)
         if control.model_id == model_id
         for name in control.points
     )
@@ -101,6 +104,22 @@ class Settings:
     grid_charging: float | None = None
     limit_percent: float | None = None
 
+    @property
+    def most_percent(self) -> float:
+        return 100.0 if self.limit_percent is None else self.limit_percent
+
+    @property
+    def record(self) -> dict[str, float]:
+        """As `Originals` keeps them. No limit is a finding too."""
+        charging = {} if self.grid_charging is None else {"ChaGriSet": self.grid_charging}
+        return {"WMaxLimPct": self.most_percent, **charging}
+
+    @classmethod
+    def of(cls, record: Mapping[str, float]) -> "Settings | None":
+        if (percent := record.get("WMaxLimPct")) is None:
+            return None
+        return cls(record.get("ChaGriSet"), percent if 0 <= percent < 100 else None)
+
 
 @dataclass(frozen=True)
 class ControlPoint:
@@ -109,6 +128,27 @@ class ControlPoint:
     control: Control
     found: Snapshot
     nameplate: Nameplate
+    least_limit_percent: float | None = None
+
+    @property
+    def least_percent(self) -> float:
+        if self.least_limit_percent is not None:
+            return self.least_limit_percent
+        if self.nameplate.is_made_by("Fronius"):
+            return _LEAST_PERCENT_FRONIUS
+        return _LEAST_PERCENT if self.control is _LIMIT_123 else 0.0
+
+    @property
+    def forced_kw(self) -> float | None:
+        """What model 124 makes the battery deliver."""
+        found, step = self.found, self._kw_per_count
+        rate = found.raw("OutWRte") if found.raw("StorCtl_Mod") == _BOTH_RATES else None
+        return rate * step if rate is not None and step else None
+
+    def restrains(self, kw: float, before: Settings) -> bool:
+        """Whether a limit of this power is below what holds without it."""
+        most_kw = (self.nameplate.max_kw or 0.0) * before.most_percent / 100
+        return kw < most_kw * (1 - 1e-9)
 
     @property
     def is_usable(self) -> bool:
@@ -129,10 +169,10 @@ class ControlPoint:
     def standing_limit_percent(self) -> float | None:
         """A limit that someone else set to last, such as the grid operator.
 
-        Without a timer, it cannot be told from what a crashed run left behind.
+        Without a timer, only `Originals` can tell it from what a crashed run left behind.
         """
         control, found = self.control, self.found
-        lasts = found.raw(control.enable) == 1 and found.raw(control.timer) == 0
+        lasts = found.raw(control.enable) == 1 and not found.raw(control.timer)
         percent = found.value(control.value) if lasts and control.purpose == "limit" else None
         return percent if percent is not None and percent < 100 else None
 
@@ -154,7 +194,7 @@ class ControlPoint:
         if control.mode and found.raw(control.mode[0]) is not None:
             name, symbol = control.mode
             wanted.append(self._setting(name, found.point(name).symbols[symbol]))
-        if control is _RATES:
+        if control is RATES:
             if kw < 0 and found.raw("ChaGriSet") is not None:
                 wanted.append(self._setting("ChaGriSet", 1, dispensable=True))
             return [*wanted, self._setting(control.enable, _BOTH_RATES)]
@@ -170,7 +210,7 @@ class ControlPoint:
         scale = self.found.scale(control.value)
         if scale is None:
             return [off]
-        if control is _RATES:
+        if control is RATES:
             wanted = [off, self._rates(100 / scale, 100 / scale)]
             if before.grid_charging is not None:
                 wanted.append(self._setting("ChaGriSet", before.grid_charging))
@@ -179,7 +219,8 @@ class ControlPoint:
             return [off]
         if before.limit_percent is not None:
             # The timer is stopped last: an interruption must not leave our value untimed.
-            restored = [self._value(before.limit_percent / scale), self._setting(control.timer, 0)]
+            restored = [self._value(before.limit_percent / scale)]
+            restored += [self._setting(control.timer, 0)] if self.has_timer else []
             on = self._setting(control.enable, 1)
             return [*restored, on if self._enable_is_in_flash else replace(on, found=None)]
         return [self._value(100 / scale), *([] if self._enable_is_in_flash else [off])]
@@ -206,13 +247,12 @@ class ControlPoint:
         counts = kw / step
         if self.control.percent_of:
             counts = min(max(counts, -100 / scale), 100 / scale)
-        # A limit of zero sends some of these inverters into standby, which takes minutes to leave.
-        if self.control is _LIMIT_123:
-            counts = max(counts, 1)
+        if self.control.purpose == "limit":
+            counts = max(counts, math.ceil(round(self.least_percent / scale, 6)))
         return counts if most_percent is None else min(counts, most_percent / scale)
 
     def _value(self, counts: float) -> RegisterWrite:
-        if self.control is _RATES:
+        if self.control is RATES:
             return self._rates(counts, -counts)
         return replace(
             self._setting(self.control.value, counts), persistent=False, is_setpoint=True
@@ -222,14 +262,19 @@ class ControlPoint:
         """Both in one request: a device refuses a pair that contradicts itself half way."""
         first, second = self._setting("OutWRte", discharge), self._setting("InWRte", charge)
         found = first.found + second.found if first.found and second.found else None
+        # If they must go apart, the one that widens the range between them goes first.
+        order = (0, 1) if discharge >= (self.found.raw("OutWRte") or 0) else (1, 0)
+        words = first.words + second.words
         return RegisterWrite(
-            first.name, first.address, first.words + second.words, found, is_setpoint=True
+            first.name, first.address, words, found, is_setpoint=True, word_order=order
         )
 
     def _setting(self, name: str, number: float, *, dispensable: bool = False) -> RegisterWrite:
         point = self.found.point(name)
         found = None if self.found.raw(name) is None else self.found.words[name]
         address = self.found.address + point.offset
-        return RegisterWrite(
-            name, address, point.encode(number), found, persistent=True, dispensable=dispensable
-        )
+        words = point.encode(number)
+        write = RegisterWrite(name, address, words, found, persistent=True, dispensable=dispensable)
+        # Half of a new time does no harm. Half of a new power may have any size.
+        is_safe = name == self.control.timer or (found is not None and found[:-1] == words[:-1])
+        return replace(write, word_order=tuple(range(len(words)))) if is_safe else write

@@ -6,17 +6,15 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
-from device_adapters.connections import Connections
-from device_adapters.driver import MODBUS_KEYS, NO_TIMER, REFRESHES_PER_TIMER, FieldProtocol
+from device_adapters.driver import MODBUS_KEYS, NO_TIMER, FieldProtocol, Setup, refresh_s
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
-from device_adapters.modbus.unit import ModbusUnit
 from device_adapters.modbus.write_cache import WriteCache
-from device_adapters.settings import FieldSettings
 from device_adapters.sunspec.chain import Member, MovedError, discover
 from device_adapters.sunspec.controls import (
     ACTIVE,
     POINTS,
+    RATES,
     REACTIVE,
     Control,
     ControlPoint,
@@ -28,13 +26,22 @@ from device_adapters.sunspec.nameplate import Nameplate, read_nameplate
 
 _SURVEY_EVERY_S = 600.0  # percentages refer to ratings, which an installer can change
 _SURVEY_AFTER_REFUSAL_S = 10.0
+_BATTERY_NOISE, _BATTERY_LEAD, _IDLE = 0.01, 0.1, 0.005
+"""As shares of the inverter's rating."""
+_LOST_WITH_TIMER = (
+    ", but lapses with the revert timer after a crash; if the grid operator requires it, set it as "
+    "the maximum power"
+)
+_MAY_BE_OURS = " and put back; unless the grid operator set it, lift it on the inverter"
 
 
 class ControlPoints:
     """A device's controls at one moment. Each model is read once."""
 
-    def __init__(self, member: Member, nameplate: Nameplate) -> None:
-        self._member = member
+    def __init__(
+        self, member: Member, nameplate: Nameplate, least_percent: float | None = None
+    ) -> None:
+        self._member, self._least_percent = member, least_percent
         self._nameplate = nameplate
         self._found: dict[int, Snapshot] = {}
 
@@ -42,7 +49,7 @@ class ControlPoints:
         model_id = control.model_id
         if model_id not in self._found:
             self._found[model_id] = await self._member.read(model_id, *POINTS[model_id])
-        return ControlPoint(control, self._found[model_id], self._nameplate)
+        return ControlPoint(control, self._found[model_id], self._nameplate, self._least_percent)
 
     async def best(self, controls: Sequence[Control]) -> ControlPoint | None:
         for control in controls:
@@ -65,12 +72,12 @@ class _Survey:
 class SunSpecDriver:
     """The driver of one SunSpec device."""
 
-    def __init__(self, unit: ModbusUnit, config: FieldSettings, role: Role, limits: Limits) -> None:
-        self._unit = unit
-        self._config = config
-        self._role = role
-        self._limits = limits
-        self._write_cache = WriteCache(unit, config.revert_after_s / REFRESHES_PER_TIMER)
+    def __init__(self, setup: Setup) -> None:
+        self._config = config = setup.config
+        self._unit = setup.connections.modbus_unit(config)
+        self._role, self._limits, self._originals = setup.role, setup.limits, setup.originals
+        self._write_cache = WriteCache(self._unit, refresh_s(config.revert_after_s, config))
+        self._sun_kw, self._battery_kw = math.nan, 0.0
         self._survey: _Survey | None = None
         self._asleep = False
         self._active: Control | None = None
@@ -88,10 +95,13 @@ class SunSpecDriver:
                 warnings.append(f"offers no control for a {self._role}, and can only be read")
         elif not active.has_timer or active.control.timer in self._write_cache.locked:
             warnings.append(NO_TIMER)
-        if active and (percent := (self._before or active.settings).limit_percent) is not None:
+        if active and (percent := self._settings(active).limit_percent) is not None:
+            doubt = _LOST_WITH_TIMER if active.has_timer else _MAY_BE_OURS
+            warnings.append(f"has a standing limit of {percent:g}%, which is kept to{doubt}")
+        if active and active.control.purpose == "limit" and active.least_percent > 1:
             warnings.append(
-                f"has a standing limit of {percent:g}%, which is kept to, but lost if the revert "
-                "timer runs out; if the grid operator requires it, set it as the maximum power"
+                f"is never limited below {active.least_percent:g}%, where it may go to standby; "
+                "if an export limit needs less, lower least_limit_percent"
             )
         if active and active.control.percent_of == "max_kw" and self._survey.is_unrated:
             warnings.append(
@@ -113,7 +123,10 @@ class SunSpecDriver:
 
     async def ratings(self) -> Limits:
         async with self._surveyed() as survey:
-            return survey.nameplate.limits(self._role)
+            limits, active = survey.nameplate.limits(self._role), survey.active
+            if active and active.control.purpose == "limit" and not survey.measurements.hybrid:
+                limits = replace(limits, min_kw=limits.max_kw * active.least_percent / 100)
+            return limits
 
     async def read(self) -> Reading:
         try:
@@ -121,23 +134,25 @@ class SunSpecDriver:
         except MovedError:
             return await self._read()
 
-    async def write(self, setpoint: Setpoint) -> None:
+    async def write(self, setpoint: Setpoint) -> bool:
+        before = self._write_cache.setpoint_at
         async with self._surveyed() as survey:
-            points = ControlPoints(survey.member, survey.nameplate)
+            points = self._points(survey.member, survey.nameplate)
             active = await points.best(ACTIVE[self._role])
             if active is None:
                 if self._asleep:
-                    return
+                    return False
                 raise FieldError(
                     f"{self._unit} offers no control for a {self._role}; `dergate probe` lists "
                     "what it has, and a register map can use its maker's own registers"
                 )
             try:
-                await self._hold_active(active, setpoint.p_kw)
+                await self._hold_active(survey, points, active, setpoint.p_kw)
                 await self._hold_reactive(points, setpoint.q_kvar)
             except RefusedError:
                 if not self._asleep:
                     raise
+        return self._write_cache.setpoint_at != before
 
     async def release(self) -> None:
         try:
@@ -160,13 +175,57 @@ class SunSpecDriver:
         self._asleep = reading.asleep
         return reading
 
-    async def _hold_active(self, point: ControlPoint, kw: float) -> None:
-        self._active, self._before = point.control, self._before or point.settings
+    async def _hold_active(
+        self, survey: _Survey, points: ControlPoints, point: ControlPoint, kw: float
+    ) -> None:
+        before = self._settings(point)
         if point.control.purpose == "setpoint":
             kw *= self._config.setpoint_sign
-        elif self._role is Role.SOURCE and kw >= self._limits.max_kw > 0:
-            kw = kw if self._limits.peak_is_typed else math.inf
-        await self._write_cache.hold(point.hold(kw, self._config.revert_after_s, self._before))
+        else:
+            is_all = self._role is Role.SOURCE and not self._limits.peak_is_typed
+            if (is_all and kw >= self._limits.max_kw > 0) or not point.restrains(kw, Settings()):
+                kw = math.inf
+            elif survey.measurements.hybrid and self._role is Role.SOURCE:
+                kw += await self._battery_share_kw(survey, points, kw)
+            if not point.restrains(kw, before):
+                # Even a limit of 100% overrides the export cap that some inverters keep.
+                if self._before or self._originals.values:
+                    await self._release_active(point)
+                return
+        if self._before is None and (before != Settings() or not point.has_timer):
+            await self._originals.keep(before.record)
+        self._active, self._before = point.control, before
+        await self._write_cache.hold(point.hold(kw, self._config.revert_after_s, before))
+
+    async def _battery_share_kw(self, survey: _Survey, points: ControlPoints, kw: float) -> float:
+        """A hybrid's limit caps its AC output, which is the sun's power and the battery's."""
+        rated_kw, now_kw = survey.nameplate.max_kw or 0.0, survey.measurements.battery_kw
+        if (forced_kw := (await points.of(RATES)).forced_kw) is not None and forced_kw > 0:
+            # A little ahead of it, or the limit would keep it from ever getting there.
+            now_kw += min(max(forced_kw - now_kw, 0.0), _BATTERY_LEAD * rated_kw)
+        age_s = time.monotonic() - self._write_cache.setpoint_at
+        has_moved = abs(now_kw - self._battery_kw) > _BATTERY_NOISE * rated_kw
+        if kw != self._sun_kw or (has_moved and age_s >= self._config.min_write_interval_s):
+            self._sun_kw, self._battery_kw = kw, now_kw
+        return self._battery_kw
+
+    def _settings(self, point: ControlPoint) -> Settings:
+        """What it held before it was driven, in this run or in one that crashed."""
+        if self._before is not None:
+            return self._before
+        found, survey = point.settings, self._survey
+        if found.limit_percent == 0 and survey:
+            # Some inverters hide their limit, and show zero. Only one that gives nothing has it.
+            idle_kw = _IDLE * (survey.nameplate.max_kw or 0.0)
+            if self._asleep or (survey.measurements.inverter_kw or 0.0) > idle_kw:
+                found = replace(found, limit_percent=None)
+        is_newer = point.has_timer and found.limit_percent is not None
+        return found if is_newer else Settings.of(self._originals.values) or found
+
+    async def _release_active(self, point: ControlPoint) -> None:
+        await self._write_cache.let_go(point.let_go(self._settings(point)))
+        self._active = self._before = None
+        await self._originals.keep({})
 
     async def _hold_reactive(self, points: ControlPoints, kvar: float | None) -> None:
         if kvar is None:
@@ -182,13 +241,18 @@ class SunSpecDriver:
 
     async def _release(self) -> None:
         async with self._surveyed(lazily=True) as survey:
-            points = ControlPoints(survey.member, survey.nameplate)
-            control = self._active or (survey.active.control if survey.active else None)
+            points = self._points(survey.member, survey.nameplate)
+            control = self._active
+            # A source's limit is not ours to lift, unless a run that crashed has set it.
+            if (
+                not control
+                and survey.active
+                and (self._role is not Role.SOURCE or self._originals.values)
+            ):
+                control = survey.active.control
             try:
                 if control is not None:
-                    point = await points.of(control)
-                    await self._write_cache.let_go(point.let_go(self._before or point.settings))
-                    self._before = None
+                    await self._release_active(await points.of(control))
             except RefusedError:
                 await self._release_reactive(points)
                 raise
@@ -221,8 +285,11 @@ class SunSpecDriver:
         if is_unrated and 0 < self._limits.max_kw < math.inf:
             nameplate = replace(nameplate, max_kw=self._limits.max_kw)
         measurements = await Measurements.find(member, self._role)
-        active = await ControlPoints(member, nameplate).best(ACTIVE[self._role])
+        active = await self._points(member, nameplate).best(ACTIVE[self._role])
         return _Survey(member, nameplate, measurements, active, is_unrated, time.monotonic())
+
+    def _points(self, member: Member, nameplate: Nameplate) -> ControlPoints:
+        return ControlPoints(member, nameplate, self._config.least_limit_percent)
 
     def _choose(self, members: list[Member]) -> Member:
         position = self._config.chain_position
@@ -244,15 +311,9 @@ class SunSpecDriver:
         return fitting[0]
 
 
-def _open(
-    config: FieldSettings, role: Role, limits: Limits, _map: object, shared: Connections
-) -> SunSpecDriver:
-    return SunSpecDriver(shared.modbus_unit(config), config, role, limits)
-
-
 SUNSPEC = FieldProtocol(
     "sunspec",
-    MODBUS_KEYS | {"chain_position", "base_address"},
-    _open,
+    MODBUS_KEYS | {"chain_position", "base_address", "least_limit_percent"},
+    SunSpecDriver,
     unreported=frozenset({"available_kw"}),  # An inverter does not tell what it could deliver.
 )

@@ -67,7 +67,7 @@ async def find_charge(member: Member) -> Block | None:
     return None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Measurements:
     """The models from which one device's readings come."""
 
@@ -76,6 +76,10 @@ class Measurements:
     charge: Block | None
     hybrid: _Hybrid | None
     mixes_sun_and_battery: bool
+    inverter_kw: float | None = None
+    """The whole inverter's power at the last reading."""
+    battery_kw: float = 0.0
+    """A hybrid's battery's share of that."""
 
     @classmethod
     async def find(cls, member: Member, role: Role) -> "Measurements":
@@ -120,8 +124,10 @@ class Measurements:
     async def _powers(self, found: Snapshot) -> dict[str, float]:
         active = found.value("W")
         reactive = next((found.value(name) for name in _REACTIVE if name in found.words), None)
+        self.inverter_kw = None if active is None else active / 1000
         if self.hybrid is not None:
             battery = await self.hybrid.battery_w()
+            self.battery_kw = self.battery_kw if battery is None else battery / 1000
             if self.role is Role.STORAGE:
                 active, reactive = battery, None
             else:

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 
+from device_adapters.connections import Connections
 from device_adapters.interface import Reading, Role
-from device_adapters.modbus.connection import Connection
-from device_adapters.modbus.unit import ModbusUnit
 from device_adapters.settings import FieldSettings
 from device_adapters.sunspec.chain import Member, discover
 from device_adapters.sunspec.controls import ACTIVE, REACTIVE, ControlPoint
 from device_adapters.sunspec.driver import ControlPoints
 from device_adapters.sunspec.measurements import Measurements, find_charge, power_blocks
-from device_adapters.sunspec.models import MARKER
+from device_adapters.sunspec.models import MARKER, METERS
 from device_adapters.sunspec.nameplate import Nameplate, read_nameplate
 
 
@@ -45,8 +44,7 @@ class Chain:
 
 async def probe(config: FieldSettings) -> Chain:
     """Raises `FieldError`."""
-    connection = Connection(config.address, read_only=True)
-    unit = ModbusUnit(connection, config.unit_id, config.timeout_s)
+    unit = Connections(read_only=True).modbus_unit(config)
     try:
         members = await discover(unit, config.base_address, past_silence=True)
         devices = tuple([await _examine(member) for member in members])
@@ -69,7 +67,10 @@ async def _examine(member: Member) -> Finding:
 
 async def _roles(member: Member) -> list[Role]:
     as_meter, as_source = power_blocks(member, Role.METER), power_blocks(member, Role.SOURCE)
-    has_battery = await find_charge(member) or member.all_of(713)
+    if member.position > 1 and any(block.model_id in METERS for block in member.blocks[:2]):
+        return [Role.METER]
+    # Inverters with no battery list model 713 too, and leave it empty.
+    has_battery = await find_charge(member) or (await member.read(713, "WHRtg")).value("WHRtg")
     has_sun = not has_battery or member.all_of(160)
     fits = {
         Role.SOURCE: as_source and as_source != as_meter and has_sun,

@@ -7,12 +7,13 @@ from typing import Any, cast
 from pydantic import BaseModel, ConfigDict, Field
 
 from device_adapters import Limits, Role
+from device_adapters.toml_places import Key
 from ems.commitment.hours import HOUR_S
 from ems.commitment.terms import CommitmentTerms
 from ems.devices.capabilities import OffersFlexibility
 from ems.quantity import Quantity
 from gateway.series import Series
-from gateway.site.document import Document, Key
+from gateway.site.document import Document
 from gateway.site.parts import Parts, within
 from gateway.site.site import LABORATORY, Laboratory, OwnedDevice
 from gateway.site.tables import SiteTable

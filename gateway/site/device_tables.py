@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Any, cast, get_args
 
+from device_adapters.toml_places import Key
 from ems.devices import KINDS
 from gateway.errors import InputError
 from gateway.files.text import find_unprintable
 from gateway.series import Series
-from gateway.site.document import Document, Key
+from gateway.site.document import Document
 from gateway.site.parts import Parts, Place, within
 from gateway.site.site import COORDINATOR, ForecastMethod, OwnedDevice, PublicDevice
 from gateway.site.tables import ControlTable, PublicTable

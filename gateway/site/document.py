@@ -2,39 +2,24 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
+from device_adapters.toml_places import (
+    DOTTED,
+    Key,
+    key_lines,
+    place,
+    show_key,
+    split_key,
+    syntax_problem,
+)
 from gateway.errors import InputError
 from gateway.files.text import read_text
-
-Key: TypeAlias = tuple[str | int, ...]
 
 _LARGEST_BYTES = 4 * 2**20
 _LARGEST_NUMBER = 1e9
 _DEEPEST = 8
-_PART = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
-_DOTTED = rf"{_PART}(?:\s*\.\s*{_PART})*"
-_HEADER = re.compile(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]")
-_ASSIGNMENT = re.compile(rf"\s*({_DOTTED})\s*=")
-_HINTS = (
-    (r"[“”„‘’]", 'use straight quotes (")'),
-    (r"[\u00a0\u2007\u202f\u200b]", "it holds an invisible special space; type it again"),
-    (r"=\s*[−–]", "use a plain minus sign (-)"),
-    (r"=\s*-?\d+,\d", "write decimals with a point, as in 0.5"),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
-    (r'"[^"]*\\[^"]*"', "write a path with / or between single quotes"),
-    (r"""=\s*[^\s"'\[{]*[A-Za-z%]""", 'put text and durations in quotes, as in "15min"'),
-)
-
-
-def show_key(key: Key) -> str:
-    return "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in key).lstrip(".")
-
-
-def _split(dotted: str) -> Key:
-    return tuple(part.strip("\"'") for part in re.findall(_PART, dotted))
 
 
 class Document:
@@ -49,15 +34,15 @@ class Document:
         except RecursionError:
             raise InputError(f"{path} is nested too deeply to be a site file") from None
         except ValueError as error:
-            raise self._syntax_error(str(error)) from None
+            raise InputError(syntax_problem(path, self._text, str(error))) from None
         self._check_sizes(self.table, ())
 
     def override(self, assignment: str) -> None:
         """Apply one `--set KEY=VALUE`. An empty value removes the key."""
-        found = re.fullmatch(rf"\s*({_DOTTED})\s*=(.*)", assignment, re.DOTALL)
+        found = re.fullmatch(rf"\s*({DOTTED})\s*=(.*)", assignment, re.DOTALL)
         if not found:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in grid.islanded=true")
-        key, text = _split(found[1]), found[2].strip()
+        key, text = split_key(found[1]), found[2].strip()
         table: Any = self.table
         for part in key[:-1]:
             table = table.setdefault(part, {})
@@ -83,8 +68,8 @@ class Document:
         own, last = (one._text.rstrip().rpartition("\n")[2] for one in (self, earlier))
         if last.startswith("#") and own == last:
             return False
-        keys = [key for key, _ in earlier._keys()]
-        has_last_key = not keys or any(key == keys[-1] for key, _ in self._keys())
+        keys = [key for key, _ in key_lines(earlier._text)]
+        has_last_key = not keys or any(key == keys[-1] for key, _ in key_lines(self._text))
         return not has_last_key or self.stops_within_line_of(earlier)
 
     def stops_within_line_of(self, earlier: "Document") -> bool:
@@ -97,45 +82,10 @@ class Document:
     def place(self, key: Key) -> str:
         if self.is_overridden(key):
             return f"--set {show_key(key)}"
-        matches = (found for found in self._keys() if key[: len(found[0])] == found[0])
-        _, line = max(matches, key=lambda found: len(found[0]), default=((), 0))
-        where = f"{self.path}, line {line}" if line else str(self.path)
-        return f"{where}: {show_key(key)}" if key else where
+        return place(self.path, self._text, key)
 
     def error(self, key: Key, problem: str) -> InputError:
         return InputError(f"{self.place(key)}: {problem}")
-
-    def _keys(self) -> Iterator[tuple[Key, int]]:
-        """The keys that start a line, and the entries of arrays of tables."""
-        table: Key = ()
-        last: Key = ()
-        counts: dict[Key, int] = {}
-        for number, line in enumerate(self._text.split("\n"), 1):
-            if header := _HEADER.match(line):
-                table = _split(header[2])
-                if header[1] == "[[":
-                    counts[table] = counts.get(table, -1) + 1
-                    table = (*table, counts[table])
-                yield table, number
-            elif assignment := _ASSIGNMENT.match(line):
-                last = (*table, *_split(assignment[1]))
-                yield last, number
-            if not header:
-                for _ in range(line.partition("#")[0].count("{")):
-                    counts[last] = counts.get(last, -1) + 1
-                    yield (*last, counts[last]), number
-
-    def _syntax_error(self, message: str) -> InputError:
-        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", message, re.DOTALL)
-        if not found:
-            return InputError(f"{self.path}: not valid TOML: {message[:200]}; correct the file")
-        line = self._text.split("\n")[int(found[2]) - 1][:200]
-        hints = (hint for pattern, hint in _HINTS if re.search(pattern, line))
-        twice = "twice" in found[1] or "overwrite" in found[1]
-        cure = "it is given twice; remove one" if twice else next(hints, "correct that line")
-        return InputError(
-            f"{self.path}, line {found[2]}: not valid TOML ({found[1]}) in {line.strip()!r}; {cure}"
-        )
 
     def _check_sizes(self, value: object, key: Key) -> None:
         if len(key) > _DEEPEST:

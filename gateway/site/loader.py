@@ -7,6 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from device_adapters import Limits, Role
+from device_adapters.toml_places import Key
 from ems.balancing.settings import Balancing
 from ems.grid.connection import Grid
 from ems.quantity import Quantity
@@ -15,7 +16,7 @@ from gateway.errors import InputError
 from gateway.files.times import parse_time
 from gateway.site.commitment_tables import load_commitment, load_laboratory
 from gateway.site.device_tables import load_device
-from gateway.site.document import Document, Key
+from gateway.site.document import Document
 from gateway.site.parts import Parts, within
 from gateway.site.site import COORDINATOR, PublicDevice, Site
 from gateway.site.tables import MOST_DEVICES, SiteTable

@@ -7,14 +7,19 @@ from typing import TypeAlias
 from zoneinfo import ZoneInfo
 
 from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, field_context
+from device_adapters.fieldbus import completed
+from device_adapters.registers.fit import rated_kw
+from device_adapters.toml_places import Key
 from ems.duration import parse_duration
 from ems.quantity import Quantity
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from gateway.series import Series, SeriesSpec, open_series
 from gateway.series.timetable import Timetable, TimetableSpec
-from gateway.site.document import Key
 from gateway.site.validation import validate
+
+_DEAD_BAND = 0.01
+"""Of a device's size, unless its `field` says otherwise."""
 
 Place: TypeAlias = Callable[[Key], str]
 """Names a key within some table, with its file and line."""
@@ -55,7 +60,10 @@ class Parts:
         context = field_context(parse_duration, self.folder, MAPS)
         config = validate(FieldConfig, value, place, context=context)
         try:
-            check_setup(config, role, limits)
+            config = completed(config, check_setup(config, role, limits))
         except SetupError as error:
             raise InputError(f"{place(())}: {error}") from None
-        return config
+        size_kw = rated_kw(limits)
+        if "dead_band_kw" in config.model_fields_set or not size_kw:
+            return config
+        return config.model_copy(update={"dead_band_kw": _DEAD_BAND * size_kw})

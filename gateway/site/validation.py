@@ -7,8 +7,8 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from device_adapters.toml_places import Key
 from gateway.errors import InputError
-from gateway.site.document import Key
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _NEEDS = {

@@ -1,0 +1,106 @@
+"""Whether a map can serve a device, and what its installer should know. No device is asked."""
+
+import math
+from collections.abc import Iterator
+
+from device_adapters.driver import NO_TIMER
+from device_adapters.errors import SetupError
+from device_adapters.interface import Limits, Role
+from device_adapters.modbus import codec
+from device_adapters.registers.loader import load_map, map_error
+from device_adapters.registers.map import KINDS, RegisterMap
+from device_adapters.registers.register import KeyProblem
+from device_adapters.registers.writes import Timer, Writes
+from device_adapters.settings import FieldSettings
+
+
+def rated_kw(limits: Limits) -> float:
+    """What a percentage refers to."""
+    return max((abs(kw) for kw in (limits.min_kw, limits.max_kw) if math.isfinite(kw)), default=0.0)
+
+
+def timer_counts(timer: Timer, config: FieldSettings) -> int:
+    return math.floor(round(config.revert_after_s / timer.scale, 6))
+
+
+def fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMap:
+    """The map as this device uses it. Raises `SetupError` if it cannot."""
+    assert config.map is not None
+    whole = load_map(config.map)
+    if unknown := sorted(config.unit_ids.keys() - whole.defaults.unit_ids.keys()):
+        known = ", ".join(whole.defaults.unit_ids)
+        cure = f"its units are {known}" if known else "remove unit_ids"
+        raise SetupError(f"{config.map} has no unit called {unknown[0]!r}; {cure}")
+    try:
+        if (register_map := whole.serving(role)) is None:
+            served = " or ".join(KINDS[one] for one in whole.roles)
+            text = f"it has registers for a {served}, and none for a {KINDS[role]}"
+            raise KeyProblem(("kind",), f"{text}; choose another map, as `dergate maps` lists")
+        if role is Role.METER and "p_kw" not in register_map.read:
+            table = "grid" if whole.grid else "read"
+            raise KeyProblem((table,), f"a meter needs [{table}.p_kw]; add it")
+        if writes := register_map.write:
+            _check_powers(writes, config, role, limits)
+            _check_times(register_map, writes, config)
+    except KeyProblem as problem:
+        raise map_error(config.map, problem.key, str(problem)) from None
+    return register_map
+
+
+def map_warnings(register_map: RegisterMap, role: Role) -> Iterator[str]:
+    writes = register_map.write
+    if "p_kw" not in register_map.read:
+        yield "does not measure its power: its map has no [read.p_kw]"
+    if role is Role.STORAGE and "soc" not in register_map.read:
+        yield "does not report its state of charge: its map has no [read.soc]"
+    if writes is None and role is not Role.METER:
+        yield "can only be read: its map has no [write.p_kw]"
+    if writes and not register_map.has_timer:
+        yield NO_TIMER
+    if writes and any(power.persistent for power in writes.powers.values()):
+        yield "keeps its setpoint in flash, which each change wears; set min_write_interval"
+
+
+def _check_powers(writes: Writes, config: FieldSettings, role: Role, limits: Limits) -> None:
+    for name, one in {**writes.powers, "q_kvar": writes.q_kvar}.items():
+        if one and one.percent and not rated_kw(limits):
+            text = "percent needs the device's rating; give it in the site file"
+            raise KeyProblem(("write", name), text)
+    if (power := writes.p_kw) is None:
+        return
+    key = "write", "p_kw"
+    if power.is_bit and len(config.levels_kw or ()) != 2:
+        raise KeyProblem(
+            key,
+            "it switches a coil; give the power that it switches in the device's field table, "
+            "as in levels_kw = [0, 3]",
+        )
+    if not power.is_bit and power.type.startswith("u") and writes.direction is None:
+        if role is Role.STORAGE and limits.min_kw < 0 < limits.max_kw:
+            raise KeyProblem(
+                key,
+                "it is unsigned and storage flows both ways; give it a signed type, "
+                "or add [write.direction]",
+            )
+        takes = role is Role.LOAD or (role is Role.STORAGE and limits.min_kw < 0)
+        if takes != (power.sign * config.setpoint_sign < 0):
+            raise KeyProblem(
+                key,
+                f"it is unsigned, and a {role} has {'negative' if takes else 'positive'} power; "
+                f"set sign = {-power.sign}",
+            )
+
+
+def _check_times(register_map: RegisterMap, writes: Writes, config: FieldSettings) -> None:
+    if timer := writes.timer:
+        most = codec.bounds(timer.type)[1]
+        if not 1 <= timer_counts(timer, config) <= most:
+            raise KeyProblem(
+                ("write", "timer"),
+                f"it cannot hold {config.revert_after_s:g} s; set revert_after from "
+                f"{timer.scale:g} to {most * timer.scale:g} s",
+            )
+    if register_map.watchdog_s and config.poll_interval_s > register_map.watchdog_s / 2:
+        raise KeyProblem(("watchdog_s",), "poll_interval must be at most half of it; lower that")
+    if register_map.refresh_s and config.poll_interval_s > register_map.refresh_s:
+        raise KeyProblem(("refresh_s",), "poll_interval must be no longer than it; lower that")

@@ -1,0 +1,236 @@
+"""Driving a device through the `[write]` table of its map, and handing it back."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from device_adapters.driver import Setup, refresh_s
+from device_adapters.errors import RefusedError
+from device_adapters.interface import Role, Setpoint
+from device_adapters.modbus.write_cache import RegisterWrite, WriteCache
+from device_adapters.registers.fit import rated_kw, timer_counts
+from device_adapters.registers.reader import Found, Reader, Units
+from device_adapters.registers.register import Register
+from device_adapters.registers.writes import Power, Restorable, Setting, Writable, Writes
+
+_BEAT_EVERY_S = 1.0
+
+
+class Writer:
+    """The writes to one device with a register map."""
+
+    def __init__(self, setup: Setup, writes: Writes, units: Units) -> None:
+        config, layout = setup.config, setup.register_map
+        assert layout is not None and config.map is not None
+        self._config, self._role, self._originals = config, setup.role, setup.originals
+        self._writes, self._units, self._rated_kw = writes, units, rated_kw(setup.limits)
+        timer_s = layout.watchdog_s or config.revert_after_s
+        if writes.timer:
+            timer_s = timer_counts(writes.timer, config) * writes.timer.scale
+        self._refresh_s = min(refresh_s(timer_s, config), layout.refresh_s or math.inf)
+        self._cache = WriteCache(units[None], self._refresh_s, single_writes=layout.single_writes)
+        readable = {
+            name: r
+            for name, r in writes.registers.items()
+            if isinstance(r, Writable) and r.readable
+        }
+        self.read_back = Reader(units, readable, layout, config.map)
+        self._found: Found = {}
+        self._debt = {} if layout.has_timer else {"release": 1.0}
+        """With no timer, the next run must know that a release is owed."""
+        self._beat, self._beat_at = 0, -math.inf
+        self._holds_reactive = self._lacks_reactive = self._lacks_run = False
+
+    @property
+    def warnings(self) -> Iterator[str]:
+        if self._lacks_reactive:
+            yield "cannot set reactive power: its map has no [write.q_kvar]"
+        if self._lacks_run:
+            yield "is stopped by a setpoint of zero alone: its map has no [write.run]"
+        yield from self._cache.warnings
+
+    async def hold(self, setpoint: Setpoint) -> bool:
+        before = self._cache.setpoint_at
+        self._found = await self.read_back.fetch()
+        await self._originals.keep(self._owed() | self._debt)
+        await self._hold_active(setpoint.p_kw * self._config.setpoint_sign, setpoint.run)
+        await self._hold_reactive(setpoint.q_kvar)
+        return self._cache.setpoint_at != before
+
+    async def release(self) -> None:
+        """The command ends first, so that no restored limit acts as a setpoint."""
+        unread = None
+        try:
+            self._found = await self.read_back.fetch()
+        except RefusedError as error:
+            self._found, unread = {}, error
+        writes, owed, wanted = self._writes, self._owed(), list[RegisterWrite]()
+        if writes.direction:
+            wanted += self._wanted("direction", writes.direction.released)
+        for name in writes.powers:
+            wanted += self._released(name, owed)
+        if writes.run and writes.run.release is not None:
+            wanted += self._wanted("run", writes.run.release)
+        if writes.enable:
+            wanted += self._wanted("enable", writes.enable.off)
+        wanted += self._reactive_release()
+        for name in ["timer"] * bool(writes.timer) + [f"settings.{n}" for n in writes.settings][
+            ::-1
+        ]:
+            wanted += self._released(name, owed)
+        await self._cache.let_go(wanted)
+        self._holds_reactive = False
+        if unread and any(setting.mask for setting in writes.settings.values()):
+            raise unread
+        await self._originals.keep({})
+
+    async def _hold_active(self, kw: float, run: bool | None) -> None:
+        """The timer goes before the setpoint and the enable last, so none acts old or untimed."""
+        writes = self._writes
+        way = writes.deliver_kw if kw > 0 else writes.take_kw
+        if abs(kw) < (way or next(iter(writes.powers.values()))).least_kw:
+            kw = 0.0
+        direction = self._wanted("direction", writes.direction.code(kw)) if writes.direction else []
+        if writes.p_kw and direction and direction[0].words != self._cache.believed(direction[0]):
+            # Through zero, so that the old power never flows in the new direction.
+            await self._cache.let_go(self._power("p_kw", 0.0))
+            self._found.pop("p_kw", None)
+        await self._cache.hold(self._settings(kw) + self._timing())
+        if writes.p_kw is None:
+            wanted = self._magnitudes(kw) + [replace(one, applies=True) for one in direction]
+        else:
+            wanted = direction + self._power(
+                "p_kw", abs(kw) * writes.p_kw.sign if direction else kw
+            )
+        if writes.run and run is not None:
+            wanted += self._wanted("run", writes.run.on if run else writes.run.off)
+        self._lacks_run |= run is not None and not writes.run and self._role is Role.GENERATOR
+        if writes.enable:
+            wanted += self._wanted("enable", writes.enable.on)
+        await self._cache.hold(wanted)
+
+    def _timing(self) -> list[RegisterWrite]:
+        writes, wanted = self._writes, []
+        if writes.timer:
+            wanted += self._wanted("timer", timer_counts(writes.timer, self._config))
+        if beat := writes.heartbeat:
+            if time.monotonic() - self._beat_at >= min(_BEAT_EVERY_S, self._refresh_s):
+                self._beat, self._beat_at = (self._beat + 1) % (beat.max + 1), time.monotonic()
+            wanted += self._wanted("heartbeat", self._beat)
+        return wanted
+
+    def _settings(self, kw: float) -> list[RegisterWrite]:
+        way = "deliver" if kw > 0 else "take" if kw < 0 else None
+        return [
+            write
+            for name, setting in self._writes.settings.items()
+            if setting.when in (None, way)
+            for write in self._wanted(f"settings.{name}", setting.value)
+        ]
+
+    def _magnitudes(self, kw: float) -> list[RegisterWrite]:
+        """For a device with a register for each way."""
+        if (direction := self._writes.direction) is None:
+            idle, used = ("take_kw", "deliver_kw") if kw > 0 else ("deliver_kw", "take_kw")
+            return self._power(idle, 0.0) + self._power(used, abs(kw))
+        # The other is left alone: it may be a limit that binds again when the timer runs out.
+        names = {direction.deliver: "deliver_kw", direction.take: "take_kw"}
+        name = names.get(direction.code(kw))
+        return self._power(name, abs(kw)) if name else []
+
+    async def _hold_reactive(self, kvar: float | None) -> None:
+        writes = self._writes
+        if writes.q_kvar is None:
+            self._lacks_reactive |= bool(kvar)
+        elif kvar is None:
+            await self._cache.let_go(self._reactive_release())
+            self._holds_reactive = False
+        else:
+            wanted = self._power("q_kvar", kvar * self._config.setpoint_sign)
+            if writes.q_enable:
+                wanted += self._wanted("q_enable", writes.q_enable.on)
+            self._holds_reactive = True
+            await self._cache.hold(wanted)
+
+    def _reactive_release(self) -> list[RegisterWrite]:
+        writes, wanted = self._writes, []
+        if self._holds_reactive and writes.q_kvar:
+            wanted += self._released("q_kvar", {})
+        if self._holds_reactive and writes.q_enable:
+            wanted += self._wanted("q_enable", writes.q_enable.off)
+        return wanted
+
+    def _owed(self) -> dict[str, float]:
+        """What each register with `restore` is to get back."""
+        kept, owed = self._originals.values, {}
+        # With no record of it, a mode that is already ours is what a crashed run left behind.
+        is_inherited = not kept and any(
+            setting.release is not None and self._is_set(f"settings.{name}", setting)
+            for name, setting in self._writes.settings.items()
+        )
+        for name, register in self._writes.registers.items():
+            if not (isinstance(register, Restorable) and register.restore):
+                continue
+            for place, part in enumerate(register.parts):
+                key, present = _key(name, part), self._present(name, place)
+                is_theirs = isinstance(register, Setting) and not self._is_set(name, register)
+                if key in kept and not (is_theirs and present is not None):
+                    owed[key] = kept[key]
+                elif is_inherited and register.release is not None and not is_theirs:
+                    owed[key] = register.release
+                elif present is not None and math.isfinite(present):
+                    owed[key] = present
+        return owed
+
+    def _released(self, name: str, owed: dict[str, float]) -> list[RegisterWrite]:
+        register = self._writes.registers[name]
+        assert isinstance(register, Restorable)
+        if isinstance(register, Setting) and register.mask and name not in self._found:
+            return []  # Its other bits are unknown.
+        raws = (owed.get(_key(name, part), register.release) for part in register.parts)
+        return [self._write(name, place, raw) for place, raw in enumerate(raws) if raw is not None]
+
+    def _power(self, name: str, kw: float) -> list[RegisterWrite]:
+        register = self._writes.registers[name]
+        assert isinstance(register, Power)
+        step = register.kw_per_count(self._rated_kw) * len(register.parts)
+        counts = kw / step + 0.0
+        if not (register.is_bit or register.is_float):
+            # The nearest count, unless that lies beyond the rating.
+            beyond = self._rated_kw and abs(round(counts) * step) > self._rated_kw * (1 + 1e-9)
+            counts = math.trunc(counts) if beyond else counts
+        return self._wanted(name, counts)
+
+    def _wanted(self, name: str, raw: float) -> list[RegisterWrite]:
+        places = range(len(self._writes.registers[name].parts))
+        return [self._write(name, place, raw) for place in places]
+
+    def _write(self, name: str, place: int, raw: float) -> RegisterWrite:
+        register = self._writes.registers[name]
+        if isinstance(register, Setting):
+            raw = register.merged(raw, self._present(name, place))
+        return RegisterWrite(
+            name,
+            register.parts[place].address,
+            register.pack(raw),
+            self._found[name][place] if name in self._found else None,
+            persistent=isinstance(register, Writable) and not register.is_refreshed,
+            is_setpoint=isinstance(register, Power),
+            dispensable=isinstance(register, Setting) and register.optional,
+            table=register.table,
+            unit=self._units[register.unit],
+        )
+
+    def _present(self, name: str, place: int) -> float | None:
+        found = self._found.get(name)
+        return None if found is None else self._writes.registers[name].unpack(found[place])
+
+    def _is_set(self, name: str, setting: Setting) -> bool:
+        present = self._present(name, 0)
+        return present is not None and setting.is_set(present)
+
+
+def _key(name: str, part: Register) -> str:
+    """With the address, so that what is kept never goes to another map's register."""
+    return f"{name}@{part.address}"

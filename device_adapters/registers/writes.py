@@ -1,0 +1,230 @@
+"""The `[write]` table of a map: the registers that drive a device, and hand it back."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from device_adapters.registers.register import Addresses, KeyProblem, MapTable, Register, Scaled
+
+
+class Writable(Register):
+    """A register that is written."""
+
+    table: Literal["holding", "coil"] = "holding"
+    persistent: bool = False
+    refresh: bool = True
+    readable: bool = True
+
+    @property
+    def is_refreshed(self) -> bool:
+        return self.refresh and not self.persistent
+
+
+class Restorable(Writable):
+    """A register that a release gives a set value, or the one that was found in it."""
+
+    release: float | None = None
+    restore: bool = False
+
+    @model_validator(mode="after")
+    def _can_be_found(self) -> Self:
+        if self.restore and not self.readable:
+            raise ValueError("what cannot be read cannot be restored; remove restore or readable")
+        return self
+
+
+class Power(Restorable, Scaled):
+    """A register that takes a setpoint."""
+
+    percent: bool = False
+    least_kw: float = Field(default=0.0, ge=0)
+    split: Addresses = []
+    """More registers like it. Each gets an equal share."""
+
+    @cached_property
+    def parts(self) -> tuple[Register, ...]:
+        return self, *self._like(self.split)
+
+    def kw_per_count(self, rated_kw: float) -> float:
+        return self.scale * self.sign * (rated_kw / 100 if self.percent else 1.0)
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield self.release
+
+
+class Setting(Restorable):
+    """A register that must hold one value while the device is driven."""
+
+    value: float
+    persistent: bool = True
+    when: Literal["deliver", "take"] | None = None
+    mask: int | None = Field(default=None, ge=1, le=0xFFFF)
+    optional: bool = False
+
+    def merged(self, raw: float, present: float | None) -> float:
+        """With the bits outside its mask as they are."""
+        if self.mask is None or present is None:
+            return raw
+        return int(present) & ~self.mask | int(raw) & self.mask
+
+    def is_set(self, present: float) -> bool:
+        return self.pack(self.merged(self.value, present)) == self.pack(present)
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.value, self.release)
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        if self.release == self.value:
+            raise ValueError("value and release must differ; correct one")
+        if self.mask is not None:
+            if self.type != "uint16" or self.is_bit or not self.readable:
+                raise ValueError("mask needs a uint16 that can be read; remove it")
+            if (int(self.value) | int(self.release or 0)) & ~self.mask:
+                raise ValueError("value or release has bits outside mask; give them in place")
+        return self
+
+
+class Switch(Writable):
+    """A register that turns remote control on and off."""
+
+    on: int = 1
+    off: int = 0
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.on, self.off)
+
+    @model_validator(mode="after")
+    def _two_states(self) -> Self:
+        if self.on == self.off:
+            raise ValueError("on and off must differ; correct one")
+        return self
+
+
+class Run(Switch):
+    """A register that starts and stops the device. With no `release`, a release leaves it be."""
+
+    release: int | None = None
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.on, self.off, self.release)
+
+
+class Direction(Writable):
+    """A register that chooses between delivering and taking power."""
+
+    deliver: int
+    take: int
+    idle: int
+    release: int | None = None
+    """A code that also ends remote control. Without one, a release writes `idle`."""
+
+    @property
+    def released(self) -> int:
+        return self.idle if self.release is None else self.release
+
+    def code(self, kw: float) -> int:
+        return self.idle if kw == 0 else self.deliver if kw > 0 else self.take
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.deliver, self.take, self.idle, self.release)
+
+    @model_validator(mode="after")
+    def _two_ways(self) -> Self:
+        if self.deliver == self.take:
+            raise ValueError("deliver and take must differ; correct one")
+        if self.release in (self.deliver, self.take, self.idle):
+            raise ValueError("release must differ from deliver, take and idle; correct it")
+        return self
+
+
+class Timer(Restorable):
+    """A register that takes the revert time."""
+
+    table: Literal["holding"] = "holding"
+    scale: float = Field(default=1.0, ge=1e-12, le=1e12)
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield self.release
+
+
+class Heartbeat(Register):
+    """A register that must keep changing while the device is driven."""
+
+    table: Literal["holding", "coil"] = "holding"
+    max: int = Field(default=1, ge=1)
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield self.max
+
+
+class Writes(MapTable):
+    """The `[write]` table."""
+
+    settings: dict[str, Setting] = Field(default={}, max_length=32)
+    p_kw: Power | None = None
+    deliver_kw: Power | None = None
+    take_kw: Power | None = None
+    q_kvar: Power | None = None
+    direction: Direction | None = None
+    enable: Switch | None = None
+    q_enable: Switch | None = None
+    run: Run | None = None
+    timer: Timer | None = None
+    heartbeat: Heartbeat | None = None
+    release_by_silence: bool = False
+
+    @cached_property
+    def registers(self) -> dict[str, Register]:
+        """By their keys within the table."""
+        settings = {f"settings.{name}": setting for name, setting in self.settings.items()}
+        values = ((name, getattr(self, name)) for name in Writes.model_fields)
+        return settings | {name: value for name, value in values if isinstance(value, Register)}
+
+    @cached_property
+    def powers(self) -> dict[str, Power]:
+        """The one register of active power, or the two."""
+        names = ("p_kw", "deliver_kw", "take_kw")
+        return {name: power for name in names if (power := getattr(self, name))}
+
+    @property
+    def has_switch(self) -> bool:
+        """Something beside the setpoint hands the device back."""
+        modes = (s for s in self.settings.values() if s.release is not None and not s.when)
+        is_direction = self.direction is not None and self.direction.release is not None
+        return bool(self.enable or is_direction or any(modes) or self.release_by_silence)
+
+    @model_validator(mode="after")
+    def _can_be_driven(self) -> Self:
+        if list(self.powers) not in (["p_kw"], ["deliver_kw", "take_kw"]):
+            raise ValueError("give p_kw, or else both deliver_kw and take_kw")
+        for name, power in self.powers.items():
+            if name != "p_kw" and (power.sign < 0 or power.is_bit):
+                raise KeyProblem((name,), "it takes a magnitude; remove its sign, or its table")
+            if power.is_bit and power.split:
+                raise KeyProblem((name,), "a coil cannot take a share; remove split")
+        if not self.has_switch and any(power.release is None for power in self.powers.values()):
+            raise ValueError(
+                "nothing hands the device back to its own control; add [write.enable], or give "
+                "p_kw, direction or a setting a release value"
+            )
+        owners: dict[object, str] = {}
+        for name, register in self.registers.items():
+            for at in (at for part in register.parts for at in part.addresses):
+                if (place := (register.unit, register.table, at)) in owners:
+                    text = f"{owners[place]} and {name} share address {at}; correct one"
+                    raise KeyProblem(tuple(name.split(".", 1)), text)
+                owners[place] = name
+        return self
+
+    @model_validator(mode="after")
+    def _can_let_go_of_reactive(self) -> Self:
+        if self.q_kvar and self.q_enable is None and self.q_kvar.release is None:
+            raise KeyProblem(("q_kvar",), "add [write.q_enable], or give q_kvar a release value")
+        if self.q_enable and self.q_kvar is None:
+            raise KeyProblem(("q_enable",), "it needs [write.q_kvar]; add that, or remove it")
+        if self.q_kvar and (self.q_kvar.is_bit or self.q_kvar.restore):
+            raise KeyProblem(("q_kvar",), "it cannot be a coil, or be restored; remove that key")
+        return self
