@@ -72,7 +72,11 @@ class Dispatcher:
         ample_kw = 1 + abs(demand_kw) + sum(max(map(abs, offer.edges_kw)) for offer in listed)
         band_kw = [min(max(kw, -ample_kw), ample_kw) for kw in (low_kw, high_kw)]
         marked = planned = np.array([markups.get(name, 0.0) for name in offers])
-        slack_kw, allowed = _LEAST_MOVE * ample_kw, narrowed(offers, sums, markups)
+        slack_kw = _LEAST_MOVE * ample_kw
+        allowed = soon = narrowed(offers, sums, markups)
+        if is_paced := any(offer.notice and Notice.PACED in offer.notice for offer in listed):
+            # The others stand in for a slow device, but no machine is started for so short a gap.
+            allowed = narrowed({n: offer.for_now() for n, offer in offers.items()}, sums, markups)
 
         def market(some: Mapping[str, Offer], barred: int) -> Market:
             low_kw, high_kw = (0.0 if barred * kw > 0 else kw for kw in band_kw)
@@ -92,15 +96,16 @@ class Dispatcher:
         if any(offer.notice and offer.notice & _CAN_SWITCH for offer in listed):
             lasting = {
                 name: offer.up_to(0.0, 1) if Notice.RUNS_OUT in offer.notice else offer
-                for name, offer in allowed.items()
+                for name, offer in soon.items()
             }
             ahead = market(lasting, 0).clear(planned, self._discharging)
-            shared = shared_need(allowed, sums, slack_kw)
+            shared = shared_need(soon, sums, slack_kw)
             self.need = shared or site_need(offers, ahead, terms, slack_kw)
         wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
         if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
             self._discharging = stored_kw > 0
         self._ordered_kw = self._steadied(allowed, wanted)
+        self.at_rest &= not is_paced
         prices, at_buses = {}, cleared.price + marked
         if abs(cleared.unmet_kw) > slack_kw:
             # So a device that has offered less than it might goes on trying for more.

@@ -10,7 +10,7 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from ems.balancing.limit_band import Limits
-from ems.balancing.offer import Offer
+from ems.balancing.offer import Notice, Offer
 from ems.balancing.settings import Balancing
 from ems.balancing.trial_move import Finding, Sample, TrialMove
 
@@ -201,7 +201,8 @@ class MeterCheck:
             self.trial, self._ended_at, self._yields = None, sample.at, self._yields + 1
             self._rest_s = self._settle_s
             return
-        trial.observe(sample)
+        offer = context.offers.get(trial.device)
+        trial.observe(sample, is_paced=offer is not None and Notice.PACED in offer.notice)
         if trial.is_over:
             self._frozen_kw = sample.metered_kw if trial.finding else self._frozen_kw
             self._end(sample.at, trial.finding)

@@ -48,6 +48,8 @@ class Notice(IntFlag):
     """It has started or stopped against its schedule, and needs a new one."""
     STANDS_BY = 512
     """A set that can be started between plans, and has not failed to."""
+    PACED = 1024
+    """It takes no new setpoint just now, so this is what it will offer again shortly."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,12 @@ class Offer:
                 prices[2 * block + (way > 0)] = self.price_for(kw)
         nearer = min if way > 0 else max
         return replace(self, edges_kw=tuple(nearer(e, kw) for e in edges), prices=tuple(prices))
+
+    def for_now(self) -> Self:
+        """What it can do in this tick."""
+        if Notice.PACED not in self.notice:
+            return self
+        return replace(self, edges_kw=(self.p_kw,) * (BLOCKS + 1))
 
     def kw_at(self, price: float) -> float:
         edges, prices = self.edges_kw, self.prices

@@ -52,7 +52,7 @@ class TrialMove:
         self.device, self._base_kw = device, base_kw
         self._levels_kw = (0.0, *(moves_kw[0], 0.0, moves_kw[1], 0.0) * _ROUNDS)
         self._starts_at, self._patience_s = starts_at, patience_s
-        self._stage = 0
+        self._stage, self._asked_at = 0, starts_at
         self._samples: list[Sample] = []
         self._before: Sample | None = None
         self._arrived_at: float | None = None
@@ -71,7 +71,8 @@ class TrialMove:
         """So far, or about to be made."""
         return max(map(abs, self._levels_kw[: max(self._stage, 1) + 1]))
 
-    def observe(self, sample: Sample) -> None:
+    def observe(self, sample: Sample, is_paced: bool = False) -> None:
+        """`is_paced`: the device has to wait for its next setpoint, and so is not late."""
         self._samples = latest = [*self._samples[-1:], sample]
         if (before := self._before) is None:
             if sample.at >= self._starts_at:
@@ -81,7 +82,8 @@ class TrialMove:
         wanted_kw = self._levels_kw[self._stage] - self._levels_kw[self._stage - 1]
         moves_kw = sample.moved_kw - before.moved_kw, sample.delivered_kw - before.delivered_kw
         if min(kw / wanted_kw for kw in moves_kw) < _ARRIVED:
-            self._samples, self.is_over = [], sample.at - before.at > self._patience_s
+            self._asked_at = sample.at if is_paced else self._asked_at
+            self._samples, self.is_over = [], sample.at - self._asked_at > self._patience_s
             return
         self._arrived_at = self._arrived_at or sample.at
         if len(latest) < 2:
@@ -97,7 +99,7 @@ class TrialMove:
 
     def _next(self, settled: Sample) -> None:
         self._stage, self._before, self._samples = self._stage + 1, settled, []
-        self._arrived_at = None
+        self._arrived_at, self._asked_at = None, settled.at
 
     def _gain(self, before: Sample, after: Sample) -> Finding:
         shown_kw = before.metered_kw - after.metered_kw

@@ -12,7 +12,8 @@ import numpy as np
 import structlog
 
 from device_adapters import Reading, Role, Setpoint
-from ems.balancing.offer import Message, Offer, Price
+from device_adapters.pacing import Pace
+from ems.balancing.offer import Message, Notice, Offer, Price
 from ems.commitment.participant import Participant
 from ems.devices.inputs import Moment, Outlook
 from ems.horizon import Array, Horizon
@@ -32,6 +33,8 @@ from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
 _WRITES_BEFORE_ALARM = 3
+_PACED_TICKS = 1.5
+"""A paced device is offered again this much early, so that its next write has a fresh price."""
 _FALLEN_BACK = Alarm(
     Cause.FALLBACK,
     "its schedule has run out or never came, so it is on its fallback; check the coordinator, "
@@ -59,6 +62,9 @@ class Controller:
         self._asked_at = now
         self._uncontrolled_kw: Array | None = None
         self._failed_writes, self._write_problem, self._write_failed_at = 0, "", -math.inf
+        self._failed_releases = 0
+        self.pace = Pace()
+        """What the pacing made of the last setpoint."""
         self.outlook: Outlook | None = None
         """What the latest negotiation started from."""
         self.is_read_only = self._has_committed = False
@@ -90,6 +96,8 @@ class Controller:
         """Take in this tick's reading, or why there is none."""
         steering, tracking = self._steering, self._steering.bidder.tracking
         setpoint_kw, measured = steering.commanded_kw, None
+        if self.pace.is_behind and setpoint_kw is not None:
+            setpoint_kw = self.pace.held_kw
         if self._gate:
             held_kw = setpoint_kw if steering.is_held else None
             measured = self._gate.accept(now, reading, problem, held_kw)
@@ -99,6 +107,8 @@ class Controller:
             p_kw = measured.values.get("p_kw") if measured else None
             tracking.observe(now, held_kw, p_kw)
             written_kw = None if self._failed_writes else held_kw
+            if written_kw is not None and self.device.role is Role.SOURCE:
+                written_kw = max(written_kw, self.pace.held_kw or 0.0)  # It may have a least limit.
             self._check.observe(now, written_kw, p_kw, self._estimator.state.get("soc", 0.0))
         if self.device.flow_key and steering.is_held and self._gate:
             setpoint_kw = tracking.nearest_zero_kw
@@ -133,7 +143,11 @@ class Controller:
     def note_write(self, now: float, problem: str = "") -> None:
         """How the last setpoint fared. A device that takes none is planned as left alone."""
         self._failed_writes = self._failed_writes + 1 if problem else 0
-        self._write_problem, self._write_failed_at = problem, now
+        self._write_problem, self._write_failed_at, self._failed_releases = problem, now, 0
+
+    def note_release(self, problem: str = "") -> None:
+        self._failed_releases = self._failed_releases + 1 if problem else 0
+        self._write_problem = problem or self._write_problem
 
     def answer(self, question: Question, now: float) -> Answer:
         steps = question.steps
@@ -205,7 +219,10 @@ class Controller:
         yield self._check.alarm
         yield self._switch.alarm if self._switch else None
         yield self.contact.clock_alarm
-        if is_read and self._refuses_writes(now):
+        if is_read and self._failed_releases >= _WRITES_BEFORE_ALARM:
+            text = f"it is not released, and may hold its last setpoint: {self._write_problem}"
+            yield Alarm(Cause.WRITE_REFUSED, text)
+        elif is_read and self._refuses_writes(now):
             yield Alarm(Cause.WRITE_REFUSED, f"it takes no setpoint: {self._write_problem}")
         if self._gate and not self.contact.clock_alarm:
             schedule, grace_s = self.schedule, stale_after_s(self._site.balancing.tick)
@@ -245,6 +262,8 @@ class Controller:
             offer = steering.bidder.fixed(p_kw)
         else:
             offer = steering.offer(p_kw, state, moment)
+            if now + _PACED_TICKS * self._site.balancing.tick < self.pace.free_at:
+                offer = replace(offer, notice=offer.notice | Notice.PACED)
         self._offered = agreement, offer
         return offer
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import structlog
 
-from device_adapters import FieldDevice, FieldError, Reading
+from device_adapters import FieldError, Reading
+from device_adapters.guard import GuardedDevice
 from ems.balancing.offer import Message
 from gateway.controller.core import Controller
 
@@ -20,7 +21,7 @@ class ControlLoop:
     def __init__(
         self,
         controller: Controller,
-        field: FieldDevice | None,
+        field: GuardedDevice | None,
         clock: Callable[[], float],
         read_only: bool = False,
     ) -> None:
@@ -63,8 +64,11 @@ class ControlLoop:
                 problem = str(error)
             else:
                 problem = ""
+            controller.pace = self._field.pace
             if setpoint:
                 controller.note_write(now, problem)
+            else:
+                controller.note_release(problem)
 
     def publish(self) -> None:
         """In memory the coordinator asks for the status, so there is nothing to send."""

@@ -11,6 +11,7 @@ from ems.balancing.offer import Message
 from ems.negotiation.messages import Ask, Question
 from gateway.controller.core import Controller
 from gateway.controller.loop import ControlLoop
+from gateway.controller.stored_originals import StoredOriginals
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.site import Site
 from gateway.site.specs import controller_spec
@@ -53,7 +54,9 @@ class ControllerService(ControlLoop):
             lambda *write: store.audit(clock(), *write),
         )
         # Last, so that no failure above leaves it open.
-        field = fieldbus.open(device.field, device.role, device.limits) if device.field else None
+        field = device.field and fieldbus.open(
+            device.field, device.role, device.limits, originals=StoredOriginals(store)
+        )
         super().__init__(controller, field, clock, read_only)
 
     async def drive(self, seconds: float) -> None:
