@@ -78,8 +78,12 @@ class Device(ABC):
 class ModbusDevice(Device):
     """An emulated device with registers."""
 
-    @abstractmethod
-    def read(self, table: Table, address: int, count: int) -> Words | ExcCodes: ...
+    def serves(self, unit_id: int, table: Table, address: int) -> bool:
+        """Whether a request is for this device, and not for another at the same unit id."""
+        return True
 
     @abstractmethod
-    def write(self, table: Table, address: int, words: Words) -> ExcCodes | None: ...
+    def read(self, unit_id: int, table: Table, address: int, count: int) -> Words | ExcCodes: ...
+
+    @abstractmethod
+    def write(self, unit_id: int, table: Table, address: int, words: Words) -> ExcCodes | None: ...

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 
 from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup
 from device_adapters.address import Address, SerialAddress
+from device_adapters.fieldbus import completed
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import RegisterMap
 from gateway.bundled import MAPS
@@ -81,16 +82,20 @@ class Emulators:
         name = unit.nameplate.name
         if name in self._devices:
             raise InputError(f"{name} is emulated twice; give each device its own name")
-        device = _make_device(unit, config)
+        device, config = _make_device(unit, config)
         async with self._turn:
             endpoint = self._endpoints.get(config.address) or await self._listen(name, config)
-        for unit_id, other in endpoint.devices.items():
-            if unit_id == config.unit_id or DumpLoad in (type(device), type(other)):
-                raise InputError(
-                    f"{name} and {other.unit.nameplate.name} cannot both be emulated at "
-                    f"{config.url}; give each its own port, or on Modbus its own unit_id"
-                )
-        endpoint.devices[config.unit_id] = device
+        unit_ids = device.unit_ids if isinstance(device, MappedDevice) else {config.unit_id}
+        for unit_id, others in endpoint.units.items():
+            for other in others:
+                is_alone = DumpLoad in (type(device), type(other))
+                if is_alone or (unit_id in unit_ids and not _are_apart(device, other)):
+                    raise InputError(
+                        f"{name} and {other.unit.nameplate.name} cannot both be emulated at "
+                        f"{config.url}; give each its own port, or on Modbus its own unit_id"
+                    )
+        for unit_id in unit_ids:
+            endpoint.units.setdefault(unit_id, []).append(device)
         self._devices[name] = device, endpoint
         return config.model_copy(update={"url": str(endpoint.address)})
 
@@ -138,13 +143,21 @@ class Emulators:
         return endpoint
 
 
-def _make_device(unit: Unit, config: FieldConfig) -> Device:
+def _make_device(unit: Unit, config: FieldConfig) -> tuple[Device, FieldConfig]:
     plate = unit.nameplate
     try:
         register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
     except SetupError as error:
         raise InputError(f"{plate.name}: {error}") from None
-    return EMULATORS[config.protocol](unit, config, register_map)
+    config = completed(config, register_map)
+    return EMULATORS[config.protocol](unit, config, register_map), config
+
+
+def _are_apart(one: Device, other: Device) -> bool:
+    """They have no register in common, as a hybrid inverter's battery and its meter."""
+    if isinstance(one, MappedDevice) and isinstance(other, MappedDevice):
+        return one.places.isdisjoint(other.places)
+    return False
 
 
 def _explain(address: Address, error: OSError) -> str:

@@ -45,20 +45,20 @@ class _Store:
         self._written: list[int] | None = None
 
     async def async_getValues(
-        self, _unit_id: int, function: int, address: int, count: int = 1
+        self, unit_id: int, function: int, address: int, count: int = 1
     ) -> list[int] | ExcCodes:
         if self._written is not None:  # a single write is answered with its echo
             return self._written
-        words = self._device.read(_TABLES[function], address, count)
+        words = self._device.read(unit_id, _TABLES[function], address, count)
         return words if isinstance(words, ExcCodes) else list(words)
 
     async def async_setValues(
-        self, _unit_id: int, function: int, address: int, values: list[int]
+        self, unit_id: int, function: int, address: int, values: list[int]
     ) -> ExcCodes | None:
         if self._device.faults.reject_writes:
             return ExcCodes.ILLEGAL_FUNCTION
         self._written = values
-        return self._device.write(_TABLES[function], address, tuple(map(int, values)))
+        return self._device.write(unit_id, _TABLES[function], address, tuple(map(int, values)))
 
 
 class Endpoint:
@@ -66,7 +66,8 @@ class Endpoint:
 
     def __init__(self, address: Address) -> None:
         self.address = address
-        self.devices: dict[int, Device] = {}
+        self.units: dict[int, list[Device]] = {}
+        """A hybrid inverter is several devices at one unit id, and a device may have several."""
         self.connections: set[asyncio.Transport] = set()
         self._framer = make_framer(address, is_server=True)
         self._is_udp = isinstance(address, NetworkAddress) and address.scheme == "udp"
@@ -75,8 +76,12 @@ class Endpoint:
         self._resources = ExitStack()
 
     @property
+    def devices(self) -> list[Device]:
+        return [device for devices in self.units.values() for device in devices]
+
+    @property
     def is_offline(self) -> bool:
-        return all(device.faults.offline for device in self.devices.values())
+        return all(device.faults.offline for device in self.devices)
 
     async def listen(self) -> None:
         """Raises `OSError`. Afterwards `address` has the real port."""
@@ -112,7 +117,7 @@ class Endpoint:
 
     def receive(self, data: bytes, send: Send) -> bytes:
         """Serve the whole requests in `data`, and return what is left."""
-        load = next(iter(self.devices.values()), None)
+        load = next(iter(self.devices), None)
         if isinstance(load, DumpLoad):
             self._carry(load, "in", partial(self._answer_datagram, load, data, send))
             return b""
@@ -129,8 +134,10 @@ class Endpoint:
         return data if len(data) <= _LONGEST_FRAME else b""
 
     def _dispatch(self, request: ModbusPDU, send: Send) -> None:
-        device = self.devices.get(request.dev_id)
-        if isinstance(device, ModbusDevice):
+        place = request.dev_id, _TABLES.get(request.function_code, "holding"), request.address
+        devices = [one for one in self.units.get(place[0], ()) if isinstance(one, ModbusDevice)]
+        if devices:
+            device = next((one for one in devices if one.serves(*place)), devices[0])
             self._carry(device, "in", partial(self._start_answer, device, request, send))
         elif not is_rtu(self.address):
             refusal = ExceptionResponse(request.function_code, ExcCodes.GATEWAY_NO_RESPONSE)
@@ -144,7 +151,9 @@ class Endpoint:
 
     async def _answer(self, device: ModbusDevice, request: ModbusPDU, send: Send) -> None:
         reply: ModbusPDU = ExceptionResponse(request.function_code, ExcCodes.ILLEGAL_FUNCTION)
-        if request.function_code in _TABLES:
+        if device.happens(device.faults.busy):
+            reply = ExceptionResponse(request.function_code, ExcCodes.DEVICE_BUSY)
+        elif request.function_code in _TABLES:
             reply = await request.datastore_update(cast(Any, _Store(device)), request.dev_id)
         self._reply(device, self._frame(reply, request), send)
 
@@ -238,7 +247,9 @@ class _Stream(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         endpoint = self._endpoint
-        exclusive = any(device.faults.one_connection for device in endpoint.devices.values())
+        deaf_s = max((device.faults.deaf_s for device in endpoint.devices), default=0.0)
+        self._hears_at = time.monotonic() + deaf_s
+        exclusive = any(device.faults.one_connection for device in endpoint.devices)
         if endpoint.is_offline or (exclusive and endpoint.connections):
             self._transport.abort()
         else:
@@ -251,7 +262,8 @@ class _Stream(asyncio.Protocol):
         self._transport.abort()  # the client asks and never reads
 
     def data_received(self, data: bytes) -> None:
-        self._frames.add(data)
+        if time.monotonic() >= self._hears_at:
+            self._frames.add(data)
 
     def _send(self, frame: bytes) -> None:
         if not self._transport.is_closing():

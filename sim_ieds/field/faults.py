@@ -10,6 +10,8 @@ _KINDS: dict[str, tuple[str, bool | float]] = {
     "asleep": ("asleep", True),
     "reject-writes": ("reject_writes", True),
     "one-connection": ("one_connection", True),
+    "busy": ("busy", 0.1),
+    "deaf": ("deaf_s", 1.5),
     "lose": ("lose", 0.2),
     "duplicate": ("duplicate", 0.2),
     "forget": ("forget_every_s", 5.0),
@@ -29,6 +31,10 @@ class Faults:
     asleep: bool = False
     reject_writes: bool = False
     one_connection: bool = False
+    busy: float = 0.0
+    """The share of requests that get the answer "busy"."""
+    deaf_s: float = 0.0
+    """How long it ignores a new TCP connection."""
     lose: float = 0.0
     """The share of requests that are lost, and again of replies."""
     duplicate: float = 0.0
@@ -38,10 +44,12 @@ class Faults:
     """SunSpec scale factors change from each reading to the next."""
 
     def __post_init__(self) -> None:
-        if not (0 <= self.lose <= 1 and 0 <= self.duplicate <= 1):
-            raise ValueError("lose and duplicate take a share from 0 to 1, as in lose:0.2")
-        if not (0 <= self.delay_s <= _LONGEST_S and 0 <= self.forget_every_s <= _LONGEST_S):
-            raise ValueError(f"slow and forget take seconds from 0 to {_LONGEST_S}, as in slow:2.5")
+        if not all(0 <= share <= 1 for share in (self.lose, self.duplicate, self.busy)):
+            raise ValueError("busy, lose and duplicate take a share from 0 to 1, as in lose:0.2")
+        if not all(0 <= s <= _LONGEST_S for s in (self.delay_s, self.forget_every_s, self.deaf_s)):
+            raise ValueError(
+                f"deaf, slow and forget take seconds from 0 to {_LONGEST_S}, as in slow:2.5"
+            )
 
     def plus(self, text: str) -> "Faults":
         """These faults and one more, written as "offline" or "lose:0.3". Raises `ValueError`."""

@@ -63,7 +63,7 @@ class SunSpecDevice(ModbusDevice):
             self._rate()
             self._reset_controls()
 
-    def read(self, table: Table, address: int, count: int) -> Words | ExcCodes:
+    def read(self, unit_id: int, table: Table, address: int, count: int) -> Words | ExcCodes:
         start = address - self._base
         if table != "holding" or start < 0 or start + count > len(self._image):
             return ExcCodes.ILLEGAL_ADDRESS
@@ -72,7 +72,7 @@ class SunSpecDevice(ModbusDevice):
                 self._refresh(model_id)
         return tuple(self._image[start : start + count])
 
-    def write(self, table: Table, address: int, words: Words) -> ExcCodes | None:
+    def write(self, unit_id: int, table: Table, address: int, words: Words) -> ExcCodes | None:
         start = address - self._base
         places = range(start, start + len(words))
         if table != "holding" or any(place not in self._writable for place in places):
