@@ -48,7 +48,7 @@ class RegisterDriver:
 
     async def info(self, *names: str) -> dict[str, float]:
         """These readings of `[info]`. A device may lack any of them."""
-        values = {}
+        values: dict[str, float] = {}
         for name in filter(self._map.info.__contains__, names):
             one = {name: self._map.info[name]}
             with suppress(RefusedError):

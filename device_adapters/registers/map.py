@@ -56,9 +56,9 @@ class RegisterMap(MapTable):
     max_read: int = Field(default=codec.MOST_PER_READ, ge=4, le=codec.MOST_PER_READ)
     defaults: Defaults = Defaults()
     read: _Readings = Field(min_length=1)
-    info: _Readings = {}
-    pv: _Readings = {}
-    grid: _Readings = {}
+    info: _Readings = Field(default={})
+    pv: _Readings = Field(default={})
+    grid: _Readings = Field(default={})
     write: Writes | None = None
 
     @property
@@ -80,7 +80,7 @@ class RegisterMap(MapTable):
         if self.kind == "meter" and role not in (Role.METER, Role.STORAGE):
             # It counts what flows to its device as positive, and a device delivers the opposite.
             flipped = {
-                name: Measured(**one.model_dump(exclude_unset=True) | {"sign": -one.sign})
+                name: one.model_validate(one.model_dump(exclude_unset=True) | {"sign": -one.sign})
                 for name, one in self.read.items()
                 if name in ("p_kw", "q_kvar") and one.bit is None and one.true_when is None
             }

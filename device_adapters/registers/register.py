@@ -67,8 +67,8 @@ class Register(MapTable):
         return words if self.word_order == "big" else words[::-1]
 
     def _like(self, addresses: Sequence[int]) -> tuple["Register", ...]:
-        keys = {key: getattr(self, key) for key in Register.model_fields}
-        return tuple(Register.model_construct(**keys | {"address": at}) for at in addresses)
+        keys = {key: getattr(self, key) for key in Register.model_fields if key != "address"}
+        return tuple(Register.model_construct(**keys, address=at) for at in addresses)
 
     def _raw_values(self) -> Iterator[float | None]:
         """The numbers in the map that this register must be able to hold."""

@@ -40,7 +40,7 @@ class Power(Restorable, Scaled):
 
     percent: bool = False
     least_kw: float = Field(default=0.0, ge=0)
-    split: Addresses = []
+    split: Addresses = Field(default=[])
     """More registers like it. Each gets an equal share."""
 
     @cached_property

@@ -54,9 +54,9 @@ class ControllerService(ControlLoop):
             lambda *write: store.audit(clock(), *write),
         )
         # Last, so that no failure above leaves it open.
-        field = device.field and fieldbus.open(
-            device.field, device.role, device.limits, originals=StoredOriginals(store)
-        )
+        field, originals = None, StoredOriginals(store)
+        if device.field:
+            field = fieldbus.open(device.field, device.role, device.limits, originals=originals)
         super().__init__(controller, field, clock, read_only)
 
     async def drive(self, seconds: float) -> None:
