@@ -42,7 +42,7 @@ class SerialAddress:
 Address = NetworkAddress | SerialAddress
 
 
-def parse_address(url: str) -> Address:
+def parse_address(url: str, usual_port: int = MODBUS_PORT) -> Address:
     """Raises `ValueError`, with the cure."""
     try:
         parts = urlsplit(url.strip())
@@ -51,11 +51,11 @@ def parse_address(url: str) -> Address:
     if parts.scheme == "serial":
         return _serial(url, parts)
     if parts.scheme in ("tcp", "udp", "rtu+tcp"):
-        return _network(url, parts)
+        return _network(url, parts, usual_port)
     raise ValueError(f"{url!r} is not a device address; {_FORMS}")
 
 
-def _network(url: str, parts: SplitResult) -> NetworkAddress:
+def _network(url: str, parts: SplitResult, usual_port: int) -> NetworkAddress:
     host = parts.hostname
     if not host or "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment:
         raise ValueError(f"{url!r} must hold a host and a port and nothing else; {_FORMS}")
@@ -70,7 +70,7 @@ def _network(url: str, parts: SplitResult) -> NetworkAddress:
         port = parts.port
     except ValueError:
         raise ValueError(f"{url!r}: the port must be a whole number up to 65535") from None
-    return NetworkAddress(parts.scheme, host, MODBUS_PORT if port is None else port)
+    return NetworkAddress(parts.scheme, host, usual_port if port is None else port)
 
 
 def _serial(url: str, parts: SplitResult) -> SerialAddress:

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Iterator
 
+from device_adapters.address import parse_address
 from device_adapters.config import FieldConfig
 from device_adapters.connections import Connections
 from device_adapters.driver import Setup
@@ -31,12 +32,16 @@ def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> R
     return protocol.check_setup(config, role, limits)
 
 
-def completed(config: FieldConfig, register_map: RegisterMap | None) -> FieldConfig:
-    """With the map's defaults for the keys that the table leaves out."""
+def completed(
+    config: FieldConfig, register_map: RegisterMap | None, typed_url: str | None = None
+) -> FieldConfig:
+    """With the map's defaults for the keys that the table leaves out, and for its url's port."""
     if register_map is None:
         return config
     usual = register_map.defaults.model_dump(exclude_none=True, exclude={"port"})
     left_out = {key: value for key, value in usual.items() if key not in config.model_fields_set}
+    if typed_url and (port := register_map.defaults.port):
+        left_out["url"] = str(parse_address(typed_url, port))
     unit_ids = register_map.defaults.unit_ids | config.unit_ids
     return config.model_copy(update=left_out | {"unit_ids": unit_ids})
 

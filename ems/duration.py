@@ -26,10 +26,11 @@ Duration = Annotated[float, BeforeValidator(parse_duration)]
 """A pydantic field that is written as text and held in seconds."""
 
 
-def _parse_delay(text: object) -> float:
+def parse_delay(text: object) -> float:
+    """As `parse_duration`, and it may be zero."""
     is_zero = isinstance(text, str) and re.fullmatch(r"0+(\.0+)?\s*(ms|s|min|h|d)", text.strip())
     return 0.0 if is_zero else parse_duration(text)
 
 
-Delay = Annotated[float, BeforeValidator(_parse_delay)]
+Delay = Annotated[float, BeforeValidator(parse_delay)]
 """As `Duration`, and it may be zero."""

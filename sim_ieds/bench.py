@@ -99,4 +99,6 @@ def hide_unmetered_future(site: Site, start: float) -> Site:
 def _on_free_port(config: FieldConfig) -> FieldConfig:
     address = config.address
     scheme = address.scheme if isinstance(address, NetworkAddress) else "rtu+tcp"
-    return config.model_copy(update={"url": f"{scheme}://127.0.0.1:0", "poll_interval_s": 0.0})
+    # These waits pass in real time, and a study's time is simulated.
+    waits = dict.fromkeys(("poll_interval_s", "connect_delay_s", "request_gap_s"), 0.0)
+    return config.model_copy(update={"url": f"{scheme}://127.0.0.1:0", **waits})

@@ -27,10 +27,7 @@ def fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMa
     """The map as this device uses it. Raises `SetupError` if it cannot."""
     assert config.map is not None
     whole = load_map(config.map)
-    if unknown := sorted(config.unit_ids.keys() - whole.defaults.unit_ids.keys()):
-        known = ", ".join(whole.defaults.unit_ids)
-        cure = f"its units are {known}" if known else "remove unit_ids"
-        raise SetupError(f"{config.map} has no unit called {unknown[0]!r}; {cure}")
+    check_unit_names(config, whole)
     try:
         if (register_map := whole.serving(role)) is None:
             served = " or ".join(KINDS[one] for one in whole.roles)
@@ -45,6 +42,13 @@ def fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMa
     except KeyProblem as problem:
         raise map_error(config.map, problem.key, str(problem)) from None
     return register_map
+
+
+def check_unit_names(config: FieldSettings, whole: RegisterMap) -> None:
+    if unknown := sorted(config.unit_ids.keys() - whole.defaults.unit_ids.keys()):
+        known = ", ".join(whole.defaults.unit_ids)
+        cure = f"its units are {known}" if known else "remove that, since it has only one"
+        raise SetupError(f"{config.map} has no unit called {unknown[0]!r}; {cure}")
 
 
 def map_warnings(register_map: RegisterMap, role: Role) -> Iterator[str]:

@@ -50,10 +50,14 @@ class Register(MapTable):
     def addresses(self) -> range:
         return range(self.address, self.address + codec.size(self.type))
 
-    @cached_property
+    @property
     def parts(self) -> tuple["Register", ...]:
         """Every register that it stands for, from itself on."""
-        return (self,)
+        return self, *self.other_parts
+
+    @cached_property
+    def other_parts(self) -> tuple["Register", ...]:
+        return ()
 
     def pack(self, raw: float) -> Words:
         words = (int(bool(raw)),) if self.is_bit else codec.encode(raw, self.type)
@@ -121,8 +125,8 @@ class Measured(Scaled):
     negative_when: StatusBit | None = None
 
     @cached_property
-    def parts(self) -> tuple[Register, ...]:
-        terms = self, *self._like([*self.add, *self.subtract])
+    def other_parts(self) -> tuple[Register, ...]:
+        terms = self._like([*self.add, *self.subtract])
         if (flag := self.negative_when) is None:
             return terms
         return *terms, Register(address=flag.address, table=self.table, unit=self.unit)

@@ -75,10 +75,10 @@ class Writer:
         if writes.enable:
             wanted += self._wanted("enable", writes.enable.off)
         wanted += self._reactive_release()
-        for name in ["timer"] * bool(writes.timer) + [f"settings.{n}" for n in writes.settings][
-            ::-1
-        ]:
-            wanted += self._released(name, owed)
+        if writes.timer:
+            wanted += self._released("timer", owed)
+        for name in reversed(writes.settings):
+            wanted += self._released(f"settings.{name}", owed)
         await self._cache.let_go(wanted)
         self._holds_reactive = False
         if unread and any(setting.mask for setting in writes.settings.values()):

@@ -44,8 +44,8 @@ class Power(Restorable, Scaled):
     """More registers like it. Each gets an equal share."""
 
     @cached_property
-    def parts(self) -> tuple[Register, ...]:
-        return self, *self._like(self.split)
+    def other_parts(self) -> tuple[Register, ...]:
+        return self._like(self.split)
 
     def kw_per_count(self, rated_kw: float) -> float:
         return self.scale * self.sign * (rated_kw / 100 if self.percent else 1.0)
@@ -195,6 +195,10 @@ class Writes(MapTable):
         modes = (s for s in self.settings.values() if s.release is not None and not s.when)
         is_direction = self.direction is not None and self.direction.release is not None
         return bool(self.enable or is_direction or any(modes) or self.release_by_silence)
+
+    @property
+    def restores(self) -> bool:
+        return any(isinstance(r, Restorable) and r.restore for r in self.registers.values())
 
     @model_validator(mode="after")
     def _can_be_driven(self) -> Self:

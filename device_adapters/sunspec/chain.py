@@ -146,7 +146,7 @@ async def discover(
     raise NotSunSpecError(
         f"{unit} speaks Modbus but is not SunSpec: it has no models at "
         f"{', '.join(map(str, bases))}; switch SunSpec on in the device, try the unit id and "
-        'base address that its maker gives, or describe it with protocol = "registers" and a map'
+        "base address that its maker gives, or use a register map, as `dergate maps` lists"
     )
 
 

@@ -10,7 +10,10 @@ import click
 
 from gateway.errors import InputError, WorkError
 
-_OWN_COMMANDS = ("certs", "check", "commission", "plan", "probe", "read", "run", "scl", "series")
+_OWN_COMMANDS = (
+    *("certs", "check", "commission", "maps", "plan"),
+    *("probe", "read", "run", "scl", "series"),
+)
 _INTERRUPTED = 130
 
 

@@ -3,10 +3,12 @@
 import asyncio
 import os
 import time
+from collections.abc import Iterator
 
 import click
 
-from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError
+from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError, check_setup
+from device_adapters.registers.fit import map_warnings
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
 from gateway.errors import InputError, WorkError
@@ -33,6 +35,7 @@ def command(
     coordinates = not only or COORDINATOR in only
     alarms = box_alarms(site, coordinates, time.time())
     notes = [*_check_coverage(site, start), *_certificate_notes(site, coordinates)]
+    notes += _map_notes(site, with_warnings=not devices)
     notes += [alarm.text for alarm in alarms if alarm.health is Health.WARNING]
     _describe(site)
     for note in notes:
@@ -77,6 +80,19 @@ def _certificate_notes(site: Site, coordinates: bool) -> list[str]:
     users = [f"{USERS}/{path.stem}" for path in sorted(folder.glob(f"{USERS}/*.pem"))]
     ending = certificate_alarms(folder, users, time.time(), of_users=True)
     return [*missing[:1], *(alarm.text for alarm in ending), *filter(None, [exposed_key(site)])]
+
+
+def _map_notes(site: Site, with_warnings: bool) -> Iterator[str]:
+    """What each device's map says without asking the device."""
+    for name, device in site.owned.items():
+        layout = device.field and check_setup(device.field, device.role, device.limits)
+        if not layout or not (layout.write or device.role is Role.STORAGE):
+            continue
+        warnings = map_warnings(layout, device.role) if with_warnings else ()
+        yield from (f"{name} {warning}" for warning in warnings)
+        yield from (f"{name}: {note}" for note in layout.notes)
+        if layout.write and layout.write.restores and site.state_dir is None:
+            yield f"{name} has settings to be put back, which a crash loses; set a state_dir"
 
 
 def _describe(site: Site) -> None:

@@ -126,7 +126,9 @@ class Procedure:
     ) -> _Powers:
         """The powers at the end of the wait, or as soon as the device stays out of this reach."""
         samples: list[_Powers] = []
-        for _ in range(math.ceil(self._wait_s / self._tick_s)):
+        configs = (self._site.owned[each].field for each in orders)
+        paced_s = max(config.min_write_interval_s for config in configs if config)
+        for _ in range(math.ceil((paced_s + self._wait_s) / self._tick_s)):
             for each, kw in orders.items():
                 await self._fields[each].write(Setpoint(kw), self._clock())
             await self._sleep(self._tick_s)

@@ -10,7 +10,7 @@ from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, 
 from device_adapters.fieldbus import completed
 from device_adapters.registers.fit import rated_kw
 from device_adapters.toml_places import Key
-from ems.duration import parse_duration
+from ems.duration import parse_delay
 from ems.quantity import Quantity
 from gateway.bundled import MAPS
 from gateway.errors import InputError
@@ -57,12 +57,13 @@ class Parts:
     def field(self, value: object, role: Role, limits: Limits, place: Place) -> FieldConfig | None:
         if value is None:
             return None
-        context = field_context(parse_duration, self.folder, MAPS)
+        context = field_context(parse_delay, self.folder, MAPS)
         config = validate(FieldConfig, value, place, context=context)
         try:
-            config = completed(config, check_setup(config, role, limits))
+            register_map = check_setup(config, role, limits)
         except SetupError as error:
             raise InputError(f"{place(())}: {error}") from None
+        config = completed(config, register_map, value["url"] if isinstance(value, dict) else None)
         size_kw = rated_kw(limits)
         if "dead_band_kw" in config.model_fields_set or not size_kw:
             return config

@@ -1,0 +1,72 @@
+"""What `dergate probe --map` says of a device."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+
+from device_adapters import FieldConfig, Reading, Role
+from device_adapters.fieldbus import completed, summarise
+from device_adapters.registers.fit import check_unit_names
+from device_adapters.registers.loader import load_map
+from device_adapters.registers.map import KINDS
+from device_adapters.registers.probe import MappedUse, probe_map
+from gateway.cli import site_lines
+
+
+def report_on_map(
+    config: FieldConfig, typed: Mapping[str, object]
+) -> tuple[str, dict[str, object]]:
+    """The text and the JSON. Raises `SetupError` and `FieldError`."""
+    assert config.map is not None
+    whole = load_map(config.map)
+    check_unit_names(config, whole)
+    config = completed(config, whole, str(typed["url"]))
+    uses = asyncio.run(probe_map(config, whole))
+    keys = {**typed, "url": config.url, "unit_id": config.unit_id}
+    field = site_lines.field_line(keys | ({"unit_ids": config.unit_ids} if config.unit_ids else {}))
+    lines = (line for use in uses if use.reading for line in (*_table(use), field, ""))
+    rows = [row for use in uses for row in _rows(use)] + [("note", note) for note in whole.notes]
+    title = whole.description or str(typed["map"])
+    found: dict[str, object] = {
+        "map": typed["map"],
+        "model": whole.description,
+        "p_kw": site_lines.rounded((uses[0].reading or Reading()).values).get("p_kw"),
+        "uses": [_as_json(use) for use in uses],
+        "notes": whole.notes,
+        "site_lines": "\n".join(lines),
+    }
+    return "\n".join([title, *(f"  {name:<9} {text}" for name, text in rows), ""]), found
+
+
+def _rows(use: MappedUse) -> Iterator[tuple[str, str]]:
+    yield KINDS[use.role], summarise(use.reading or Reading())
+    if use.info:
+        yield "also", summarise(Reading(use.info))
+    if use.layout.write:
+        yield "control", f"setpoint, with {'a' if use.layout.has_timer else 'no'} revert timer"
+    yield from (("warning", warning) for warning in use.warnings)
+
+
+def _table(use: MappedUse) -> Iterator[str]:
+    kind, rated = KINDS[use.role], {key: value for key, value in use.info.items() if value > 0}
+    if use.role is Role.METER:
+        yield from site_lines.METER_LINES
+        return
+    yield from (f"[devices.{kind}]", f'kind = "{kind}"')
+    if use.role is Role.SOURCE:
+        yield from site_lines.pv_lines(None, is_driven=use.layout.write is not None)
+    elif use.role is Role.STORAGE:
+        keys = "capacity_kwh", "max_charge_kw", "max_discharge_kw"
+        yield from site_lines.battery_lines(*map(rated.get, keys))
+    else:
+        yield "# Correct the kind if it is another, and add the keys that it needs."
+
+
+def _as_json(use: MappedUse) -> dict[str, object]:
+    return {
+        "kind": KINDS[use.role],
+        **site_lines.reading_as_json(use.reading or Reading()),
+        "info": site_lines.rounded(use.info),
+        "control": "setpoint" if use.layout.write else None,
+        "revert_timer": bool(use.layout.write and use.layout.has_timer),
+        "warnings": use.warnings,
+    }
