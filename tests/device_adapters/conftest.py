@@ -25,11 +25,12 @@ async def rig():
 
 @pytest.fixture
 async def plain(rig):
-    """Starts plain pymodbus servers."""
+    """Starts a plain pymodbus server: one that is given, or one with these SunSpec models."""
     servers = []
 
     async def start(*models, transport=None, **layout):
-        servers.append(PlainServer(*models, **layout))
+        is_made = models and isinstance(models[0], PlainServer)
+        servers.append(models[0] if is_made else PlainServer(*models, **layout))
         return await servers[-1].start(**(transport or {}))
 
     yield start

@@ -57,11 +57,16 @@ class PlainServer:
         names = {address: name for (_, name), (address, _) in self.points.items()}
         return [names[address] for address, _ in self.writes]
 
-    async def start(self, server_type=ModbusTcpServer, port=0, **options):
+    @property
+    def device(self):
         addresses = sorted(self.registers)
         data = [SimData(at, values=0, datatype=DataType.REGISTERS) for at in addresses]
-        device = SimDevice(self.unit_id, data, action=self._act)
-        self._server = server_type([device], address=("127.0.0.1", port), **options)
+        return SimDevice(self.unit_id, data, action=self._act)
+
+    async def start(self, server_type=ModbusTcpServer, port=0, beside=(), **options):
+        """`beside` are more servers, which are not started, to be units at the same port."""
+        devices = [one.device for one in (self, *beside)]
+        self._server = server_type(devices, address=("127.0.0.1", port), **options)
         await self._server.serve_forever(background=True)
         transport = self._server.transport
         is_tcp = server_type is ModbusTcpServer
@@ -85,6 +90,18 @@ class PlainServer:
         for at in range(address, address + count):
             live[at - start] = self.registers.get(at, 0)
         return None
+
+
+def raw_server(words, unit_id=1):
+    """From each address on, one word or a list of them."""
+    server = PlainServer(unit_id=unit_id)
+    server.registers = flat(words)
+    return server
+
+
+def flat(words):
+    runs = ((at, run if isinstance(run, list) else [run]) for at, run in words.items())
+    return {address: word for at, run in runs for address, word in enumerate(run, at)}
 
 
 def inverter(watts=4000, **points):

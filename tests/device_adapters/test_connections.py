@@ -3,12 +3,14 @@
 import asyncio
 import time
 from contextlib import suppress
+from itertools import pairwise
 
 import pytest
+from pymodbus.constants import ExcCodes
 
-from device_adapters import FieldError, Role, Setpoint, SetupError
+from device_adapters import Fieldbus, FieldError, Role, Setpoint, SetupError
 from gateway.bundled import MAPS
-from tests.device_adapters.plain_server import common, inverter
+from tests.device_adapters.plain_server import common, inverter, limit_123, ratings
 from tests.device_adapters.rig import TCP, UDP, StiffUnit, persist, read_frame, table
 
 
@@ -105,16 +107,49 @@ async def test_a_failing_endpoint_is_left_alone_for_longer_and_longer(rig, actio
 async def test_a_half_open_connection_is_replaced(rig):
     connections = []
 
-    async def stay_silent(reader, _):
+    async def refuse_once_and_stay_silent(reader, writer):
         connections.append(reader)
+        request = await read_frame(reader)
+        writer.write(request[:4] + bytes([0, 3, request[6], request[7] | 0x80, 2]))
         await reader.read()
 
-    device = rig.bus.open(table(await rig.listen(stay_silent), timeout=0.02), Role.SOURCE)
+    url = await rig.listen(refuse_once_and_stay_silent)
+    device = rig.bus.open(table(url, timeout=0.1), Role.SOURCE)
     async with asyncio.timeout(20):
         while len(connections) < 2:
             with pytest.raises(FieldError):
                 await device.read()
             await asyncio.sleep(0.02)
+
+
+async def test_a_device_that_ignores_a_new_connection_is_read_with_or_without_a_delay(rig):
+    config = await rig.serve(StiffUnit(Role.METER, p_kw=3.0))
+    rig.fault("deaf:0.5")
+    hasty = Fieldbus().open(config.model_copy(update={"timeout_s": 0.05}), Role.METER)
+    assert (await persist(hasty.read)).values["p_kw"] == 3  # A new connection would be deaf too.
+    await hasty.close()
+    patient = rig.bus.open(config.model_copy(update={"connect_delay_s": 1.0}), Role.METER)
+    assert (await patient.read()).values["p_kw"] == 3
+
+
+async def test_requests_keep_their_gap(rig, plain):
+    server, times = await plain(common(), inverter()), []
+    server.interfere = lambda *_: times.append(time.monotonic())
+    await rig.bus.open(table(server.url, request_gap=0.02), Role.SOURCE).read()
+    assert min(later - earlier for earlier, later in pairwise(times)) >= 0.019
+
+
+async def test_a_busy_reply_is_tried_again_but_not_for_ever(rig, plain):
+    server = await plain(common(), inverter(), ratings(), limit_123())
+    server.interfere = lambda *_: len(server.requests) % 3 == 0 and ExcCodes.DEVICE_BUSY
+    device = rig.bus.open(table(server.url), Role.SOURCE)
+    assert (await device.read()).values["p_kw"] == 4
+    await device.write(Setpoint(2.0), 0)
+    assert server[123, "WMaxLimPct"] == 200
+    server.interfere = lambda *_: ExcCodes.DEVICE_BUSY
+    with pytest.raises(FieldError, match="exception 6, busy"):
+        await device.read()
+    server.interfere = None
 
 
 async def test_shutdown_tries_to_release_in_spite_of_the_back_off(rig):

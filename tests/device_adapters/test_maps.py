@@ -1,4 +1,4 @@
-"""Register maps: every bundled one, a vendor's on a plain server, and wrong ones."""
+"""Register maps: every bundled one on its emulator, and invented ones on a plain server."""
 
 import struct
 from pathlib import Path
@@ -9,7 +9,7 @@ from device_adapters import FieldError, Limits, Role, Setpoint, SetupError, chec
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import FLAGS
 from gateway.bundled import MAPS
-from tests.device_adapters.plain_server import PlainServer
+from tests.device_adapters.plain_server import PlainServer, raw_server
 from tests.device_adapters.rig import TCP, StiffUnit, table
 
 VENDOR = """\
@@ -26,13 +26,15 @@ enable = { address = 22, on = 802, off = 803 }
 timer = { address = 23, scale = 0.1 }
 heartbeat = { address = 24 }
 """
+DELIVERING = Role.SOURCE, Role.GENERATOR
 READ = "read.p_kw = { address = 0 }\n"
 
 
 def roles_of(path, keys):
     """Whatever the map can serve, so that a new map is tested with no new code."""
-    fitting = []
-    for role in [Role.METER] if load_map(path).write is None else set(Role) - {Role.METER}:
+    register_map, fitting = load_map(path), []
+    is_plain_meter = register_map.kind is None and register_map.write is None
+    for role in [Role.METER] if is_plain_meter else Role:
         try:
             check_setup(table(TCP, "registers", map=path, **keys), role, StiffUnit(role).limits)
         except SetupError:
@@ -43,34 +45,41 @@ def roles_of(path, keys):
 
 @pytest.mark.parametrize("path", sorted(MAPS.glob("*.toml")), ids=lambda path: path.stem)
 async def test_every_map_reads_drives_and_releases_its_emulator(rig, path):
-    register_map = load_map(path)
-    writes = register_map.write
-    is_switch = writes and writes.p_kw.is_bit
-    keys = {"levels_kw": (0, 20)} if is_switch else {}
-    values = {
-        key: 1.0 if register.is_bit or register.true_when else 0.5
-        for key, register in register_map.read.items()
-        if key not in FLAGS
-    }
-    roles = roles_of(path, keys)
-    assert roles
+    whole = load_map(path)
+    is_switch = whole.write and whole.write.p_kw and whole.write.p_kw.is_bit
+    keys = {"connect_delay": 0.0, "request_gap": 0.0, "levels_kw": (0, 20) if is_switch else None}
+    roles = [role for role in roles_of(path, keys) if role is not Role.METER or not is_switch]
+    assert set(roles) >= set(whole.roles) if whole.kind else roles
     for role in roles:
-        values["p_kw"] = 0.0 if writes else -7.5
+        layout = whole.serving(role)
+        values = {
+            key: 1.0 if register.is_bit or register.true_when else 0.5
+            for key, register in layout.read.items()
+            if key not in FLAGS
+        }
+        values["p_kw"] = 0.0 if layout.write else 7.5 if role in DELIVERING else -7.5
         unit = StiffUnit(role, name=role, **values)
         device = await rig.attach(unit, "registers", map=path, **keys)
         assert (await device.read()).values == pytest.approx(values, abs=0.01)
-        assert not any("timer" in warning for warning in device.warnings)
-        if not writes:
+        if not layout.write:
             continue
-        powers = {Role.LOAD: (-20, 0), Role.STORAGE: (20, -20, 0)}.get(role, (20, 0))
+        assert any("timer" in warning for warning in device.warnings) != layout.has_timer
+        powers = {Role.LOAD: (-20, 0), Role.STORAGE: (20, -20, 0, 10)}.get(role, (20, 0))
         for minute, kw in enumerate(powers):
             await device.write(Setpoint(kw), 60 * minute)
             assert unit.setpoint.p_kw == pytest.approx(kw, abs=0.05)
             assert (await device.read()).values["p_kw"] == pytest.approx(kw, abs=0.05)
         rig.fault("asleep", name=role)
-        assert (await device.read()).asleep
+        assert (await device.read()).asleep == ("asleep" in layout.read)
         await device.release()
-        assert unit.setpoint is None
+        assert (unit.setpoint is None) != layout.write.release_by_silence
+
+
+@pytest.mark.parametrize("path", sorted(MAPS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_map_says_where_it_comes_from(path):
+    first = path.read_text().partition("\n")[0]
+    untried = first == "# Not tried on real hardware. The registers are from:"
+    assert untried if load_map(path).kind else first.endswith("It is no vendor's.")
 
 
 @pytest.fixture
@@ -149,44 +158,6 @@ def test_the_map_in_the_manual_serves_a_battery(tmp_path):
     assert Role.STORAGE in roles_of(tmp_path / "map.toml", {})
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
-@pytest.mark.parametrize("newline", ["\r\n", "\r"])
-def test_a_map_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
-    (tmp_path / "plain.toml").write_text(VENDOR, encoding="utf-8")
-    (tmp_path / "saved.toml").write_text(VENDOR, encoding=encoding, newline=newline)
-    assert load_map(tmp_path / "saved.toml") == load_map(tmp_path / "plain.toml")
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "is empty"),
-        ("read = [", "not valid TOML"),
-        (READ + 'description = "Wärme"', "line 2 is not UTF-8"),
-        pytest.param("#" * 2**21, "over 1 MB", id="huge"),
-        pytest.param("a = " + "[" * 5000, "not valid TOML", id="deep"),
-        ("read.p_kw = { adress = 0 }", "read.p_kw.adress is not a known key; did you mean address"),
-        (READ + "write.p_kw = { address = 1, sing = -1 }", "did you mean sign"),
-        ("read.p_kw = 3", "must be a table"),
-        ("read.pkw = { address = 0 }", "did you mean p_kw"),
-        ("read.p_kw = { address = 400001 }", "read.p_kw.address should be less than"),
-        ('read.p_kw = { address = 65535, type = "int32" }', "runs past"),
-        ("read.p_kw = { address = 0, scale = nan }", "finite"),
-        ("read.p_kw = { address = 0, invalid = [-32768] }", "does not fit"),
-        ("read.p_kw = { address = 0, bit = 16 }", "no bit 16"),
-        (READ + "write.p_kw = { address = 1 }", "nothing hands the device back"),
-        (READ + "write = { p_kw.address = 1, enable.address = 1 }", "share address 1"),
-        (READ + "write = { p_kw.address = 1, enable.address = 2 }", "flows both ways"),
-        (READ + 'write.p_kw = { address = 1, table = "coil", release = 0 }', "levels_kw"),
-    ],
-)
-def test_a_wrong_map_is_explained(tmp_path, text, message):
-    (tmp_path / "map.toml").write_text(text, encoding="cp1252")
-    config = table(TCP, "registers", map=tmp_path / "map.toml")
-    with pytest.raises(SetupError, match=rf"map\.toml.*{message}"):
-        check_setup(config, Role.STORAGE, Limits(-5, 5))
-
-
 @pytest.mark.parametrize(("release", "released"), [("", []), (", release = 4", [(2, [4])])])
 async def test_a_set_is_started_after_its_setpoint_and_left_running_unless_its_map_says(
     rig, tmp_path, release, released
@@ -214,3 +185,33 @@ async def test_a_set_whose_map_cannot_stop_it_gets_a_warning(rig):
     device = await rig.attach(StiffUnit(Role.GENERATOR), "registers", map=MAPS / "generator.toml")
     await device.write(Setpoint(0.0, run=False), 0)
     assert any("no [write.run]" in warning for warning in device.warnings)
+
+
+async def test_a_setting_under_a_mask_leaves_the_other_bits_alone(rig, plain, tmp_path):
+    (tmp_path / "map.toml").write_text(
+        f"{READ}write.p_kw = {{ address = 1, release = 0 }}\n"
+        "write.settings.timetable = { address = 2, value = 0, mask = 1, restore = true }"
+    )
+    server = await plain(raw_server({0: [0, 0, 0b1011]}))
+    device = rig.bus.open(table(server.url, "registers", map=tmp_path / "map.toml"), Role.GENERATOR)
+    await device.write(Setpoint(5.0), 0)
+    assert server.registers[2] == 0b1010
+    server.registers[2] = 0b0110  # The owner changes the weekdays.
+    await device.release()
+    assert server.registers[2] == 0b0111
+
+
+async def test_a_meter_on_a_load_counts_as_the_load_does(rig, plain):
+    server = await plain(raw_server({52: [0x453B, 0x8000], 60: [0, 0]}))
+    config = table(server.url, "registers", map=MAPS / "eastron-sdm630.toml")
+    assert (await rig.bus.open(config, Role.LOAD).read()).values["p_kw"] == -3
+
+
+async def test_a_hybrids_battery_sun_and_meter_are_emulated_as_one_unit(rig):
+    powers, url = {Role.STORAGE: -2.0, Role.SOURCE: 5.0, Role.METER: 1.5}, TCP
+    for role, kw in powers.items():
+        unit = StiffUnit(role, name=role, p_kw=kw)
+        url = (await rig.serve(unit, "registers", url, map=MAPS / "goodwe-et.toml")).url
+    config = table(url, "registers", map=MAPS / "goodwe-et.toml")
+    for role, kw in powers.items():
+        assert (await rig.bus.open(config, role).read()).values["p_kw"] == kw

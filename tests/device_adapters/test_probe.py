@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -20,10 +21,13 @@ from tests.device_adapters.plain_server import (
     meter,
     model_words,
     ratings,
+    raw_server,
     storage_124,
     strings_160,
 )
 from tests.device_adapters.rig import StiffUnit, read_frame
+
+HEAD = 'name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\nhorizon = { step = "1h", length = "24h" }\n'
 
 
 async def run(*arguments):
@@ -95,9 +99,7 @@ async def test_each_emulated_device_is_taken_for_what_it_is(rig, probe, role, va
 async def test_the_printed_lines_load_as_a_site(rig, probe, tmp_path, role):
     config = await rig.serve(StiffUnit(role))
     _, found = await probe(config.url)
-    head = 'name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\ngrid.buy_price = 0.2\n'
-    horizon = 'horizon = { step = "1h", length = "24h" }\n'
-    (tmp_path / "site.toml").write_text(head + horizon + found["site_lines"])
+    (tmp_path / "site.toml").write_text(HEAD + "grid.buy_price = 0.2\n" + found["site_lines"])
     (device,) = load_site(tmp_path / "site.toml").owned.values()
     assert (device.role, device.field.url, device.limits.max_kw) == (role, config.url, 50)
 
@@ -107,6 +109,41 @@ async def test_a_listed_storage_model_with_no_battery_is_no_battery(plain, probe
     output, _ = await probe(server.url)
     assert site_of(output)["devices"].keys() == {"pv"}
     assert site_of(output)["devices"]["pv"]["curtailable"] is False
+
+
+async def test_an_inverters_models_after_its_meter_make_no_battery(plain, probe):
+    late = model_words(701, W=4000, W_SF=0), model_words(713)
+    output, _ = await probe((await plain(common(), inverter(), common(), meter(), *late)).url)
+    assert (site_of(output)["devices"].keys(), "grid" in site_of(output)) == ({"pv"}, True)
+
+
+async def test_a_map_is_read_through_and_its_lines_load_as_a_site(plain, probe, tmp_path):
+    system = raw_server({820: [100, 200, 300], 842: [1500, 47], 2902: 1}, unit_id=100)
+    vebus = raw_server({37: 0, 40: [0, 0]}, unit_id=228)
+    await plain(system, transport={"beside": [vebus]})
+    output, found = await probe(system.url, "--map", "victron-ess")
+    assert "has no unit 227; check unit_ids.inverter" in output
+    output, found = await probe(system.url, "--map", "victron-ess", "--unit", "inverter=228")
+    assert "warning" not in output
+    assert [(use["kind"], use["reading"]) for use in found["uses"]] == [
+        ("battery", {"p_kw": -1.5, "soc": 0.47}),
+        ("meter", {"p_kw": 0.6}),
+    ]
+    assert {function for function, _, _ in system.requests + vebus.requests} == {3}
+    lines = re.sub(r"# (\w+) =  # add it.*", r"\1 = 5", found["site_lines"])
+    (tmp_path / "site.toml").write_text(HEAD + lines.replace("[grid]", "[grid]\nbuy_price = 0.2"))
+    site = load_site(tmp_path / "site.toml")
+    assert site.owned["battery"].field.unit_ids == {"inverter": 228}
+    assert (site.meter.url, site.meter.unit_id) == (system.url, 100)
+
+
+async def test_a_hybrid_with_no_meter_is_offered_as_a_battery_alone(plain, probe):
+    ratings = {37046: [0, 2500, 0, 3500], 37760: 500, 37765: [0, 0]}
+    server = await plain(raw_server(ratings | {47083: 0, 47087: 0, 47100: 0, 47246: [0] * 5}))
+    output, _ = await probe(server.url, "--map", "huawei-luna2000", "--connect-delay", 0)
+    assert site_of(output).keys() == {"devices"}
+    battery = site_of(output)["devices"]["battery"]
+    assert (battery["max_charge_kw"], battery["max_discharge_kw"]) == (2.5, 3.5)
 
 
 async def test_asleep_and_powerless_devices_give_null(plain, probe):
@@ -150,6 +187,9 @@ async def test_failures_have_their_own_message_and_status(plain, closed_port):
         ([server.url], 1, "is not SunSpec"),
         (["http://127.0.0.1"], 2, "not a device address"),
         ([server.url, "--timeout", "nan"], 2, "--timeout"),
+        ([server.url, "--map", "huawei"], 2, "did you mean huawei-luna2000"),
+        ([server.url, "--map", "eastron-sdm630"], 1, "that the map is this device's"),
+        ([server.url, "--map", "victron-ess", "--unit", "vebus=2"], 2, "its units are inverter"),
     ):
         result = await run(*arguments)
         assert (result.returncode, result.stdout) == (status, "")

@@ -13,6 +13,7 @@ from tests.device_adapters.plain_server import (
     model_words,
     ratings,
     storage_124,
+    strings_160,
 )
 from tests.device_adapters.rig import table
 
@@ -41,9 +42,9 @@ def series_700(**controls):
 
 @pytest.fixture
 async def pv(rig, plain):
-    async def start(maker="Acme", **points):
+    async def start(maker="Acme", keys=None, **points):
         server = await plain(common(maker), inverter(), ratings(), limit_123(**points))
-        return server, rig.bus.open(table(server.url), Role.SOURCE)
+        return server, rig.bus.open(table(server.url, **keys or {}), Role.SOURCE)
 
     return start
 
@@ -58,11 +59,61 @@ async def test_a_limit_is_scaled_timed_first_and_enabled_last(pv, factor, counts
     assert held(server, 123, LIMIT[:2]) == (4 * counts, 0)
 
 
-async def test_a_limit_is_never_zero_and_never_above_the_rating(pv):
-    server, device = await pv()
-    for kw, counts in ((0.0, 1), (-5.0, 1), (99.0, 1000), (math.inf, 1000)):
+@pytest.mark.parametrize(
+    ("maker", "keys", "counts"),
+    [("Acme", {}, 10), ("Fronius", {}, 100), ("Fronius", {"least_limit_percent": 2.0}, 20)],
+)
+async def test_no_limit_is_so_low_that_the_inverter_goes_to_standby(pv, maker, keys, counts):
+    server, device = await pv(maker, keys)
+    for kw in (0.0, 0.001, -5.0):
         await device.write(Setpoint(kw), 0)
         assert server[123, "WMaxLimPct"] == counts
+
+
+@pytest.mark.parametrize("kw", [10.0, 99.0, math.inf])
+async def test_no_limit_is_held_on_an_inverter_that_is_not_curtailed(pv, kw):
+    points = {"VArWMaxPct": 0, "VArPct_SF": -1, "VArPct_Ena": 0, "VArPct_Mod": 0}
+    server, device = await pv(**points)
+    await device.write(Setpoint(kw, 1.0), 0)
+    assert not set(LIMIT) & set(server.written())
+    await device.write(Setpoint(2.0, 1.0), 0)
+    await device.write(Setpoint(kw, 1.0), 0)
+    assert held(server, 123, ("WMaxLim_Ena", "VArPct_Ena")) == (0, 1)
+
+
+async def test_an_inverter_that_takes_only_function_6_is_curtailed(pv):
+    server, device = await pv()
+    server.interfere = lambda function, *_: function == 16 and ExcCodes.ILLEGAL_ADDRESS
+    await device.write(Setpoint(3.0), 0)
+    assert held(server, 123, LIMIT) == (300, 1, 60)
+    server.requests.clear()
+    await device.write(Setpoint(2.0), 0)
+    assert {function for function, _, _ in server.requests} == {3, 6}
+
+
+async def test_a_limit_that_reads_back_as_zero_is_neither_rewritten_nor_restored(pv):
+    server, device = await pv("SMA", WMaxLimPct=0, WMaxLim_Ena=1, WMaxLimPct_RvrtTms=None)
+    server.interfere = lambda *_: server.__setitem__((123, "WMaxLimPct"), 0)
+    for _ in range(10):
+        await device.read()
+        await device.write(Setpoint(3.0), 0)
+    assert len(device.warnings) == 1  # That it has no timer.
+    await device.release()
+    assert [words for _, words in server.writes] == [[300], [300], [1000]]
+
+
+@pytest.mark.parametrize(
+    ("charging_w", "discharging_w", "counts"), [(3000, 0, 200), (0, 2000, 700)]
+)
+async def test_a_hybrids_limit_allows_for_its_battery(
+    rig, plain, charging_w, discharging_w, counts
+):
+    battery = strings_160(("StCha", charging_w), ("StDisCha", discharging_w)), storage_124()
+    server = await plain(common(), inverter(), ratings(), limit_123(), *battery)
+    device = rig.bus.open(table(server.url), Role.SOURCE)
+    await device.read()
+    await device.write(Setpoint(5.0), 0)
+    assert server[123, "WMaxLimPct"] == counts
 
 
 async def test_a_percentage_refers_to_the_installers_maximum(rig, plain):
@@ -95,9 +146,9 @@ async def test_a_standing_limit_is_kept_to_and_given_back(pv):
     await device.read()
     await device.release()
     assert server.writes == []
-    for kw, counts in ((9.0, 700), (3.0, 300), (10.0, 700)):
+    for kw, counts, timer_s in ((9.0, 700, 0), (3.0, 300, 60), (10.0, 700, 0), (3.0, 300, 60)):
         await device.write(Setpoint(kw), 0)
-        assert held(server, 123, LIMIT) == (counts, 1, 60)
+        assert held(server, 123, LIMIT) == (counts, 1, timer_s)
     assert "standing limit of 70%" in device.warnings[0]
     await device.close()
     assert held(server, 123, LIMIT) == (700, 1, 0)

@@ -1,0 +1,197 @@
+"""Each maker's map against raw registers on a plain pymodbus server.
+
+The words are worked out from the makers' register lists, and none by our own encoder.
+"""
+
+from typing import NamedTuple
+
+import pytest
+
+from device_adapters import Limits, Role, Setpoint
+from device_adapters.registers.loader import load_map
+from gateway.bundled import MAPS
+from tests.device_adapters.plain_server import flat, raw_server
+from tests.device_adapters.rig import table
+
+HOLDING, INPUT = 3, 4
+BATTERY, PV, GRID = Role.STORAGE, Role.SOURCE, Role.METER
+CHARGING = {"p_kw": -3.0, "soc": 0.47}
+EXPORTING = {"p_kw": -1.5}
+MINUS_3000, MINUS_1500 = 0xF448, 0xFA24
+# Floats, high word first.
+F_3000, F_2400, F_5000, F_47 = [0x453B, 0x8000], [0x4516, 0], [0x459C, 0x4000], [0x423C, 0]
+F_MINUS_3000, F_MINUS_1500, F_500 = [0xC53B, 0x8000], [0xC4BB, 0x8000], [0x43FA, 0]
+SUNGROW_GRID = {13009: [1500, 0], 13022: 470}
+
+
+def swapped(words):
+    return words[::-1]
+
+
+class Read(NamedTuple):
+    name: str
+    unit_id: int
+    function: int
+    words: dict
+    readings: dict
+
+
+READS = [
+    Read("huawei-luna2000", 1, HOLDING, {37765: [0, 3000], 37760: 470, 37113: [0, 1500]},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("huawei-luna2000", 1, HOLDING,
+         {37765: [0x7FFF, 0xFFFF], 37760: 0xFFFF, 37113: [0x7FFF, 0xFFFF]},
+         {BATTERY: {}, GRID: {}}),
+    Read("goodwe-et", 247, HOLDING,
+         {35182: [0xFFFF, MINUS_3000], 37007: 47, 36025: [0, 1500],
+          35105: [0, 2000], 35109: [0, 2500], 35113: [0xFFFF, 0xFFFF], 35117: [1, 0]},
+         {BATTERY: CHARGING, GRID: EXPORTING, PV: {"p_kw": 70.036}}),
+    Read("victron-ess", 100, HOLDING, {842: [3000, 47], 820: [1000, MINUS_3000, 500]},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("solaredge-storage", 1, HOLDING, {0xE174: swapped(F_3000), 0xE184: swapped(F_47)},
+         {BATTERY: CHARGING}),
+    Read("solaredge-storage", 1, HOLDING, {0xE174: [0xFFFF, 0xFF7F], 0xE184: [0xFFFF, 0x7F7F]},
+         {BATTERY: {}}),
+    Read("sungrow-sh", 1, INPUT, {5213: [MINUS_3000, 0xFFFF]} | SUNGROW_GRID,
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("sungrow-sh-older", 1, INPUT, {13021: 3000, 13000: 0b011} | SUNGROW_GRID,
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("sungrow-sh-older", 1, INPUT, {13021: [3000, 470], 13000: 0b101},
+         {BATTERY: CHARGING | {"p_kw": 3.0}}),
+    Read("sungrow-sh-older", 1, INPUT, {13021: [MINUS_3000, 470], 13000: 0b010},
+         {BATTERY: CHARGING}),
+    Read("sma-storage", 3, HOLDING,
+         {31393: [0, 3000], 31395: [0, 0], 30845: [0, 47], 30865: [0, 0], 30867: [0, 1500]},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("sma-storage", 3, HOLDING,
+         {31393: [0xFFFF] * 2, 31395: [0, 0], 30845: [0xFFFF] * 2, 30865: [0x8000, 0, 0, 0]},
+         {BATTERY: {}, GRID: {}}),
+    Read("kostal-plenticore", 71, HOLDING, {582: MINUS_3000, 514: 47, 252: swapped(F_MINUS_1500)},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("deye-lv", 1, HOLDING, {590: MINUS_3000, 588: 47, 625: MINUS_1500},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("deye-hv", 1, HOLDING, {590: 0xFED4, 588: 47, 625: MINUS_1500},
+         {BATTERY: CHARGING, GRID: EXPORTING}),
+    Read("eastron-sdm630", 1, INPUT, {52: F_MINUS_1500, 60: F_500},
+         {GRID: EXPORTING | {"q_kvar": 0.5}}),
+    Read("carlo-gavazzi-em340", 1, INPUT, {40: [0xC568, 0xFFFF], 44: [5000, 0]},
+         {GRID: EXPORTING | {"q_kvar": 0.5}}),
+    Read("carlo-gavazzi-em340", 1, INPUT, {40: [0xFFFF, 0x7FFF], 44: [0xFFFF, 0x7FFF]}, {GRID: {}}),
+    Read("janitza-umg96", 1, HOLDING, {19026: F_MINUS_1500, 19042: F_500},
+         {GRID: EXPORTING | {"q_kvar": 0.5}}),
+    Read("schneider-iem3000", 1, HOLDING, {3059: [0xBFC0, 0], 3067: [0x3F00, 0]},
+         {GRID: EXPORTING | {"q_kvar": 0.5}}),
+]  # fmt: skip
+
+
+class Drive(NamedTuple):
+    """The writes, in order, for 3 kW in, 2.4 kW out, nothing, and the release."""
+
+    name: str
+    unit_id: int
+    lone_function: int | None
+    found: dict
+    charge: list
+    discharge: list
+    idle: list
+    release: list
+
+
+SUNGROW = (
+    1, 6, {13049: [0, 0xCC, 0]},
+    [(13049, 2), (13050, 0xAA), (13051, 3000)],
+    [(13051, 0), (13050, 0xBB), (13051, 2400)],
+    [(13051, 0), (13050, 0xCC)],
+    [(13049, 0)],
+)  # fmt: skip
+DRIVES = [
+    Drive("huawei-luna2000", 1, 6, {47083: 30, 47087: 0, 47100: 0, 47246: [1, 0, 0, 0, 0]},
+          [(47087, 1), (47246, 0), (47083, 1), (47247, 0, 3000), (47100, 1)],
+          [(47249, 0, 2400), (47100, 2)],
+          [(47249, 0, 0), (47100, 2)],
+          [(47100, 0), (47083, 30), (47246, 1), (47087, 0)]),
+    Drive("goodwe-et", 247, 16, {47511: [1, 0]},
+          [(47511, 11), (47512, 3000)],
+          [(47512, 0), (47511, 12), (47512, 2400)],
+          [(47512, 0), (47511, 8)],
+          [(47511, 1)]),
+    Drive("solaredge-storage", 1, 16,
+          {0xE004: [2, 0], 0xE00A: [1, 3600, 0, 7, *swapped(F_5000), *swapped(F_3000)]},
+          [(0xE004, 4), (0xE00A, 7), (0xE005, 1), (0xE00B, 60, 0), (0xE00E, *swapped(F_3000)),
+           (0xE00D, 3)],
+          [(0xE010, *swapped(F_2400)), (0xE00D, 4)],
+          [(0xE00D, 0)],
+          [(0xE00D, 7), (0xE010, *swapped(F_3000)), (0xE00E, *swapped(F_5000)), (0xE00B, 3600, 0),
+           (0xE005, 0), (0xE00A, 1), (0xE004, 2)]),
+    Drive("sungrow-sh", *SUNGROW),
+    Drive("sungrow-sh-older", *SUNGROW),
+    Drive("sma-storage", 3, None, {40149: [0, 0, 0, 803]},
+          [(40151, 0, 802), (40149, 0xFFFF, MINUS_3000)],
+          [(40149, 0, 2400)],
+          [(40149, 0, 0)],
+          [(40149, 0, 0), (40151, 0, 803)]),
+    Drive("kostal-plenticore", 71, None, {1034: [0, 0]},
+          [(1034, *swapped(F_MINUS_3000))], [(1034, *swapped(F_2400))], [(1034, 0, 0)], []),
+]  # fmt: skip
+
+
+def open_by_map(rig, server, name, role=BATTERY, **keys):
+    """The unit id is left to the map."""
+    keys |= {"map": MAPS / f"{name}.toml", "connect_delay": 0.0, "request_gap": 0.0}
+    return rig.bus.open(table(server.url, "registers", **keys), role, Limits(-5, 5))
+
+
+def taken(server):
+    writes, server.writes = [(address, *words) for address, words in server.writes], []
+    return writes
+
+
+def test_no_makers_map_is_left_out():
+    maps = {path.stem: load_map(path) for path in MAPS.glob("*.toml")}
+    uses = {(name, role) for name, one in maps.items() if one.kind for role in one.roles}
+    assert uses == {(case.name, role) for case in READS for role in case.readings}
+    driven = {name for name, one in maps.items() if one.kind and one.write}
+    assert driven == {case.name for case in DRIVES} | {"victron-ess"}
+
+
+@pytest.mark.parametrize("case", READS, ids=lambda case: case.name)
+async def test_its_registers_are_read(rig, plain, case):
+    server = await plain(raw_server(case.words, case.unit_id))
+    for role, expected in case.readings.items():
+        reading = await open_by_map(rig, server, case.name, role).read()
+        assert reading.values == pytest.approx(expected)
+    assert {function for function, _, _ in server.requests} == {case.function}
+
+
+@pytest.mark.parametrize("case", DRIVES, ids=lambda case: case.name)
+async def test_it_is_charged_discharged_idled_and_left_as_it_was_found(rig, plain, case):
+    server = await plain(raw_server(case.found, case.unit_id))
+    device = open_by_map(rig, server, case.name)
+    for kw, writes in ((-3.0, case.charge), (2.4, case.discharge), (0.0, case.idle)):
+        for second in range(3):
+            await device.write(Setpoint(kw), second)
+        assert taken(server) == writes
+    await device.release()
+    assert taken(server) == case.release
+    lone = {function for function, _, count in server.requests if function > 4 and count == 1}
+    assert lone == {case.lone_function} - {None}
+
+
+@pytest.mark.parametrize("mode", [1, 2])
+async def test_a_victron_takes_a_third_on_each_phase_and_gets_its_mode_back(rig, plain, mode):
+    system, vebus = raw_server({2902: mode}, 100), raw_server({37: [0] * 5}, 228)
+    await plain(system, transport={"beside": [vebus]})
+    device = open_by_map(rig, system, "victron-ess", unit_ids={"inverter": 228})
+    for kw, word in ((-3.0, 1000), (2.4, 0xFCE0), (0.0, 0)):
+        await device.write(Setpoint(kw), 0)
+        assert vebus.registers == flat({37: [word, 0, 0, word, word]})
+    await device.release()
+    assert taken(system) == [(2902, 3), (2902, mode)]
+
+
+async def test_a_huawei_is_held_to_the_ratings_that_it_reports(rig, plain):
+    server = await plain(raw_server(DRIVES[0].found | {37046: [0, 2500, 0, 2000]}))
+    device = open_by_map(rig, server, "huawei-luna2000")
+    for kw in (-5.0, 5.0):
+        await device.write(Setpoint(kw), 0)
+    assert [server.registers[address] for address in (47248, 47250)] == [2500, 2000]
