@@ -168,7 +168,7 @@ class Measured(Scaled):
         quantity = {"scale", "sign", "offset", "add", "subtract", "negative_when"}
         scaled = bool(quantity & self.model_fields_set)
         if scaled + (self.bit is not None) + (self.true_when is not None) > 1:
-            raise ValueError("give only one of bit, true_when, and the keys of a scaled quantity")
+            raise ValueError("it has two meanings; keep bit, or true_when, or a quantity's keys")
         bits = 1 if self.is_bit else 16 * len(self.addresses)
         if self.bit is not None and (self.bit >= bits or self.is_float):
             raise ValueError(

@@ -92,7 +92,8 @@ class Writer:
         if abs(kw) < (way or next(iter(writes.powers.values()))).least_kw:
             kw = 0.0
         direction = self._wanted("direction", writes.direction.code(kw)) if writes.direction else []
-        if writes.p_kw and direction and direction[0].words != self._cache.believed(direction[0]):
+        turns = any(one.words != self._cache.believed(one) for one in direction)
+        if writes.p_kw and turns and kw:
             # Through zero, so that the old power never flows in the new direction.
             await self._cache.let_go(self._power("p_kw", 0.0))
             self._found.pop("p_kw", None)
@@ -100,9 +101,8 @@ class Writer:
         if writes.p_kw is None:
             wanted = self._magnitudes(kw) + [replace(one, applies=True) for one in direction]
         else:
-            wanted = direction + self._power(
-                "p_kw", abs(kw) * writes.p_kw.sign if direction else kw
-            )
+            power = self._power("p_kw", abs(kw) * writes.p_kw.sign if direction else kw)
+            wanted = direction + power if kw else power + direction
         if writes.run and run is not None:
             wanted += self._wanted("run", writes.run.on if run else writes.run.off)
         self._lacks_run |= run is not None and not writes.run and self._role is Role.GENERATOR

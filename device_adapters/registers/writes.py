@@ -203,7 +203,9 @@ class Writes(MapTable):
     @model_validator(mode="after")
     def _can_be_driven(self) -> Self:
         if list(self.powers) not in (["p_kw"], ["deliver_kw", "take_kw"]):
-            raise ValueError("give p_kw, or else both deliver_kw and take_kw")
+            raise ValueError(
+                "the setpoint is unclear; give p_kw, or else both deliver_kw and take_kw"
+            )
         for name, power in self.powers.items():
             if name != "p_kw" and (power.sign < 0 or power.is_bit):
                 raise KeyProblem((name,), "it takes a magnitude; remove its sign, or its table")

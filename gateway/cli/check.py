@@ -9,6 +9,7 @@ import click
 
 from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError, check_setup
 from device_adapters.registers.fit import map_warnings
+from ems.devices.inputs import Moment
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
 from gateway.errors import InputError, WorkError
@@ -16,7 +17,7 @@ from gateway.iec61850.security.tls import USERS
 from gateway.iec61850.security.validity import certificate_alarms
 from gateway.runtime.box import box_alarms, certificate_stems, exposed_key
 from gateway.runtime.logs import configure_logs
-from gateway.site import COORDINATOR, Site, load_site
+from gateway.site import COORDINATOR, OwnedDevice, Site, load_site
 from gateway.state.alarms import Health
 
 
@@ -86,13 +87,19 @@ def _map_notes(site: Site, with_warnings: bool) -> Iterator[str]:
     """What each device's map says without asking the device."""
     for name, device in site.owned.items():
         layout = device.field and check_setup(device.field, device.role, device.limits)
-        if not layout or not (layout.write or device.role is Role.STORAGE):
+        if not layout or not (layout.write or _can_move(site, device)):
             continue
         warnings = map_warnings(layout, device.role) if with_warnings else ()
         yield from (f"{name} {warning}" for warning in warnings)
         yield from (f"{name}: {note}" for note in layout.notes)
         if layout.write and layout.write.restores and site.state_dir is None:
             yield f"{name} has settings to be put back, which a crash loses; set a state_dir"
+
+
+def _can_move(site: Site, device: OwnedDevice) -> bool:
+    moment = Moment(0.0, site.step_s, site.zone, dict.fromkeys(device.series, 1.0))
+    low, high = device.model.power_range(device.model.initial_state(), moment)
+    return low < high
 
 
 def _describe(site: Site) -> None:

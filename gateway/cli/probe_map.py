@@ -38,7 +38,10 @@ def report_on_map(
 
 
 def _rows(use: MappedUse) -> Iterator[tuple[str, str]]:
-    yield KINDS[use.role], summarise(use.reading or Reading())
+    yield (
+        KINDS[use.role],
+        summarise(use.reading) if use.reading else "none: the device refuses those registers",
+    )
     if use.info:
         yield "also", summarise(Reading(use.info))
     if use.layout.write:

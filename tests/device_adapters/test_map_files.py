@@ -105,7 +105,7 @@ def damaged_maps(draw):
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(damaged_maps())
-def test_a_damaged_map_is_refused_by_name_or_can_be_emulated(tmp_path, text):
+async def test_a_damaged_map_is_refused_by_name_or_can_be_emulated(tmp_path, text):
     (tmp_path / "map.toml").write_text(text)
     config = table(TCP, "registers", map=tmp_path / "map.toml")
     try:

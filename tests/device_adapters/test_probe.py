@@ -188,7 +188,7 @@ async def test_failures_have_their_own_message_and_status(plain, closed_port):
         (["http://127.0.0.1"], 2, "not a device address"),
         ([server.url, "--timeout", "nan"], 2, "--timeout"),
         ([server.url, "--map", "huawei"], 2, "did you mean huawei-luna2000"),
-        ([server.url, "--map", "eastron-sdm630"], 1, "that the map is this device's"),
+        ([server.url, "--map", "janitza-umg96"], 1, "that the map is this device's"),
         ([server.url, "--map", "victron-ess", "--unit", "vebus=2"], 2, "its units are inverter"),
     ):
         result = await run(*arguments)

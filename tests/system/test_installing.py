@@ -1,17 +1,21 @@
 """What `check` and `commission` tell an installer, and what a box says of its certificates."""
 
 import json
+import signal
 import time
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
 import pytest
+from pymodbus.client import ModbusTcpClient
 
+from gateway.bundled import MAPS
 from gateway.runtime.box import box_alarms
 from gateway.site import load_site
 from tests.system.devices import STEADY_BATTERY
-from tests.system.processes import until
+from tests.system.processes import free_ports, until
 
 DAY = 86400
 BARE = f"[grid]\nbuy_price = 0.1\n[devices.bess]\n{STEADY_BATTERY}"
@@ -121,3 +125,74 @@ def test_health_fails_and_names_the_certificates_once_they_have_expired(
             return json.load(answer)["alarms"]
 
     until(lambda: not alarms(), alarms)
+
+
+def by_map(name, more=""):
+    return f'field = {{ protocol = "registers", url = "tcp://127.0.0.1", map = "{name}"{more} }}\n'
+
+
+@pytest.mark.parametrize(
+    ("name", "said", "unsaid"),
+    [
+        ("goodwe-et", "a crash or a lost link leaves its last setpoint in force", "state_dir"),
+        ("huawei-luna2000", "set a state_dir", "leaves its last setpoint"),
+        ("deye-lv", "can only be read", "leaves its last setpoint"),
+    ],
+)
+def test_check_says_what_a_crash_leaves_behind(dergate, write_site, name, said, unsaid):
+    output = dergate("check", write_site(BARE + by_map(name))).stdout
+    assert (said in output, unsaid in output) == (True, False)
+
+
+@pytest.mark.parametrize("curtailable", ["true", "false"])
+def test_check_tells_of_a_source_that_is_to_be_curtailed_and_cannot_be(
+    dergate, write_site, curtailable
+):
+    pv = f'[devices.pv]\nkind = "pv"\navailable_kw = 5\ncurtailable = {curtailable}\n'
+    output = dergate("check", write_site(BARE + pv + by_map("goodwe-et"))).stdout
+    assert ("pv can only be read" in output) == (curtailable == "true")
+
+
+def test_a_map_gives_the_defaults_that_the_site_file_does_not(write_site):
+    def field(*keys):
+        return load_site(write_site(BARE + by_map(*keys))).owned["bess"].field
+
+    kostal = field("kostal-plenticore")
+    assert (kostal.url, kostal.unit_id) == ("tcp://127.0.0.1:1502", 71)
+    assert field("kostal-plenticore", ", unit_id = 1").unit_id == 1
+    assert field("huawei-luna2000").connect_delay_s == 2
+    assert field("huawei-luna2000", ', connect_delay = "0s"').connect_delay_s == 0
+
+
+def test_a_hybrids_grid_power_is_not_taken_for_the_forming_units(dergate, write_site):
+    text = BARE.replace("[devices", f"forming_{by_map('victron-ess')}[devices")
+    assert "reads the grid's power" in dergate("check", write_site(text)).stderr
+
+
+def test_maps_lists_every_map_and_prints_one(dergate):
+    listing = dergate("maps").stdout
+    assert all(path.stem in listing for path in MAPS.glob("*.toml"))
+    assert dergate("maps", "goodwe-et").stdout == (MAPS / "goodwe-et.toml").read_text()
+    assert "did you mean 'goodwe-et'" in dergate("maps", "goodwe").stderr
+
+
+def test_the_manuals_huawei_site_runs_and_is_left_as_found_after_a_crash(start, tmp_path):
+    page = (Path(__file__).parents[2] / "docs/how-to/connect-a-makers-battery.md").read_text()
+    text, ports = page.split("```toml\n")[1].split("```")[0], free_ports(2)
+    for usual, free in zip((5020, 5021), ports, strict=True):
+        text = text.replace(f":{usual}", f":{free}")
+    (site := tmp_path / "home.toml").write_text(text)
+    quick = "--set", "devices.battery.field.connect_delay=0s"
+    assert start("emulate", site).endpoints
+    with ModbusTcpClient("127.0.0.1", port=ports[1]) as huawei:
+
+        def held():
+            return [huawei.read_holding_registers(at).registers[0] for at in (47100, 47246, 47250)]
+
+        found, gateway = held(), start("run", site, *quick)
+        until(lambda: held() == [2, 0, 1500], gateway.tail)
+        gateway.end(signal.SIGKILL)
+        gateway = start("run", site, *quick)
+        gateway.await_log("planned")
+        assert gateway.end(signal.SIGTERM) == 0
+        assert held()[:2] == found[:2] == [0, 1]
