@@ -2,8 +2,8 @@
 
     python -m benchmarks.writes
 
-Each site is a real `dergate run` against `dergate emulate`, at one tick a second. Its load is
-steady or drifts, and its battery and its meter read with 20 W of noise.
+Each site is a real `dergate run` against `dergate emulate`, at one tick a second. A 5 kW battery
+covers a load that is steady and read with noise, or that drifts and is read exactly.
 """
 
 import asyncio
@@ -18,7 +18,6 @@ from pathlib import Path
 _SETTLE_S, _COUNTED_S = 25, 60
 _SITE = """\
 timezone = "UTC"
-horizon.length = "2h"
 [grid]
 buy_price = 0.3
 sell_price = 0.08
@@ -41,7 +40,10 @@ _FIELDS = {
     "SunSpec": 'protocol = "sunspec"',
     "Huawei": 'protocol = "registers", map = "huawei-luna2000"',
 }
-_LOADS = {"steady": "2", "drifting": '{ file = "load.csv", column = "kw" }'}
+_LOADS = {
+    "steady": ("2", ["--fault=grid=noise:0.002", "--fault=bess=noise:0.002"]),
+    "drifting": ('{ file = "load.csv", column = "kw" }', []),
+}
 
 
 async def _start(stack: AsyncExitStack, endpoints: Path, *arguments: object) -> dict:
@@ -63,13 +65,12 @@ async def _frame(reader: asyncio.StreamReader) -> bytes:
     return header + await reader.readexactly(int.from_bytes(header[4:]))
 
 
-async def _count(folder: Path, site: str, dead_band: list[str]) -> int:
+async def _count(folder: Path, site: str, noise: list[str], dead_band: list[str]) -> int:
     (path := folder / "site.toml").write_text(site)
     now, written_at = int(time.time()), []
     rows = (f"{at},{2 + 0.3 * math.sin(at / 40):.4f}\n" for at in range(now - 900, now + 9000))
     (folder / "load.csv").write_text("time,kw\n" + "".join(rows))
     async with AsyncExitStack() as stack:
-        noise = "--fault", "grid=noise:0.001", "--fault", "bess=noise:0.002"
         served = await _start(stack, folder / "served.json", "emulate", path, *noise)
 
         async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -92,9 +93,9 @@ async def _count(folder: Path, site: str, dead_band: list[str]) -> int:
 
 async def main() -> None:
     print("load, battery: writes in a minute with no dead band, and with the default")
-    for load, demand in _LOADS.items():
+    for load, (demand, noise) in _LOADS.items():
         jobs = [
-            (_SITE % (demand, field), keys)
+            (_SITE % (demand, field), noise, keys)
             for field in _FIELDS.values()
             for keys in (["devices.bess.field.dead_band_kw=0"], [])
         ]

@@ -33,8 +33,6 @@ from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
 _WRITES_BEFORE_ALARM = 3
-_PACED_TICKS = 1.5
-"""A paced device is offered again this much early, so that its next write has a fresh price."""
 _FALLEN_BACK = Alarm(
     Cause.FALLBACK,
     "its schedule has run out or never came, so it is on its fallback; check the coordinator, "
@@ -65,6 +63,8 @@ class Controller:
         self._failed_releases = 0
         self.pace = Pace()
         """What the pacing made of the last setpoint."""
+        self.paced_at: float | None = None
+        """The time of this tick's reading, if it was then too soon for another setpoint."""
         self.outlook: Outlook | None = None
         """What the latest negotiation started from."""
         self.is_read_only = self._has_committed = False
@@ -96,6 +96,7 @@ class Controller:
         """Take in this tick's reading, or why there is none."""
         steering, tracking = self._steering, self._steering.bidder.tracking
         setpoint_kw, measured = steering.commanded_kw, None
+        self.paced_at = now if now < self.pace.free_at else None
         if self.pace.is_behind and setpoint_kw is not None:
             setpoint_kw = self.pace.held_kw
         if self._gate:
@@ -262,7 +263,7 @@ class Controller:
             offer = steering.bidder.fixed(p_kw)
         else:
             offer = steering.offer(p_kw, state, moment)
-            if now + _PACED_TICKS * self._site.balancing.tick < self.pace.free_at:
+            if self.paced_at is not None:
                 offer = replace(offer, notice=offer.notice | Notice.PACED)
         self._offered = agreement, offer
         return offer

@@ -58,8 +58,10 @@ class ControlLoop:
             controller.setpoint(now, seconds)  # The model follows it, in the device's place.
         elif not (controller.is_read_only or controller.is_waiting(now)):
             setpoint = controller.setpoint(now, seconds)
+            # A paced offer is priced to stand still, which must not use up the next write.
+            at = now if controller.paced_at is None else controller.paced_at
             try:
-                await (self._field.write(setpoint, now) if setpoint else self._field.release())
+                await (self._field.write(setpoint, at) if setpoint else self._field.release())
             except FieldError as error:
                 problem = str(error)
             else:

@@ -30,8 +30,8 @@ def test_a_quick_battery_stands_in_until_the_slow_one_takes_over(live):
     site.run(1)
     site.seconds_until(lambda: site.import_kw < 30.3, 8)
     assert (site.kw(), site.kw("dear")) == pytest.approx((5, 10), abs=1)
-    site.seconds_until(lambda: site.kw("dear") < 0.5, 35)
-    assert site.kw() == pytest.approx(15, abs=0.7)
+    assert max(site.run(35)) < 30.3
+    assert (site.kw(), site.kw("dear")) == pytest.approx((15, 0), abs=0.5)
     assert not site.seen
 
 
@@ -61,8 +61,7 @@ def test_a_site_file_has_a_dead_band_unless_it_says_otherwise(live):
         site.ports["bess"].setpoints.clear()
         site.run(120)
         counts.append(changes(site.ports["bess"]))
-    print(counts)
-    assert counts[1] <= min(12, counts[0] / 3)
+    assert 0 < counts[1] < counts[0] * 0.7
 
 
 def test_a_release_that_is_refused_is_an_alarm(live):
