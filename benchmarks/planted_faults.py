@@ -38,7 +38,28 @@ _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
 _SWITCH, _START = "gateway/controller/start_stop.py", "tests/gateway/balancing/test_start_stop.py"
 _SHARED = "tests/gateway/balancing/test_shared_limits.py"
 
+_WRITER, _MAKERS = (
+    "device_adapters/registers/writer.py",
+    "tests/device_adapters/test_makers_maps.py",
+)
+_LETTING_GO, _PACED = (
+    "tests/device_adapters/test_letting_go.py",
+    "tests/gateway/trust/test_pacing.py",
+)
+
 FAULTS = [
+    Fault("a maker's battery charges where it should discharge", "config/maps/goodwe-et.toml",
+          "deliver = 12, take = 11", "deliver = 11, take = 12", _MAKERS),
+    Fault("a maker's battery gets the whole setpoint on each phase", _WRITER,
+          " * len(register.parts)\n", "\n", _MAKERS),
+    Fault("a maker's battery loses its settings in a crash", "gateway/controller/stored_originals.py",
+          "await asyncio.to_thread(self._store.flush)", "pass", _LETTING_GO),
+    Fault("a maker's battery is not released by the run after a crash", "device_adapters/guard.py",
+          " or bool(self._originals.values)", "", _LETTING_GO),
+    Fault("a paced battery goes on discharging when it is empty", "device_adapters/pacing.py",
+          "if is_urgent or (", "if (", "tests/device_adapters/test_pacing.py"),
+    Fault("a paced battery is counted on while it waits", "ems/balancing/dispatcher.py",
+          "offer.for_now()", "offer", _PACED),
     Fault("a machine is stopped before its least running time", _SWITCH,
           "and can_run and not self._left_s(now):", "and can_run:", _START),
     Fault("a machine's state is lost in a restart", _SWITCH,
@@ -69,7 +90,7 @@ FAULTS = [
     Fault("the limits on charge are left out of a device's limits", "gateway/site/site.py",
           ", *self.model.soc_limits or ())", ")", _WIRE),
     Fault("a device's limits are not passed to the guard", "gateway/controller/service.py",
-          "device.role, device.limits)", "device.role)", _WIRE),
+          "device.role, device.limits,", "device.role,", _WIRE),
     Fault("the follower does not clamp at all", _FOLLOWER, _CLAMP, "wanted", _BALANCING),
     Fault("the follower does not clamp to the device's range", _FOLLOWER,
           _CLAMP, "min(max(wanted, headroom.low), headroom.high)", _BALANCING),
