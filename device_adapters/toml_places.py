@@ -63,6 +63,8 @@ def place(path: Path, text: str, key: Key) -> str:
 
 def syntax_problem(path: Path, text: str, message: str) -> str:
     """The parser's message, with the line that it is about and a cure."""
+    last = text.rstrip().count("\n") + 1
+    message = message.replace("(at end of document)", f"(at line {last}, column 1)")
     found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", message, re.DOTALL)
     if not found:
         return f"{path}: not valid TOML: {message[:200]}; correct the file"

@@ -47,7 +47,7 @@ def test_a_map_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     ("text", "message"),
     [
         ("", "is empty"),
-        ("read = [", "not valid TOML"),
+        ("\nread = [\n", "line 2: not valid TOML"),
         (READ + 'description = "Wärme"', "line 2: it is not UTF-8"),
         pytest.param("#" * 2**21, "over 1 MB", id="huge"),
         pytest.param("a = " + "[" * 5000, "not valid TOML", id="deep"),
