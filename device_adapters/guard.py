@@ -113,7 +113,8 @@ class GuardedDevice:
                     self._soc = None if unplugged else values.get("soc", self._soc)
             return self._reading
 
-    async def write(self, setpoint: Setpoint, now: float) -> None:
+    async def write(self, setpoint: Setpoint, now: float, *, exact: bool = False) -> None:
+        """`exact` leaves out the dead band."""
         async with self._turn:
             self._require_open()
             if self._role is Role.METER:
@@ -121,7 +122,7 @@ class GuardedDevice:
             limits = tightest(self._limits, await self._driver.ratings(), self._role, self._soc)
             safe = await self._make_safe(setpoint, limits)
             if self._modulator is None:
-                await self._send_paced(safe, limits, now)
+                await self._send_paced(safe, limits, now, exact)
                 return
             most_kw = max(-limits.min_kw, limits.max_kw)
             level = self._modulator.choose(abs(safe.p_kw), most_kw, now)
@@ -169,8 +170,8 @@ class GuardedDevice:
             "not a finite number; the device is left to its own control"
         )
 
-    async def _send_paced(self, wanted: Setpoint, limits: Limits, now: float) -> None:
-        if (due := self._pacer.choose(wanted, limits, now)) is None:
+    async def _send_paced(self, wanted: Setpoint, limits: Limits, now: float, exact: bool) -> None:
+        if (due := self._pacer.choose(wanted, limits, now, exact=exact)) is None:
             return
         try:
             self._pacer.note(due, now, was_written=await self._send(due))

@@ -42,14 +42,16 @@ class Pacer:
         free_at = self._written_at + self._interval_s if self._interval_s else -math.inf
         return Pace(held_kw, self._is_behind, free_at)
 
-    def choose(self, wanted: Setpoint, limits: Limits, now: float) -> Setpoint | None:
+    def choose(
+        self, wanted: Setpoint, limits: Limits, now: float, *, exact: bool = False
+    ) -> Setpoint | None:
         """None leaves a released device to itself for a little longer."""
         held, chosen = self._held, self._held
         # An empty battery, or a machine that must stop, does not wait.
         is_urgent = held is not None and (
             not limits.min_kw <= held.p_kw <= limits.max_kw or held.run != wanted.run
         )
-        is_worthwhile = held is None or self._is_worthwhile(held, wanted, limits, now)
+        is_worthwhile = exact or held is None or self._is_worthwhile(held, wanted, limits, now)
         if is_urgent or (is_worthwhile and not self._is_too_soon(now)):
             chosen = wanted
         self._is_behind = chosen != wanted

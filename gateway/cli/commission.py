@@ -92,9 +92,7 @@ async def _commission(
     fieldbus, verdicts = Fieldbus(), []
     try:
         fields = {
-            name: fieldbus.open(
-                one.field.model_copy(update={"dead_band_kw": 0.0}), one.role, one.limits
-            )
+            name: fieldbus.open(one.field, one.role, one.limits)
             for name, one in site.owned.items()
             if one.field
         }

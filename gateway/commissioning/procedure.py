@@ -9,6 +9,7 @@ from statistics import median
 from typing import NamedTuple
 
 from device_adapters import FieldDevice, FieldError, Reading, Role, Setpoint
+from device_adapters.guard import GuardedDevice
 from ems.devices.inputs import Moment
 from gateway.commissioning.verdict import Verdict, mistake
 from gateway.measurement.plausibility import Bounds
@@ -34,7 +35,7 @@ class Procedure:
     def __init__(
         self,
         site: Site,
-        fields: Mapping[str, FieldDevice],
+        fields: Mapping[str, GuardedDevice],
         meter: FieldDevice | None,
         wait_s: float,
         clock: Callable[[], float],
@@ -130,7 +131,7 @@ class Procedure:
         paced_s = max(config.min_write_interval_s for config in configs if config)
         for _ in range(math.ceil((paced_s + self._wait_s) / self._tick_s)):
             for each, kw in orders.items():
-                await self._fields[each].write(Setpoint(kw), self._clock())
+                await self._fields[each].write(Setpoint(kw), self._clock(), exact=True)
             await self._sleep(self._tick_s)
             samples.append(await self._read(name))
             if len(samples) > 1 and all(

@@ -7,7 +7,7 @@ import structlog
 
 from device_adapters import FieldError, Reading
 from device_adapters.guard import GuardedDevice
-from ems.balancing.offer import Message
+from ems.balancing.offer import Message, Price
 from gateway.controller.core import Controller
 
 _KEPT_SIGNALS = 100
@@ -30,6 +30,8 @@ class ControlLoop:
         self._log = structlog.get_logger(device=controller.device.name)
         self._signals: deque[Message] = deque(maxlen=_KEPT_SIGNALS)
         self._told: set[str] = set()
+        self._is_signalled = False
+        """One-bit balancing adds up small steps, and would hunt round a dead band."""
 
     def receive(self, signal: Message, sent_at: float | None = None) -> None:
         """Keep a price or a signal for the next `drive`. Any thread may call it."""
@@ -53,7 +55,8 @@ class ControlLoop:
     async def drive(self, seconds: float) -> None:
         now, controller = self._clock(), self.controller
         while self._signals:
-            controller.hear(self._signals.popleft(), now)
+            controller.hear(message := self._signals.popleft(), now)
+            self._is_signalled = not isinstance(message, Price)
         if not self._field:
             controller.setpoint(now, seconds)  # The model follows it, in the device's place.
         elif not (controller.is_read_only or controller.is_waiting(now)):
@@ -61,7 +64,10 @@ class ControlLoop:
             # A paced offer is priced to stand still, which must not use up the next write.
             at = now if controller.paced_at is None else controller.paced_at
             try:
-                await (self._field.write(setpoint, at) if setpoint else self._field.release())
+                if setpoint:
+                    await self._field.write(setpoint, at, exact=self._is_signalled)
+                else:
+                    await self._field.release()
             except FieldError as error:
                 problem = str(error)
             else:

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import pytest
 
-from tests.gateway.balancing.field import battery
+from tests.gateway.balancing.field import battery, device, grid
 from tests.gateway.trust.rig import METER, farm
 
 
@@ -70,3 +70,10 @@ def test_a_release_that_is_refused_is_an_alarm(live):
     site.loops["bess"].controller.setpoint = lambda *_: None
     site.seconds_until(lambda: ("bess", "write-refused") in site.alarms, 5)
     assert "not released" in site.alarms["bess", "write-refused"]
+
+
+def test_one_bit_balancing_does_not_hunt_round_the_dead_band(live):
+    plants = (device(name, "generator", max_kw=20, cost_per_kw2h=0.01) for name in "ab")
+    site = live(grid(), device("base", "load", False, demand_kw=12), *plants, method="aimd")
+    site.run(100)
+    assert max(map(abs, site.run(60))) < 0.05
