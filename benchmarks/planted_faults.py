@@ -59,6 +59,8 @@ FAULTS = [
           " or bool(self._originals.values)", "", _LETTING_GO),
     Fault("a paced battery goes on discharging when it is empty", "device_adapters/pacing.py",
           "if is_urgent or (", "if (", "tests/device_adapters/test_pacing.py"),
+    Fault("one-bit balancing is paced by the dead band", _LOOP,
+          "exact=self._is_signalled", "exact=False", _PACED),
     Fault("a paced battery is counted on while it waits", "ems/balancing/dispatcher.py",
           "offer.for_now()", "offer", _PACED),
     Fault("a machine is stopped before its least running time", _SWITCH,

@@ -134,7 +134,9 @@ async def test_a_sunspec_batterys_ban_on_grid_charging_outlives_a_crash(plain, r
 
 async def test_a_device_that_is_released_by_silence_lets_go_when_its_watchdog_ends(rig, tmp_path):
     text = (MAPS / "kostal-plenticore.toml").read_text()
-    (tmp_path / "map.toml").write_text(text.replace("watchdog_s = 30", "watchdog_s = 1"))
+    (tmp_path / "map.toml").write_text(
+        text.replace("_s = 30", "_s = 1").replace("refresh_s = 4", "")
+    )
     unit = StiffUnit(Role.STORAGE)
     device = await rig.attach(unit, "registers", map=tmp_path / "map.toml")
     await device.write(Setpoint(2.0), 0)
