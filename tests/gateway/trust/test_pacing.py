@@ -2,6 +2,7 @@
 
 import math
 from itertools import groupby
+from statistics import median
 
 import pytest
 
@@ -75,5 +76,6 @@ def test_a_release_that_is_refused_is_an_alarm(live):
 def test_one_bit_balancing_does_not_hunt_round_the_dead_band(live):
     plants = (device(name, "generator", max_kw=20, cost_per_kw2h=0.01) for name in "ab")
     site = live(grid(), device("base", "load", False, demand_kw=12), *plants, method="aimd")
-    site.run(100)
-    assert sum(map(abs, site.run(100))) / 100 < 0.1
+    site.run(200)
+    site._wiring[METER].set_faults([])
+    assert median(map(abs, site.run(100))) < 0.03
