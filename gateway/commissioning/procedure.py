@@ -52,12 +52,15 @@ class Procedure:
             reading = await self._fields[name].read()
             if objection := self._objection(device, reading):
                 return Verdict(name, "wrong", objection)
+            if device.is_only_read:
+                return Verdict(name, "skipped", "its map only reads it")
             metered_kw = await self._meter_kw() if self._meter else 0.0
             move_kw = move_kw or MOVE_SHARE * self._site.devices[name].size_kw
             if (levels := self._levels(device, reading, metered_kw, move_kw)) is None:
                 return Verdict(name, "skipped", f"it has no room to move by {move_kw:.3g} kW now")
             # A battery under its own control would make up for the move, and hide it.
-            batteries = [n for n in self._fields if self._site.owned[n].model.soc_limits]
+            owned = [self._site.owned[each] for each in self._fields]
+            batteries = [o.name for o in owned if o.model.soc_limits and not o.is_only_read]
             driven = list(dict.fromkeys([name, *batteries]))
             return await self._move(name, levels, driven)
         except FieldError as error:

@@ -131,7 +131,7 @@ class Controller:
 
     def setpoint(self, now: float, seconds: float) -> Setpoint | None:
         """What to hold through this tick. None leaves the device to its own control."""
-        if self._gate and not self._gate.usable:
+        if self.device.is_only_read or (self._gate and not self._gate.usable):
             self._steering.let_go()
             return None
         if self._check.is_suspended:
@@ -235,7 +235,7 @@ class Controller:
         yield from self._store.alarms
 
     def _cannot_be_driven(self, now: float) -> bool:
-        return self._check.is_suspended or self._refuses_writes(now)
+        return self.device.is_only_read or self._check.is_suspended or self._refuses_writes(now)
 
     def _refuses_writes(self, now: float) -> bool:
         """It gets another chance after a step, since a device left alone may get no more writes."""

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any, cast, get_args
 
+from device_adapters import Role
+from device_adapters.registers.loader import load_map
 from device_adapters.toml_places import Key
 from ems.devices import KINDS
 from gateway.errors import InputError
@@ -114,4 +116,6 @@ def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> Owned
         raise InputError(
             f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
         )
-    return replace(device, field=field, metered=control.metered)
+    layout = load_map(field.map) if field and field.map and device.role is Role.STORAGE else None
+    is_only_read = layout is not None and layout.kind == "battery" and layout.write is None
+    return replace(device, field=field, metered=control.metered, is_only_read=is_only_read)

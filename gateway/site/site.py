@@ -54,6 +54,8 @@ class OwnedDevice:
     """As written, to tell whether the file changed them."""
     metered: bool = True
     """False keeps a study or a demo from giving it a meter."""
+    is_only_read: bool = False
+    """Its map is for a battery, and offers no way to drive one."""
 
     @property
     def role(self) -> Role:

@@ -141,3 +141,11 @@ def test_frequent_glitches_are_dropped_and_reported(live):
     site.wire("grid", "spikes")
     assert max(site.run(400)) <= 30.6
     assert site.seen == {("Grid", "glitches")}
+
+
+def test_a_battery_that_its_map_only_reads_is_left_to_itself_with_no_alarm(live):
+    site = live(*farm(wear=0.5), battery("deye").replace("generic", "deye-lv"))
+    site.load_kw = 40
+    assert site.run(30)[-1] == pytest.approx(30, abs=0.5)
+    assert not site.loops["deye"].controller.schedule.p_kw.any()
+    assert (site.ports["deye"].setpoints, site.seen) == ([], set())
