@@ -116,7 +116,7 @@ FAULTS = [
           "ems/negotiation/responder.py", "Remark.UNSOUND | Remark.UNDECIDED", "Remark.UNDECIDED",
           "tests/ems/test_negotiation.py"),
     Fault("a device that cannot be read is driven", _CORE,
-          "if self._gate and not self._gate.usable:", "if False:", _CONTROLLER),
+          " or (self._gate and not self._gate.usable):", ":", _CONTROLLER),
     Fault("the scheduled reactive power has the wrong sign", "gateway/controller/steering.py",
           "float(schedule.q_kvar[step])", "-float(schedule.q_kvar[step])", _CONTROLLER),
     Fault("a setpoint sticks when its schedule runs out", _LOOP,
