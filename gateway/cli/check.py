@@ -97,6 +97,8 @@ def _map_notes(site: Site, with_warnings: bool) -> Iterator[str]:
 
 
 def _can_move(site: Site, device: OwnedDevice) -> bool:
+    if not device.flow_key:  # Its range may be empty just now, as a car's that is away.
+        return True
     moment = Moment(0.0, site.step_s, site.zone, dict.fromkeys(device.series, 1.0))
     low, high = device.model.power_range(device.model.initial_state(), moment)
     return low < high

@@ -196,3 +196,9 @@ def test_the_manuals_huawei_site_runs_and_is_left_as_found_after_a_crash(start, 
         gateway.await_log("planned")
         assert gateway.end(signal.SIGTERM) == 0
         assert held()[:2] == found[:2] == [0, 1]
+
+
+def test_check_tells_of_a_load_with_a_window_that_cannot_be_driven(dergate, write_site):
+    pump = '[devices.pump]\nkind = "deferrable_load"\nstart = "06:00"\ndeadline = "20:00"\n'
+    pump += "max_kw = 2\nmin_kwh = 6\nmax_kwh = 6\n" + by_map("eastron-sdm630")
+    assert "pump can only be read" in dergate("check", write_site(BARE + pump)).stdout
