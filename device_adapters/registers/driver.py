@@ -9,7 +9,7 @@ from device_adapters.driver import MODBUS_KEYS, FieldProtocol, Setup
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Setpoint
 from device_adapters.registers.fit import fitting_map, map_warnings
-from device_adapters.registers.map import RATINGS
+from device_adapters.registers.map import RATINGS, known_ratings
 from device_adapters.registers.reader import Found, Reader
 from device_adapters.registers.register import Measured
 from device_adapters.registers.writer import Writer
@@ -59,10 +59,8 @@ class RegisterDriver:
 
     async def ratings(self) -> Limits:
         if time.monotonic() - self._rated_at >= _RATINGS_EVERY_S:
-            # Devices also use zero for a rating that they do not know.
-            known = {key: value for key, value in (await self.info(*RATINGS)).items() if value > 0}
-            take_kw, deliver_kw = (known.get(key, math.inf) for key in RATINGS[:2])
-            self._ratings = Limits(-take_kw, deliver_kw, capacity_kwh=known.get("capacity_kwh"))
+            kwh, take_kw, deliver_kw = known_ratings(await self.info(*RATINGS))
+            self._ratings = Limits(-(take_kw or math.inf), deliver_kw or math.inf, capacity_kwh=kwh)
             self._rated_at = time.monotonic()
         return self._ratings
 

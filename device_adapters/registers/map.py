@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -21,7 +22,7 @@ KINDS = {
     Role.LOAD: "load",
     Role.METER: "meter",
 }
-RATINGS = ("max_charge_kw", "max_discharge_kw", "capacity_kwh")
+RATINGS = ("capacity_kwh", "max_charge_kw", "max_discharge_kw")
 """The readings under `[info]` that a site file is compared with."""
 _USUAL_READINGS = (
     *("p_kw", "q_kvar", "soc", "available_kw", "demand_kw", "temperature_c", "ambient_c"),
@@ -29,6 +30,11 @@ _USUAL_READINGS = (
 )
 _Readings = Annotated[dict[str, Measured], Field(max_length=200)]
 _Seconds = Annotated[float, Field(ge=1, le=86400)]
+
+
+def known_ratings(info: Mapping[str, float]) -> list[float | None]:
+    """In the order of `RATINGS`. Devices also use zero for one that they do not know."""
+    return [info[key] if info.get(key, 0) > 0 else None for key in RATINGS]
 
 
 class Defaults(MapTable):

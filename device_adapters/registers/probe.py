@@ -39,7 +39,8 @@ async def probe_map(config: FieldSettings, whole: RegisterMap) -> list[MappedUse
             except RefusedError as error:
                 if use is uses[0]:
                     raise
-                use.warnings += [] if error.no_such_register else [f"cannot be read: {error}"]
+                if not error.no_such_register:
+                    use.warnings.append(f"cannot be read: {error}")
     finally:
         for driver in drivers:
             driver.disconnect()

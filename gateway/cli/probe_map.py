@@ -7,7 +7,7 @@ from device_adapters import FieldConfig, Reading, Role
 from device_adapters.fieldbus import completed, summarise
 from device_adapters.registers.fit import check_unit_names
 from device_adapters.registers.loader import load_map
-from device_adapters.registers.map import KINDS
+from device_adapters.registers.map import KINDS, known_ratings
 from device_adapters.registers.probe import MappedUse, probe_map
 from gateway.cli import site_lines
 
@@ -50,7 +50,7 @@ def _rows(use: MappedUse) -> Iterator[tuple[str, str]]:
 
 
 def _table(use: MappedUse) -> Iterator[str]:
-    kind, rated = KINDS[use.role], {key: value for key, value in use.info.items() if value > 0}
+    kind = KINDS[use.role]
     if use.role is Role.METER:
         yield from site_lines.METER_LINES
         return
@@ -58,8 +58,7 @@ def _table(use: MappedUse) -> Iterator[str]:
     if use.role is Role.SOURCE:
         yield from site_lines.pv_lines(None, is_driven=use.layout.write is not None)
     elif use.role is Role.STORAGE:
-        keys = "capacity_kwh", "max_charge_kw", "max_discharge_kw"
-        yield from site_lines.battery_lines(*map(rated.get, keys))
+        yield from site_lines.battery_lines(*known_ratings(use.info))
     else:
         yield "# Correct the kind if it is another, and add the keys that it needs."
 
