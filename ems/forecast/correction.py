@@ -22,7 +22,7 @@ _TELLING_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class _Habit:
+class Habit:
     """How departures usually fade, which stands until a device's own history says otherwise."""
 
     fades_h: tuple[float, ...]
@@ -33,11 +33,11 @@ class _Habit:
 
 _HABITS = {
     # Cloud comes in spells of days, and a month holds too few of them to learn that from.
-    Quantity.SOLAR: _Habit((0.75, 3, 96, 12), (1 / 60, 1, 4, 12), (0.8, 0.7, 0.85, 0), 12.0),
-    Quantity.WIND: _Habit((6, 6, 12, 24)),
-    Quantity.TEMPERATURE: _Habit((6, 12, 24, 48)),
+    Quantity.SOLAR: Habit((0.75, 3, 96, 12), (1 / 60, 1, 4, 12), (0.8, 0.7, 0.85, 0), 12.0),
+    Quantity.WIND: Habit((6, 6, 12, 24)),
+    Quantity.TEMPERATURE: Habit((6, 12, 24, 48)),
 }
-_DEMAND_HABIT = _Habit((0.75, 3, 12, 48))
+_DEMAND_HABIT = Habit((0.75, 3, 12, 48))
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,10 @@ class Departures:
 class Correction:
     """The fitted weights that say how much of a departure is left at each lead time."""
 
-    def __init__(self, quantity: Quantity, step_s: float) -> None:
+    def __init__(self, quantity: Quantity, step_s: float, habit: Habit | None = None) -> None:
         self._step_s = step_s
         self._lags = np.unique(np.maximum(np.round(_LEADS_S / step_s), 1)).astype(int)
-        self._habit = _HABITS.get(quantity, _DEMAND_HABIT)
+        self._habit = habit or _HABITS.get(quantity, _DEMAND_HABIT)
         self._first_weights = _first_weights(self._habit, self._lags * step_s)
         self._weights = self._first_weights
         self._days: deque[Array] = deque(maxlen=_LEARNING_DAYS)
@@ -123,7 +123,7 @@ class Correction:
         return weights
 
 
-def _first_weights(habit: _Habit, leads_s: Array) -> Array:
+def _first_weights(habit: Habit, leads_s: Array) -> Array:
     """Until there is a history: each mean takes a fading share of what shorter ones leave."""
     shares = np.array(habit.shares) * np.exp(-leads_s[:, None] / _HOUR_S / habit.fades_h)
     left = np.cumprod(1 - shares, axis=1) / (1 - shares)

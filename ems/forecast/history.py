@@ -1,6 +1,7 @@
 """The forecast from history: a periodic baseline plus a decaying correction."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfcx
@@ -8,7 +9,7 @@ from scipy.special import erfcx
 from ems.forecast.base import Forecaster
 from ems.forecast.baseline import HISTORY_DAYS, Profile, first_guess, fit_profile
 from ems.forecast.clock import DAY_S, SLOT_S, SLOTS
-from ems.forecast.correction import Correction, Departures
+from ems.forecast.correction import Correction, Departures, Habit
 from ems.horizon import Array, Horizon
 from ems.quantity import Quantity
 
@@ -20,24 +21,36 @@ _ERROR_MEMORY_STEPS = 200
 _LEAST_DOUBT = 0.03
 
 
+class Baseline(NamedTuple):
+    """What some steps are expected to bring, before today's departure is added."""
+
+    expected: Array
+    scale: Array
+    seen: Array
+    """The share of each step that is more than a guess."""
+    full_scale: float
+
+
 class HistoryForecaster(Forecaster):
     """A forecast from up to 28 past days, corrected by what today has shown."""
 
     history_days = HISTORY_DAYS
+    _habit: Habit | None = None
 
     def _forget(self) -> None:
         self._totals: dict[int, Array] = {}  # by day: the sum and the count in each slot
         self._profiles: dict[int, Profile] = {}
         self._today = 0
         self._level: float | None = None
-        self._correction = Correction(self._quantity, self._step_s)
+        self._correction = Correction(self._quantity, self._step_s, self._habit)
         self._departures = self._correction.no_departures()
         self._trust = _TrustInReading()
 
     def _learn(self, start: float, value: float, at_least: bool) -> None:
-        clock = self._clock_within(np.array([start]), self._step_s)
+        edges = np.array([start, start + self._step_s])
+        clock = self._clock_within(edges)
         self._turn_to(int(clock[0, 0] // DAY_S))
-        (expected,), (scale,), (seen,), full_scale = self._baseline(clock, value)
+        (expected,), (scale,), (seen,), full_scale = self._baseline(edges, value)
         if at_least:
             lead = np.array([start - self._departures.time])
             ahead = self._correction.ahead(self._departures.means(full_scale), lead)[0]
@@ -79,8 +92,7 @@ class HistoryForecaster(Forecaster):
 
     def _predict(self, horizon: Horizon, latest: float | None) -> Array:
         starts = horizon.edges[:-1]
-        clock = self._clock_within(starts, horizon.step_s)
-        expected, scale, seen, full_scale = self._baseline(clock, latest)
+        expected, scale, seen, full_scale = self._baseline(horizon.edges, latest)
 
         def corrected(departures: Departures) -> Array:
             means = departures.means(full_scale)
@@ -103,8 +115,9 @@ class HistoryForecaster(Forecaster):
             forecast[0] = first
         return forecast
 
-    def _clock_within(self, starts: Array, step_s: float) -> Array:
+    def _clock_within(self, edges: Array) -> Array:
         """For each step, the clock at the middle of each slot-sized part of it."""
+        starts, step_s = edges[:-1], float(edges[1] - edges[0])
         parts = max(round(step_s / SLOT_S), 1)
         middles = starts[:, None] + (np.arange(parts) + 0.5) * step_s / parts
         return self._clock.read(middles.ravel()).reshape(middles.shape)
@@ -114,8 +127,8 @@ class HistoryForecaster(Forecaster):
             self._today, self._profiles = day, {}
             self._totals = {d: self._totals[d] for d in sorted(self._totals)[-HISTORY_DAYS:]}
 
-    def _baseline(self, clock: Array, reading: float | None) -> tuple[Array, Array, Array, float]:
-        """Each step's expected value, scale and share seen before, and the largest scale."""
+    def _baseline(self, edges: Array, reading: float | None) -> Baseline:
+        clock = self._clock_within(edges)
         days, seconds = np.divmod(clock, DAY_S)
         curves = np.empty((3, *clock.shape))
         full_scale = 0.0
@@ -127,7 +140,7 @@ class HistoryForecaster(Forecaster):
                 curve[within] = np.interp(seconds[within], _SLOT_MIDDLES_S, values)
             full_scale = full_scale or float(profile.scale.max())
         expected, scale, seen = curves.mean(axis=2)
-        return expected, scale, seen, full_scale
+        return Baseline(expected, scale, seen, full_scale)
 
     def _profile(self, day: int, reading: float | None) -> Profile:
         if day in self._profiles:
