@@ -36,6 +36,9 @@ def frame(site: Site, outlook: GridOutlook) -> Result:
             "islanded": outlook.islanded,
         },
     }
+    if steps := outlook.estimated_steps:
+        starts = outlook.horizon.edges[:-1].tolist()
+        result["grid"]["price_estimated"] = [int(start in steps) for start in starts]
     if site.network:
         result["voltage_limits_pu"] = list(site.network.voltage_limits_pu)
     return result

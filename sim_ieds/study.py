@@ -120,4 +120,6 @@ def _as_studied(device: OwnedDevice, forecast: Forecast) -> OwnedDevice:
     field = (device.field or IN_MEMORY) if device.metered else None
     if forecast == "perfect":
         return replace(device, field=field, forecast="series")
-    return replace(device, field=field, forecast=device.forecast or (forecast if field else None))
+    # A feed that is the plant's truth here would be a perfect forecast.
+    own = None if device.forecast in device.series.values() else device.forecast
+    return replace(device, field=field, forecast=own or (forecast if field else None))

@@ -36,6 +36,8 @@ class GridOutlook:
     island_reserve_kw: Array | float = 0.0
     """An island plans to supply this much more than is forecast."""
     demand: DemandCost | None = None
+    estimated_steps: frozenset[float] = frozenset()
+    """The start of each step whose price is an estimate, as none is published yet."""
 
     @property
     def charges(self) -> list[ImbalanceCharge | Reserve | DemandCost]:

@@ -6,12 +6,15 @@ import time
 from collections.abc import Iterator
 
 import click
+import numpy as np
 
 from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError, check_setup
 from device_adapters.registers.fit import map_warnings
 from ems.devices.inputs import Moment
+from ems.horizon import Horizon
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
+from gateway.cli.feeds import ask_feeds, feeds_of
 from gateway.errors import InputError, WorkError
 from gateway.iec61850.security.tls import USERS
 from gateway.iec61850.security.validity import certificate_alarms
@@ -30,29 +33,48 @@ from gateway.state.alarms import Health
 def command(
     source: str, start: str | None, only: tuple[str, ...], devices: bool, overrides: tuple[str, ...]
 ) -> None:
-    """Validate a site and its series, and say what was understood."""
+    """Validate a site and its series, try its feeds, and say what was understood."""
     configure_logs(level="error")
     site = load_site(source, only or None, overrides)
     coordinates = not only or COORDINATOR in only
     alarms = box_alarms(site, coordinates, time.time())
-    notes = [*_check_coverage(site, start), *_certificate_notes(site, coordinates)]
+    horizon = site.horizon(options.choose_start(site, start))
+    failed_feeds, notes = _try_feeds(site, horizon)
+    notes += [*_check_coverage(site, horizon, start), *_certificate_notes(site, coordinates)]
     notes += _map_notes(site, with_warnings=not devices)
     notes += [alarm.text for alarm in alarms if alarm.health is Health.WARNING]
     _describe(site)
     for note in notes:
         console().print(f"note: {note}", soft_wrap=True)
-    if grave := [alarm.text for alarm in alarms if alarm.health is Health.ALARM]:
+    if grave := [*(one.text for one in alarms if one.health is Health.ALARM), *failed_feeds]:
         raise WorkError(f"not ready: {'; '.join(grave)}")
     if devices and (failed := asyncio.run(_try_devices(site))):
         raise WorkError(f"not ready: {', '.join(failed)}")
     console().print(f"{site.path} is valid.", soft_wrap=True)
 
 
-def _check_coverage(site: Site, start: str | None) -> list[str]:
+def _try_feeds(site: Site, horizon: Horizon) -> tuple[list[str], list[str]]:
+    """Why some gave nothing of use, and notes on the others."""
+    series, failed, notes = feeds_of(site), [], []
+    held = ask_feeds(site, series.values(), horizon.edges, insist=True)
+    for key, one in series.items():
+        name = one.feed.provider.feed
+        if one.feed in held:
+            notes.append(f"{key}: {name} was not asked, as {held[one.feed]}")
+        elif one.feed.failure:
+            failed.append(f"{one.label}: {name} fails: {one.feed.failure}")
+        elif np.isnan(one.known_means(horizon.edges)).all():
+            lack = f"has nothing for {site.show(horizon.start)}; check the feed's keys"
+            failed.append(f"{one.label}: {name} answers, but {lack}")
+    if series and site.state_dir is None:
+        notes.append("a restart loses the feeds' values and their count of calls; set a state_dir")
+    return failed, notes
+
+
+def _check_coverage(site: Site, horizon: Horizon, start: str | None) -> list[str]:
     """Series from another time are fine for a study, so only a given start must be covered."""
-    horizon = site.horizon(options.choose_start(site, start))
     try:
-        return options.require_series(site, horizon.edges)
+        return options.require_files(site, horizon.edges)
     except InputError:
         if start is not None:
             raise

@@ -10,6 +10,7 @@ import click
 
 from ems.duration import parse_duration
 from ems.horizon import Array
+from gateway.cli.feeds import feeds_of, require_feeds
 from gateway.cli.options import OUTPUT_FILE, write_json, write_text
 from gateway.errors import InputError
 from gateway.files.times import parse_time
@@ -69,11 +70,21 @@ def covered_start(site: Site, seconds: float) -> float:
     return midnight if midnight + seconds <= last else first
 
 
-def require_series(site: Site, edges: Array, forecasts: bool = False) -> list[str]:
-    """Refuse a time that a series does not cover. Returns what was filled in or assumed."""
+def require_series(site: Site, edges: Array, assumed: Site | None = None) -> list[str]:
+    """Refuse a time that a series does not cover. Returns what was filled in or assumed.
+
+    `assumed` is the site as the controllers have it, where that differs.
+    """
+    notes = require_feeds(
+        site, [*feeds_of(site).values(), *feeds_of(assumed or site).values()], edges
+    )
+    return list(dict.fromkeys(notes + require_files(site, edges)))
+
+
+def require_files(site: Site, edges: Array) -> list[str]:
     notes: list[str] = []
     for key, series in site.all_series().items():
-        if forecasts or not key.endswith(".forecast"):
+        if not key.endswith(".forecast"):
             series.means(edges)
             notes += series.notes_between(edges[0], edges[-1])
     return list(dict.fromkeys(notes))

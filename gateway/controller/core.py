@@ -27,6 +27,7 @@ from gateway.controller.state_estimator import StateEstimator
 from gateway.controller.steering import Steering
 from gateway.measurement.plausibility import Bounds
 from gateway.measurement.quality import QualityGate, stale_after_s
+from gateway.series.alarms import series_alarms
 from gateway.site import OwnedDevice, Site
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Schedule, Status
@@ -230,8 +231,7 @@ class Controller:
             is_planned = schedule and schedule.start - grace_s <= now < schedule.end + grace_s
             if not is_planned and (self._has_committed or self.contact.is_silent(now)):
                 yield _FALLEN_BACK
-        for series in self._series:
-            yield Alarm(Cause.SERIES_FILE, series.problem) if series.problem else None
+        yield from series_alarms(self._series, now)
         yield from self._store.alarms
 
     def _cannot_be_driven(self, now: float) -> bool:

@@ -11,7 +11,9 @@ from gateway.controller.visits import VisitLog
 from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
 from gateway.measurement.quality import Measurement
 from gateway.series import Series
+from gateway.series.feeds.series import FeedSeries
 from gateway.site import OwnedDevice, Site
+from gateway.site.site import ForecastMethod
 from gateway.state.store import Store
 
 _AT_CAP = 0.98
@@ -33,19 +35,15 @@ class StateEstimator:
         self.islanded = site.grid.islanded
         """As the coordinator last said."""
         self.state: State = self._model.initial_state()
-        method = device.forecast or ("history" if device.field else "series")
-        self._forecasts: dict[str, KnownForecast | LearntForecast] = {
-            key: KnownForecast(method if isinstance(method, Series) else series)
-            if isinstance(method, Series) or method == "series"
-            else LearntForecast(site, series, device.quantities[key], key, method, store, now)
-            for key, series in device.series.items()
+        self._forecasts = {
+            key: _forecast_of(site, device, key, store, now) for key in device.series
         }
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
         self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
         self._tells_plug = False
         self._visits = None
-        if self._vehicle and method != "series":
+        if self._vehicle and _method(device) != "series":
             self._visits = VisitLog(self._vehicle, VisitPredictor(site.zone), store)
 
     @property
@@ -141,3 +139,20 @@ class StateEstimator:
     def _staying(self, state: State, p_kw: float, moment: Moment) -> State:
         after = self._model.advance({**state, "is_sensed": 1.0}, p_kw, moment)
         return {key: value for key, value in after.items() if key != "is_sensed"}
+
+
+def _method(device: OwnedDevice) -> ForecastMethod | Series:
+    return device.forecast or ("history" if device.field else "series")
+
+
+def _forecast_of(
+    site: Site, device: OwnedDevice, key: str, store: Store, now: float
+) -> KnownForecast | LearntForecast:
+    method, series, quantity = _method(device), device.series[key], device.quantities[key]
+    if isinstance(method, FeedSeries) and device.field:
+        return LearntForecast(site, series, quantity, key, "history", store, now, weather=method)
+    if isinstance(method, Series):
+        return KnownForecast(method)
+    if method == "series":
+        return KnownForecast(series)
+    return LearntForecast(site, series, quantity, key, method, store, now)

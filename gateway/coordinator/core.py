@@ -29,6 +29,7 @@ from gateway.coordinator.real_time import InForce, RealTime
 from gateway.coordinator.site_alarms import STARTING_S, device_alarms, plan_alarms, plan_warnings
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.step_means import StepMeans
+from gateway.series.alarms import series_alarms
 from gateway.site import Site
 from gateway.state.alarms import Alarm, Cause, Health, gravest_first
 from gateway.state.operator_settings import Settings
@@ -197,8 +198,7 @@ class Coordinator:
             found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
         if self.in_force:
             found += plan_warnings(self.in_force.plan, self._devices)
-        files = [*site.prices.values(), *filter(None, [site.committed_kw])]
-        found += [Alarm(Cause.SERIES_FILE, series.problem) for series in files if series.problem]
+        found += series_alarms([*site.prices.values(), *filter(None, [site.committed_kw])], now)
         found += [Alarm(Cause.OLD_PRICES, note) for note in self._notes]
         if self.commitment and self.commitment.failure:
             found.append(Alarm(Cause.NO_COMMITMENT, self.commitment.failure))

@@ -10,6 +10,7 @@ from ems.balancing.limit_band import Limits
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.series import Series
+from gateway.series.series import CurveSeries
 from gateway.site import Site
 from gateway.state.operator_settings import Profile, Settings
 
@@ -23,11 +24,14 @@ def grid_outlook(
     elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s * (1 - 1e-6))
     edges = horizon.edges
     edges[0] += elapsed_s
-    prices, notes = {}, {}
+    prices, notes, estimated = {}, {}, np.zeros(horizon.steps, bool)
     for key, series in site.prices.items():
         prices[key], note = series.means_extended(edges)
         written = getattr(settings, key)
-        if note and not (written and math.isfinite(written.at(now))):
+        if note and isinstance(series, CurveSeries):
+            estimated |= np.isnan(_under(written, series.known_means(edges), edges))
+        # A feed has no span, and tells of its own trouble.
+        if note and series.span and not (written and math.isfinite(written.at(now))):
             notes[key] = None if _ends_as_usual(site, series, edges) else note
     buy = _under(settings.buy_price, prices["buy_price"], edges)
     sell = _under(settings.sell_price, prices.get("sell_price", buy), edges)
@@ -36,6 +40,7 @@ def grid_outlook(
         outlook,
         import_limit_kw=_limited(settings.import_limit_kw, outlook.import_limit_kw, edges),
         export_limit_kw=_limited(settings.export_limit_kw, outlook.export_limit_kw, edges),
+        estimated_steps=frozenset(horizon.edges[:-1][estimated].tolist()),
     )
     return outlook, list(dict.fromkeys(filter(None, notes.values())))
 

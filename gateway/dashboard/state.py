@@ -20,6 +20,12 @@ class Plan:
     summary: Document
     seconds_taken: float
 
+    @property
+    def estimated_from(self) -> float | None:
+        """The start of its first step whose price is not yet published."""
+        flags = self.table.columns.get(("grid", "price_estimated"), ())
+        return next((at for at, flag in zip(self.table.edges, flags, strict=False) if flag), None)
+
 
 @dataclass(frozen=True)
 class State:

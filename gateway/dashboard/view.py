@@ -126,6 +126,7 @@ class LiveView:
             "now": state.now,
             "planning": state.planning,
             "islanded": state.islanded,
+            "prices_estimated_from": state.plan and state.plan.estimated_from,
             "healthy": not state.problems(),
             "alarms": [alarm.to_json() for alarm in state.alarms()],
             "grid": state.reading(state.grid),

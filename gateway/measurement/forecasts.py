@@ -8,10 +8,12 @@ import numpy as np
 
 from ems.forecast import make_forecaster
 from ems.forecast.error import ForecastError
+from ems.forecast.weather import WeatherForecaster
 from ems.horizon import Array, Horizon
 from ems.quantity import Quantity
 from gateway.measurement.step_means import StepMeans
 from gateway.series import Series
+from gateway.series.feeds.series import FeedSeries
 from gateway.site import Site
 from gateway.state.store import Observation, Store
 
@@ -46,7 +48,10 @@ class KnownForecast:
 
 
 class LearntForecast:
-    """A forecast from a party's own readings, stored under `key`. The series gives its past."""
+    """A forecast from a party's own readings, stored under `key`. The series gives its past.
+
+    With `weather`, it is that feed's forecast, corrected by the readings.
+    """
 
     note = None
 
@@ -59,10 +64,17 @@ class LearntForecast:
         method: Literal["history", "persistence"],
         store: Store,
         now: float,
+        weather: FeedSeries | None = None,
     ) -> None:
         self._site, self._series, self._key, self._store = site, series, key, store
         prior = series.at(now - 1) if quantity is Quantity.TEMPERATURE else series.peak
         self._forecaster = make_forecaster(method, quantity, site.step_s, site.zone, prior)
+        if weather:
+            peak_kw = max(prior, weather.peak)
+            self._forecaster = WeatherForecaster(
+                weather.known_means, site.step_s, site.zone, peak_kw
+            )
+        self._has_weather = weather is not None
         self._lock = threading.Lock()
         self._means = StepMeans(site)
         self._latest: float | None = None
@@ -106,7 +118,7 @@ class LearntForecast:
         return self._estimate
 
     def predict(self, horizon: Horizon) -> Array:
-        if not (self._ever_measured or self.has_history or self._series.span):
+        if not (self._ever_measured or self.has_history or self._has_weather or self._series.span):
             # With no sensor for it, the number in the site file is all there is to go by.
             return self._series.means(horizon.edges)
         with self._lock:

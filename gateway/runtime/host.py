@@ -12,6 +12,7 @@ from gateway.coordinator.service import CoordinatorService, Method
 from gateway.errors import InputError
 from gateway.iec61850.security.access import Address
 from gateway.runtime.claims import Claims
+from gateway.series.feeds.pool import FeedPool
 from gateway.site import COORDINATOR, Site
 from gateway.site.specs import coordinator_spec
 from gateway.state.alarms import Alarm
@@ -33,12 +34,14 @@ class Host:
         self._solver = ThreadPoolExecutor(1, "dergate-solver")
         self._claims = Claims(coordinates=method is not None, drives=not read_only)
         self._stores: dict[str, Store] = {}
+        self.feeds = FeedPool(site.state_dir)
         self.controllers: dict[str, ControllerService] = {}
         self.coordinator: CoordinatorService | None = None
 
     async def __aenter__(self) -> Self:
         try:
             self._claims.take(self.site)
+            self._follow_feeds(self.site)
             for name in self.site.owned:
                 self.controllers[name] = self._make(self.site, name)
                 self.controllers[name].ied.start()
@@ -135,6 +138,10 @@ class Host:
                 for name in self._stores.keys() - self.controllers.keys():
                     await asyncio.to_thread(self._stores.pop(name).close)
                 self._claims.keep_only(self.site)
+                self._follow_feeds(self.site)
+
+    def _follow_feeds(self, *sites: Site) -> None:
+        self.feeds.follow(series for site in sites for series in site.all_series().values())
 
     def _prepare(
         self,
@@ -147,6 +154,7 @@ class Host:
         if self.coordinator:
             coordinator_spec(site)
         self._claims.take(site)
+        self._follow_feeds(self.site, site)
         held = {self.site.devices[name].ied for name in leaving}
         waiting = []
         for name in filter(site.owned.__contains__, changed):

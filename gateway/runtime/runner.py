@@ -71,7 +71,8 @@ class Runner:
     async def run(self) -> None:
         """Until cancelled."""
         await self._check_box()
-        tasks = [asyncio.create_task(job()) for job in (self._follow_files, self._save)]
+        jobs = self._follow_files, self._follow_feeds, self._save
+        tasks = [asyncio.create_task(job()) for job in jobs]
         if coordinator := self._host.coordinator:
             tasks += [asyncio.create_task(job(coordinator)) for job in (self._balance, self._plan)]
         self._jobs.start()
@@ -122,6 +123,10 @@ class Runner:
         while True:
             await asyncio.sleep(min(_FILES_EVERY_S, self._tick_s))
             await self._survive(self._watcher, self._check_files)
+
+    async def _follow_feeds(self) -> None:
+        host = self._host
+        await host.feeds.poll(host.clock, host.site.steps * host.site.step_s, self._replan_due.set)
 
     async def _save(self) -> None:
         while await self._jobs.save_due.wait():

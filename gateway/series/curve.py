@@ -84,3 +84,22 @@ class Curve:
         steps = np.searchsorted(edges, cuts[:-1], side="right") - 1
         shares = np.diff(cuts) / np.diff(edges)[steps]
         return np.bincount(steps, held * shares, len(edges) - 1).astype(float)
+
+    def since(self, when: float) -> "Curve | None":
+        """From the first known value that lasts beyond this time, if there is one."""
+        rows = self.known[self.edges[self.known + 1] > when]
+        return Curve(self.edges[rows[0] :], self.values[rows[0] :]) if len(rows) else None
+
+    def overlaid(self, starts: Array, ends: Array, values: Array) -> "Curve":
+        """With these intervals laid over it, in their order."""
+        edges = np.unique(np.concatenate([self.edges, starts, ends]))
+        merged = self.means(edges)
+        spans = zip(edges.searchsorted(starts), edges.searchsorted(ends), values, strict=True)
+        for first, last, value in spans:
+            merged[first:last] = value
+        return Curve(edges, merged)
+
+    def agrees_with(self, other: "Curve") -> bool:
+        """Whether the other has the same values throughout this one's span."""
+        edges = np.union1d(self.edges, other.edges.clip(self.edges[0], self.edges[-1]))
+        return np.array_equal(self.means(edges), other.means(edges), equal_nan=True)

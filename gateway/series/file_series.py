@@ -86,7 +86,7 @@ class FileSeries(CurveSeries):
         return [f"{self._spec.file}: {line}" for line in summarise(touching)]
 
     def means(self, edges: Array) -> Array:
-        first, last = self.span
+        first, last = self._ends
         if edges[0] < first or edges[-1] > last:
             raise InputError(
                 f"{self._prefix}{self._path} covers {self._show(first, last)}, but "
@@ -121,7 +121,7 @@ class FileSeries(CurveSeries):
             self.problem = f"{error}. The last good file stays in use"
             return False
         self.problem = None
-        self._curve = curve
+        self._in_use = curve
         self._keep()
         return True
 

@@ -78,9 +78,13 @@ class CurveSeries(Series):
     def __init__(
         self, source: str, curve: Curve, scale: float, offset: float, zone: ZoneInfo
     ) -> None:
-        self._source, self._curve, self._zone = source, curve, zone
+        self._source, self._in_use, self._zone = source, curve, zone
         self._scale, self._offset = scale, offset
         self._last_piece = (curve, 0.0, 0.0, 0.0)
+
+    @property
+    def _curve(self) -> Curve:
+        return self._in_use
 
     def _scaled(self, values: _Values) -> _Values:
         return values * self._scale + self._offset
@@ -90,12 +94,18 @@ class CurveSeries(Series):
         return float(np.nanmax(self._scaled(self._curve.values)))
 
     @property
-    def span(self) -> tuple[float, float]:
+    def span(self) -> tuple[float, float] | None:
+        return self._ends
+
+    @property
+    def _ends(self) -> tuple[float, float]:
         return float(self._curve.edges[0]), float(self._curve.edges[-1])
 
     @property
     def description(self) -> str:
-        return f"{self._source}: {self._curve.description}{self._scaling}; {self._show(*self.span)}"
+        return (
+            f"{self._source}: {self._curve.description}{self._scaling}; {self._show(*self._ends)}"
+        )
 
     @property
     def _scaling(self) -> str:
@@ -126,7 +136,7 @@ class CurveSeries(Series):
         return means, f"{self._source} {self._lack(edges)}" if len(unknown) else None
 
     def _lack(self, edges: Array) -> str:
-        first, last = self.span
+        first, last = self._ends
         if edges[-1] > last:
             return f"ends at {show_time(last, self._zone)}; its last day is repeated after that"
         if gap := self._curve.gap_within(edges[0], edges[-1]):

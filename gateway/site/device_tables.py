@@ -10,6 +10,7 @@ from ems.devices import KINDS
 from gateway.errors import InputError
 from gateway.files.text import find_unprintable
 from gateway.series import Series
+from gateway.series.feeds.series import FeedSeries
 from gateway.site.document import Document
 from gateway.site.parts import Parts, Place, within
 from gateway.site.site import COORDINATOR, ForecastMethod, OwnedDevice, PublicDevice
@@ -102,8 +103,10 @@ def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> Owned
     elif forecast not in (None, *get_args(ForecastMethod)):
         raise InputError(
             f'{place(("forecast",))}: must be "history", "persistence", "series", '
-            'or for a kind with a series { file = "…" }'
+            'or for a kind with a series { file = "…" } or { feed = "…" }'
         )
+    # A feed is a forecast, so it stands as one unless another is named.
+    forecast = forecast or next((s for s in series.values() if isinstance(s, FeedSeries)), None)
     device = OwnedDevice(name, model, series, None, forecast, control.fallback_kw, keys)
     low, high = device.range_kw
     if control.fallback_kw is not None and not low <= control.fallback_kw <= high:

@@ -55,7 +55,7 @@ def load_site(
     zone, folder = ZoneInfo(top.timezone), document.path.parent
     state_dir = top.coordinator.state_dir or os.environ.get("STATE_DIRECTORY", "").split(":")[0]
     keep_in = folder / state_dir / "series" if state_dir and last_good else None
-    parts, in_grid = Parts(folder, zone, keep_in), within(document.place, "grid")
+    parts, in_grid = Parts(folder, zone, keep_in, top.currency), within(document.place, "grid")
     rest = {key: value for key, value in top.grid.items() if key not in _PRICES + _METERS}
     grid = validate(Grid, rest, in_grid, _PRICES + _METERS)
     grid_parts = {"buy_price": 0.0, **top.grid} if coordinates else {}

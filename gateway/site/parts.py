@@ -15,9 +15,15 @@ from ems.quantity import Quantity
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from gateway.series import Series, SeriesSpec, open_series
+from gateway.series.currency import currency_code
+from gateway.series.feeds.feed import Feed
+from gateway.series.feeds.provider import FeedError
+from gateway.series.feeds.providers import PROVIDERS
+from gateway.series.feeds.series import FeedSeries
 from gateway.series.timetable import Timetable, TimetableSpec
-from gateway.site.validation import validate
+from gateway.site.validation import suggest, validate
 
+_SOURCES = ("file", "periods", "feed")
 _DEAD_BAND = 0.01
 """Of a device's size, unless its `field` says otherwise."""
 
@@ -36,15 +42,19 @@ class Parts:
     folder: Path
     zone: ZoneInfo
     keep_in: Path | None = None
+    currency: str = ""
 
     def series(self, value: object, quantity: Quantity, place: Place) -> Series:
         spec: SeriesSpec | float
-        if isinstance(value, dict) and "periods" in value:
-            if "file" in value:
-                raise InputError(f"{place(())}: has both file and periods; keep one of them")
+        sources = [key for key in _SOURCES if isinstance(value, dict) and key in value]
+        if len(sources) > 1:
+            raise InputError(f"{place(())}: has both {' and '.join(sources[:2])}; keep one of them")
+        if isinstance(value, dict) and "feed" in value:
+            return self._feed(value, quantity, place)
+        if "periods" in sources:
             return Timetable(validate(TimetableSpec, value, place), quantity, self.zone, place(()))
         if isinstance(value, dict):
-            spec = validate(SeriesSpec, value, place, ["periods"])
+            spec = validate(SeriesSpec, value, place, _SOURCES)
         elif isinstance(value, int | float) and not isinstance(value, bool):
             spec = float(value)
         else:
@@ -53,6 +63,22 @@ class Parts:
                 f'{place(())}: {problem}; give a number, or {{ file = "…", column = "…" }}'
             )
         return open_series(spec, quantity, self.folder, self.zone, place(()), keep_in=self.keep_in)
+
+    def _feed(self, table: dict[str, object], quantity: Quantity, place: Place) -> FeedSeries:
+        name, at = table["feed"], place(("feed",))
+        suited = [key for key, one in PROVIDERS.items() if one.quantity is quantity]
+        if not suited:
+            raise InputError(f"{at}: only prices and pv have feeds; give a number or a file")
+        if name not in suited:
+            cure = suggest(str(name), suited)
+            raise InputError(f"{at}: there is no {quantity} feed {repr(name)[:60]}; {cure}")
+        provider = validate(PROVIDERS[str(name)], table, place)
+        currency = currency_code(self.currency)
+        try:
+            provider.check_currency(currency)
+        except FeedError as error:
+            raise InputError(f"{place(())}: {error}") from None
+        return FeedSeries(Feed(provider, currency, self.folder), self.zone, place(()))
 
     def field(self, value: object, role: Role, limits: Limits, place: Place) -> FieldConfig | None:
         if value is None:

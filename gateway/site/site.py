@@ -48,7 +48,7 @@ class OwnedDevice:
     series: Mapping[str, Series]
     field: FieldConfig | None
     forecast: ForecastMethod | Series | None
-    """A series is a forecast file. None leaves the choice to the command."""
+    """A series is a forecast file or a feed. None leaves the choice to the command."""
     fallback_kw: float | None
     keys: Mapping[str, object]
     """As written, to tell whether the file changed them."""
@@ -75,8 +75,10 @@ class OwnedDevice:
         return self.model.rated_range_kw({key: one.peak for key, one in self.series.items()})
 
     def all_series(self) -> dict[str, Series]:
-        from_file = {"forecast": self.forecast} if isinstance(self.forecast, Series) else {}
-        return {**self.series, **from_file}
+        found = dict(self.series)
+        if isinstance(self.forecast, Series) and self.forecast not in found.values():
+            found["forecast"] = self.forecast
+        return found
 
     @cached_property
     def limits(self) -> Limits:

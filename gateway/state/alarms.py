@@ -45,6 +45,8 @@ class Cause(StrEnum):
     NO_COMMITMENT = "no-commitment"
     OLD_PRICES = "old-prices"
     SERIES_FILE = "series-file"
+    FEED = "feed"
+    IMPLAUSIBLE_SERIES = "implausible-series"
     SITE_FILE = "site-file"
     STORAGE = "storage"
     CERTIFICATE = "certificate"
@@ -63,6 +65,8 @@ _WARNINGS = {
     Cause.NO_COMMITMENT,
     Cause.OLD_PRICES,
     Cause.SERIES_FILE,
+    Cause.FEED,
+    Cause.IMPLAUSIBLE_SERIES,
     Cause.CERTIFICATE_ENDING,
     Cause.STARTING,
     Cause.OTHER_WARNING,

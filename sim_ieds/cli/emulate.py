@@ -7,6 +7,7 @@ import click
 
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
+from gateway.cli.feeds import ask_feeds, feeds_of
 from gateway.cli.options import write_json
 from gateway.errors import InputError
 from gateway.runtime.host import field_endpoints
@@ -42,6 +43,8 @@ def command(
             'field = { protocol = "sunspec", url = "tcp://127.0.0.1:5020" }'
         )
     start = time.time()
+    roofs = [one for key, one in feeds_of(site).items() if key.endswith(".available_kw")]
+    ask_feeds(site, roofs, site.horizon(start).edges)
     script = Script([parse_fault(text, site.devices) for text in faults], start)
 
     async def serve() -> None:

@@ -74,7 +74,8 @@ def command(
     if not all(fault.is_physical for fault in script):
         raise InputError("--fault: a study has no sockets; for that fault, use `dergate demo`")
     begin = options.choose_start(site, start)
-    notes = options.require_series(real, Timeline(site, begin, seconds).horizon.edges)
+    edges = Timeline(site, begin, seconds).horizon.edges
+    notes = options.require_series(real, edges, assumed=site)
     with progress_bar() as progress:
         task = progress.add_task("simulating", total=None)
         if method == "none":

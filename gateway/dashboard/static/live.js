@@ -48,7 +48,7 @@ function liveTiles(status, { series, summary }, clock) {
     gridTile(status, planned(series.grid.p_kw)),
     status.planning &&
       !status.islanded && {
-        label: "Buying price",
+        label: planned(series.grid.price_estimated) ? "Estimated buying price" : "Buying price",
         value: formatNumber(buying, 3),
         unit: `${status.currency}/kWh`,
         note: selling == null ? "" : `Selling ${formatNumber(selling, 3)}`,

@@ -22,6 +22,8 @@ function sitePanels(site) {
     String(grid.buy_price) === String(grid.sell_price)
       ? [{ ...buying, label: "Buying and selling" }]
       : [buying, stepped("Selling", "series-0", "dashed", grid.sell_price)];
+  const estimated = grid.price_estimated?.map((flag, i) => (flag ? grid.buy_price[i] : null));
+  tariff.push(stepped("Estimated", "muted", "shade", estimated, { hasNoReadout: true }));
   const onePrice = String(feeder.highest_price) === String(feeder.lowest_price);
   const panels = [
     {

@@ -1,0 +1,221 @@
+"""One feed: what its service has given so far, and when to ask it again."""
+
+import asyncio
+import math
+import random
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import structlog
+from pydantic import model_validator
+
+from ems.quantity import Quantity
+from gateway.series.curve import Curve, show_length
+from gateway.series.feeds.provider import (
+    DAY_S,
+    HOUR_S,
+    FeedError,
+    Page,
+    Provider,
+    Reply,
+    Request,
+    Row,
+)
+from gateway.series.feeds.quota import Quota
+from gateway.series.feeds.secret import read_token, safe_to_show
+from gateway.series.feeds.stored import Record, Stored
+
+DAYS_AVERAGED = 7
+"""For the estimate of what is not yet published."""
+NOTHING = Curve(np.array([0.0, 1.0]), np.array([np.nan]))
+
+_KEPT_S = 28 * DAY_S
+_BEYOND_ASKED_S = 7 * DAY_S
+_MOST_PAGES, _MOST_ROWS = 40, 50_000
+_AWAITED_EVERY_S = 600.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 10.0, 1200.0
+_MOST_DELAY = 0.1
+"""Of a wait, added at random, so that many sites do not all ask at once."""
+
+log = structlog.get_logger()
+
+
+class _Kept(Record):
+    edges: list[float] = []  # noqa: RUF012 (pydantic copies it)
+    values: list[float | None] = []  # noqa: RUF012
+    asked_at: float | None = None
+    answered_at: float | None = None
+    failures: int = 0
+    failure: str | None = None
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        if self.values and (np.diff(self.edges) > 0).tolist() != [True] * len(self.values):
+            raise ValueError("the edges do not fit the values")
+        return self
+
+
+class Feed:
+    """The values of one service for one subject. Only `fetch` waits for anything."""
+
+    def __init__(self, provider: Provider, currency: str, site_folder: Path) -> None:
+        self.provider, self.currency, self._site_folder = provider, currency, site_folder
+        keys = provider.model_dump_json(exclude={"scale", "offset"}, exclude_none=True)
+        self.identity = f"{keys} {currency}"
+        """Series that agree in this share one feed."""
+        self.curve = NOTHING
+        self.failure: str | None = None
+        """Why the last call gave nothing."""
+        self.remark = ""
+        self.answered_at: float | None = None
+        self._asked_at: float | None = None
+        self._failures, self._delay = 0, random.uniform(0, _MOST_DELAY)
+        self._was_reached = True
+        self._held = (0.0, 0.0)
+        """The span for which the quota has no call."""
+        self._next_page: Request | None = None
+        self._quota, self._stored = Quota(provider, None), Stored(_Kept(), None, "", "")
+
+    def resume(self, folder: Path | None, quota: Quota) -> None:
+        """Go on from what this folder has kept, and keep what comes there."""
+        self._quota = quota
+        self._stored = Stored(_Kept(), folder, self.provider.feed, self.identity)
+        kept = self._stored.read()
+        if any(value is not None for value in kept.values):
+            self.curve = Curve(np.array(kept.edges), np.array(kept.values, dtype=float))
+        self.answered_at = kept.answered_at
+        if self.provider.is_scarce:
+            self._asked_at, self._failures, self.failure = (
+                kept.asked_at,
+                kept.failures,
+                kept.failure,
+            )
+
+    @property
+    def has_been_tried(self) -> bool:
+        return self._asked_at is not None or self._held[1] > 0
+
+    def is_due(self, now: float) -> bool:
+        if self._held[0] <= now < self._held[1]:
+            return False
+        if self._asked_at is None or now < self._asked_at:
+            return True
+        return now - self._asked_at >= self._wait_s(now) * (1 + self._delay)
+
+    def _wait_s(self, now: float) -> float:
+        provider, least_s = self.provider, self._quota.regular_s
+        regular_s = max(provider.every_s, least_s)
+        if self._failures:
+            first_s, longest_s = _FIRST_RETRY_S, _LONGEST_RETRY_S
+            if provider.is_scarce and self._was_reached:
+                first_s, longest_s = regular_s / 12, regular_s
+            return min(first_s * 2.0 ** min(self._failures - 1, 20), longest_s)
+        if self.curve.edges[-1] < provider.expected_until(now - self._delay * HOUR_S):
+            return max(_AWAITED_EVERY_S, least_s)
+        return regular_s
+
+    def _span_to_ask(self, start: float, end: float) -> tuple[float, float]:
+        """This span, and before it the week of prices that an estimate needs, if it is lacking."""
+        week = start - DAY_S * np.array([DAYS_AVERAGED, 0.0])
+        is_lacking = (
+            np.isnan(self.curve.means(week)[0]) and self.provider.quantity is Quantity.PRICE
+        )
+        first = week[0] if is_lacking else start - HOUR_S
+        return first // HOUR_S * HOUR_S, math.ceil(end / HOUR_S) * HOUR_S
+
+    async def fetch(self, clock: Callable[[], float], start: float, end: float) -> str | None:
+        """Merge the service's values for this span into the curve, or else note the `failure`.
+
+        Returns why the service was not asked, if its quota forbids that.
+        """
+        now, token = clock(), None
+        start, end = self._span_to_ask(start, end)
+        try:
+            token = await asyncio.to_thread(read_token, self.provider, self._site_folder)
+            request: Request | None = self._next_page or self.provider.request(start, end, token)
+            for number in range(_MOST_PAGES):
+                assert request is not None
+                if wait_s := await asyncio.to_thread(self._quota.take, now, number > 0):
+                    self._held = now, now + wait_s
+                    return f"its limit allows the next call in {show_length(wait_s)}"
+                page = await self._ask(request, now)
+                self.curve = await asyncio.to_thread(self._merged, page.rows, start, end)
+                self.remark = safe_to_show(page.remark, token)
+                self._next_page = request = page.following
+                if request is None:
+                    break
+            else:
+                raise FeedError(f"the reply has more than {_MOST_PAGES} pages")
+        except FeedError as error:
+            # A service that allows one page at a time is asked for the rest later.
+            self._next_page = self._next_page if error.barred_s > 0 else None
+            self._note(now, safe_to_show(str(error), token), error.was_reached)
+        except Exception as error:  # noqa: BLE001 (no reply may end a gateway, or show its token)
+            self._note(now, f"the reply cannot be read ({type(error).__name__})", was_reached=True)
+        else:
+            self._note(now, None, was_reached=True)
+        await asyncio.to_thread(self._keep, now)
+        return None
+
+    async def _ask(self, request: Request, now: float) -> Page:
+        # Imported here, so that a site with no feed does not load the HTTP client.
+        from gateway.series.feeds.client import get
+
+        try:
+            reply, barred_s = await get(self.provider.origin, request, now)
+            return await asyncio.to_thread(self._read, request, reply, now, barred_s)
+        except FeedError as error:
+            if not error.was_reached:
+                await asyncio.to_thread(self._quota.give_back, now)
+            if error.barred_s > 0:
+                await asyncio.to_thread(self._quota.bar, now, error.barred_s)
+            raise
+
+    def _read(self, request: Request, reply: Reply, now: float, barred_s: float) -> Page:
+        if reply.status == 200:
+            return self.provider.read(request, reply.body, self.currency)
+        if reply.status == 204 or not (refusal := self.provider.refusal(reply, now)):
+            return Page([])
+        refusal.barred_s = max(refusal.barred_s, barred_s)
+        raise refusal
+
+    def _merged(self, rows: Sequence[Row], start: float, end: float) -> Curve:
+        """The curve with these rows laid over it. One that cannot be true refuses them all."""
+        if len(rows) > _MOST_ROWS:
+            raise FeedError(f"the reply has more than {_MOST_ROWS:,} values")
+        starts, ends, values = np.array(rows, dtype=float).reshape(-1, 3).T
+        least, most = self.provider.bounds(self.currency)
+        if not (ends >= starts).all():
+            raise FeedError("the reply has an interval that ends before it starts")
+        if len(wild := values[~((values >= least) & (values <= most))]):
+            shown = f"{wild[0]:g} {self.provider.unit(self.currency)}"
+            raise FeedError(f"the reply has {shown}, which cannot be true; check the feed's keys")
+        near = start - _BEYOND_ASKED_S, end + _BEYOND_ASKED_S
+        starts, ends = starts.clip(*near), ends.clip(*near)
+        if not (inside := ends > starts).any():
+            return self.curve
+        starts, ends, values = starts[inside], ends[inside], self.provider.limited(values[inside])
+        old = self.curve.since(start - _KEPT_S) or Curve(np.array([starts[0], ends[0]]), values[:1])
+        new = old.overlaid(starts, ends, values)
+        return self.curve if new.agrees_with(self.curve) else new
+
+    def _note(self, now: float, failure: str | None, was_reached: bool) -> None:
+        self._asked_at, self._was_reached, self.failure = now, was_reached, failure
+        self._failures = self._failures + 1 if failure else 0
+        self._delay = random.uniform(0, _MOST_DELAY)
+        if failure:
+            log.warning("a feed failed", feed=self.provider.feed, reason=failure)
+        else:
+            self.answered_at = now
+
+    def _keep(self, now: float) -> None:
+        if not self._was_reached:  # It cost no call, so a restart may try at once.
+            return
+        with self._stored.changing() as kept:
+            if curve := self.curve.since(now - _KEPT_S):
+                kept.edges = curve.edges.tolist()
+                kept.values = [None if math.isnan(one) else one for one in curve.values.tolist()]
+            kept.asked_at, kept.answered_at = self._asked_at, self.answered_at
+            kept.failures, kept.failure = self._failures, self.failure
