@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeAlias
 
@@ -51,12 +52,18 @@ def key_lines(text: str) -> Iterator[tuple[Key, int]]:
                 yield (*last, counts[last]), number
 
 
+@lru_cache(maxsize=4)
+def _first_lines(text: str) -> tuple[dict[Key, int], dict[Key, int]]:
+    """The first line of each key, and of all that lies under each top-level name."""
+    lines = list(key_lines(text))[::-1]
+    return dict(lines), {key[:1]: line for key, line in lines}
+
+
 def place(path: Path, text: str, key: Key) -> str:
     """The file, the line and the key. For a key that is not there, the line is its table's."""
-    lines = list(key_lines(text))
-    around = [(len(found), line) for found, line in lines if key[: len(found)] == found]
-    within = (line for found, line in lines if key and found[0] == key[0])
-    line = max(around, key=lambda found: found[0])[1] if around else next(within, 0)
+    lines, tops = _first_lines(text)
+    around = (lines[key[:length]] for length in range(len(key), 0, -1) if key[:length] in lines)
+    line = next(around, tops.get(key[:1], 0))
     where = f"{path}, line {line}" if line else str(path)
     return f"{where}: {show_key(key)}" if key else where
 
