@@ -20,7 +20,9 @@ _LAST_TIME = 4.2e9
 
 @click.command("series")
 @click.argument("file")
-@click.option("--column", help="The header of the values, the start of it, or its number.")
+@click.option(
+    "--column", multiple=True, help="A header, the start of it, or its number. Repeat it to sum."
+)
 @click.option("--where", multiple=True, metavar="K=V", help="Keep rows with V in column K.")
 @click.option("--stamps", type=click.Choice(["start", "end"]), help="What a row's time marks.")
 @click.option("--timezone", required=True, help="Your zone, used for times that name none.")
@@ -76,7 +78,7 @@ def _spec(keys: dict[str, Any]) -> SeriesSpec:
             raise InputError(f"--where: write {text!r} as COLUMN=VALUE, and name each column once")
         where[name] = value
     limits = keys["valid_range"] and list(keys["valid_range"])
-    given = {**keys, "where": where, "valid_range": limits}
+    given = {**keys, "where": where, "valid_range": limits, "column": list(keys["column"]) or None}
     try:
         return SeriesSpec(**{key: value for key, value in given.items() if value is not None})
     except ValidationError as error:

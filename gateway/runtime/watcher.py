@@ -8,7 +8,7 @@ import structlog
 
 from gateway.errors import InputError
 from gateway.runtime.host import Host
-from gateway.series.parsing.load import file_version
+from gateway.series.parsing.cache import file_version
 from gateway.site import Site
 from gateway.site.document import Document
 from gateway.state.alarms import Alarm, Cause

@@ -12,7 +12,8 @@ from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
 from gateway.series.last_good import LastGood
-from gateway.series.parsing.load import file_version, load_curve
+from gateway.series.parsing.cache import file_version
+from gateway.series.parsing.load import Purpose, load_curve
 from gateway.series.series import CurveSeries, Series
 from gateway.series.spec import SeriesSpec
 
@@ -52,8 +53,9 @@ class FileSeries(CurveSeries):
         zone: ZoneInfo,
         label: str,
         keep_in: Path | None,
+        currency: str = "",
     ) -> None:
-        self._spec, self._quantity, self._zone = spec, quantity, zone
+        self._spec, self._purpose = spec, Purpose(quantity, zone, currency)
         self._path = folder / spec.file
         self._prefix = f"{label}: " if label else ""
         self._version = file_version(self._path)
@@ -65,7 +67,9 @@ class FileSeries(CurveSeries):
         )
         self._last_good = keep_in and LastGood(keep_in, " ".join(map(str, identity)))
         kept = self._last_good.load() if self._last_good else None
-        super().__init__(spec.file, kept or self._load(), spec.scale, spec.offset, zone)
+        super().__init__(
+            spec.file, kept or self._load(is_replacement=False), spec.scale, spec.offset, zone
+        )
         if kept:
             self._take_up_file()
         else:
@@ -75,9 +79,10 @@ class FileSeries(CurveSeries):
         if self._last_good:
             self._last_good.save(self._curve)
 
-    def _load(self) -> Curve:
+    def _load(self, is_replacement: bool) -> Curve:
         try:
-            return load_curve(self._path, self._spec, self._quantity, self._zone)
+            purpose = replace(self._purpose, is_replacement=is_replacement)
+            return load_curve(self._path, self._spec, purpose)
         except InputError as error:
             raise InputError(f"{self._prefix}{error}") from None
 
@@ -116,7 +121,7 @@ class FileSeries(CurveSeries):
 
     def _take_up_file(self) -> bool:
         try:
-            curve = self._successor(self._load())
+            curve = self._successor(self._load(is_replacement=True))
         except InputError as error:
             self.problem = f"{error}. The last good file stays in use"
             return False

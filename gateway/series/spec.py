@@ -24,8 +24,8 @@ class SeriesSpec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
     file: str = Field(min_length=1)
-    column: str | int | None = None
-    """A header, the start of only one, or a position counted from 1."""
+    column: str | int | list[str | int] | None = None
+    """A header, the start of only one, or a position counted from 1. Those of a list are summed."""
     unit: str | None = None
     scale: float = 1.0
     offset: float = 0.0
@@ -43,6 +43,14 @@ class SeriesSpec(BaseModel):
     max_gap: Duration = 7200.0
     valid_range: list[float] | None = None
     """The least and the most that a true value can be, in the file's own unit."""
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _names_columns(cls, column: object) -> object:
+        names = column if isinstance(column, list) else [column]
+        if column is None or (0 < len(names) <= 50 and {*map(type, names)} <= {str, int}):
+            return column
+        raise ValueError('write a header in quotes, a number, or up to 50 to sum: ["T1", "T2"]')
 
     @field_validator("valid_range")
     @classmethod

@@ -20,6 +20,7 @@ from gateway.series.feeds.feed import Feed
 from gateway.series.feeds.provider import FeedError
 from gateway.series.feeds.providers import PROVIDERS
 from gateway.series.feeds.series import FeedSeries
+from gateway.series.file_series import FileSeries
 from gateway.series.timetable import Timetable, TimetableSpec
 from gateway.site.validation import suggest, validate
 
@@ -45,7 +46,6 @@ class Parts:
     currency: str = ""
 
     def series(self, value: object, quantity: Quantity, place: Place) -> Series:
-        spec: SeriesSpec | float
         sources = [key for key in _SOURCES if isinstance(value, dict) and key in value]
         if len(sources) > 1:
             raise InputError(f"{place(())}: has both {' and '.join(sources[:2])}; keep one of them")
@@ -55,14 +55,14 @@ class Parts:
             return Timetable(validate(TimetableSpec, value, place), quantity, self.zone, place(()))
         if isinstance(value, dict):
             spec = validate(SeriesSpec, value, place, _SOURCES)
-        elif isinstance(value, int | float) and not isinstance(value, bool):
-            spec = float(value)
-        else:
-            problem = "is missing" if value is None else f"is {repr(value)[:60]}"
-            raise InputError(
-                f'{place(())}: {problem}; give a number, or {{ file = "…", column = "…" }}'
-            )
-        return open_series(spec, quantity, self.folder, self.zone, place(()), keep_in=self.keep_in)
+            where = self.folder, self.zone, place(())
+            return FileSeries(spec, quantity, *where, self.keep_in, self.currency)
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return open_series(float(value), quantity, self.folder, self.zone, place(()))
+        problem = "is missing" if value is None else f"is {repr(value)[:60]}"
+        raise InputError(
+            f'{place(())}: {problem}; give a number, or {{ file = "…", column = "…" }}'
+        )
 
     def _feed(self, table: dict[str, object], quantity: Quantity, place: Place) -> FeedSeries:
         name, at = table["feed"], place(("feed",))

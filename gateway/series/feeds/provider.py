@@ -100,6 +100,11 @@ class Provider(BaseModel):
     def subject(self) -> str:
         """What is asked for, in a few words."""
 
+    @property
+    def doubt(self) -> str | None:
+        """What is allowed in its keys, but is probably a mistake."""
+        return None
+
     @abstractmethod
     def request(self, start: float, end: float, token: str | None) -> Request: ...
 

@@ -7,6 +7,8 @@ from ems.quantity import Quantity
 from gateway.series.feeds.provider import TakesToken
 
 _MOST_OF_PEAK, _MOST_DRAWN = 1.5, 0.05
+_TROPICS, _FLAT, _SHADED = 23, 10, 45
+"""In degrees: of latitude, of tilt, and from the pole."""
 _COMPASS = (
     "north",
     "north-east",
@@ -58,11 +60,15 @@ class PlaneProvider(SolarProvider):
         return self.azimuth - 180
 
     @property
-    def faces_the_pole(self) -> bool:
-        """As it does when an azimuth is copied from a tool that counts from south."""
+    def doubt(self) -> str | None:
         from_north = min(self.azimuth, 360 - self.azimuth)
         from_pole = from_north if self.latitude > 0 else 180 - from_north
-        return abs(self.latitude) > 23 and self.tilt > 10 and from_pole < 60
+        if abs(self.latitude) < _TROPICS or self.tilt < _FLAT or from_pole > _SHADED:
+            return None
+        return (
+            f"with an azimuth of {self.azimuth:g} the panels face away from the sun; count it "
+            "clockwise from north, so that 180 is south"
+        )
 
     @property
     def subject(self) -> str:

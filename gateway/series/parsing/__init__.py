@@ -1,6 +1,6 @@
 """From a file to a curve.
 
-A file passes through `cells`, `table` (header), `time_columns` and `readings` (clock times),
-`values` (numbers), `timeline` (zone and order), `spacing`, `screening` and `gaps`, in the order
-that `load` calls them.
+A file passes through `cells`, `layout` (header, blocks and remarks), `time_columns` and `readings`
+(clock times), `values` (numbers), `timeline` (zone and order), `spacing`, `screening`, `counters`
+and `gaps`, in the order that `load` calls them.
 """

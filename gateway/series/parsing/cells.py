@@ -6,6 +6,7 @@ import io
 import re
 import zipfile
 import zlib
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -84,7 +85,7 @@ def _check_unpacked(size: int) -> None:
         raise Unreadable(f"it unpacks to more than {MOST_BYTES // 2**20} MiB; shorten it")
 
 
-def _check_size(rows: int, columns: int) -> None:
+def check_size(rows: int, columns: int) -> None:
     if rows > MOST_ROWS or columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
         raise Unreadable(
             f"it is past the limit of {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns or "
@@ -99,7 +100,7 @@ def _collect(rows: Iterable[Sequence[str]]) -> tuple[list[list[str]], list[str],
     columns: list[list[str]] = []
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         width = max(len(columns), *map(len, chunk))
-        _check_size(count + len(chunk), width)
+        check_size(count + len(chunk), width)
         head = head or [[cell.strip() for cell in row] for row in chunk[:HEAD_ROWS]]
         while len(columns) < width:
             columns.append([CELL_END * (count - 1)] if count else [])
@@ -117,9 +118,9 @@ def _read_text(text: str) -> Cells:
         r'\s*(<[?!a-zA-Z][^\n]*?(xml|html|xmlns)|\{\s*"|\[\s*[\[{]|%PDF)', text[:999], re.I
     ):
         raise Unreadable("it holds JSON, XML, a web page or a PDF; export it as CSV or xlsx")
-    _check_size(text.count("\n"), 1)
+    check_size(text.count("\n"), 1)
     separator = _find_separator(text)
-    starts: list[int] = []
+    starts = array("q")
     head, columns, _ = _collect(_split(text, separator, starts))
     form = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
     return Cells(head, columns, np.array(starts), form, ends_in_line_end=text.endswith("\n"))
@@ -144,7 +145,7 @@ def _find_separator(text: str) -> str:
     return best if scores[best] else max(scores, key=text[:_HEAD_CHARACTERS].count)
 
 
-def _split(text: str, separator: str, starts: list[int]) -> Iterator[list[str]]:
+def _split(text: str, separator: str, starts: "array[int]") -> Iterator[list[str]]:
     lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
     if separator == " ":
         lines = (line.strip() for line in lines)
@@ -209,7 +210,7 @@ def _check_extent(archive: zipfile.ZipFile) -> None:
             for column in letters:
                 number = sum((letter - 64) * 26**place for place, letter in enumerate(column[::-1]))
                 columns = max(columns, number)
-            _check_size(rows, columns)
+            check_size(rows, columns)
 
 
 def _as_text(cell: object) -> str:

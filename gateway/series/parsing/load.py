@@ -1,19 +1,23 @@
 """From a file to a curve: the table, its times, its values, their unit, and the gaps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ems.horizon import Array
-from ems.quantity import Quantity
+from ems.quantity import POWERS, Quantity
 from gateway.errors import InputError
-from gateway.files.text import read_bytes
+from gateway.series.currency import DEAREST_EUR_PER_KWH, currency_code, currency_in, rough_per_euro
 from gateway.series.curve import Curve, Note, show_length, show_time
-from gateway.series.parsing.cells import MOST_BYTES, Unreadable
+from gateway.series.parsing.cache import table_in
+from gateway.series.parsing.cells import Unreadable
+from gateway.series.parsing.counters import dropouts, is_counter
 from gateway.series.parsing.gaps import fill_gaps
-from gateway.series.parsing.readings import read_clocks
+from gateway.series.parsing.readings import Readings, read_clocks
+from gateway.series.parsing.remarks import implied_zone, states_ends
 from gateway.series.parsing.screening import (
     SMALL_SHARE,
     Mask,
@@ -23,54 +27,100 @@ from gateway.series.parsing.screening import (
     spikes,
 )
 from gateway.series.parsing.shapes import quote
-from gateway.series.parsing.spacing import find_spacing
-from gateway.series.parsing.table import read_table
+from gateway.series.parsing.spacing import find_spacing, sign_of_end_stamps
+from gateway.series.parsing.table import Column, Table
 from gateway.series.parsing.timeline import place_in_time, select_rows
-from gateway.series.parsing.units import Unit
-from gateway.series.parsing.values import read_values, unit_to_use
+from gateway.series.parsing.units import Unit, examples
+from gateway.series.parsing.values import read_values, unit_to_use, value_columns
 from gateway.series.spec import SeriesSpec
 
-_POWERS = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)
 _MOST_NOTES = 1000
 _MOST_NEGATIVE_SHARE = 0.02
-_FEWEST_COUNTER_ROWS = 24
 _AIR_C = (-90, 70)
 _HIGHEST_USUAL_PRICE = 10
 
 
-def file_version(path: Path) -> tuple[int, ...] | None:
-    """Changes whenever the file does."""
-    try:
-        status = path.stat()
-    except (OSError, ValueError):
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+@dataclass(frozen=True)
+class Purpose:
+    """What a file is read for."""
+
+    quantity: Quantity | None
+    """With none, the values stay in the file's own unit."""
+    zone: ZoneInfo
+    currency: str = ""
+    is_replacement: bool = False
+    """An earlier file under these keys was read, which settles what a time marks."""
 
 
-def load_curve(path: Path, spec: SeriesSpec, quantity: Quantity | None, zone: ZoneInfo) -> Curve:
-    """The values before `scale`. With no quantity they stay in the file's own unit."""
+def load_curve(path: Path, spec: SeriesSpec, purpose: Purpose) -> Curve:
+    """The values before `scale`."""
     try:
-        return _Loading(path, spec, quantity, zone).curve()
+        table = table_in(path, spec.sheet)
+        own = ZoneInfo(spec.timezone) if spec.timezone else implied_zone(table) or purpose.zone
+        readings = read_clocks(table, spec.time_column, spec.date_order, own)
+        loadings = [
+            _Loading(table, readings, column, own, spec, purpose)
+            for column in value_columns(table, readings, spec)
+        ]
+        return _sum(loadings) if len(loadings) > 1 else loadings[0].curve()
     except Unreadable as error:
         raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        pass  # Told of below, once the arrays are freed.
+    raise InputError(
+        f"{path}: there is too little memory to read it; export a shorter span or fewer columns"
+    )
+
+
+def _sum(loadings: list["_Loading"]) -> Curve:
+    """Each column is read on its own, since it may have its own unit, gaps and resets."""
+    first, units = loadings[0], [one.source.unit for one in loadings]
+    is_converted = first.quantity and None not in units
+    if len(set(units)) > 1 and not (is_converted or first.spec.unit):
+        names = " and ".join(str(one.source.column) for one in loadings)
+        raise Unreadable(f"{names} do not name one unit; set `unit`, or sum other columns")
+    if not first.spec.cumulative and all(
+        np.array_equal(one.timeline.times, first.timeline.times) for one in loadings
+    ):
+        # Tariff registers take turns, and the idle one may be left blank.
+        filled = np.sum([~np.isnan(one.values) for one in loadings], axis=0)
+        if np.mean(filled[filled > 0] == len(loadings)) < 0.5:
+            for one in loadings:
+                one.values[np.isnan(one.values) & (filled > 0)] = 0
+            first.notes.append(Note("sum", "a blank beside a value counts as zero in the sum"))
+    curves = [one.curve() for one in loadings]
+    start, end = max(c.edges[0] for c in curves), min(c.edges[-1] for c in curves)
+    edges = np.unique(np.concatenate([c.edges for c in curves]).clip(start, end))
+    values = np.sum([c.means(edges) for c in curves], axis=0) if start < end else np.empty(0)
+    if np.isnan(values).all():
+        raise Unreadable("the columns of the sum have no time in common; name others")
+    others = "".join(f"{one.source.column} plus " for one in loadings[:-1])
+    notes = tuple(dict.fromkeys(note for curve in curves for note in curve.notes))
+    return Curve(
+        edges, values, notes, others + curves[-1].description, first.table.ends_in_line_end
+    )
 
 
 class _Loading:
     def __init__(
-        self, path: Path, spec: SeriesSpec, quantity: Quantity | None, zone: ZoneInfo
+        self,
+        table: Table,
+        readings: Readings,
+        column: Column,
+        own: ZoneInfo,
+        spec: SeriesSpec,
+        purpose: Purpose,
     ) -> None:
-        self.spec, self.quantity, self.zone = spec, quantity, zone
-        own = ZoneInfo(spec.timezone) if spec.timezone else zone
-        self.table = read_table(read_bytes(path, MOST_BYTES), path, spec.sheet)
-        self.readings = read_clocks(self.table, spec.time_column, spec.date_order, own)
-        rows = select_rows(self.table, self.readings, spec.where)
-        self.source = read_values(self.table, self.readings, rows, spec)
-        implied_end = self.readings.marks_end or self.readings.columns.marks_end
-        self.marks_end = self.readings.lengths is None and (
+        self.table, self.readings, self.spec, self.purpose = table, readings, spec, purpose
+        self.quantity, self.zone = purpose.quantity, purpose.zone
+        rows = select_rows(table, readings, column, spec.where)
+        self.source = read_values(table, readings, column, rows, spec, self.quantity)
+        implied_end = readings.marks_end or readings.columns.marks_end or states_ends(table)
+        self.marks_end = readings.lengths is None and (
             spec.stamps == "end" if spec.stamps else implied_end
         )
         self.timeline = place_in_time(
-            self.table, self.readings, rows, self.source.numbers, own, self.marks_end
+            table, readings, rows, self.source.numbers, own, self.marks_end
         )
         # A counter's reading is of an instant, and the energy is that up to the next reading.
         self.marks_end &= not spec.cumulative
@@ -78,12 +128,12 @@ class _Loading:
             self.timeline.times, self.timeline.lengths, self.marks_end, spec.max_gap
         )
         self.values = self.timeline.values.copy()
-        self.notes = [*self.readings.notes, *self.timeline.notes]
+        self.notes = [*readings.notes, *self.timeline.notes]
 
     def curve(self) -> Curve:
         unit, remark = self.source.unit, ""
         if self.quantity:
-            unit, remark = unit_to_use(self.source, self.spec, self.quantity)
+            unit, remark = unit_to_use(self.source, self.spec, self.quantity, self.spacing.usual_s)
         if remark:
             self.notes.append(Note("unit", remark))
         is_price = unit is not None and unit.measure == "price"
@@ -91,15 +141,16 @@ class _Loading:
         if kind is None and not is_price:
             kind = likely_quantity(self.timeline.times, self.values, self.zone)
         self._screen(may_be_price=kind == Quantity.PRICE or (not kind and (is_price or not unit)))
+        row_s = self.spacing.ends - self.spacing.starts
         if self.spec.cumulative:
-            self._count_up(unit)
+            row_s = self._count_up(unit)
         if self.quantity:
-            self._convert(unit)
-        if self.quantity in _POWERS:
+            self._convert(unit, row_s)
+        if self.quantity in POWERS:
             self._check_sign()
         if np.isnan(self.values).all():
             raise Unreadable(f"{self.source.column} has no usable values; check `valid_range`")
-        self._hint_at_end_stamps()
+        self._check_stamps()
         is_solar = kind == Quantity.SOLAR
         curve = fill_gaps(self.spacing, self.values, self.spec.max_gap, is_solar, self.zone)
         return replace(
@@ -143,35 +194,43 @@ class _Loading:
             start, end = self.spacing.starts[index], self.spacing.ends[index]
             self.notes += [Note("leaps", said, start, end)] if may_be_price else []
 
-    def _count_up(self, unit: Unit | None) -> None:
-        """Turn a counter's readings into the energy of each row."""
+    def _count_up(self, unit: Unit | None) -> Array:
+        """Turn a counter's readings into the energy of each row. Returns the rows' lengths."""
         if self.quantity and (unit is None or unit.measure != "energy"):
             raise Unreadable('`cumulative` is for a counter of energy; set `unit`, as in "kWh"')
+        self._drop(dropouts(self.values), "as the counter then comes back to its count")
         known = np.flatnonzero(~np.isnan(self.values))
         if len(known) < 2:
             raise Unreadable("a counter needs two readings or more; export a longer span")
-        rates = np.diff(self.values[known]) / np.diff(self.spacing.starts[known])
-        self.values[known] = (
-            np.append(rates, np.nan) * (self.spacing.ends - self.spacing.starts)[known]
-        )
-        # A reading of zero in an outage falls and then rises by the whole count.
-        falls = self.values < 0
-        rises = np.roll(falls, 1) & (self.values > -np.roll(self.values, 1) / 2)
-        self._drop(falls | rises, "as the counter is reset there")
-        self.spacing = replace(
-            self.spacing, starts=self.spacing.starts[:-1], ends=self.spacing.ends[:-1]
-        )
-        self.values = self.values[:-1]
+        rows, times = known[:-1], self.spacing.starts[known]
+        row_s, spans = self.spacing.ends[rows] - times[:-1], np.diff(times)
+        rates = np.diff(self.values[known]) / spans
+        self.timeline, self.values = self.timeline.only(rows), rates * row_s
+        self.spacing = replace(self.spacing, starts=times[:-1], ends=times[1:])
+        self._drop(rates < 0, "as the counter is reset there")
+        if not self.spec.valid_range:
+            self._drop(spikes(rates.clip(0), may_be_price=False), "as the counter leaps there")
+        # The energy of a gap is known, so only a `max_gap` that is given leaves one open.
+        if "max_gap" in self.spec.model_fields_set:
+            self.values[spans - row_s > self.spec.max_gap] = np.nan
+        for gap in np.flatnonzero((spans > row_s) & ~np.isnan(self.values))[:_MOST_NOTES]:
+            span = f"{show_length(spans[gap])} from {show_time(times[gap], self.zone)}"
+            said = f"no readings for {span}: filled with the mean power between the two counts"
+            self.notes.append(Note("gaps filled", said, times[gap], times[gap + 1]))
+        return np.asarray(row_s)
 
-    def _convert(self, unit: Unit | None) -> None:
+    def _convert(self, unit: Unit | None, row_s: Array) -> None:
         known = self.values[~np.isnan(self.values)]
-        if unit and unit.measure == "energy":
-            if self.spec.cumulative is None and _is_counter(known):
-                raise Unreadable(
-                    f"{self.source.column} rises as the readings of a meter do; set `cumulative` "
-                    "to true if they are, or to false if each is the energy of its row"
-                )
-            self.values *= 3600 / (self.spacing.ends - self.spacing.starts)
+        is_energy = unit is not None and unit.measure == "energy"
+        may_count = is_energy or (unit is None and self.quantity in POWERS)
+        if may_count and self.spec.cumulative is None and is_counter(known):
+            raise Unreadable(
+                f"{self.source.column} rises as the readings of a meter's counter do; set "
+                + ("`cumulative` to true" if unit else '`cumulative` to true and `unit` ("kWh")')
+                + " if they are, or `cumulative` to false if each value stands for its own row"
+            )
+        if is_energy:
+            self.values *= 3600 / row_s
         if unit:
             self.values = self.values * unit.factor + unit.shift
         middle = np.nanmedian(self.values) * self.spec.scale if len(known) else 0.0
@@ -179,8 +238,24 @@ class _Loading:
             raise Unreadable(
                 f'{self.source.column} is about {middle:.0f} °C; set `unit` if it is in "°F" or "K"'
             )
-        if self.quantity == Quantity.PRICE and not unit and middle > _HIGHEST_USUAL_PRICE:
+        if self.quantity == Quantity.PRICE:
+            self._check_price(unit, middle)
+
+    def _check_price(self, unit: Unit | None, middle: float) -> None:
+        named = next(filter(None, map(currency_in, self.source.column.labels)), None)
+        named = currency_in(self.spec.unit or self.source.unit_text) or named
+        own = currency_code(self.purpose.currency)
+        per_euro = rough_per_euro(named if named and self.spec.scale == 1 else own)
+        if not unit and per_euro and middle > DEAREST_EUR_PER_KWH * per_euro:
+            raise Unreadable(
+                f"{self.source.column} names no unit, and about {middle:.4g} {named or own} for a "
+                f"kWh is no price of power; set `unit`, as in {examples(Quantity.PRICE)}"
+            )
+        if not unit and not per_euro and middle > _HIGHEST_USUAL_PRICE:
             said = f"prices of about {middle:.4g} are read as per kWh; set `unit` if per MWh"
+            self.notes.append(Note("unit", said))
+        if named and named != own and rough_per_euro(own) and self.spec.scale == 1:
+            said = f"its prices are in {named}, and the site's in {own}; convert them by `scale`"
             self.notes.append(Note("unit", said))
 
     def _check_sign(self) -> None:
@@ -203,17 +278,32 @@ class _Loading:
             said = f"small negative values count as zero: {np.count_nonzero(small)}"
             self.notes.append(Note("negative values", said))
 
-    def _hint_at_end_stamps(self) -> None:
-        if self.spec.stamps or self.spec.cumulative or self.marks_end:
+    def _check_stamps(self) -> None:
+        """Rows that mark their ends are a step late, and only their first and last time show it."""
+        spec, timeline = self.spec, self.timeline
+        is_said = spec.stamps or self.marks_end or self.readings.columns.marks_start
+        if is_said or spec.cumulative or timeline.lengths is not None or not self.spacing.regular:
             return
-        times, usual = self.timeline.times, self.spacing.usual_s
-        first, last = (hours_of_day(times[[end]], self.zone)[0] * 3600 for end in (0, -1))
-        if self.timeline.lengths is None and last == 0 and np.isclose(first, usual):
-            said = (
-                "the rows run from just after midnight to midnight; if each time is the end of "
-                'its interval, set `stamps` (--stamps) to "end"'
-            )
-            self.notes.append(Note("stamps", said))
+        ends = [0, -1]
+        clocks = self.readings.clocks[timeline.rows[ends]]
+        has_offsets = not np.isnan(self.readings.offsets[timeline.rows[0]])
+        local = [datetime.fromtimestamp(when, self.zone) for when in timeline.times[ends]]
+        wall = np.array([one.replace(tzinfo=UTC).timestamp() for one in local])
+        step_s, is_power = self.spacing.usual_s, self.quantity in POWERS
+        sign = sign_of_end_stamps(
+            clocks, wall, step_s, len(timeline.times), is_power and not has_offsets
+        )
+        if not sign:
+            return
+        said = (
+            f"{sign}, so each time may be the end of its interval; set `stamps` (--stamps) to "
+            '"end" if it is, or to "start" if not'
+        )
+        # Hourly prices start at 01:00 wherever the market's day starts an hour after the site's.
+        is_doubtful = is_power or (self.quantity == Quantity.PRICE and step_s < 3600)
+        if is_doubtful and not self.purpose.is_replacement:
+            raise Unreadable(said)
+        self.notes.append(Note("stamps", said))
 
     def _description(self) -> str:
         spec, usual = self.spec, show_length(self.spacing.usual_s)
@@ -234,9 +324,3 @@ class _Loading:
             self.readings.order,
         ]
         return ", ".join(filter(None, parts))
-
-
-def _is_counter(values: Array) -> bool:
-    moves = np.diff(values)
-    rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
-    return bool(rises >= _FEWEST_COUNTER_ROWS and falls <= rises / 10)

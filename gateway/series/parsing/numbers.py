@@ -1,7 +1,7 @@
 """Numbers as they are written: with either decimal mark, thousands marks, signs and units."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -78,7 +78,7 @@ class DecimalEvidence:
 def decimal_evidence(cells: Iterable[str]) -> DecimalEvidence:
     proofs: dict[str, int] = {}
     doubtful, has_small_integers, has_round_group = None, False, False
-    for shape, rows, texts in by_shape(list(cells)):
+    for shape, rows, texts in by_shape(cells):
         if not (found := _match(shape)):
             continue
         marks, start = _marks(found), found.start("digits")
@@ -97,7 +97,7 @@ def decimal_evidence(cells: Iterable[str]) -> DecimalEvidence:
     return DecimalEvidence(proofs, doubtful, has_small_integers, has_round_group)
 
 
-def read_numbers(cells: list[str], decimal: str) -> Numbers:
+def read_numbers(cells: Sequence[str], decimal: str) -> Numbers:
     values = np.full(len(cells), np.nan)
     unreadable: list[int] = []
     units: dict[str, int] = {}

@@ -1,6 +1,7 @@
 """What the clock read in each row of a table, before a time zone is applied."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -16,22 +17,21 @@ from gateway.series.parsing.stamps import (
     CLOCK,
     DAY,
     DAY_S,
-    FIELDS,
     FIRST,
     MONTH,
     OFFSET,
     YEAR,
+    Fields,
     Written,
     day_numbers,
     read_counted,
     read_written,
 )
-from gateway.series.parsing.table import Table
+from gateway.series.parsing.table import MOST_FOOTER_ROWS, Table
 from gateway.series.parsing.time_columns import TimeColumns, find_time_columns, is_counted
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
-_MOST_FOOTER_ROWS = 50
 _MOST_ROWS_NAMED = 1000
 
 
@@ -87,7 +87,7 @@ def read_clocks(
     return replace(found, clocks=clocks, notes=_rows_without_time(table, columns, clocks))
 
 
-def _numbers(cells: list[str]) -> Array:
+def _numbers(cells: Sequence[str]) -> Array:
     return read_numbers(cells, ".").values
 
 
@@ -100,12 +100,12 @@ def _written(columns: TimeColumns, zone: ZoneInfo) -> tuple[Written, Written | N
         else:
             start, end = read_written(cells, zone)
     else:
-        start = Written(np.full((FIELDS, len(columns.own[0].cells())), np.nan))
+        start = Written(Fields(len(columns.own[0].cells())))
         for field, column in zip((YEAR, MONTH, DAY), columns.date, strict=False):
             start.fields[field] = _numbers(column.cells())
     if columns.clock:
         clock, end = read_written(columns.clock.cells(), zone)
-        start.fields[[CLOCK, OFFSET]] = clock.fields[[CLOCK, OFFSET]]
+        start.fields.update({field: clock.fields[field] for field in (CLOCK, OFFSET)})
     if columns.zone and np.isnan(start.fields[OFFSET]).all():
         noons = [f"12:00:00 {cell}" for cell in columns.zone.cells()]
         start.fields[OFFSET] = read_written(noons, zone)[0].fields[OFFSET]
@@ -118,7 +118,7 @@ def _date_order(
     """The order of day, month and year, and how to say so where the dates do not show it."""
     unordered = np.flatnonzero(~np.isnan(written.fields[FIRST]))
     for label in columns.date[0].labels:
-        if form := re.search(r"(dd?|tt|jj|mm?)[-./](dd?|tt|jj|mm?)[-./][yja]{2}", plain(label)):
+        if form := re.search(r"(dd?|tt|jj|mm?)[-./ ](dd?|tt|jj|mm?)[-./ ][yja]{2}", plain(label)):
             given = given or ("mdy" if form[1].startswith("m") else "dmy")
     if given or not len(unordered):
         return given or "dmy", _ORDERS[given] if given and len(unordered) else ""
@@ -183,7 +183,10 @@ def _counted_within_days(table: Table, found: Readings, numbers: Array) -> Readi
     count = most + (least == 0)
     periods = next((n for n in _PERIODS_IN_A_DAY if abs(count - n) <= n / 24), None)
     is_hours = not re.search("peri|interval|^sp$|quarter", plain(str(columns.count).strip("'")))
-    if is_hours and most <= 23 and not (least == 1 and most == 23):
+    if columns.part:
+        numbers, periods = _periods_of_hours(columns, days, numbers)
+        least = 0
+    elif is_hours and most <= 23 and not (least == 1 and most == 23):
         return replace(found, clocks=days * DAY_S + numbers * 3600)
     if periods is None:
         raise Unreadable(
@@ -203,13 +206,36 @@ def _counted_within_days(table: Table, found: Readings, numbers: Array) -> Readi
     return replace(found, clocks=days * DAY_S + seconds - elapsed, lengths=lengths, elapsed=elapsed)
 
 
+def _periods_of_hours(columns: TimeColumns, days: Array, hours: Array) -> tuple[Array, int]:
+    """Each row's period of the day, from 0, and how many a day has.
+
+    The file counts its periods either within each hour or through the day.
+    """
+    assert columns.part is not None
+    parts = _numbers(columns.part.cells())
+    known = ~np.isnan(days + hours + parts)
+    triples = np.unique(np.array([days, hours, parts])[:, known], axis=1)
+    in_hour = int(np.unique(triples[:2], axis=1, return_counts=True)[1].max(initial=0))
+    if in_hour not in (2, 4, 6, 12):
+        raise Unreadable(
+            f"{columns.part} has {in_hour} numbers in an hour, which does not show how long each "
+            "row is; export whole hours, or add a column of clock times"
+        )
+    if np.ptp(parts[known]) >= in_hour:
+        # An hour's first period is a multiple of their count, or one more if they count from 1.
+        is_from_1 = np.nanmax(parts - hours * in_hour) % in_hour == 0
+        return parts - is_from_1, 24 * in_hour
+    first_hour = int(np.nanmin(hours) == 1 or (np.nanmin(hours) > 0 and np.nanmax(hours) >= 24))
+    return (hours - first_hour) * in_hour + parts - np.nanmin(parts), 24 * in_hour
+
+
 def _rows_without_time(table: Table, columns: TimeColumns, clocks: Array) -> tuple[Note, ...]:
     """Totals, footers and repeated headers are left out. A time that cannot be read is refused."""
     rows: Rows = np.flatnonzero(np.isnan(clocks))
     if not len(rows):
         return ()
     timed = np.flatnonzero(~np.isnan(clocks))
-    is_footer = len(timed) > 0 and len(clocks) - timed[-1] <= _MOST_FOOTER_ROWS
+    is_footer = len(timed) > 0 and len(clocks) - timed[-1] <= MOST_FOOTER_ROWS
     names = [plain(column.name) for column in table.columns]
     stamps = zip(*(column.cells(rows) for column in columns.own), strict=True)
     contents = zip(*(column.cells(rows) for column in table.columns), strict=True)
@@ -223,6 +249,8 @@ def _rows_without_time(table: Table, columns: TimeColumns, clocks: Array) -> tup
                 f"{table.place(row)} starts a second table with its columns in another order; "
                 "put it in a file of its own"
             )
+        if sum(map(bool, texts)) == 1 and re.match(r"\W*[^\W\d]{3}", "".join(texts)):
+            continue  # A title between rows has no value to lose.
         is_last_row = is_footer and row == len(clocks) - 1 and not table.ends_in_line_end
         in_words = is_footer and row > timed[-1] and not re.match(r"\W*\d", stamp)
         if re.search(r"\d", stamp) and not in_words and not is_last_row and not _is_total(parts):

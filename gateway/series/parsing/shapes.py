@@ -6,13 +6,15 @@ digits are then read for all of its cells together.
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 Rows = NDArray[np.intp]
 
+_PIECE_ROWS = 50_000
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _DASHES = str.maketrans("−–—‐‑’", "-----'")
 
@@ -33,20 +35,23 @@ def shape_of(cell: str) -> str:
     return plain(cell.strip()).translate(_ZEROS)
 
 
-def by_shape(cells: list[str]) -> Iterator[tuple[str, Rows, list[str]]]:
-    """Each shape in order of appearance, with its rows and their plain text."""
-    if not cells:
-        return
-    text = plain("\0".join(cells))
-    numbers: dict[str, int] = {}
-    shapes = text.translate(_ZEROS).split("\0")
-    kinds = np.array([numbers.setdefault(shape, len(numbers)) for shape in shapes])
-    del shapes
-    texts = np.array(text.split("\0"), dtype=object)
-    order = np.argsort(kinds, kind="stable")
-    ends = np.cumsum(np.bincount(kinds))
-    for shape, start, end in zip(numbers, [0, *ends], ends, strict=False):
-        yield shape, order[start:end], texts[order[start:end]].tolist()
+def by_shape(cells: Iterable[str]) -> Iterator[tuple[str, Rows, list[str]]]:
+    """Each shape in order of appearance, with its rows and their plain text.
+
+    A long column is taken in pieces, to bound the memory, so a shape may come again.
+    """
+    cells, first = iter(cells), 0
+    while piece := list(islice(cells, _PIECE_ROWS)):
+        text = plain("\0".join(piece))
+        numbers: dict[str, int] = {}
+        shapes = text.translate(_ZEROS).split("\0")
+        kinds = np.array([numbers.setdefault(shape, len(numbers)) for shape in shapes])
+        texts = np.array(text.split("\0"), dtype=object)
+        order = np.argsort(kinds, kind="stable")
+        ends = np.cumsum(np.bincount(kinds))
+        for shape, start, end in zip(numbers, [0, *ends], ends, strict=False):
+            yield shape, first + order[start:end], texts[order[start:end]].tolist()
+        first += len(piece)
 
 
 def quote(cell: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ems.horizon import Array
+from gateway.series.curve import show_length
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.stamps import DAY_S
 
@@ -14,6 +15,7 @@ _LATE = 1.5
 _STEADY_SHARE = 2 / 3
 _IRREGULAR_GAP = 8
 _INCLUSIVE_END_S = 60
+_FEWEST_TELLING_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,25 @@ def find_spacing(times: Array, lengths: Array | None, marks_end: bool, max_gap: 
     if stated[-1] > 0 and not 0 < last - stated[-1] <= _INCLUSIVE_END_S:
         last = stated[-1]
     return Spacing(times, np.append(ends, times[-1] + last), usual, regular)
+
+
+def sign_of_end_stamps(
+    written: Array, wall: Array, step_s: float, rows: int, by_hours: bool
+) -> str | None:
+    """What suggests that times mark ends, given the first and the last on the two clocks.
+
+    Exports are cut at midnight, or at least on the hour. Ends then begin one step after the cut.
+    """
+    firsts = written[0] % DAY_S, wall[0] % DAY_S
+    if rows < _FEWEST_TELLING_ROWS or step_s > 3600 or 0 in firsts:
+        return None
+    if step_s in firsts:
+        return f"the rows begin {show_length(step_s)} after midnight"
+    # A forecast for the next whole days begins at any time.
+    is_whole_days = (written[1] - written[0] + step_s) % DAY_S == 0
+    if by_hours and not is_whole_days and (written % 3600).tolist() == [step_s, 0]:
+        return f"the rows begin {show_length(step_s)} after the hour and stop on the hour"
+    return None
 
 
 def _usual(steps: Array) -> float:

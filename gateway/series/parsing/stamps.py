@@ -1,6 +1,7 @@
 """Dates, clock times and intervals as they are written, read into numbers."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -33,6 +34,7 @@ _WEEKDAY = r"(?:[^\W\d]{2,10}\.?,? +)??"
 _DATES = (
     r"(?P<year>0000)(?:[-/.年년] ?| )(?P<month>00?)(?:[-/.月월] ?| )(?P<day>00?)[日일.]?",
     r"(?P<first>00?)(?P<mark>[-/.]) ?(?P<second>00?)[-/.] ?(?P<year>0000|00)\.?",
+    r"(?P<first>00?)(?P<mark> )(?P<second>00?) (?P<year>0000|00)",
     rf"(?P<day>00?)(?:st|nd|rd|th)?[-./ ]*{_MONTH}[-./, ]*(?P<year>0000|00)",
     rf"{_MONTH}[-/ ]*(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_MONTH}[-/ ](?P<day>00?)",
@@ -47,6 +49,7 @@ _ZONE = (
 )
 _COMPACT = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
 _COMPACT_CLOCK = r"(?P<hour>00)(?::?(?P<minute>00)(?::?(?P<seconds>00))?)?"
+_SPACED_CLOCK = r"(?P<hour>00?) (?P<minute>00)(?: (?P<seconds>00))?"
 _FORMS = [
     re.compile(form)
     for form in (
@@ -56,8 +59,9 @@ _FORMS = [
         ),
         rf"{_COMPACT}(?:[t_: -]?{_COMPACT_CLOCK}{_ZONE})?",
         rf"{_WEEKDAY}{_MONTH} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
-        rf"{_CLOCK} +{_DATES[1]}",
-        *(rf"{date}[t ](?P<hour>00?){_ZONE}" for date in _DATES[:2]),
+        *(rf"{_CLOCK} +{date}" for date in _DATES[1:3]),
+        *(rf"{date}[t ](?P<hour>00?){_ZONE}" for date in _DATES[:3]),
+        *(rf"{date} {_SPACED_CLOCK}{_ZONE}" for date in _DATES[:3]),
         rf"{_CLOCK}{_ZONE}",
     )
 ]
@@ -70,15 +74,31 @@ _UNIX_RANGES = [(6e8 * 1000**n, 4.2e9 * 1000**n, 1000.0**-n) for n in range(4)]
 _SERIAL_RANGE = (32874, 73051)
 _SERIAL_OF_1970 = 25569
 
-YEAR, MONTH, DAY, FIRST, SECOND, CLOCK, OFFSET = range(FIELDS := 7)
+YEAR, MONTH, DAY, FIRST, SECOND, CLOCK, OFFSET = range(7)
+
+
+class Fields(dict[int, Array]):
+    """For each of YEAR to OFFSET, its value in every cell. One that no cell has takes no memory."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def __missing__(self, field: int) -> Array:
+        return np.broadcast_to(np.nan, self._count)
+
+    def put(self, field: int, rows: Rows, values: Array | float) -> None:
+        if field not in self:
+            # The parts of a date are small whole numbers.
+            self[field] = np.full(self._count, np.nan, np.float32 if field < CLOCK else float)
+        self[field][rows] = values
 
 
 @dataclass(frozen=True)
 class Written:
     """The fields of each cell, with NaN for those that it lacks."""
 
-    fields: Array
-    """One row for each of YEAR to OFFSET. FIRST and SECOND are a day and a month."""
+    fields: Fields
+    """FIRST and SECOND are a day and a month."""
     dotted: bool = False
     year_may_lead: bool = False
 
@@ -133,32 +153,33 @@ def is_stamp(cell: str) -> bool:
     return is_date(cell) or is_counted_time(cell)
 
 
-def read_counted(cells: list[str]) -> Written:
+def read_counted(cells: Sequence[str]) -> Written:
     """Unix times in any unit, or spreadsheet day numbers, which are on the local clock."""
     numbers = np.full(len(cells), np.nan)
     for shape, rows, texts in by_shape(cells):
         if re.fullmatch(r"0+([.,]0+)?(e\+?0+)?", shape):
             numbers[rows] = [float(text.replace(",", ".")) for text in texts]
-    fields = np.full((FIELDS, len(cells)), np.nan)
+    fields = Fields(len(cells))
     serial = (numbers >= _SERIAL_RANGE[0]) & (numbers < _SERIAL_RANGE[1])
     seconds = np.where(serial, np.round((numbers - _SERIAL_OF_1970) * DAY_S), np.nan)
     for least, most, unit in _UNIX_RANGES:
         within = (numbers >= least) & (numbers < most)
-        seconds[within], fields[OFFSET, within] = np.round(numbers[within] * unit, 3), 0
+        seconds[within] = np.round(numbers[within] * unit, 3)
+        fields.put(OFFSET, np.flatnonzero(within), 0)
     read = np.flatnonzero(~np.isnan(seconds))
     days = (seconds[read] // DAY_S).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
-    fields[YEAR, read] = months.astype(int) // 12 + 1970
-    fields[MONTH, read] = months.astype(int) % 12 + 1
-    fields[DAY, read] = (days - months).astype(int) + 1
-    fields[CLOCK, read] = seconds[read] % DAY_S
+    fields.put(YEAR, read, months.astype(int) // 12 + 1970)
+    fields.put(MONTH, read, months.astype(int) % 12 + 1)
+    fields.put(DAY, read, (days - months).astype(int) + 1)
+    fields.put(CLOCK, read, seconds[read] % DAY_S)
     return Written(fields)
 
 
-def read_written(cells: list[str], zone: ZoneInfo | None) -> tuple[Written, Written | None]:
+def read_written(cells: Sequence[str], zone: ZoneInfo | None) -> tuple[Written, Written | None]:
     """The starts, and the ends where cells are intervals. `zone` explains an abbreviation."""
-    starts, ends = np.full((2, FIELDS, len(cells)), np.nan)
-    marks, year_may_lead, has_ends = set(), True, False
+    starts, ends = Fields(len(cells)), Fields(len(cells))
+    marks, year_may_lead = set(), True
     for shape, rows, texts in by_shape(cells):
         if not (found := _match(shape)):
             continue
@@ -167,21 +188,20 @@ def read_written(cells: list[str], zone: ZoneInfo | None) -> tuple[Written, Writ
         _fill(starts, rows, found[0], characters, zone)
         if found[1]:
             _fill(ends, rows, found[1], characters, zone)
-            has_ends = True
         if (groups := found[0].groupdict()).get("first"):
             marks.add(groups["mark"])
             year_may_lead &= len(groups["first"]) == len(groups["year"])
     # In "2025-01-01 07:00-08:00" the last part is an offset, unless it moves with the clock.
-    if len(np.unique(starts[OFFSET, starts[OFFSET] < 0])) > 2:
+    if len(np.unique(starts[OFFSET][starts[OFFSET] < 0])) > 2:
         lengths = (-starts[OFFSET] - starts[CLOCK]) % DAY_S
         if len(np.unique(lengths[~np.isnan(lengths)])) <= 3:
-            ends[CLOCK], starts[OFFSET], has_ends = -starts[OFFSET], np.nan, True
+            ends[CLOCK] = -starts.pop(OFFSET)
     traits = marks == {"."}, year_may_lead and bool(marks)
-    return Written(starts, *traits), Written(ends, *traits) if has_ends else None
+    return Written(starts, *traits), Written(ends, *traits) if ends else None
 
 
 def _fill(
-    fields: Array,
+    fields: Fields,
     rows: Rows,
     found: re.Match[str],
     characters: NDArray[np.uint8],
@@ -197,27 +217,27 @@ def _fill(
 
     places = {"year": YEAR, "month": MONTH, "day": DAY, "first": FIRST, "second": SECOND}
     for name in places.keys() & groups.keys():
-        fields[places[name], rows] = number(name)
+        fields.put(places[name], rows, number(name))
     if "name" in groups:
         named = (n for n, names in enumerate(_MONTH_NAMES, 1) if re.match(names, groups["name"]))
-        fields[MONTH, rows] = next(named)
+        fields.put(MONTH, rows, next(named))
     if "hour" in groups:
         hour, minute, second = number("hour"), number("minute"), number("seconds")
         possible = (minute < 60) & (second <= 60) & (hour <= (12 if "half" in groups else 24))
         if "half" in groups:
             hour = hour % 12 + 12 * (groups["half"] == "p")
         second += np.round(number("part") / 10 ** len(groups.get("part", "")), 3)
-        fields[CLOCK, rows] = np.where(possible, hour * 3600 + minute * 60 + second, np.inf)
+        fields.put(CLOCK, rows, np.where(possible, hour * 3600 + minute * 60 + second, np.inf))
     if "sign" in groups:
         east = number("east") * 3600 + number("east_minutes") * 60
-        fields[OFFSET, rows] = east if groups["sign"] == "+" else -east
+        fields.put(OFFSET, rows, east if groups["sign"] == "+" else -east)
     elif "zone" in groups:
-        fields[OFFSET, rows] = abbreviation_offset(groups["zone"], zone)
+        fields.put(OFFSET, rows, abbreviation_offset(groups["zone"], zone))
 
 
 def day_numbers(written: Written, order: str) -> Array:
     """Days since 1970, with NaN for a date that does not exist in this order of its parts."""
-    year, month, day, first, second = written.fields[:5]
+    year, month, day, first, second = (written.fields[field] for field in range(CLOCK))
     unordered = ~np.isnan(first)
     if unordered.any():
         parts = {"dmy": (year, second, first), "mdy": (year, first, second)}
@@ -227,5 +247,5 @@ def day_numbers(written: Written, order: str) -> Array:
     possible = (year > 1970) & (year <= 2100) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(possible, (year - 1970) * 12 + month - 1, 0).astype(int)
     firsts = np.arange(132 * 12).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-    days = firsts[months] + day - 1
+    days = firsts[months] + day.astype(float) - 1
     return np.where(possible & (days < firsts[months + 1]), days, np.nan)

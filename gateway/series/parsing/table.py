@@ -1,24 +1,58 @@
-"""The table inside a file: its header, its columns and the titles above it."""
+"""The table inside a file: its columns, and what the file says around them."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
+from itertools import chain, compress, filterfalse, islice
+from typing import overload
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gateway.series.parsing.cells import CELL_END, MOST_ROWS, Cells, Unreadable, read_cells
-from gateway.series.parsing.numbers import is_missing, is_number
+from gateway.series.parsing.cells import CELL_END, Unreadable
+from gateway.series.parsing.numbers import is_missing
 from gateway.series.parsing.shapes import Rows, plain, quote, words
-from gateway.series.parsing.stamps import is_clock, is_counted_time, is_date
-from gateway.series.parsing.units import unit_in
+
+MOST_FOOTER_ROWS = 50
 
 _SAMPLE = 120
-_MOST_HEADER_ROWS = 5
 _MOST_LISTED = 20
-_FEWEST_PERIODS = 23
+_PIECE_CHARACTERS = 2**20
+
+
+class ColumnCells(Sequence[str]):
+    """Cells that are cut from their column's text as they are needed, so look up few by index."""
+
+    def __init__(self, text: str, rows: Rows | None) -> None:
+        self._text, self._rows = text, rows
+
+    def __len__(self) -> int:
+        return self._text.count(CELL_END) + 1 if self._rows is None else len(self._rows)
+
+    def __iter__(self) -> Iterator[str]:
+        cells = chain.from_iterable(self._pieces())
+        if self._rows is None:
+            return cells
+        wanted = np.zeros(self._rows.max(initial=0) + 1, bool)
+        wanted[self._rows] = True
+        return compress(cells, wanted.tobytes())
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        if isinstance(index, slice):
+            return list(islice(self, index.start, index.stop, index.step))
+        return self[index : index + 1][0]
+
+    def _pieces(self) -> Iterator[list[str]]:
+        start = 0
+        while (end := self._text.find(CELL_END, start + _PIECE_CHARACTERS)) >= 0:
+            yield self._text[start:end].split(CELL_END)
+            start = end + 1
+        yield self._text[start:].split(CELL_END)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +64,22 @@ class Column:
     labels: tuple[str, ...]
     """Its text in every row of the header, the likeliest to hold its unit first."""
     text: str
+    present: NDArray[np.bool_] | None = None
+    """In a file of blocks, the rows of those that have this column."""
 
-    def cells(self, rows: Rows | None = None) -> list[str]:
-        cells = self.text.split(CELL_END)
-        if rows is None or len(rows) == len(cells):
-            return cells
-        return [cells[row] for row in rows.tolist()]
+    def cells(self, rows: Rows | None = None) -> ColumnCells:
+        """`rows` must rise."""
+        return ColumnCells(self.text, rows)
 
     @cached_property
     def sample(self) -> list[str]:
         """Filled cells from all along the column."""
         cells = self.cells()
         missing = {cell for cell in set(cells[:: len(cells) // 2000 + 1]) if is_missing(cell)}
-        filled = [cell for cell in cells if cell not in missing]
+        count = len(cells) - sum(map(missing.__contains__, cells))
         # The stride is odd so as not to fall in step with the hours of a day.
-        return filled[:: len(filled) // _SAMPLE // 6 * 6 + 1]
+        stride = count // _SAMPLE // 6 * 6 + 1
+        return list(islice(filterfalse(missing.__contains__, cells), 0, None, stride))
 
     def holds(self, test: Callable[[str], object], share: float = 0.5) -> bool:
         return bool(self.sample) and sum(map(bool, map(test, self.sample))) >= share * len(
@@ -61,27 +96,18 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The columns of data in a file, and the titles above them."""
+    """The columns of data in a file, and the remarks around them."""
 
     columns: list[Column]
     lines: Rows
-    titles: list[list[str]]
+    remarks: list[list[str]]
+    """The rows that are neither header nor data: titles, footers and legends."""
     form: str
     sheet: str | None
     ends_in_line_end: bool
 
     def place(self, row: int) -> str:
         return f"{'line' if self.sheet is None else 'row'} {self.lines[row]}"
-
-    def stated(self, key: str) -> list[str]:
-        """What stands after, beside or below this pattern in the lines above the header."""
-        found = []
-        for line, below in zip(self.titles, [*self.titles[1:], []], strict=False):
-            for place, cell in enumerate(line):
-                if said := re.search(key, plain(cell)):
-                    found += [said.string[said.end() :], *line[place + 1 : place + 2]]
-                    found += below[place : place + 1]
-        return [text.strip(" :=") for text in found]
 
     def find(self, wanted: str | int, key: str) -> Column:
         """The column with this header, with a header that starts so, or at this position."""
@@ -91,8 +117,8 @@ class Table:
             lambda column: plain(column.name) == plain(text),
             lambda column: _bare(column.name) == _bare(text) != "",
             lambda column: text == str(column.position),
-            lambda column: _bare(text) != "" and _bare(column.name).startswith(_bare(text)),
-            lambda column: _bare(text) != "" and _is_labelled(column, _bare(text)),
+            lambda column: _starts_with(column.name, text),
+            lambda column: _is_labelled(column, text),
         ]
         for test in tests[3:4] if isinstance(wanted, int) else tests:
             found = [column for column in self.columns if test(column)]
@@ -114,177 +140,21 @@ def listed(columns: list[Column]) -> str:
     return ", ".join(names) + (", ..." if len(columns) > _MOST_LISTED else "")
 
 
+@lru_cache(maxsize=8192)
 def _bare(text: str) -> str:
-    return re.sub(r"[\W_]", "", plain(text))
+    """Without spaces and punctuation, but for what tells A+ from A-, and 1.8.0 from 18.0."""
+    signs = r"(?<=[^\W_])-(?![^\W_])|(?<![^\W_])-(?=[^\W_])|-(?= *(?:[(\[]|$))"
+    text = re.sub(r"(?<=\d)[^\w+−]+(?=\d)|(?<=\d)_(?=\d)", "·", re.sub(signs, "−", plain(text)))
+    return re.sub(r"[^\w+−·]|_", "", text)
+
+
+def _starts_with(name: str, start: str) -> bool:
+    """T1 does not start T10."""
+    name, start = _bare(name), _bare(start)
+    cuts_number = start[-1:].isdigit() and name[len(start) :][:1].isdigit()
+    return start != "" and name.startswith(start) and not cuts_number
 
 
 def _is_labelled(column: Column, start: str) -> bool:
-    names = (*column.labels, *(label + column.name for label in column.labels))
-    return any(_bare(name).startswith(start) for name in names)
-
-
-@lru_cache(maxsize=4)
-def read_table(data: bytes, path: Path, sheet: str | None) -> Table:
-    """Kept by content, since the series of a site mostly share one file."""
-    tables, refusals = [], []
-    for cells in read_cells(data, path, sheet):
-        try:
-            tables.append(_one_time_to_a_row(_find_table(cells)))
-        except Unreadable as refusal:
-            refusals.append(refusal)
-    if len(tables) > 1:
-        names = ", ".join(quote(str(table.sheet)) for table in tables)
-        raise Unreadable(f"several sheets hold a series; set `sheet` (--sheet) to one of {names}")
-    if not tables:
-        raise refusals[0] if refusals else Unreadable("it has no visible sheet; set `sheet`")
-    return tables[0]
-
-
-def _find_table(cells: Cells) -> Table:
-    width = len(cells.columns)
-    head = [row + [""] * (width - len(row)) for row in cells.head]
-    first, stamped = _first_row(head)
-    above = [n for n in range(first) if n not in stamped]
-    header = _header_rows(head, above)
-    used = [n for n in range(width) if any(row[n] for row in head[first:])]
-    main = _main_row([[head[row][n] for n in used] for row in header])
-    names = head[header[main]] if header else [""] * width
-    label_rows = [head[n] for n in (*header[main + 1 :], *header[main::-1])]
-    columns = [
-        Column(
-            position + 1,
-            " ".join(names[position].lstrip("#").split()),
-            tuple(row[position] for row in label_rows if row[position]),
-            text.split(CELL_END, first)[-1],
-        )
-        for position, text in enumerate(cells.columns)
-    ]
-    titles = [head[n] for n in above if not header or n < header[main]]
-    kept = [column for column in columns if column.name or column.text.strip(CELL_END)]
-    table = Table(
-        kept, cells.lines[first:], titles, cells.form, cells.sheet, cells.ends_in_line_end
-    )
-    if header and cells.sheet is None:
-        _check_no_spill(table, max(n + 1 for row in label_rows for n in range(width) if row[n]))
-    return table
-
-
-def _is_year(cell: str) -> bool:
-    return re.fullmatch(r"(19|20)\d\d", cell) is not None
-
-
-def _first_row(head: list[list[str]]) -> tuple[int, set[int]]:
-    """The first row of data, and all rows with a time where the data has one."""
-    tests = (is_date, is_counted_time, _is_year)
-    counts = [
-        Counter(n for row in head for n, c in enumerate(row[:40]) if test(c)) for test in tests
-    ]
-    most = max(max(count.values(), default=0) for count in counts)
-    if not most:
-        filled = [row for row in head if any(row)]
-        if len(filled) <= 1:
-            raise Unreadable("it has no rows of data; export it again")
-        shown = quote(" | ".join(filter(None, filled[-1])))
-        raise Unreadable(
-            f"no column holds dates, in rows such as {shown}; write each row's date and time, "
-            "as in 2025-06-21 08:00"
-        )
-    # A date may stand only in the first row of its day, but it must outnumber those in titles.
-    test, count = next(
-        (test, count)
-        for test, count in zip(tests, counts, strict=True)
-        if max(count.values(), default=0) > (most / 2 if most < 8 else max(most / 100, 3))
-    )
-    place = count.most_common(1)[0][0]
-    stamped = [n for n, row in enumerate(head) if test(row[place])]
-    numeric = Counter(n for row in stamped for n, cell in enumerate(head[row]) if is_number(cell))
-    usual = [n for n, times in numeric.items() if n != place and times >= max(numeric.values()) / 9]
-    first = next(
-        (row for row in stamped if any(is_number(head[row][n]) for n in usual)), stamped[0]
-    )
-    while first - 1 in stamped:
-        first -= 1
-    return first, set(stamped)
-
-
-def _header_rows(head: list[list[str]], above: list[int]) -> list[int]:
-    """The rows that touch the data from above and name more than the first column."""
-    rows: list[int] = []
-    for n in reversed(above):
-        if not any(head[n]) and not rows:
-            continue
-        is_comment = head[n][0].startswith("#") and (bool(rows) or ":" in head[n][0])
-        if is_comment and not rows:
-            continue
-        if is_comment or not any(head[n][1:]) or len(rows) == _MOST_HEADER_ROWS:
-            break
-        rows.insert(0, n)
-    return rows
-
-
-def _main_row(header: list[list[str]]) -> int:
-    """The row of names: the fullest, the lowest, and not one of units."""
-
-    def is_unit(cell: str) -> bool:
-        return is_missing(cell) or bool(
-            re.fullmatch(r"[(\[].*[)\]]|%|[dmyhs:./ -]{5,}", plain(cell))
-            or (len(cell) <= 8 and " " not in cell and "_" not in cell and unit_in(cell))
-        )
-
-    def merit(n: int) -> tuple[int, int]:
-        return sum(not is_unit(cell) and not is_number(cell) for cell in header[n]), n
-
-    return max(range(len(header)), key=merit, default=0)
-
-
-def _check_no_spill(table: Table, named: int) -> None:
-    """A separator inside a number moves its other half, and all that follows, one column on."""
-    for column in table.columns:
-        if column.position > named:
-            for row, cell in enumerate(column.cells()):
-                if is_number(cell) and any(is_date(c.cells()[row]) for c in table.columns[:named]):
-                    raise Unreadable(
-                        f"{table.place(row)} has more cells than the header, as when a number "
-                        "holds the separator; put such numbers in quotes, export with semicolons, "
-                        "or name every column"
-                    )
-                if is_number(cell):
-                    break
-
-
-def _one_time_to_a_row(table: Table) -> Table:
-    """Unfold a table that has a row for each day and a column for each time of day."""
-    periods = [column for column in table.columns if is_clock(column.name)]
-    names = [column.name for column in periods]
-    if len(periods) < _FEWEST_PERIODS:
-        form = r"(?:h|he|hr|hour|hour ending|hora|stunde|period|sp|q|p)? ?(\d{1,3})"
-        found = {c: re.fullmatch(form, " ".join(c.words)) for c in table.columns}
-        periods = [column for column, number in found.items() if number]
-        names = [str(int(number[1])) for number in found.values() if number]
-        counted = _counts_up(map(int, names)) and len(names) in (24, 25, 48, 50, 96, 100)
-        if not counted or any(c.holds(lambda cell: ":" in cell) for c in table.columns):
-            return table
-    if len(periods) * len(table.lines) > MOST_ROWS:
-        raise Unreadable(f"it is past the limit of {MOST_ROWS:,} values; export a shorter span")
-
-    def joined(cells: Iterable[str]) -> str:
-        return CELL_END.join(cells)
-
-    columns = [
-        replace(column, text=joined(cell for cell in column.cells() for _ in periods))
-        for column in table.columns
-        if column not in periods and (not column.holds(is_number) or column.holds(is_date))
-    ]
-    values = zip(*(column.cells() for column in periods), strict=True)
-    end = table.columns[-1].position
-    columns += [
-        Column(end + 1, "period", (), joined(names * len(table.lines))),
-        Column(end + 2, "value", periods[0].labels, joined(map(joined, values))),
-    ]
-    lines = np.repeat(table.lines, len(periods))
-    return replace(table, columns=columns, lines=lines, form=f"{table.form}, a day to a row")
-
-
-def _counts_up(numbers: Iterable[int]) -> bool:
-    found = list(numbers)
-    return found in (list(range(len(found))), list(range(1, len(found) + 1)))
+    names = (*column.labels, *(f"{label} {column.name}" for label in column.labels))
+    return any(_starts_with(name, start) for name in names)

@@ -2,15 +2,16 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
-from ems.horizon import Array
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.shapes import plain
 from gateway.series.parsing.stamps import (
     CLOCK,
     OFFSET,
+    Fields,
     is_clock,
     is_counted_time,
     is_date,
@@ -33,6 +34,7 @@ _PARTS = (
 )
 _HOURS = {"hour", "hr", "hh", "he", "stunde", "heure", "hora", "ora", "uur", "godzina", "time"}
 _PERIODS = {"period", "periodo", "période", "sp", "interval", "quarter", "ptu", "isp"}
+_PERIODS |= {"qh", "viertelstunde", "quart", "kwartier", "cuarto", "kvart", "kwadrans", "mtu"}
 _CLOCKS = {"time", "tid", "zeit", "uhrzeit", "aika", "klo", "ora", "tijd", "klokkeslæt"}
 _ROWS_TRIED = 500
 _MINUTES = {"minute", "min", "minuto"}
@@ -48,16 +50,23 @@ class TimeColumns:
     count: Column | None = None
     """The number of the hour or of the period within the day."""
     minute: Column | None = None
+    part: Column | None = None
+    """Beside an hour, the number of its quarter or other part."""
     zone: Column | None = None
     end: "TimeColumns | None" = None
 
     @property
     def own(self) -> list[Column]:
-        return [c for c in (*self.date, self.clock, self.count, self.minute, self.zone) if c]
+        others = self.clock, self.count, self.minute, self.part, self.zone
+        return [*self.date, *filter(None, others)]
 
     @property
     def marks_end(self) -> bool:
         return any(map(_names_end, self.own))
+
+    @property
+    def marks_start(self) -> bool:
+        return any(map(_names_start, self.own))
 
     def __str__(self) -> str:
         return " and ".join(map(str, self.own))
@@ -80,6 +89,7 @@ def _is_whole(cell: str) -> bool:
     return re.fullmatch(r"[0-9]{1,4}(\.0+)?", cell) is not None
 
 
+@lru_cache(maxsize=4)
 def about_time(table: Table) -> list[Column]:
     """The columns that hold dates, or numbers that the header calls times."""
     return [
@@ -116,8 +126,14 @@ def find_time_columns(table: Table, wanted: str | int | None) -> TimeColumns:
     dates_in_rows = list(zip(*(column.cells()[:_ROWS_TRIED] for column in found.date), strict=True))
     count = chosen
     if not count and len(set(dates_in_rows)) < len(dates_in_rows) * 0.75:
-        count = _named(others, _HOURS) or _named(others, _PERIODS) or _counting(others)
-    return replace(found, count=count, minute=count and _named(others, _MINUTES))
+        period = _named(others, _PERIODS)
+        hour = _named([c for c in others if c is not period], _HOURS)
+        count = hour or period or _counting(others)
+    if count is None or (minute := _named(others, _MINUTES)):
+        return replace(found, count=count, minute=count and minute)
+    hours = list(zip(dates_in_rows, count.cells(), strict=False))
+    parts = [c for c in others if c is not count] if len(set(hours)) < len(hours) * 0.6 else []
+    return replace(found, count=count, part=_named(parts, _PERIODS) or _counting(parts))
 
 
 def _named(columns: list[Column], names: set[str]) -> Column | None:
@@ -160,7 +176,7 @@ def _date_parts(table: Table) -> tuple[Column, ...]:
     )
 
 
-def _fields(column: Column, cells: list[str]) -> Array:
+def _fields(column: Column, cells: list[str]) -> Fields:
     return (read_counted(cells) if is_counted(column) else read_written(cells, None)[0]).fields
 
 

@@ -1,7 +1,7 @@
 """Each row's place in time: in the right zone, in order, and with no two rows at one time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -13,6 +13,7 @@ from gateway.series.curve import Note, show_time
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.numbers import is_number
 from gateway.series.parsing.readings import Readings
+from gateway.series.parsing.remarks import stated_zones
 from gateway.series.parsing.shapes import Rows, plain, quote
 from gateway.series.parsing.table import Column, Table
 from gateway.series.parsing.time_columns import about_time
@@ -26,10 +27,6 @@ from gateway.series.parsing.zones import (
 )
 
 _MOST_SHOWN = 8
-_ZONE_IN_TITLE = (
-    r"(?:time ?zone|zeitzone|fuseau horaire|\btz\b"
-    r"|(?:times?|stamps?|hours|dates)(?: are)? in\b)"
-)
 
 
 @dataclass(frozen=True)
@@ -43,10 +40,17 @@ class Timeline:
     zone: str
     notes: list[Note]
 
+    def only(self, indices: Rows) -> "Timeline":
+        rows, times, values = self.rows[indices], self.times[indices], self.values[indices]
+        return replace(self, rows=rows, times=times, values=values, lengths=None)
 
-def select_rows(table: Table, readings: Readings, where: dict[str, str | int]) -> Rows:
-    """The rows that have a time and pass every filter."""
-    rows = np.flatnonzero(~np.isnan(readings.clocks))
+
+def select_rows(
+    table: Table, readings: Readings, values: Column, where: dict[str, str | int]
+) -> Rows:
+    """The rows that have a time, belong to this column, and pass every filter."""
+    is_timed = ~np.isnan(readings.clocks)
+    rows = np.flatnonzero(is_timed if values.present is None else is_timed & values.present)
     for name, wanted in where.items():
         column = table.find(name, "the key in `where` (--where)")
         cells = column.cells(rows)
@@ -116,7 +120,7 @@ def place_in_time(
 def _zone(table: Table, readings: Readings, clocks: Array, own: ZoneInfo) -> tuple[tzinfo, str]:
     """The zone of the times that name none, and how it is known. `clocks` are those with values."""
     labels = [label for column in readings.columns.own for label in column.labels]
-    titles = _zones_in_titles(table)
+    titles = stated_zones(table)
     if re.search("lo[ck]al", plain(str(readings.columns))):
         titles = [text for text in titles if not re.search(r"(utc|gmt)(?! ?[-+])", plain(text))]
     for source, texts in (("header", labels), ("title", titles)):
@@ -130,12 +134,6 @@ def _zone(table: Table, readings: Readings, clocks: Array, own: ZoneInfo) -> tup
                     zone = named.otherwise
             return zone, f"in {zone} as the {source} says"
     return own, f"in {own.key}"
-
-
-def _zones_in_titles(table: Table) -> list[str]:
-    """A bare number there is hours east of UTC."""
-    texts = (re.sub(r"^(?=\d\d?(\.0)?$)", "+", text) for text in table.stated(_ZONE_IN_TITLE))
-    return [re.sub(r"^([-+]\d\d?(:\d\d)?)(\.0)?$", r"utc\1", text) for text in texts]
 
 
 def _localise(clocks: Array, zone: tzinfo, marks_end: bool) -> Array:
@@ -198,7 +196,7 @@ def _clash(
     timely = {*about_time(table), *readings.columns.own}
     filters: dict[tuple[int, ...], list[Column]] = {}
     for column in table.columns:
-        cells = column.cells(together)
+        cells = list(column.cells(together))
         few = len(set(column.cells(np.sort(rows)))) <= len(set(cells)) * 2 < len(rows)
         if column not in timely and len(set(cells)) > 1 and (few or not column.holds(is_number)):
             kinds = {cell: n for n, cell in enumerate(dict.fromkeys(cells))}

@@ -7,7 +7,7 @@ from typing import Literal
 from ems.quantity import Quantity
 from gateway.series.parsing.shapes import plain, words
 
-Measure = Literal["power", "energy", "price", "temperature"]
+Measure = Literal["power", "energy", "price", "temperature", "reactive power"]
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _PREFIX_WORDS = {"kilo": "k", "mega": "m"}
@@ -16,7 +16,7 @@ _HUNDREDTHS |= {"snt", "gr", "centimes", "eurocent", "eurocents", "c€", "€ct
 _CURRENCIES = "eur|euro|usd|gbp|dkk|nok|sek|chf|pln|aud|cad|czk|ct|cent|cents|ore|öre"
 _PRICE = re.compile(r"(?P<money>.*?) ?(?:/|\bper\b|\bpro\b) ?(?P<prefix>[kmg]?)whr?(?![a-z])")
 _JOINED_PRICE = re.compile(rf"\b(?P<money>{_CURRENCIES}) (?P<prefix>[kmg]?) ?wh\b")
-_POWER = re.compile(r"\b(?P<prefix>[kmg]?) ?w(?:att)?s?(?P<hours> ?h(?:r|ours?)?)?\b")
+_POWER = re.compile(r"\b(?P<prefix>[kmg]?) ?w(?:att)?s?(?P<hours> ?(?:h(?:r|ours?)?|stunden?))?\b")
 _JOINED_KILO = re.compile(r"(?<![Pp]ea)(?=kW)|(?=kWh)")
 _TEMPERATURES = {
     r"° ?f\b|\bdeg ?f\b|fahrenheit|^f$|[(\[]f[)\]]": (5 / 9, -160 / 9),
@@ -69,6 +69,8 @@ def _find(text: str, spaced: str) -> Unit | None:
     if powers := list(_POWER.finditer(spaced)):
         is_energy = powers[-1]["hours"] and not re.search(r"wh ?/ ?h", text)
         return Unit("energy" if is_energy else "power", _PREFIXES[powers[-1]["prefix"]])
+    if re.search(r"\b[km] ?v ?a ?r ?h?\b", spaced):
+        return Unit("reactive power", 1.0)
     for pattern, (factor, shift) in _TEMPERATURES.items():
         if re.search(pattern, text):
             return Unit("temperature", factor, shift)

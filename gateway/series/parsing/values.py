@@ -1,6 +1,8 @@
 """The column of values: which it is, how its numbers are written, and in what unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from ems.quantity import Quantity
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.numbers import decimal_evidence, is_number, read_numbers
 from gateway.series.parsing.readings import Readings
+from gateway.series.parsing.remarks import stated_unit
 from gateway.series.parsing.shapes import Rows, plain, quote
 from gateway.series.parsing.table import Column, Table, listed
 from gateway.series.parsing.time_columns import about_time
@@ -16,9 +19,8 @@ from gateway.series.parsing.units import Unit, examples, unit_in
 from gateway.series.spec import SeriesSpec
 
 _KEY = "`column` (--column)"
-_UNIT_IN_TITLE = r"^\W*(?:unit[sée]?|einheit|uom)\b"
-_LONGEST_UNIT = 10
 _MOST_UNREADABLE_SHARE = 0.2
+_WITH_TAX = 1.4
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -34,10 +36,17 @@ class Values:
     unit: Unit | None
     """The one that the file names."""
     unit_text: str
+    unit_is_in_remark: bool
 
 
-def read_values(table: Table, readings: Readings, rows: Rows, spec: SeriesSpec) -> Values:
-    column = _value_column(table, readings, spec)
+def read_values(
+    table: Table,
+    readings: Readings,
+    column: Column,
+    rows: Rows,
+    spec: SeriesSpec,
+    quantity: Quantity | None,
+) -> Values:
     cells = column.cells(rows)
     decimal = spec.decimal or _decimal_mark(table, readings, column, rows, cells)
     found = read_numbers(cells, decimal)
@@ -58,19 +67,31 @@ def read_values(table: Table, readings: Readings, rows: Rows, spec: SeriesSpec) 
             f"{table.place(rows[other_row])}; export it in one unit"
         )
     texts = [*found.units, *column.labels, *_unit_cells(table, column, rows)]
-    texts += [text for text in table.stated(_UNIT_IN_TITLE) if len(text) <= _LONGEST_UNIT]
     unit, text = next(((unit, t) for t in texts if (unit := unit_in(t))), (None, ""))
-    unreadable = {int(rows[n]): cells[n] for n in found.unreadable}
-    return Values(column, found.values, unreadable, decimal, unit, text)
+    is_in_remark = False
+    if unit is None and spec.unit is None and (stated := stated_unit(table, column, quantity)):
+        (unit, text), is_in_remark = stated, True
+    wrong = rows[found.unreadable]
+    unreadable = dict(zip(wrong.tolist(), column.cells(wrong), strict=True))
+    return Values(column, found.values, unreadable, decimal, unit, text, is_in_remark)
 
 
-def _value_column(table: Table, readings: Readings, spec: SeriesSpec) -> Column:
-    timely = {*about_time(table), *readings.columns.own}
-    if spec.column is not None:
-        column = table.find(spec.column, _KEY)
+def value_columns(table: Table, readings: Readings, spec: SeriesSpec) -> list[Column]:
+    """Those whose sum is the series."""
+    if spec.column is None:
+        return [_only_value_column(table, readings, spec)]
+    wanted = spec.column if isinstance(spec.column, list) else [spec.column]
+    columns = [table.find(one, _KEY) for one in wanted]
+    for number, column in enumerate(columns):
         if column in readings.columns.own:
             raise Unreadable(f"{column} holds the times; set {_KEY} to the column of values")
-        return column
+        if column in columns[:number]:
+            raise Unreadable(f"{_KEY} names {column} twice; name each column of the sum once")
+    return columns
+
+
+def _only_value_column(table: Table, readings: Readings, spec: SeriesSpec) -> Column:
+    timely = {*about_time(table), *readings.columns.own}
     filters = {table.find(name, "the key in `where` (--where)") for name in spec.where}
     others = [column for column in table.columns if column not in timely | filters]
     numeric = [column for column in others if column.holds(is_number)]
@@ -90,9 +111,14 @@ def _is_row_number(column: Column) -> bool:
     return column.position == 1 and not column.name and cells in counts
 
 
+@lru_cache(maxsize=4)
+def _unit_columns(table: Table) -> list[Column]:
+    return [c for c in table.columns if {"unit", "units", "uom", "einheit"} & set(c.words)]
+
+
 def _unit_cells(table: Table, column: Column, rows: Rows) -> list[str]:
     """The unit in a column of its own, if there is one such column."""
-    named = [c for c in table.columns if {"unit", "units", "uom", "einheit"} & set(c.words)]
+    named = _unit_columns(table)
     if len(named) != 1 or named[0] is column:
         return []
     units = sorted(set(named[0].cells(rows)) - {""})
@@ -105,7 +131,7 @@ def _unit_cells(table: Table, column: Column, rows: Rows) -> list[str]:
 
 
 def _decimal_mark(
-    table: Table, readings: Readings, column: Column, rows: Rows, cells: list[str]
+    table: Table, readings: Readings, column: Column, rows: Rows, cells: Sequence[str]
 ) -> str:
     evidence = decimal_evidence(cells)
     if len(evidence.proofs) == 2:
@@ -116,9 +142,7 @@ def _decimal_mark(
         )
     if evidence.proofs or evidence.doubtful is None:
         return next(iter(evidence.proofs), ".")
-    timely = about_time(table)
-    others = [c for c in table.columns if c not in timely and c.holds(is_number)]
-    elsewhere = decimal_evidence([cell for other in others for cell in other.sample]).proofs
+    elsewhere = _marks_proven_in(table)
     if len(elsewhere) == 1:
         return next(iter(elsewhere))
     cell = cells[evidence.doubtful]
@@ -140,7 +164,16 @@ def _decimal_mark(
     )
 
 
-def unit_to_use(values: Values, spec: SeriesSpec, quantity: Quantity) -> tuple[Unit | None, str]:
+@lru_cache(maxsize=4)
+def _marks_proven_in(table: Table) -> list[str]:
+    timely = about_time(table)
+    numeric = [c for c in table.columns if c not in timely and c.holds(is_number)]
+    return list(decimal_evidence(cell for column in numeric for cell in column.sample).proofs)
+
+
+def unit_to_use(
+    values: Values, spec: SeriesSpec, quantity: Quantity, row_s: float
+) -> tuple[Unit | None, str]:
     """The unit that the site file gives, or else the file. With it, a remark if they differ."""
     named = values.unit
     if spec.unit is not None:
@@ -158,6 +191,12 @@ def unit_to_use(values: Values, spec: SeriesSpec, quantity: Quantity) -> tuple[U
             f"{quote(values.unit_text)} names a unit of {named.measure}, but a {quantity} series "
             f"is needed; check `column`, or set `unit` to the true one: {examples(quantity)}"
         )
+    if named and values.unit_is_in_remark and not spec.cumulative:
+        # Earlier releases overlooked such a unit, so a site file may convert it by `scale`.
+        factor = named.factor * (3600 / row_s if named.measure == "energy" else 1)
+        if spec.scale != 1 != factor and 1 / _WITH_TAX < abs(spec.scale) / factor < _WITH_TAX:
+            said = f"`scale` is taken to convert the unit in {quote(values.unit_text)}"
+            return Unit("price" if named.measure == "price" else "power", 1.0), said
     if named and named.factor != 1 and np.isclose(abs(spec.scale), named.factor):
         raise Unreadable(
             f"{quote(values.unit_text)} names the unit, so `scale` = {spec.scale:g} would convert "

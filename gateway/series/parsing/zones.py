@@ -147,12 +147,18 @@ def localise(clocks: Array, zone: tzinfo) -> Array:
         times[later] = clocks[later] - change.after
         rows = np.flatnonzero(change.touches(clocks))
         if change.after > change.before:
-            times[rows] = np.nan
+            times[rows] = times[rows] if _skips_late(clocks, change) else np.nan
         elif len(rows) and abs(moves.sum()) >= 0.6 * np.count_nonzero(moves) - 2:
             rows = rows if moves.sum() >= 0 else rows[::-1]
             second = rows[_second_pass(clocks[rows])]
             times[second] = clocks[second] - change.after
     return times
+
+
+def _skips_late(clocks: Array, change: ClockChange) -> bool:
+    """Some meters write the first hour of summer time by the old clock, and skip the next."""
+    hour = change.after - change.before
+    return bool(change.touches(clocks + hour).any() and not change.touches(clocks - hour).any())
 
 
 def _second_pass(clocks: Array) -> NDArray[np.bool_]:
@@ -172,7 +178,7 @@ def follows_changes(clocks: Array, zone: tzinfo) -> bool | None:
             return len(np.unique(touched)) < len(touched)
         day_before_has_it = change.touches(clocks + _DAY_S).any()
         if change.after > change.before and len(touched):
-            return False
+            return _skips_late(clocks, change) and clocks.max() > touched.max()
         if day_before_has_it and change.before < change.after <= clocks.max() - change.at:
             return True
     return None

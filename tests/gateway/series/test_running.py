@@ -8,7 +8,7 @@ from ems.quantity import Quantity
 from gateway.cli import main
 from gateway.errors import InputError
 from gateway.series import SeriesSpec, open_series
-from gateway.series.parsing import table
+from gateway.series.parsing import cache
 from tests.gateway.series.helper import BERLIN, means, read, tidy, values, when
 
 DAY = "2025-06-16"
@@ -62,11 +62,14 @@ def test_past_its_end_the_last_day_repeats_by_the_clock(tmp_path):
     assert series.at(when("2026-01-05T07:30")) == values(24)[7]
 
 
-def test_the_series_of_one_file_share_one_parse(tmp_path):
+@pytest.mark.parametrize("settled_ns", [0, 10**18])
+def test_the_series_of_one_file_share_one_parse(tmp_path, monkeypatch, settled_ns):
+    monkeypatch.setattr(cache, "_SETTLED_NS", settled_ns)
     read(tmp_path, tidy(["1,3", "2,4"], header="t,a,b"), column="a")
-    parses = table.read_table.cache_info().misses
+    parsed = cache.table_in(tmp_path / "data.csv", None)
     other = open_series(SeriesSpec(file="data.csv", column="b"), None, tmp_path, BERLIN, "")
-    assert (other.peak, table.read_table.cache_info().misses) == (4, parses)
+    assert other.peak == 4 and cache.table_in(tmp_path / "data.csv", None) is parsed
+    assert read(tmp_path, tidy(["1,3", "2,55"], header="t,a,b"), column="b").peak == 55
 
 
 @pytest.mark.parametrize("spec", [-1.0, float("nan"), SeriesSpec(file="."), SeriesSpec(file="no")])
