@@ -21,6 +21,7 @@ from gateway.iec61850.security.validity import certificate_alarms
 from gateway.runtime.box import box_alarms, certificate_stems, exposed_key
 from gateway.runtime.logs import configure_logs
 from gateway.site import COORDINATOR, OwnedDevice, Site, load_site
+from gateway.site.doubts import doubts
 from gateway.state.alarms import Health
 
 
@@ -41,6 +42,7 @@ def command(
     horizon = site.horizon(options.choose_start(site, start))
     failed_feeds, notes = _try_feeds(site, horizon)
     notes += [*_check_coverage(site, horizon, start), *_certificate_notes(site, coordinates)]
+    notes += doubts(site, horizon.start)
     notes += _map_notes(site, with_warnings=not devices)
     notes += [alarm.text for alarm in alarms if alarm.health is Health.WARNING]
     _describe(site)

@@ -8,9 +8,10 @@ from gateway.cli import site_options as options
 from gateway.cli.display import print_result, progress_bar
 from gateway.cli.options import json_option
 from gateway.coordinator.planner import TimeBudget
-from gateway.errors import InputError
+from gateway.errors import InputError, WorkError
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.site import load_site
+from gateway.site.doubts import doubts
 from gateway.studies.single_plan import PlanMethod, plan_once
 
 
@@ -48,7 +49,10 @@ def command(
         def on_round(number: int, primal: float, dual: float) -> None:
             progress.update(task, description=f"round {number}, residual {max(primal, dual):.1e}")
 
-        result = plan_once(site, begin, method, via == "mms", TimeBudget(on_round=on_round))
+        try:
+            result = plan_once(site, begin, method, via == "mms", TimeBudget(on_round=on_round))
+        except WorkError as error:
+            raise WorkError("; ".join([str(error), *doubts(site, begin)])) from None
     result["warnings"] += notes
     options.write_result(result, json_file, html_file)
     print_result(result)

@@ -16,6 +16,7 @@ from gateway.errors import InputError
 from gateway.files.times import parse_time
 from gateway.results import Result
 from gateway.site import Site
+from gateway.site.doubts import doubts
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -78,7 +79,8 @@ def require_series(site: Site, edges: Array, assumed: Site | None = None) -> lis
     notes = require_feeds(
         site, [*feeds_of(site).values(), *feeds_of(assumed or site).values()], edges
     )
-    return list(dict.fromkeys(notes + require_files(site, edges)))
+    notes += require_files(site, edges)
+    return list(dict.fromkeys([*doubts(site, edges[0]), *notes]))
 
 
 def require_files(site: Site, edges: Array) -> list[str]:

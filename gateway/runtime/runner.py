@@ -17,6 +17,8 @@ from gateway.runtime.host import Host
 from gateway.runtime.jobs import Jobs
 from gateway.runtime.systemd import notify
 from gateway.runtime.watcher import SiteWatcher
+from gateway.site.doubts import doubts
+from gateway.state.alarms import Alarm, Cause
 
 _CLOCK_JUMP_S = 2.0
 _FIRST_READINGS_S = 3.0
@@ -65,6 +67,8 @@ class Runner:
         self._tick_s = host.site.balancing.tick
         self._loops: dict[ControllerService, asyncio.Task[None]] = {}
         self._last_success: dict[object, float] = {}
+        self._doubts: list[Alarm] = []
+        self._has_new_series = True
         self._jobs = Jobs(host)
         self._replan_due = self._jobs.replan_due
 
@@ -116,7 +120,15 @@ class Runner:
         alarms = await asyncio.to_thread(box_alarms, host.site, coordinates, host.clock())
         if self._watcher and self._watcher.alarm:
             alarms.append(self._watcher.alarm)
-        host.show_alarms(alarms)
+        if self._has_new_series:
+            self._has_new_series = False
+            texts = await asyncio.to_thread(doubts, host.site, host.clock())
+            self._doubts = [Alarm(Cause.IMPLAUSIBLE_SERIES, text) for text in texts]
+        host.show_alarms([*alarms, *self._doubts])
+
+    def _note_new_series(self) -> None:
+        self._has_new_series = True
+        self._replan_due.set()
 
     async def _follow_files(self) -> None:
         """An edit waits for the replan under way, so it must not share the watchdog's task."""
@@ -126,7 +138,7 @@ class Runner:
 
     async def _follow_feeds(self) -> None:
         host = self._host
-        await host.feeds.poll(host.clock, host.site.steps * host.site.step_s, self._replan_due.set)
+        await host.feeds.poll(host.clock, host.site.steps * host.site.step_s, self._note_new_series)
 
     async def _save(self) -> None:
         while await self._jobs.save_due.wait():
@@ -136,7 +148,7 @@ class Runner:
 
     async def _check_files(self) -> None:
         if self._watcher and await self._watcher.check(self._host):
-            self._replan_due.set()
+            self._note_new_series()
         self._follow_controllers()
 
     def _follow_controllers(self) -> None:
