@@ -27,6 +27,7 @@ from ems.devices import KINDS, Device
 from ems.grid.connection import Grid
 from gateway.cli import main
 from gateway.series import SeriesSpec
+from gateway.series.feeds.providers import PROVIDERS
 from gateway.site.tables import ControlTable, PublicTable, SiteTable
 from gateway.site.validation import _model_in, keys_of
 
@@ -117,6 +118,7 @@ def _file_keys():
     tables = {"site": SiteTable, "site.grid": Grid, "site.commitment": CommitmentTerms}
     tables |= {"site field": FieldConfig, "site series": SeriesSpec, "map": RegisterMap}
     tables |= {"site device, public": PublicTable, "site device, control": ControlTable}
+    tables |= {f"site feed, {name}": provider for name, provider in PROVIDERS.items()}
     for name, model in tables.items():
         yield from _keys(f"keys {name}", model)
     for kind, model in KINDS.items():
