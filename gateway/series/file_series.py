@@ -13,7 +13,8 @@ from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
 from gateway.series.last_good import LastGood
 from gateway.series.parsing.cache import file_version
-from gateway.series.parsing.load import Purpose, load_curve
+from gateway.series.parsing.column_loading import Purpose
+from gateway.series.parsing.load import load_curve
 from gateway.series.series import CurveSeries, Series
 from gateway.series.spec import SeriesSpec
 

@@ -2,5 +2,5 @@
 
 A file passes through `cells`, `layout` (header, blocks and remarks), `time_columns` and `readings`
 (clock times), `values` (numbers), `timeline` (zone and order), `spacing`, `screening`, `counters`
-and `gaps`, in the order that `load` calls them.
+and `gaps`, in the order that `load` and `column_loading` call them.
 """

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ems.quantity import Quantity
 from gateway.errors import InputError
-from gateway.series.parsing import load, shapes, table
+from gateway.series.parsing import column_loading, shapes, table
 from tests.gateway.series.helper import later, means, moments, read, tidy, values, when
 
 DAY = "2025-06-16"
@@ -380,6 +380,6 @@ def test_too_little_memory_is_a_message(tmp_path, monkeypatch):
     def exhaust(*_):
         raise MemoryError
 
-    monkeypatch.setattr(load, "place_in_time", exhaust)
+    monkeypatch.setattr(column_loading, "place_in_time", exhaust)
     with pytest.raises(InputError, match=r"data.csv: there is too little memory"):
         read(tmp_path, tidy([1, 2]))
