@@ -1,5 +1,6 @@
 """`dergate run`."""
 
+import math
 import time
 from pathlib import Path
 
@@ -65,6 +66,9 @@ def command(
             await Runner(host, watcher).run()
 
     site = load()
+    for key, series in site.all_series().items():
+        for note in series.notes_between(time.time(), math.inf):
+            log.warning(note, series=key)
     if site.state_dir is None:
         log.warning("no state_dir under [coordinator], so nothing survives a restart")
     if coordinates and site.meter is None:

@@ -2,9 +2,6 @@
 
 import re
 
-DEAREST_EUR_PER_KWH = 3.0
-"""No tariff is usually above this. Prices in cents are."""
-
 _SYMBOLS = {"€": "EUR", "EURO": "EUR", "EUROS": "EUR", "£": "GBP", "$": "USD", "ZŁ": "PLN"}
 _ROUGH_PER_EURO = {
     **dict.fromkeys(("EUR", "USD", "GBP", "CHF"), 1.0),

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gateway.series import Series
-from gateway.series.currency import DEAREST_EUR_PER_KWH, rough_per_euro
+from gateway.series.currency import rough_per_euro
 from gateway.series.feeds.series import FeedSeries
 from gateway.site.site import OwnedDevice, Site
 
-_CHEAPEST_EUR_PER_KWH = 0.001
+_CHEAPEST_EUR_PER_KWH, _DEAREST_EUR_PER_KWH = 0.001, 3.0
 _MOST_OF_CONNECTION = 20
 _PRICE_SAMPLES = 96
 _WEEK_S = 7 * 86400
@@ -34,7 +34,7 @@ def _of_price(site: Site, key: str, series: Series, now: float) -> str | None:
     sizes = np.abs(series.means_extended(np.linspace(start, end, _PRICE_SAMPLES + 1))[0])
     usual = float(np.median(sizes))
     is_tiny = series.span and 0 < sizes.max() < _CHEAPEST_EUR_PER_KWH * per_euro
-    if not (is_tiny or usual > DEAREST_EUR_PER_KWH * per_euro):
+    if not (is_tiny or usual > _DEAREST_EUR_PER_KWH * per_euro):
         return None
     return (
         f"{key} is about {usual:.3g} {site.currency} for a kWh, which is no usual price of power; "

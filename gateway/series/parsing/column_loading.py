@@ -8,7 +8,7 @@ import numpy as np
 
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
-from gateway.series.currency import DEAREST_EUR_PER_KWH, currency_code, currency_in, rough_per_euro
+from gateway.series.currency import currency_code, currency_in, rough_per_euro
 from gateway.series.curve import Curve, Note, show_length, show_time
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.counters import dropouts, is_counter
@@ -196,7 +196,7 @@ class ColumnLoading:
         named = currency_in(self.spec.unit or self.source.unit_text) or named
         own = currency_code(self.purpose.currency)
         per_euro = rough_per_euro(named if named and self.spec.scale == 1 else own)
-        if not unit and per_euro and middle > DEAREST_EUR_PER_KWH * per_euro:
+        if not unit and per_euro and middle > _HIGHEST_USUAL_PRICE * per_euro:
             raise Unreadable(
                 f"{self.source.column} names no unit, and about {middle:.4g} {named or own} for a "
                 f"kWh is no price of power; set `unit`, as in {examples(Quantity.PRICE)}"

@@ -249,7 +249,7 @@ def _rows_without_time(table: Table, columns: TimeColumns, clocks: Array) -> tup
                 f"{table.place(row)} starts a second table with its columns in another order; "
                 "put it in a file of its own"
             )
-        if sum(map(bool, texts)) == 1 and re.match(r"\W*[^\W\d]{3}", "".join(texts)):
+        if re.match(r"\W*[^\W\d]{3}", stamp) and not any(map(is_number, cells)):
             continue  # A title between rows has no value to lose.
         is_last_row = is_footer and row == len(clocks) - 1 and not table.ends_in_line_end
         in_words = is_footer and row > timed[-1] and not re.match(r"\W*\d", stamp)

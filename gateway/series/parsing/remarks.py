@@ -68,7 +68,7 @@ def stated_unit(table: Table, column: Column, quantity: Quantity | None) -> tupl
             f"{' and '.join(map(quote, list(found.values())[:2]))}; set `unit` to the column's: "
             f"{examples(quantity)}"
         )
-    if not found and column.name == "P" and _is_pvgis(table):
+    if not found and plain(column.name) == "p" and _is_pvgis(table):
         return Unit("power", 0.001), "PVGIS: W"
     return next(iter(found.items())) if len(found) == 1 else None
 
@@ -92,11 +92,14 @@ def implied_zone(table: Table) -> ZoneInfo | None:
     return ZoneInfo("UTC") if _is_pvgis(table) else None
 
 
+@lru_cache(maxsize=4)
 def _is_pvgis(table: Table) -> bool:
-    """By its name, or by its own way to write a time, as in 20200615:0010."""
-    is_named = any("PVGIS" in line for line in _lines(table))
-    first = table.columns[0]
-    return first.name == "time" and (is_named or bool(re.match(r"\d{8}:\d{4}\b", first.text)))
+    """By its own way to write a time, as in 20200615:0010, or by its name and its headers."""
+    if any(re.match(r"\d{8}:\d{4}\b", column.text) for column in table.columns):
+        return True
+    names = {plain(column.name) for column in table.columns}
+    has_headers = "time" in names and not names.isdisjoint({"p", "g(i)", "gb(i)"})
+    return has_headers and any("PVGIS" in line for line in _lines(table))
 
 
 @lru_cache(maxsize=8)

@@ -99,7 +99,7 @@ def test_reactive_power_is_no_demand(tmp_path):
     ("header", "form", "footer"),
     [
         ("time,P,T2m", "%Y%m%d:%H%M", ["P: PV system power (W)", "T2m: air (degree Celsius)"]),
-        ("time,P,T2m", "%Y%m%d:%H%M", []),
+        ("TIME,P,T2m", "%Y%m%d:%H%M", []),
         ("time,P,T2m", "%F %R", ["PVGIS (c) a research centre"]),
         ("t,P,T2m", "%F %R", ["P: power (W)", "t: time stamp (UTC)"]),
         ("t,P (W),T2m", "%F %R", ["All times are UTC"]),
