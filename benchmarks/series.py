@@ -1,9 +1,13 @@
 """How long a year of one-minute rows takes to read, beside Python's csv module on the same file.
 
 python -m benchmarks.series
+
+Also the memory that the longest file takes, and how `check` grows with the number of devices.
 """
 
 import csv
+import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,6 +19,7 @@ import numpy as np
 
 from ems.quantity import Quantity
 from gateway.series import SeriesSpec, open_series
+from gateway.series.parsing.cells import MOST_ROWS
 
 ZONE = ZoneInfo("Europe/Berlin")
 START = datetime(2025, 1, 1, tzinfo=ZONE).timestamp()
@@ -40,7 +45,49 @@ def split_only(path: Path) -> None:
         list(csv.reader(file))
 
 
+def check(site: Path, devices: list[str]) -> tuple[float, float]:
+    """The CPU seconds and the peak MB of `dergate check` on loads with these series."""
+    tables = (
+        f'[devices.d{n}]\nkind = "load"\ndemand_kw = {one}\n' for n, one in enumerate(devices)
+    )
+    site.write_text('timezone = "UTC"\n' + "".join(tables))
+    program = str(Path(sys.executable).with_name("dergate"))
+    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+    process = os.posix_spawn(program, [program, "check", site], os.environ, file_actions=quiet)
+    _, status, usage = os.wait4(process, 0)
+    if status:
+        raise SystemExit("check failed")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def write_minutes(path: Path, rows: int, columns: int) -> None:
+    with path.open("w") as file:
+        print("time", *(f"c{n}" for n in range(columns)), sep=",", file=file)
+        for row in range(rows):
+            stamp = datetime.fromtimestamp(START + 60 * row, ZONE).isoformat()
+            print(
+                stamp, *(20 + (37 * row + n) % 23 / 8 for n in range(columns)), sep=",", file=file
+            )
+
+
+def at_the_limits(folder: Path) -> None:
+    site, data = folder / "site.toml", folder / "data.csv"
+    idle_s, idle_mb = check(site, ["1"])
+    write_minutes(data, MOST_ROWS - 1, 1)
+    seconds, mb = check(site, ['{ file = "data.csv" }'])
+    ratio = (mb - idle_mb) * 2**20 / data.stat().st_size
+    print(f"{MOST_ROWS:,} rows: {seconds:.0f} s, {mb:.0f} MB, {ratio:.1f} times the file's size")
+    spent = []
+    for count in 450, 1800:
+        write_minutes(data, 1500, count)
+        series = [f'{{ file = "data.csv", column = "c{n}" }}' for n in range(count)]
+        spent.append(check(site, series)[0] - idle_s)
+    print(f"check of 1,800 devices: {spent[1]:.1f} s, {spent[1] / spent[0]:.1f} times that of 450")
+
+
 def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:  # First: a child counts its parent's memory.
+        at_the_limits(Path(folder))
     values = np.random.default_rng(0).uniform(0, 500, ROWS).round(2)
     times = [datetime.fromtimestamp(START + 60 * row, ZONE) for row in range(ROWS)]
 
