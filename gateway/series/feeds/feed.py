@@ -1,6 +1,5 @@
 """One feed: what its service has given so far, and when to ask it again."""
 
-import asyncio
 import math
 import random
 from collections.abc import Callable, Sequence
@@ -128,20 +127,21 @@ class Feed:
     async def fetch(self, clock: Callable[[], float], start: float, end: float) -> str | None:
         """Merge the service's values for this span into the curve, or else note the `failure`.
 
-        Returns why the service was not asked, if its quota forbids that.
+        Returns why the service was not asked, if its quota forbids that. It blocks on files and
+        on parsing, so it must not share an event loop with control.
         """
         now, token = clock(), None
         start, end = self._span_to_ask(start, end)
         try:
-            token = await asyncio.to_thread(read_token, self.provider, self._site_folder)
+            token = read_token(self.provider, self._site_folder)
             request: Request | None = self._next_page or self.provider.request(start, end, token)
             for number in range(_MOST_PAGES):
                 assert request is not None
-                if wait_s := await asyncio.to_thread(self._quota.take, now, number > 0):
+                if wait_s := self._quota.take(now, number > 0):
                     self._held = now, now + wait_s
                     return f"its limit allows the next call in {show_length(wait_s)}"
                 page = await self._ask(request, now)
-                self.curve = await asyncio.to_thread(self._merged, page.rows, start, end)
+                self.curve = self._merged(page.rows, start, end)
                 self.remark = safe_to_show(page.remark, token)
                 self._next_page = request = page.following
                 if request is None:
@@ -156,7 +156,7 @@ class Feed:
             self._note(now, f"the reply cannot be read ({type(error).__name__})", was_reached=True)
         else:
             self._note(now, None, was_reached=True)
-        await asyncio.to_thread(self._keep, now)
+        self._keep(now)
         return None
 
     async def _ask(self, request: Request, now: float) -> Page:
@@ -165,12 +165,12 @@ class Feed:
 
         try:
             reply, barred_s = await get(self.provider.origin, request, now)
-            return await asyncio.to_thread(self._read, request, reply, now, barred_s)
+            return self._read(request, reply, now, barred_s)
         except FeedError as error:
             if not error.was_reached:
-                await asyncio.to_thread(self._quota.give_back, now)
+                self._quota.give_back(now)
             if error.barred_s > 0:
-                await asyncio.to_thread(self._quota.bar, now, error.barred_s)
+                self._quota.bar(now, error.barred_s)
             raise
 
     def _read(self, request: Request, reply: Reply, now: float, barred_s: float) -> Page:
@@ -203,7 +203,9 @@ class Feed:
 
     def _note(self, now: float, failure: str | None, was_reached: bool) -> None:
         self._asked_at, self._was_reached, self.failure = now, was_reached, failure
-        self._failures = self._failures + 1 if failure else 0
+        # An answer that leaves the present unknown is no better than none.
+        is_lacking = np.isnan(self.curve.means(np.array([now, now + 1]))[0])
+        self._failures = self._failures + 1 if failure or is_lacking else 0
         self._delay = random.uniform(0, _MOST_DELAY)
         if failure:
             log.warning("a feed failed", feed=self.provider.feed, reason=failure)

@@ -1,8 +1,10 @@
 """The feeds of one process: each of them once, however many series use it."""
 
 import asyncio
+import threading
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
+from contextlib import closing, suppress
 from pathlib import Path
 
 import structlog
@@ -42,13 +44,13 @@ class FeedPool:
     async def poll(
         self, clock: Callable[[], float], horizon_s: float, on_news: Callable[[], None]
     ) -> None:
-        """Until cancelled. Each feed is asked in a task of its own, so none waits for another."""
+        """Until cancelled. Each feed is asked on a thread of its own, so none waits for another."""
         asking: set[Feed] = set()
 
         async def ask(feed: Feed) -> None:
             now, before = clock(), feed.curve
             ahead_s = max(feed.provider.ahead_s, min(horizon_s, _FURTHEST_AHEAD_S))
-            await feed.fetch(clock, now, now + ahead_s)
+            await _in_own_loop(feed.fetch(clock, now, now + ahead_s))
             asking.remove(feed)
             if feed.curve is not before:
                 log.info("new values from a feed", feed=feed.provider.feed)
@@ -66,6 +68,27 @@ class FeedPool:
         quota = self._quotas.setdefault(_service(feed), Quota(feed.provider, self._folder))
         feed.resume(self._folder, quota)
         return feed
+
+
+async def _in_own_loop(work: Coroutine[object, object, object]) -> None:
+    """A name server that hangs would otherwise use up the threads that plans are made on."""
+    ours, own, ended = asyncio.get_running_loop(), asyncio.new_event_loop(), asyncio.Event()
+    task = own.create_task(work)
+
+    def run() -> None:
+        try:
+            with closing(own), suppress(asyncio.CancelledError):
+                own.run_until_complete(task)
+        finally:
+            with suppress(RuntimeError):  # The other loop is closed.
+                ours.call_soon_threadsafe(ended.set)
+
+    threading.Thread(target=run, name="dergate-feed").start()
+    try:
+        await ended.wait()
+    finally:
+        with suppress(RuntimeError):
+            own.call_soon_threadsafe(task.cancel)
 
 
 def _service(feed: Feed) -> tuple[str, str]:

@@ -45,6 +45,13 @@ def test_a_failing_service_is_asked_ever_less_often_and_then_recovers(service, t
     assert followed.run_for(1400).trouble is None
 
 
+def test_an_answer_with_nothing_for_the_present_is_soon_followed_up(service, tmp_path):
+    service.answer = lambda asked: {"data": []}
+    followed = Followed(service, "awattar", tmp_path).run_for(5)
+    service.answer = services.awattar
+    assert followed.trouble and followed.run_for(15).trouble is None
+
+
 def test_a_restart_plans_on_what_was_kept_and_warns(service, tmp_path):
     before = Followed(service, "entsoe", tmp_path).fetch().hours()
     service.answer = down

@@ -3,8 +3,10 @@
 import asyncio
 import json
 import re
+import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -17,6 +19,7 @@ from gateway.controller.core import Controller
 from gateway.errors import InputError
 from gateway.runtime.host import Host
 from gateway.runtime.runner import Runner
+from gateway.series.feeds import client
 from gateway.site import load_site
 from gateway.state.store import Store
 from tests.gateway.feeds import services
@@ -197,3 +200,31 @@ async def test_a_failing_feed_and_an_absurd_fee_are_warnings(service, write_site
             until, lambda: {a["code"] for a in view.status()["alarms"]} == wanted
         )
         assert view.status()["healthy"]
+
+
+async def test_a_name_server_that_hangs_holds_up_no_plan(service, write_site, monkeypatch):
+    release, asked, resolve = threading.Event(), [], socket.getaddrinfo
+
+    def hang(host, *arguments, **keys):
+        if host != "localhost":
+            return resolve(host, *arguments, **keys)
+        asked.append(host)
+        release.wait(90)
+        raise socket.gaierror
+
+    monkeypatch.setattr(socket, "getaddrinfo", hang)
+    monkeypatch.setattr(client, "LONGEST_S", 200)
+    monkeypatch.setenv("no_proxy", "localhost")
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(3))
+    feeds = (table(service, "open-meteo", tilt=tilt, url="http://localhost:1") for tilt in range(4))
+    roofs = (
+        f'[devices.r{n}]\nkind = "pv"\navailable_kw = {inline(one)}\n'
+        for n, one in enumerate(feeds)
+    )
+    try:
+        async with running(write_site("".join(roofs))) as host, asyncio.timeout(60):
+            while len(asked) < 4 or not host.coordinator.core.in_force:
+                await asyncio.sleep(0.05)
+            assert not any(one.feed.has_been_tried for one in feeds_of(host.site).values())
+    finally:
+        release.set()
