@@ -28,7 +28,7 @@ class _Day:
 
 def is_nem12(cells: Cells) -> bool:
     """Some networks leave out the 100 record that names the format."""
-    kinds = [row[0] for row in cells.head if any(row)]
+    kinds = [row[0] for row in cells.head if row and row[0].isdigit()]
     return len(cells.columns) > _MINUTES and ("200", "300") in pairwise(kinds[:9])
 
 
