@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import islice
@@ -174,8 +175,13 @@ class CurveSeries(Series):
         if np.isnan(curve.values[:rows]).all():
             return Series(0.0)
         edges = np.minimum(curve.edges[: rows + 1], when)
-        past = replace(curve, edges=edges, values=curve.values[:rows])
-        return CurveSeries(self._source, past, self._scale, self._offset, self._zone)
+        return self._over(replace(curve, edges=edges, values=curve.values[:rows]))
+
+    def _over(self, curve: Curve) -> Series:
+        """The same series, with this curve in place of its own."""
+        other = copy(self)
+        other._in_use = curve
+        return other
 
 
 def _on_nearest_days(curve: Curve, when: float, zone: ZoneInfo) -> Iterator[tuple[float, float]]:

@@ -8,7 +8,7 @@ from ems.horizon import Array
 from gateway.series.curve import Curve, show_time
 from gateway.series.feeds.feed import DAYS_AVERAGED, NOTHING, Feed
 from gateway.series.feeds.solar import SolarProvider
-from gateway.series.series import CurveSeries
+from gateway.series.series import CurveSeries, Series
 
 
 class FeedSeries(CurveSeries):
@@ -78,6 +78,10 @@ class FeedSeries(CurveSeries):
         if edges[-1] > last:
             return f"has values until {show_time(last, self._zone)}; later ones {estimate}"
         return f"has values from {show_time(first, self._zone)}; earlier ones {estimate}"
+
+    def _over(self, curve: Curve) -> Series:
+        """A copy would go on reading the feed."""
+        return CurveSeries(self._source, curve, self._scale, self._offset, self._zone)
 
     def _stand_in(self, curve: Curve, when: float) -> tuple[float, float]:
         if curve is NOTHING:

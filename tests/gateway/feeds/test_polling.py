@@ -52,6 +52,12 @@ def test_an_answer_with_nothing_for_the_present_is_soon_followed_up(service, tmp
     assert followed.trouble and followed.run_for(15).trouble is None
 
 
+def test_a_feeds_past_has_nothing_of_its_future(service, tmp_path):
+    service.answer = partial(services.energy_charts, price=lambda at: 100 if at < NOW else 900)
+    series = Followed(service, "energy-charts", tmp_path).fetch().series
+    assert (series.known_at(NOW).at(NOW + 60), series.at(NOW + 60)) == pytest.approx((0.1, 0.9))
+
+
 def test_a_restart_plans_on_what_was_kept_and_warns(service, tmp_path):
     before = Followed(service, "entsoe", tmp_path).fetch().hours()
     service.answer = down

@@ -26,6 +26,14 @@ def test_a_step_takes_the_time_weighted_mean(tmp_path):
         means(series, DAY, 4)
 
 
+def test_a_files_past_keeps_its_notes_and_refuses_its_future(tmp_path):
+    past = read(tmp_path, tidy([10, "", 20, 30])).known_at(when(f"{DAY}T03:00"))
+    assert (means(past, DAY, 3), past.peak) == ([10, 10, 20], 20)
+    assert "filled" in past.notes[0]
+    with pytest.raises(InputError, match="covers"):
+        means(past, DAY, 4)
+
+
 def test_a_new_file_is_taken_up_and_leaves_the_rest_of_today(tmp_path):
     series = read(tmp_path, tidy(values(24)))
     assert not series.refresh()
