@@ -72,7 +72,7 @@ def stack_blocks(table: Table, dated: Column) -> Table:
         columns=[*columns, Column(columns[-1].position + 1, "block", (), text)],
         lines=np.concatenate([table.lines[span.start : span.stop] for span in spans]),
         remarks=[*table.remarks, *map(list, titles)],
-        form=f"{len(blocks)} blocks, {table.form}",
+        form=f"{table.form}, in {len(blocks)} blocks",
     )
 
 

@@ -178,7 +178,7 @@ def _one_time_to_a_row(table: Table) -> Table:
         return CELL_END.join(cells)
 
     columns = [
-        replace(column, text=joined(cell for cell in column.cells() for _ in periods))
+        replace(column, text=joined(cell for cell in column.cells() for _ in periods), present=None)
         for column in table.columns
         if column not in periods and (not column.holds(is_number) or column.holds(is_date))
     ]

@@ -57,7 +57,7 @@ def nem12_table(cells: Cells) -> Table:
     if len({day.channel[_NMI] for day in days}) > 1:
         columns.append(Column(len(columns) + 1, "NMI", (), repeated(_NMI)))
     lines = np.repeat([day.line for day in days], sizes)
-    return Table(columns, lines, [], f"NEM12, {cells.form}", cells.sheet, cells.ends_in_line_end)
+    return Table(columns, lines, [], f"{cells.form}, as NEM12", cells.sheet, cells.ends_in_line_end)
 
 
 def _days(cells: Cells) -> list[_Day]:

@@ -117,7 +117,7 @@ def _stated(table: Table, key: str) -> list[str]:
 @lru_cache(maxsize=4)
 def _lines(table: Table) -> list[str]:
     """Each remark as one text, less the cells that only head a figure in the row below."""
-    joint, found = " " if table.form.endswith("spaces") else "; ", []
+    joint, found = " " if table.form.startswith("separated by spaces") else "; ", []
     for row, below in zip(table.remarks, [*table.remarks[1:], []], strict=False):
         cells = (c for n, c in enumerate(row) if not any(map(is_number, below[n : n + 1])))
         found.append(" ".join(joint.join(filter(None, cells)).split())[:1000])

@@ -274,6 +274,19 @@ def test_blocks_of_two_channels(tmp_path, channel_is, days):
     assert series.notes == []
 
 
+def test_blocks_between_commas_have_decimal_points(tmp_path):
+    rows = ["time,a", "16/06/2025 00:00,1.234", "16/06/2025 01:00,2.345"]
+    rows += ["time,b", "16/06/2025 00:00,3.456", "16/06/2025 01:00,4.567"]
+    assert means(read(tmp_path, rows, column="b"), DAY, 2) == [3.456, 4.567]
+
+
+def test_a_column_of_text_in_blocks_of_whole_days_is_refused(tmp_path):
+    header, day = ",".join(f"HE {hour + 1}" for hour in range(24)), ",".join(["1"] * 24)
+    rows = [f"Date,Meter,{header}", f"{DAY},A,{day}", "Next day", f"Date,Meter,{header}"]
+    with pytest.raises(InputError, match="not a number"):
+        read(tmp_path, [*rows, f"2025-06-17,A,{day}"], column="Meter")
+
+
 def test_a_second_table_is_read_by_its_own_header(tmp_path):
     rows = tidy([f"{v},0" for v in values(6)], header="time,a,b")
     rows += ["b,time,a", *(f"0,{t:%F %R},7" for t in moments(f"{DAY}T06:00", 3))]
