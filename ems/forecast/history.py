@@ -50,7 +50,7 @@ class HistoryForecaster(Forecaster):
         edges = np.array([start, start + self._step_s])
         clock = self._clock_within(edges)
         self._turn_to(int(clock[0, 0] // DAY_S))
-        (expected,), (scale,), (seen,), full_scale = self._baseline(edges, value)
+        (expected,), (scale,), (seen,), full_scale = self._baseline(edges, clock, value)
         if at_least:
             lead = np.array([start - self._departures.time])
             ahead = self._correction.ahead(self._departures.means(full_scale), lead)[0]
@@ -91,8 +91,9 @@ class HistoryForecaster(Forecaster):
         return min(centre + excess, max(centre, self._prior))
 
     def _predict(self, horizon: Horizon, latest: float | None) -> Array:
-        starts = horizon.edges[:-1]
-        expected, scale, seen, full_scale = self._baseline(horizon.edges, latest)
+        edges = horizon.edges
+        starts, clock = edges[:-1], self._clock_within(edges)
+        expected, scale, seen, full_scale = self._baseline(edges, clock, latest)
 
         def corrected(departures: Departures) -> Array:
             means = departures.means(full_scale)
@@ -127,8 +128,8 @@ class HistoryForecaster(Forecaster):
             self._today, self._profiles = day, {}
             self._totals = {d: self._totals[d] for d in sorted(self._totals)[-HISTORY_DAYS:]}
 
-    def _baseline(self, edges: Array, reading: float | None) -> Baseline:
-        clock = self._clock_within(edges)
+    def _baseline(self, edges: Array, clock: Array, reading: float | None) -> Baseline:
+        """`clock` is that within these steps."""
         days, seconds = np.divmod(clock, DAY_S)
         curves = np.empty((3, *clock.shape))
         full_scale = 0.0

@@ -57,7 +57,7 @@ class WeatherForecaster(HistoryForecaster):
         corrected = foretold + self._in_gain.share * by_gain
         if at_least:  # Leaving these out would learn from dull hours alone.
             value = max(value, corrected)
-        usual = super()._baseline(edges, value)
+        usual = super()._baseline(edges, self._clock_within(edges), value)
         by_history = usual.seen[0] * (usual.expected[0] - corrected)
         self._in_gain.add(by_gain, value - foretold, self._step_s)
         self._in_history.add(by_history, value - corrected, self._step_s)
@@ -65,8 +65,8 @@ class WeatherForecaster(HistoryForecaster):
             total *= math.exp(-self._step_s / _MEMORY_S)
             total[slots[0]] += kw * self._step_s / 3600
 
-    def _baseline(self, edges: Array, reading: float | None) -> Baseline:
-        usual = super()._baseline(edges, reading)
+    def _baseline(self, edges: Array, clock: Array, reading: float | None) -> Baseline:
+        usual = super()._baseline(edges, clock, reading)
         gains = 1 + self._in_gain.share * (self._gains(self._slots(edges)) - 1)
         expected = np.minimum(self._service(edges) * gains, self._prior)
         # Where no earlier day was measured, the usual is a mere guess.

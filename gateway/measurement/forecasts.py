@@ -68,12 +68,11 @@ class LearntForecast:
     ) -> None:
         self._site, self._series, self._key, self._store = site, series, key, store
         prior = series.at(now - 1) if quantity is Quantity.TEMPERATURE else series.peak
-        self._forecaster = make_forecaster(method, quantity, site.step_s, site.zone, prior)
-        if weather:
-            peak_kw = max(prior, weather.peak)
-            self._forecaster = WeatherForecaster(
-                weather.known_means, site.step_s, site.zone, peak_kw
-            )
+        self._forecaster = (
+            WeatherForecaster(weather.known_means, site.step_s, site.zone, max(prior, weather.peak))
+            if weather
+            else make_forecaster(method, quantity, site.step_s, site.zone, prior)
+        )
         self._has_weather = weather is not None
         self._lock = threading.Lock()
         self._means = StepMeans(site)

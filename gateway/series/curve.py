@@ -74,6 +74,11 @@ class Curve:
         touched = self.gaps[(self.gaps[:, 0] < end) & (self.gaps[:, 1] > start)]
         return (float(touched[0, 0]), float(touched[0, 1])) if len(touched) else None
 
+    def knows(self, start: float, end: float) -> bool:
+        """Whether it has a value throughout this span."""
+        is_inside = self.edges[0] <= start and end <= self.edges[-1]
+        return bool(is_inside) and self.gap_within(start, end) is None
+
     def means(self, edges: Array) -> Array:
         """The time-weighted mean of each step; NaN for one that is not wholly known."""
         first, last = np.searchsorted(self.edges, edges[[0, -1]])

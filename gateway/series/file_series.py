@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ems.horizon import Array
-from ems.quantity import Quantity
+from ems.quantity import POWERS, Quantity
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_length, show_time, summarise
 from gateway.series.last_good import LastGood
@@ -38,7 +38,7 @@ def open_series(
         return FileSeries(spec, quantity, folder, zone, label, keep_in)
     if not math.isfinite(spec):
         raise InputError(f"{label}: {spec} is not a finite number; write one, or name a file")
-    if spec < 0 and quantity in (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND):
+    if spec < 0 and quantity in POWERS:
         raise InputError(f"{label}: {spec:g} is negative; write the power without its sign")
     return Series(float(spec))
 
@@ -111,7 +111,7 @@ class FileSeries(CurveSeries):
                 f"{show_length(self._spec.max_gap)} are filled; add the rows, choose another "
                 "start, or raise `max_gap` (--max-gap)"
             )
-        return self._scaled(self._curve.means(edges))
+        return self.known_means(edges)
 
     def refresh(self) -> bool:
         version = file_version(self._path)

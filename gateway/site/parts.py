@@ -18,7 +18,6 @@ from gateway.series import Series, SeriesSpec, open_series
 from gateway.series.currency import currency_code
 from gateway.series.feeds.feed import Feed
 from gateway.series.feeds.provider import FeedError
-from gateway.series.feeds.providers import PROVIDERS
 from gateway.series.feeds.series import FeedSeries
 from gateway.series.file_series import FileSeries
 from gateway.series.timetable import Timetable, TimetableSpec
@@ -65,6 +64,9 @@ class Parts:
         )
 
     def _feed(self, table: dict[str, object], quantity: Quantity, place: Place) -> FeedSeries:
+        # Imported here, so that a site with no feed does not build each service's models.
+        from gateway.series.feeds.providers import PROVIDERS
+
         name, at = table["feed"], place(("feed",))
         suited = [key for key, one in PROVIDERS.items() if one.quantity is quantity]
         if not suited:

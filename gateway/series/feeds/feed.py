@@ -45,7 +45,6 @@ class _Kept(Record):
     edges: list[float] = []  # noqa: RUF012 (pydantic copies it)
     values: list[float | None] = []  # noqa: RUF012
     asked_at: float | None = None
-    answered_at: float | None = None
     failures: int = 0
     failure: str | None = None
 
@@ -68,7 +67,6 @@ class Feed:
         self.failure: str | None = None
         """Why the last call gave nothing."""
         self.remark = ""
-        self.answered_at: float | None = None
         self._asked_at: float | None = None
         self._failures, self._delay = 0, random.uniform(0, _MOST_DELAY)
         self._was_reached = True
@@ -84,13 +82,9 @@ class Feed:
         kept = self._stored.read()
         if any(value is not None for value in kept.values):
             self.curve = Curve(np.array(kept.edges), np.array(kept.values, dtype=float))
-        self.answered_at = kept.answered_at
         if self.provider.is_scarce:
-            self._asked_at, self._failures, self.failure = (
-                kept.asked_at,
-                kept.failures,
-                kept.failure,
-            )
+            self._asked_at = kept.asked_at
+            self._failures, self.failure = kept.failures, kept.failure
 
     @property
     def has_been_tried(self) -> bool:
@@ -117,11 +111,9 @@ class Feed:
 
     def _span_to_ask(self, start: float, end: float) -> tuple[float, float]:
         """This span, and before it the week of prices that an estimate needs, if it is lacking."""
-        week = start - DAY_S * np.array([DAYS_AVERAGED, 0.0])
-        is_lacking = (
-            np.isnan(self.curve.means(week)[0]) and self.provider.quantity is Quantity.PRICE
-        )
-        first = week[0] if is_lacking else start - HOUR_S
+        first = start - DAYS_AVERAGED * DAY_S
+        if self.provider.quantity is not Quantity.PRICE or self.curve.knows(first, start):
+            first = start - HOUR_S
         return first // HOUR_S * HOUR_S, math.ceil(end / HOUR_S) * HOUR_S
 
     async def fetch(self, clock: Callable[[], float], start: float, end: float) -> str | None:
@@ -204,13 +196,11 @@ class Feed:
     def _note(self, now: float, failure: str | None, was_reached: bool) -> None:
         self._asked_at, self._was_reached, self.failure = now, was_reached, failure
         # An answer that leaves the present unknown is no better than none.
-        is_lacking = np.isnan(self.curve.means(np.array([now, now + 1]))[0])
+        is_lacking = not self.curve.knows(now, now + 1)
         self._failures = self._failures + 1 if failure or is_lacking else 0
         self._delay = random.uniform(0, _MOST_DELAY)
         if failure:
             log.warning("a feed failed", feed=self.provider.feed, reason=failure)
-        else:
-            self.answered_at = now
 
     def _keep(self, now: float) -> None:
         if not self._was_reached:  # It cost no call, so a restart may try at once.
@@ -219,5 +209,5 @@ class Feed:
             if curve := self.curve.since(now - _KEPT_S):
                 kept.edges = curve.edges.tolist()
                 kept.values = [None if math.isnan(one) else one for one in curve.values.tolist()]
-            kept.asked_at, kept.answered_at = self._asked_at, self.answered_at
+            kept.asked_at = self._asked_at
             kept.failures, kept.failure = self._failures, self.failure

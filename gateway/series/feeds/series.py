@@ -47,14 +47,14 @@ class FeedSeries(CurveSeries):
         return f"{self._source}: {'; '.join(filter(None, parts))}"
 
     def notes_between(self, start: float, end: float) -> list[str]:
-        if not np.isfinite(end - start) or self._knows(start, end):
+        if not np.isfinite(end - start) or self._curve.knows(start, end):
             return []
         return [f"{self._source} {self._lack(np.array([start, end]))}"]
 
     def trouble(self, now: float) -> str | None:
         """What is wrong, if anything is. Tomorrow's prices not being out yet is ordinary."""
         feed, source = self.feed, f"the feed {self._source}"
-        is_current = self._knows(now, now + 1)
+        is_current = self._curve.knows(now, now + 1)
         outcome = "Plans go on with what it gave before"
         if self._curve is NOTHING:
             outcome = f"Plans assume {self.at(now):.3g} {self._provider.unit(feed.currency)}"
@@ -65,9 +65,6 @@ class FeedSeries(CurveSeries):
         if is_current or not feed.has_been_tried:
             return None
         return f"{source} has no values for the present; check its keys and the clock. {outcome}"
-
-    def _knows(self, start: float, end: float) -> bool:
-        return not np.isnan(self._curve.means(np.array([start, end]))[0])
 
     def _lack(self, edges: Array) -> str:
         if self._curve is NOTHING:

@@ -88,12 +88,11 @@ def _later_blocks(table: Table, dated: Column) -> list[_Block]:
     rows = dict(zip(near.tolist(), map(list, contents), strict=True))
     found = []
     for n in wordy:
-        is_words = not any(_is_timely(cell) or is_number(cell) for cell in rows[n])
         below = zip(rows[n], rows.get(n + 1, ()), strict=False)
         is_dated = [is_stamp(cell) for name, cell in below if name == dated.name or is_stamp(cell)]
-        if is_words and sum(map(bool, rows[n])) > 1 and is_dated and all(is_dated):
+        if _is_words(rows[n]) and sum(map(bool, rows[n])) > 1 and is_dated and all(is_dated):
             top = n
-            while top - 1 in rows and not any(_is_timely(c) or is_number(c) for c in rows[top - 1]):
+            while top - 1 in rows and _is_words(rows[top - 1]):
                 top -= 1
             titles = _nearest([rows[above] for above in range(top, n)])
             found.append(_Block(top, n + 1, [" ".join(c.split()) for c in rows[n]], titles))
@@ -113,6 +112,10 @@ def _nearest(rows: list[list[str]]) -> list[list[str]]:
 def _label(titles: list[list[str]]) -> str:
     texts = (_DATE_OR_CLOCK.sub("", " ".join(row)).split() for row in titles[-1:])
     return " ".join(word for text in texts for word in text).strip(" :,-")
+
+
+def _is_words(row: list[str]) -> bool:
+    return not any(_is_timely(cell) or is_number(cell) for cell in row)
 
 
 def _is_timely(cell: str) -> bool:

@@ -234,14 +234,12 @@ class ColumnLoading:
         is_said = spec.stamps or self.marks_end or self.readings.columns.marks_start
         if is_said or spec.cumulative or timeline.lengths is not None or not self.spacing.regular:
             return
-        ends = [0, -1]
-        clocks = self.readings.clocks[timeline.rows[ends]]
+        clocks = self.readings.clocks[timeline.rows[[0, -1]]]
         has_offsets = not np.isnan(self.readings.offsets[timeline.rows[0]])
-        local = [datetime.fromtimestamp(when, self.zone) for when in timeline.times[ends]]
-        wall = np.array([one.replace(tzinfo=UTC).timestamp() for one in local])
+        local = datetime.fromtimestamp(timeline.times[0], self.zone).replace(tzinfo=UTC).timestamp()
         step_s, is_power = self.spacing.usual_s, self.quantity in POWERS
         sign = sign_of_end_stamps(
-            clocks, wall, step_s, len(timeline.times), is_power and not has_offsets
+            clocks, local, step_s, len(timeline.times), is_power and not has_offsets
         )
         if not sign:
             return

@@ -21,6 +21,7 @@ def fill_gaps(
 ) -> Curve:
     """At least one of the values must be known."""
     known = ~np.isnan(values)
+    # Most long files have nothing to fill, and the rest of this would copy them several times.
     if known.all() and not is_solar and np.array_equal(spacing.starts[1:], spacing.ends[:-1]):
         return Curve(np.append(spacing.starts, spacing.ends[-1]), values)
     starts, ends, values = spacing.starts[known], spacing.ends[known], values[known]

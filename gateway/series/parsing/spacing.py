@@ -68,13 +68,13 @@ def find_spacing(times: Array, lengths: Array | None, marks_end: bool, max_gap: 
 
 
 def sign_of_end_stamps(
-    written: Array, wall: Array, step_s: float, rows: int, by_hours: bool
+    written: Array, first_local: float, step_s: float, rows: int, by_hours: bool
 ) -> str | None:
-    """What suggests that times mark ends, given the first and the last on the two clocks.
+    """What suggests that times mark ends, given the first and the last as they are written.
 
     Exports are cut at midnight, or at least on the hour. Ends then begin one step after the cut.
     """
-    firsts = written[0] % DAY_S, wall[0] % DAY_S
+    firsts = written[0] % DAY_S, first_local % DAY_S
     if rows < _FEWEST_TELLING_ROWS or step_s > 3600 or 0 in firsts:
         return None
     if step_s in firsts:

@@ -170,10 +170,11 @@ def test_a_folder_that_cannot_be_written_stops_neither_feed_nor_quota(service, t
     assert followed.trouble is None and len(service.asked) == 2
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can write in another user's folder")
-def test_root_leaves_no_file_in_the_services_folder(service, tmp_path):
+def test_root_leaves_no_file_in_the_services_folder(service, tmp_path, monkeypatch):
     (folder := tmp_path / "state").mkdir()
-    os.chown(folder, 12345, 12345)
+    if os.geteuid() == 0:
+        os.chown(folder, 12345, 12345)
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
     assert Followed(service, "awattar", folder).fetch().trouble is None
     assert not [*folder.iterdir()]
 
