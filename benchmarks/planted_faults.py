@@ -26,7 +26,8 @@ class Fault(NamedTuple):
 
 
 _METER, _QUALITY = "gateway/coordinator/grid_meter.py", "tests/gateway/test_quality.py"
-_INPUTS, _COORDINATOR = "gateway/coordinator/grid_inputs.py", "tests/gateway/test_coordinator.py"
+_LIMITS, _COORDINATOR = "gateway/coordinator/grid_limits.py", "tests/gateway/test_coordinator.py"
+_OPERATOR = "tests/gateway/balancing/test_operator_limits.py"
 _CORE, _CONTROLLER = "gateway/controller/core.py", "tests/gateway/test_controller.py"
 _FOLLOWER, _BALANCING = "ems/balancing/aimd/follower.py", "tests/ems/balancing"
 _LOOP, _WIRE = "gateway/controller/loop.py", "tests/system/test_setpoints.py"
@@ -88,8 +89,8 @@ FAULTS = [
           'at_grid.get("p_kw")', 'at_grid.get("p_kw", self._grid_kw)', _QUALITY),
     Fault("a stale reading of the forming unit is used again", _METER,
           'self._forming).get("p_kw")', 'self._forming).get("p_kw", self._forming_kw)', _QUALITY),
-    Fault("balancing ignores the operator's limits", _INPUTS,
-          "asked = profile.at(when) if profile else math.nan", "asked = math.nan", _STABILITY),
+    Fault("balancing ignores the operator's limits", _LIMITS,
+          "return profile.at(when) if profile else math.nan", "return math.nan", _STABILITY),
     Fault("the limits on charge are left out of a device's limits", "gateway/site/site.py",
           ", *self.model.soc_limits or ())", ")", _WIRE),
     Fault("a device's limits are not passed to the guard", "gateway/controller/service.py",
@@ -101,13 +102,13 @@ FAULTS = [
           "        base_kw = min(max(base_kw, low), high)\n", "", _BALANCING),
     Fault("a faulted meter steers", "gateway/measurement/quality.py",
           "if reading.fault:", "if False:", _QUALITY),
-    Fault("balancing swaps the operator's import and export limits", _INPUTS,
-          "import_limit_kw, settings.import_limit_kw)",
-          "import_limit_kw, settings.export_limit_kw)", _STABILITY),
-    Fault("balancing lets an operator lift the connection's rating", _INPUTS,
-          "float(np.fmin(math.inf if physical is None else physical, asked))",
-          "float(np.fmin(math.inf if physical is None or profile else physical, asked))",
-          _STABILITY),
+    Fault("balancing swaps the operator's import and export limits", _LIMITS,
+          "_written(settings.import_limit_kw, when)",
+          "_written(settings.export_limit_kw, when)", _STABILITY),
+    Fault("balancing lets an operator lift the connection's rating", _LIMITS,
+          "        min(export_kw, rated_out),", "        export_kw,", _OPERATOR),
+    Fault("an operator's setpoint has the wrong sign", _LIMITS,
+          "wanted_kw = -active_kw(", "wanted_kw = active_kw(", _OPERATOR),
     Fault("a one-bit correction outlives the meter", "ems/balancing/aimd/balancer.py",
           "Signal.REST if gives_up else self._pause()", "self._pause()", _BALANCING),
     Fault("a one-bit correction outlives the coordinator", _FOLLOWER,

@@ -80,8 +80,7 @@ class Dispatcher:
 
         def market(some: Mapping[str, Offer], barred: int) -> Market:
             low_kw, high_kw = (0.0 if barred * kw > 0 else kw for kw in band_kw)
-            grid = grid_blocks(terms, low_kw, high_kw, (-limits.export_kw, limits.import_kw))
-            return Market([*some.values()], grid, demand_kw - low_kw)
+            return Market([*some.values()], grid_blocks(terms, low_kw, high_kw), demand_kw - low_kw)
 
         def clear(some: Mapping[str, Offer], barred: int) -> Cleared:
             nonlocal marked

@@ -1,5 +1,6 @@
 """The grid as one more offer: import at the buying price, and export at the selling price."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -30,6 +31,8 @@ class GridTerms:
     """The plan's. It is at a limit, or at zero, when it is this near."""
     premiums: tuple[float, float] = (0.0, 0.0)
     """What is added to the price below the planned exchange, and above it."""
+    planned_limits_kw: tuple[float, float] = (-math.inf, math.inf)
+    """The least and the most import that the plan allowed. The limits may since have moved."""
     peaks: Sequence[PeakPrice] = ()
     """With these, a plan's price above the tariff is what a peak adds, and holds only past it."""
 
@@ -37,9 +40,7 @@ class GridTerms:
 FOLLOWING = -LEAVING_THE_PLAN, LEAVING_THE_PLAN
 
 
-def grid_blocks(
-    terms: GridTerms, low_kw: float, high_kw: float, limits_kw: tuple[float, float]
-) -> list[Block]:
+def grid_blocks(terms: GridTerms, low_kw: float, high_kw: float) -> list[Block]:
     """From `low_kw` of import to `high_kw`. Beyond them the grid offers nothing at any price."""
     planned_kw, near_kw = terms.planned_kw or 0.0, terms.tolerance_kw
     buy, sell = terms.buy_price, terms.sell_price
@@ -50,9 +51,9 @@ def grid_blocks(
     if terms.planned_kw is not None:
         # The plan's price also holds what the tariff alone does not, such as smoothing.
         least, most = sell + below, buy + above
-        if planned_kw > limits_kw[0] + near_kw:
+        if planned_kw > terms.planned_limits_kw[0] + near_kw:
             shift += min(terms.planned_price - least, 0.0)
-        if planned_kw < limits_kw[1] - near_kw and not terms.peaks:
+        if planned_kw < terms.planned_limits_kw[1] - near_kw and not terms.peaks:
             shift += max(terms.planned_price - most, 0.0)
     margin = min(terms.tie_margin, (buy - sell) / _FULL_SPREAD)
     buy += shift + margin * (_AS_PLANNED if planned_kw > near_kw else _UNPLANNED)

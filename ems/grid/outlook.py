@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ems.grid.demand import DemandCost
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.reserve import Reserve
+from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array, Horizon
 
 
@@ -38,12 +39,13 @@ class GridOutlook:
     demand: DemandCost | None = None
     estimated_steps: frozenset[float] = frozenset()
     """The start of each step whose price is an estimate, as none is published yet."""
+    setpoint: ExchangeSetpoint | None = None
 
     @property
-    def charges(self) -> list[ImbalanceCharge | Reserve | DemandCost]:
+    def charges(self) -> list[ImbalanceCharge | Reserve | DemandCost | ExchangeSetpoint]:
         """What the exchange costs beside its energy and its swings."""
-        demand = None if self.islanded else self.demand
-        return [charge for charge in (self.imbalance_charge, self.reserve, demand) if charge]
+        connected = () if self.islanded else (self.demand, self.setpoint)
+        return [charge for charge in (self.imbalance_charge, self.reserve, *connected) if charge]
 
     @property
     def unmetered_kw(self) -> Array:

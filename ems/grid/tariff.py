@@ -8,6 +8,7 @@ from ems.grid.demand import DemandCost, DemandTerms
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.outlook import GridOutlook
 from ems.grid.reserve import Reserve
+from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
 
@@ -103,6 +104,7 @@ class Tariff(DemandTerms):
             ("imbalance_cost", ImbalanceCharge.statement),
             ("reserve_cost", Reserve.statement),
             ("peak_cost", DemandCost.statement),
+            ("setpoint_cost", ExchangeSetpoint.statement),
         ):
             if figure in given:
                 charge = state(g, given)

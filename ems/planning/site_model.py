@@ -178,7 +178,7 @@ class SiteModel:
         grid, outlook = self._grid, self.outlook
         is_smoothed = grid.range_cost_per_kw or grid.step_cost_per_kw or grid.curvature_cost_per_kw2
         is_coupled = self._lines or self._members.size or outlook.imbalance_charge or is_smoothed
-        if outlook.islanded or is_coupled or self._inverted.any():
+        if outlook.islanded or outlook.setpoint or is_coupled or self._inverted.any():
             return None
         buy, sell = outlook.buy_price, outlook.sell_price
         band, most_kw = self.limits.p_kw, self.limits.p_kw.high

@@ -20,19 +20,27 @@ from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.demand_peaks import DemandPeaks
 from gateway.coordinator.foresight import Foresight
-from gateway.coordinator.grid_inputs import grid_outlook, limits_at
+from gateway.coordinator.grid_inputs import grid_outlook
+from gateway.coordinator.grid_limits import limits_at
 from gateway.coordinator.grid_meter import GridMeter
 from gateway.coordinator.limit_watch import LimitWatch
 from gateway.coordinator.meter_supervision import MeterSupervision
 from gateway.coordinator.planner import Planner, StoppingError
 from gateway.coordinator.real_time import InForce, RealTime
-from gateway.coordinator.site_alarms import STARTING_S, device_alarms, plan_alarms, plan_warnings
+from gateway.coordinator.site_alarms import (
+    STARTING_S,
+    device_alarms,
+    plan_alarms,
+    plan_warnings,
+    safe_mode_alarms,
+)
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.step_means import StepMeans
 from gateway.series.alarms import series_alarms
 from gateway.site import Site
 from gateway.state.alarms import Alarm, Cause, Health, gravest_first
 from gateway.state.operator_settings import Settings
+from gateway.state.schedules import Family, active_node
 from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
@@ -54,7 +62,7 @@ class Coordinator:
         self._grid_meter = GridMeter(site, now)
         self._supervision = MeterSupervision(site, self._grid_meter.gates, now)
         self._limit_watch = LimitWatch(site.balancing)
-        self._running_s = 0.0
+        self._running_s, self._observed_at = 0.0, now
         self._devices: Mapping[str, Status | None] = {}
         self._last_measured: dict[str, Mapping[str, float]] = {}
         self._committed: dict[str, Schedule] = {}
@@ -103,7 +111,8 @@ class Coordinator:
     def is_outdated(self) -> bool:
         """Something that the last plan assumed has changed."""
         is_off_course = self.commitment is not None and self.commitment.accounts.is_off_course
-        return self.plans and (is_off_course or self._planned_for != self._circumstances())
+        has_changed = self._planned_for != self._circumstances(self._observed_at)
+        return self.plans and (is_off_course or has_changed)
 
     def change(self, settings: Settings) -> None:
         self.settings = settings
@@ -119,7 +128,7 @@ class Coordinator:
         """A device's status is None while its controller is out of reach."""
         self._grid_meter.observe(now, meters, problems)
         self._devices, seconds = devices, self._grid_meter.tick_s
-        self._running_s += seconds
+        self._running_s, self._observed_at = self._running_s + seconds, now
         for name, status in devices.items():
             if status and status.valid:
                 self._last_measured[name] = status.values
@@ -156,7 +165,7 @@ class Coordinator:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
         if (planner := self._planner) is None:
             return False
-        site, self._planned_for = self.site, self._circumstances()
+        site, self._planned_for = self.site, self._circumstances(now)
         horizon = site.horizon(site.step_start(now))
         outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
         recent_kw = self._grid_meter.recent_kw(horizon.start)
@@ -194,6 +203,7 @@ class Coordinator:
         site, is_starting = self.site, self._running_s < STARTING_S
         found = device_alarms(self._devices, reasons, is_starting)
         found += [*self.status().alarms, *self._limit_watch.shared_alarms.values()]
+        found += safe_mode_alarms(site, self.settings)
         if self.plans:
             found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
         if self.in_force:
@@ -206,14 +216,16 @@ class Coordinator:
 
     def status(self) -> Status:
         """The measured exchange, with the planned one as its schedule."""
-        status = self._grid_meter.status().troubled(self._limit_watch.alarm)
+        watch = self._limit_watch
+        status = self._grid_meter.status().troubled(watch.alarm, watch.setpoint_alarm)
         return replace(status, schedule=self._schedule)
 
-    def _circumstances(self) -> object:
+    def _circumstances(self, now: float) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}
         down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
         events = self._supervision.distrusts, self._real_time.requests.switches
-        return self.islanded, self.settings, set(in_reach), down, events
+        active = [active_node(self.settings.schedules, family, now) for family in Family]
+        return self.islanded, self.settings, active, set(in_reach), down, events
 
     def _billed_kw(self, delivered_kw: float | None) -> float | None:
         """With no meter, the devices' powers are all that is known of the import."""

@@ -1,4 +1,4 @@
-"""The grid's prices and limits: the site file's, under whatever an operator has set."""
+"""The grid's side of a plan, and its prices: the site file's, under what an operator has set."""
 
 import math
 from dataclasses import replace
@@ -6,9 +6,9 @@ from datetime import datetime
 
 import numpy as np
 
-from ems.balancing.limit_band import Limits
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
+from gateway.coordinator.grid_limits import limited
 from gateway.series import Series
 from gateway.series.series import CurveSeries
 from gateway.site import Site
@@ -36,28 +36,9 @@ def grid_outlook(
     buy = _under(settings.buy_price, prices["buy_price"], edges)
     sell = _under(settings.sell_price, prices.get("sell_price", buy), edges)
     outlook = site.grid.outlook(horizon, buy, sell, elapsed_s=elapsed_s)
-    outlook = replace(
-        outlook,
-        import_limit_kw=_limited(settings.import_limit_kw, outlook.import_limit_kw, edges),
-        export_limit_kw=_limited(settings.export_limit_kw, outlook.export_limit_kw, edges),
-        estimated_steps=frozenset(horizon.edges[:-1][estimated].tolist()),
-    )
+    outlook = replace(outlook, estimated_steps=frozenset(horizon.edges[:-1][estimated].tolist()))
+    outlook = limited(outlook, site, settings, edges)
     return outlook, list(dict.fromkeys(filter(None, notes.values())))
-
-
-def limits_at(site: Site, settings: Settings, when: float, islanded: bool) -> Limits:
-    """The tighter of the site file's and an operator's, at this time."""
-
-    def tightest(physical: float | None, profile: Profile | None) -> float:
-        asked = profile.at(when) if profile else math.nan
-        return float(np.fmin(math.inf if physical is None else physical, asked))
-
-    return Limits(
-        site.step_start(when) + site.step_s,
-        tightest(site.grid.import_limit_kw, settings.import_limit_kw),
-        tightest(site.grid.export_limit_kw, settings.export_limit_kw),
-        islanded,
-    )
 
 
 def prices_at(site: Site, settings: Settings, when: float) -> tuple[float, float]:
@@ -87,8 +68,3 @@ def _under(profile: Profile | None, values: Array, edges: Array) -> Array:
         return values
     written = profile.means(edges)
     return np.where(np.isnan(written), values, written)
-
-
-def _limited(profile: Profile | None, physical: Array, edges: Array) -> Array:
-    """The site file's limit is the connection's rating, so an operator can only tighten it."""
-    return np.minimum(_under(profile, physical, edges), physical)

@@ -1,4 +1,7 @@
-"""The alarms for a limit that stays broken: of the connection, a group or a line."""
+"""The alarms for a limit that stays broken: of the connection, a group or a line.
+
+An operator's setpoint that stays missed has one too.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +11,7 @@ from ems.balancing.settings import Balancing
 from ems.balancing.shared_limits import SumLimit
 from gateway.state.alarms import GRID, Alarm, Cause
 
-_TOLERANCE = 0.02
+_TOLERANCE, _SETPOINT_TOLERANCE = 0.02, 0.05
 _LEAST_S, _PERIODS = 15.0, 5
 
 
@@ -20,6 +23,7 @@ class LimitWatch:
         self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
         self._over_s: dict[str, float] = {}
         self.alarm: Alarm | None = None
+        self.setpoint_alarm: Alarm | None = None
         self.shared_alarms: dict[str, Alarm] = {}
 
     def observe(
@@ -37,6 +41,18 @@ class LimitWatch:
                 cause,
                 f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {abs(kw):.3g} kW, "
                 "and the devices do not make up for it. This clears once it is held",
+                GRID,
+            )
+        wanted_kw = limits.setpoint_kw or 0.0
+        is_judged = limits.setpoint_kw is not None and metered_kw is not None
+        is_off = abs(kw - wanted_kw) > max(_SETPOINT_TOLERANCE * abs(wanted_kw), slack_kw)
+        if not (off_s := self._count(Cause.SETPOINT_MISSED, seconds, is_judged and is_off)):
+            self.setpoint_alarm = None
+        elif off_s >= self._delay_s and not self.setpoint_alarm:
+            self.setpoint_alarm = Alarm(
+                Cause.SETPOINT_MISSED,
+                f"the operator's setpoint of {-wanted_kw:zg} kW of export is missed: the export "
+                f"was {-kw:z.3g} kW. This clears once it is met or has ended",
                 GRID,
             )
 

@@ -165,6 +165,8 @@ class RealTime:
                 terms, peaks_kw = self._planned_terms(in_force, step), in_force.peaks_kw
         if site.grid.demand_charges and not limits.islanded:
             terms = replace(terms, peaks=self._peaks.prices(now, peaks_kw))
+        if limits.setpoint_kw is not None:
+            terms = replace(terms, planned_kw=limits.setpoint_kw, premiums=FOLLOWING)
         network = self._network(now, offers, devices) if site.network and offers else None
         sums = self._sums(now, offers, devices)
         prices = self._dispatcher.prices(now, offers, limits, terms, markups, network, sums)
@@ -212,7 +214,8 @@ class RealTime:
             else:
                 premiums = -dear, dear
         margins = in_force.tie_margin, in_force.tolerance_kw
-        return GridTerms(buy, sell, planned_kw, price, *margins, premiums)
+        limits_kw = -float(outlook.export_limit_kw[step]), float(outlook.import_limit_kw[step])
+        return GridTerms(buy, sell, planned_kw, price, *margins, premiums, limits_kw)
 
     def _network(
         self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]

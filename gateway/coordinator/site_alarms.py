@@ -1,11 +1,13 @@
-"""The alarms that the coordinator raises about its controllers and its plans."""
+"""The alarms that the coordinator raises about its controllers, its plans and safe mode."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 from ems.plan import Plan
 from gateway.coordinator.real_time import InForce
-from gateway.state.alarms import Alarm, Cause
+from gateway.site import Site
+from gateway.state.alarms import GRID, Alarm, Cause
+from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 
 STARTING_S = 10.0
@@ -32,6 +34,16 @@ def device_alarms(
         cause = Cause.STARTING if is_starting else Cause.NO_DEVICE
         found.append(Alarm(cause, "No device can be reached."))
     return found
+
+
+def safe_mode_alarms(site: Site, settings: Settings) -> list[Alarm]:
+    if (cap := settings.safe_cap_in_force(site.operator)) is None:
+        return []
+    text = (
+        "the operator's connection was lost, so the export is capped at "
+        f"{cap.kw_under(site.grid.export_limit_kw):g} kW. This clears when an operator sets a cap"
+    )
+    return [Alarm(Cause.SAFE_MODE, text, GRID)]
 
 
 def plan_warnings(plan: Plan, devices: Mapping[str, Status | None]) -> list[Alarm]:

@@ -27,6 +27,7 @@ _FIXED = {
     "weights": "[weights]",
     "balancing": "[balancing]",
     "access": "[access]",
+    "operator": "[operator]",
     "commitment": "[commitment]",
     "ied": "[coordinator]",
     "http": "[coordinator]",

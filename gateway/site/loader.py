@@ -113,6 +113,7 @@ def load_site(
         devices=devices,
         owned=owned,
         groups=top.groups,
+        operator=top.operator,
         commitment=commitment,
         committed_kw=committed_kw,
         laboratory=load_laboratory(document, top, parts, owned),

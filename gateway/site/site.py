@@ -21,6 +21,7 @@ from ems.planning.weights import Weights
 from ems.quantity import Quantity
 from gateway.iec61850.security.access import Access, Address
 from gateway.series import Series
+from gateway.state.caps import OperatorTerms
 
 COORDINATOR = "coordinator"
 LABORATORY = "laboratory"
@@ -150,6 +151,7 @@ class Site:
     """In the coordinator's site: those on its box with neither a `field` nor a `forecast`."""
     unmetered_forecast: ForecastMethod = "history"
     groups: Mapping[str, Group] = field(default_factory=dict)
+    operator: OperatorTerms = field(default_factory=OperatorTerms)
 
     @cached_property
     def shared(self) -> SharedLimits:

@@ -13,6 +13,7 @@ from ems.planning.weights import Weights
 from gateway.files.text import find_unprintable
 from gateway.iec61850.security.access import Access, Address, HostPort
 from gateway.series.spec import known_zone
+from gateway.state.caps import OperatorTerms
 
 MOST_DEVICES = 2000
 MOST_STEPS = 2016
@@ -100,6 +101,7 @@ class SiteTable(_Table):
     weights: Weights = Weights()
     balancing: Balancing = Balancing()
     access: Access = Access()
+    operator: OperatorTerms = OperatorTerms()
     commitment: dict[str, Any] | None = None
     laboratory: dict[str, Any] | None = None
     groups: dict[_Label, Group] = Field({}, max_length=MOST_DEVICES)

@@ -36,6 +36,8 @@ class Cause(StrEnum):
     SHARED_LIMIT = "shared-limit"
     IMPORT_LIMIT = "import-limit"
     EXPORT_LIMIT = "export-limit"
+    SETPOINT_MISSED = "setpoint-missed"
+    SAFE_MODE = "safe-mode"
     OUT_OF_REACH = "out-of-reach"
     NO_DEVICE = "no-device"
     FALLBACK = "fallback"

@@ -3,14 +3,17 @@
 import json
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ems.horizon import Array
+from gateway.state.caps import Cap, OperatorTerms
+from gateway.state.schedules import PowerSchedule
 
 _FOR_GOOD = 2.0**32
 """Later than any time that MMS can carry."""
@@ -106,7 +109,7 @@ class Profile:
 
 @dataclass(frozen=True)
 class Settings:
-    """An operator's prices, limits, commitment and mode."""
+    """An operator's prices, limits, commitment, mode, caps and schedules."""
 
     buy_price: Profile | None = None
     sell_price: Profile | None = None
@@ -114,25 +117,74 @@ class Settings:
     export_limit_kw: Profile | None = None
     committed_kw: Profile | None = None
     islanded: bool | None = None
+    cap: Cap | None = None
+    safe_cap: Cap | None = None
+    safe_after_s: int | None = None
+    """Zero turns safe mode off."""
+    safe_since: float | None = None
+    """When safe mode began, if no cap has been set since."""
+    schedules: Mapping[str, PowerSchedule] = field(default_factory=dict)
+    """Those that were enabled, by node, as `MaxPow_FSCH01`."""
+
+    def safe_mode(self, terms: OperatorTerms) -> tuple[Cap, int]:
+        """Its cap, and the seconds without an operator after which that applies, or zero."""
+        after_s = int(terms.safe_after or 0) if self.safe_after_s is None else self.safe_after_s
+        return self.safe_cap or Cap(terms.safe_cap_kw or 0.0), after_s
+
+    def safe_cap_in_force(self, terms: OperatorTerms) -> Cap | None:
+        if self.safe_since is None:
+            return None
+        cap, after_s = self.safe_mode(terms)
+        return cap if after_s else None
+
+    def caps(self, terms: OperatorTerms) -> Iterator[Cap]:
+        """Those in force."""
+        return filter(None, (self.cap, self.safe_cap_in_force(terms)))
+
+    def changes(self) -> Iterator[float]:
+        """Each time at which a limit or a setpoint may change."""
+        for profile in filter(None, (self.import_limit_kw, self.export_limit_kw)):
+            yield from (*profile.times, profile.end)
+        for schedule in self.schedules.values():
+            yield from schedule.changes()
 
     def to_json(self) -> str:
         """An object with a key for each setting made; a profile is its `times` and `values`."""
-        made = {key: value for key, value in vars(self).items() if value is not None}
-        return json.dumps(made, default=Profile.to_json)
+        made = {key: value for key, value in vars(self).items() if value not in (None, {})}
+        return json.dumps(
+            made, default=lambda one: one.to_json() if isinstance(one, Profile) else vars(one)
+        )
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """Raises ValueError on damaged text. Keys from a later version are ignored."""
         try:
-            stored = json.loads(text)
-            islanded = stored.get("islanded")
-            if not isinstance(islanded, bool | None):
-                raise TypeError("islanded is neither true nor false")
-            profiles = {
-                key: Profile(stored[key]["times"], stored[key]["values"], stored[key].get("until"))
-                for key in (field.name for field in fields(cls))
-                if key != "islanded" and stored.get(key) is not None
-            }
+            stored = {key: value for key, value in json.loads(text).items() if value is not None}
+            return cls(
+                **{key: read(stored[key]) for key, read in _READERS.items() if key in stored}
+            )
         except (AttributeError, KeyError, TypeError, OverflowError) as error:
             raise ValueError(f"these are not stored settings: {error}") from None
-        return cls(**profiles, islanded=islanded)
+
+
+def _read(kind: Any, stored: Mapping[str, Any]) -> Any:
+    return kind(**{one.name: stored[one.name] for one in fields(kind) if one.name in stored})
+
+
+def _read_mode(stored: object) -> bool:
+    if not isinstance(stored, bool):
+        raise TypeError("islanded is neither true nor false")
+    return stored
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(
+        ("buy_price", "sell_price", "import_limit_kw", "export_limit_kw", "committed_kw"),
+        partial(_read, Profile),
+    ),
+    **dict.fromkeys(("cap", "safe_cap"), partial(_read, Cap)),
+    "islanded": _read_mode,
+    "safe_after_s": int,
+    "safe_since": float,
+    "schedules": lambda stored: {node: _read(PowerSchedule, one) for node, one in stored.items()},
+}
