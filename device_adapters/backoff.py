@@ -1,11 +1,13 @@
 """Leaving a failed peer alone for longer and longer."""
 
+import math
 import time
 
 from device_adapters.interface import FieldError
 
 _SHORTEST_S = 0.1
 _LONGEST_S = 10.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 10.0, 600.0
 
 
 class Backoff:
@@ -15,6 +17,10 @@ class Backoff:
         self._error: FieldError | None = None
         self._delay_s = 0.0
         self._until = 0.0
+
+    @property
+    def remaining_s(self) -> float:
+        return max(self._until - time.monotonic(), 0.0) if self._error else 0.0
 
     def check(self) -> None:
         """Raise the last error again while it is too early for another try."""
@@ -29,3 +35,23 @@ class Backoff:
     def reset(self) -> None:
         self._error = None
         self._delay_s = 0.0
+
+
+class Schedule:
+    """When to make a request that the device can do without. It gets rarer while it fails."""
+
+    def __init__(self, every_s: float) -> None:
+        self._every_s = every_s
+        self._wait_s = 0.0
+        self._due_at = -math.inf
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due_at
+
+    def succeeded(self) -> None:
+        self._wait_s, self._due_at = 0.0, time.monotonic() + self._every_s
+
+    def failed(self) -> None:
+        self._wait_s = min(4 * self._wait_s or _FIRST_PAUSE_S, _LONGEST_PAUSE_S)
+        self._due_at = time.monotonic() + self._wait_s

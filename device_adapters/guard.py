@@ -9,6 +9,7 @@ from dataclasses import replace
 import structlog
 
 from device_adapters.driver import Driver
+from device_adapters.electrical import turned
 from device_adapters.errors import ReadOnlyError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.modulation import Modulator
@@ -17,7 +18,6 @@ from device_adapters.pacing import Pace, Pacer
 from device_adapters.settings import FieldSettings
 
 _log = structlog.get_logger()
-_SIGNED = ("p_kw", "q_kvar")
 
 
 def tightest(site: Limits, device: Limits, role: Role, soc: float | None) -> Limits:
@@ -101,11 +101,7 @@ class GuardedDevice:
             self._require_open()
             if time.monotonic() - self._read_at >= self._config.poll_interval_s:
                 reading = await self._driver.read()
-                sign = self._config.reading_sign
-                values = {
-                    key: (value * sign if key in _SIGNED else value) + 0.0  # no negative zero
-                    for key, value in reading.values.items()
-                }
+                values = turned(reading.values, self._config.reading_sign)
                 self._reading, self._read_at = replace(reading, values=values), time.monotonic()
                 if self._role is Role.STORAGE:
                     # A full or empty store stays so until a valid reading says otherwise.

@@ -34,6 +34,9 @@ class Reading:
     Keys carry their unit: `p_kw`, `q_kvar`, `soc` (0 to 1), `available_kw`, `demand_kw`,
     `temperature_c`, `ambient_c`, `plugged_in`, `running` and `breaker_closed` (0 or 1), and any
     other that a register map names.
+
+    `electrical` has the keys of voltages, currents, frequency and lifetime energy. None of those
+    is negative. `delivered_kwh` grows while `p_kw` is positive, and `consumed_kwh` otherwise.
     """
 
     values: Mapping[str, float] = field(default_factory=dict)

@@ -114,6 +114,11 @@ class ModbusUnit:
                 return
         raise refusals[0]
 
+    async def wait_out_silence(self) -> None:
+        """Until the next request may go out. Unlike `retry_now`, it lets a late reply pass."""
+        await asyncio.sleep(min(self._backoff.remaining_s, self._timeout_s))
+        self._backoff.reset()
+
     def retry_now(self) -> None:
         self._backoff.reset()
         self._connection.backoff.reset()

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from device_adapters.backoff import Schedule
 from device_adapters.errors import NoAnswerError, RefusedError
 from device_adapters.interface import FieldError
 from device_adapters.modbus.codec import MOST_PER_READ, Words
@@ -45,26 +46,50 @@ class Block:
         self._end = min(length + 2, _ADDRESSES - address)
         self._runs: dict[tuple[str, ...], list[Sequence[Point]]] = {}
         self._ask_again_at: dict[tuple[str, ...], float] = {}
+        self._widen, self._has_widened = Schedule(0.0), False
 
     async def read(self, *names: str) -> Snapshot:
         """These points with their scale factors, in one request if the device allows it.
 
         The model's id comes along, so that nothing is read from or written to a stale address.
+        So does any other point that lies within a request.
         """
         words: dict[str, Words] = {}
         if names not in self._runs or time.monotonic() > self._ask_again_at[names]:
             points = self._points(names)
             self._runs[names] = await self._readable_runs(points, words)
-            wait_s = math.inf if len(words) == len(points) else _ASK_AGAIN_S
+            wait_s = math.inf if all(point.name in words for point in points) else _ASK_AGAIN_S
             self._ask_again_at[names] = time.monotonic() + wait_s
         else:
             for run in self._runs[names]:
                 words |= await self._read_run(run)
-        if words.get("ID") != (self.model_id,):
-            raise MovedError(f"{self._unit}: model {self.model_id} has left {self.address}")
+        self._check_id(words)
         if len(self._runs[names]) > 1:
             await self._read_between_factors(self._runs[names], words)
         return Snapshot(self.model_id, self.address, words)
+
+    async def read_with(self, names: Sequence[str], extras: Iterable[str]) -> Snapshot:
+        """As `read`, with a request that is wide enough for the extras if the device takes it."""
+        points = self._points((*names, *extras))
+        if not self._widen.is_due or points[-1].end > MOST_PER_READ:
+            return await self.read(*names)
+        try:
+            words = await self._read_run(points)
+        except FieldError as error:
+            is_refused = isinstance(error, RefusedError) and error.no_such_register
+            if self._has_widened and not is_refused:  # it is away or busy, whatever is asked
+                raise
+            self._widen.failed()
+            await self._unit.wait_out_silence()
+            return await self.read(*names)
+        self._check_id(words)
+        self._widen.succeeded()
+        self._has_widened = True
+        return Snapshot(self.model_id, self.address, words)
+
+    def _check_id(self, words: dict[str, Words]) -> None:
+        if words.get("ID") != (self.model_id,):
+            raise MovedError(f"{self._unit}: model {self.model_id} has left {self.address}")
 
     def _points(self, names: Iterable[str]) -> list[Point]:
         known = layout(self.model_id)
@@ -74,9 +99,13 @@ class Block:
         return [inside[offset] for offset in sorted(inside)]
 
     async def _read_run(self, run: Sequence[Point]) -> dict[str, Words]:
-        start = run[0].offset
-        words = await self._unit.read(self.address + start, run[-1].end - start)
-        return {point.name: words[point.offset - start : point.end - start] for point in run}
+        start, end = run[0].offset, run[-1].end
+        words = await self._unit.read(self.address + start, end - start)
+        return {
+            name: words[point.offset - start : point.end - start]
+            for name, point in layout(self.model_id).items()
+            if start <= point.offset and point.end <= end
+        }
 
     async def _readable_runs(
         self, run: Sequence[Point], words: dict[str, Words]
@@ -100,8 +129,8 @@ class Block:
     ) -> None:
         """Read again where values and factors come apart, and drop a factor that moved."""
         for run in runs:
-            factors = {point.name for point in run if point.type == "sunssf"}
             again = await self._read_run(run)
+            factors = {name for name in again if layout(self.model_id)[name].type == "sunssf"}
             words |= {name: found for name, found in again.items() if name not in factors}
             for name in factors:
                 if words[name] != again[name]:

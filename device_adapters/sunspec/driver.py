@@ -279,12 +279,13 @@ class SunSpecDriver:
             raise
 
     async def _make_survey(self) -> _Survey:
-        member = self._choose(await discover(self._unit, self._config.base_address))
+        members = await discover(self._unit, self._config.base_address)
+        member = self._choose(members)
         nameplate = await read_nameplate(member)
         is_unrated = nameplate.max_kw is None
         if is_unrated and 0 < self._limits.max_kw < math.inf:
             nameplate = replace(nameplate, max_kw=self._limits.max_kw)
-        measurements = await Measurements.find(member, self._role)
+        measurements = await Measurements.find(member, self._role, members[0])
         active = await self._points(member, nameplate).best(ACTIVE[self._role])
         return _Survey(member, nameplate, measurements, active, is_unrated, time.monotonic())
 

@@ -3,9 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from device_adapters.electrical import (
+    CONSUMED,
+    COUNTERS,
+    CURRENTS,
+    DELIVERED,
+    swap_counters,
+    turned,
+)
 from device_adapters.interface import Reading, Role
 from device_adapters.sunspec.chain import Block, Member
-from device_adapters.sunspec.models import INVERTERS, METERS, Snapshot, layout
+from device_adapters.sunspec.electrical import electrical_points, electrical_values
+from device_adapters.sunspec.models import COMMON, INVERTERS, METERS, Snapshot, layout
 
 MIXED_POWER = "reports its PV and its battery as one power; a register map can tell them apart"
 _REACTIVE = ("Var", "VAr", "VAR")  # three families of models, three spellings
@@ -35,9 +44,17 @@ class _Hybrid:
 
     block: Block
     signs: Mapping[str, int]
+    counters: Mapping[str, str]
+    """The points with the battery's own energies, by reading."""
 
-    async def battery_w(self) -> float | None:
-        found = await self.block.read(*self.signs)
+    async def read(self) -> Snapshot:
+        return await self.block.read_with(tuple(self.signs), self.counters.values())
+
+    def battery_kwh(self, found: Snapshot) -> dict[str, float]:
+        counts = {key: found.value(name) for key, name in self.counters.items()}
+        return {key: wh / 1000 for key, wh in counts.items() if wh is not None}
+
+    def battery_w(self, found: Snapshot) -> float | None:
         flows = [w * sign for name, sign in self.signs.items() if (w := found.value(name))]
         # A flow one way rules out the other, which may then read as not implemented.
         is_known = flows or all(found.value(name) is not None for name in self.signs)
@@ -52,10 +69,16 @@ async def _find_hybrid(member: Member) -> _Hybrid | None:
         for name in labels
     }
     if "STCHA" in modules and "STDISCHA" in modules:  # Fronius lists the battery as two strings
-        return _Hybrid(member.all_of(_STRINGS)[0], {modules["STCHA"]: -1, modules["STDISCHA"]: 1})
+        taken, given = modules["STCHA"], modules["STDISCHA"]
+        counters = {DELIVERED: f"{given}H", CONSUMED: f"{taken}H"}
+        return _Hybrid(member.all_of(_STRINGS)[0], {taken: -1, given: 1}, counters)
     if (await member.read(_BATTERY_BANK, "W")).value("W") is not None:
-        return _Hybrid(member.all_of(_BATTERY_BANK)[0], {"W": 1})
+        return _Hybrid(member.all_of(_BATTERY_BANK)[0], {"W": 1}, {})
     return None
+
+
+async def _is_solaredge(member: Member) -> bool:
+    return (await member.read(COMMON, "Mn")).text("Mn").upper().startswith("SOLAREDGE")
 
 
 async def find_charge(member: Member) -> Block | None:
@@ -76,13 +99,18 @@ class Measurements:
     charge: Block | None
     hybrid: _Hybrid | None
     mixes_sun_and_battery: bool
+    shared: tuple[str, ...]
+    """The readings that are the whole inverter's, and so not this device's."""
+    has_crossed_counters: bool
+    """Its power is positive while its export counter grows, as a SolarEdge's meter has it."""
     inverter_kw: float | None = None
     """The whole inverter's power at the last reading."""
     battery_kw: float = 0.0
     """A hybrid's battery's share of that."""
 
     @classmethod
-    async def find(cls, member: Member, role: Role) -> "Measurements":
+    async def find(cls, member: Member, role: Role, head: Member) -> "Measurements":
+        """`head` is the first device of the chain."""
         candidates = power_blocks(member, role)
         power = candidates[0]
         if len(candidates) > 1:
@@ -95,15 +123,20 @@ class Measurements:
         listed = next(iter(member.all_of(*_CHARGE_POINTS)), None)
         hybrid = await _find_hybrid(member) if has_sun and listed else None
         mixes = bool(has_sun and charge and not hybrid)
-        return cls(role, power, (charge or listed) if role is Role.STORAGE else None, hybrid, mixes)
+        is_sum = mixes or (charge and role is Role.SOURCE)
+        shared = (*CURRENTS, *COUNTERS) if hybrid else COUNTERS if is_sum else ()
+        crossed = power.model_id in METERS and await _is_solaredge(head)
+        charge = (charge or listed) if role is Role.STORAGE else None
+        return cls(role, power, charge, hybrid, mixes, shared, crossed)
 
     async def read(self) -> Reading:
-        found = await self.power.read(*_POWER_POINTS)
+        extras = electrical_points(self.power.model_id).values()
+        found = await self.power.read_with(_POWER_POINTS, extras)
         if _is_blank(found):
-            found = await self.power.read(*_POWER_POINTS)
+            found = await self.power.read_with(_POWER_POINTS, extras)
         if _is_blank(found):
             return Reading(fault="the inverter reports a fault, and zero for every quantity")
-        values = await self._powers(found)
+        values = await self._values(found)
         if self.charge is not None:
             name = _CHARGE_POINTS[self.charge.model_id]
             percent = (await self.charge.read(name)).value(name)
@@ -121,21 +154,26 @@ class Measurements:
         fault = "the inverter reports a fault" if state == "FAULT" else None
         return Reading(values, asleep, fault)
 
-    async def _powers(self, found: Snapshot) -> dict[str, float]:
+    async def _values(self, found: Snapshot) -> dict[str, float]:
         active = found.value("W")
         reactive = next((found.value(name) for name in _REACTIVE if name in found.words), None)
         self.inverter_kw = None if active is None else active / 1000
+        values = {k: v for k, v in electrical_values(found).items() if k not in self.shared}
+        if self.has_crossed_counters:
+            values = swap_counters(values)
         if self.hybrid is not None:
-            battery = await self.hybrid.battery_w()
+            share = await self.hybrid.read()
+            battery = self.hybrid.battery_w(share)
             self.battery_kw = self.battery_kw if battery is None else battery / 1000
             if self.role is Role.STORAGE:
                 active, reactive = battery, None
+                values |= self.hybrid.battery_kwh(share)
             else:
                 active = None if active is None or battery is None else max(active - battery, 0)
-        # A meter counts what flows to its load as positive, and a load delivers the opposite.
-        per_kw = -1000 if self.role is Role.LOAD and found.model_id in METERS else 1000
         powers = {"p_kw": active, "q_kvar": reactive}
-        return {key: power / per_kw for key, power in powers.items() if power is not None}
+        values = {key: power / 1000 for key, power in powers.items() if power is not None} | values
+        # A meter counts what flows to its load as positive, and a load delivers the opposite.
+        return turned(values, -1 if self.role is Role.LOAD and found.model_id in METERS else 1)
 
 
 def _is_blank(found: Snapshot) -> bool:

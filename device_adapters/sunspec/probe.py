@@ -47,18 +47,18 @@ async def probe(config: FieldSettings) -> Chain:
     unit = Connections(read_only=True).modbus_unit(config)
     try:
         members = await discover(unit, config.base_address, past_silence=True)
-        devices = tuple([await _examine(member) for member in members])
+        devices = tuple([await _examine(member, members[0]) for member in members])
     finally:
         unit.disconnect()
     return Chain(members[0].blocks[0].address - len(MARKER), devices)
 
 
-async def _examine(member: Member) -> Finding:
+async def _examine(member: Member, head: Member) -> Finding:
     nameplate = await read_nameplate(member)
     points = ControlPoints(member, nameplate)
     uses = []
     for role in await _roles(member):
-        measurements = await Measurements.find(member, role)
+        measurements = await Measurements.find(member, role, head)
         reading, control = await measurements.read(), await points.best(ACTIVE[role])
         uses.append(Use(role, reading, control, measurements.mixes_sun_and_battery))
     models = tuple(block.model_id for block in member.blocks)
