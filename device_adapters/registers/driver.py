@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from device_adapters.driver import MODBUS_KEYS, FieldProtocol, Setup
+from device_adapters.electrical import ELECTRICAL
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Setpoint
 from device_adapters.registers.fit import fitting_map, map_warnings
 from device_adapters.registers.map import RATINGS, known_ratings
-from device_adapters.registers.reader import Found, Reader
+from device_adapters.registers.reader import Found, OccasionalReader, Reader
 from device_adapters.registers.register import Measured
 from device_adapters.registers.writer import Writer
 from device_adapters.settings import FieldSettings
@@ -28,7 +29,12 @@ class RegisterDriver:
         self._map, self._path = layout, config.map
         names = (None, *layout.defaults.unit_ids)
         self._units = units = {name: setup.connections.modbus_unit(config, name) for name in names}
-        self._measured = Reader(units, layout.read, layout, config.map)
+        # A map with nothing else must still tell when its device is away.
+        needed = {name: r for name, r in layout.read.items() if name not in ELECTRICAL}
+        needed = needed or layout.read
+        others = {name: r for name, r in layout.read.items() if name not in needed}
+        self._measured = Reader(units, needed, layout, config.map)
+        self._electrical = OccasionalReader(units, others, layout, config.map)
         self._writer = Writer(setup, layout.write, units) if layout.write else None
         self._map_warnings = tuple(map_warnings(layout, setup.role))
         self._ratings, self._rated_at = Limits(), -math.inf
@@ -65,7 +71,10 @@ class RegisterDriver:
         return self._ratings
 
     async def read(self) -> Reading:
-        values = _values(self._map.read, await self._measured.fetch())
+        found = await self._measured.fetch() | await self._electrical.fetch()
+        values = _values(self._map.read, found)
+        # Meters may sign a current or a counter by its direction.
+        values |= {name: abs(values[name]) for name in ELECTRICAL if name in values}
         self._asleep = bool(values.pop("asleep", 0))
         code = values.pop("fault", 0)
         fault = f"the device reports fault {code:g}" if code else None
@@ -102,7 +111,7 @@ class RegisterDriver:
 
 
 def _values(readings: Mapping[str, Measured], found: Found) -> dict[str, float]:
-    decoded = {name: reading.value(found[name]) for name, reading in readings.items()}
+    decoded = {name: readings[name].value(parts) for name, parts in found.items()}
     return {name: value for name, value in decoded.items() if value is not None}
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from device_adapters.electrical import swap_counters
 from device_adapters.interface import Role
 from device_adapters.modbus import codec
 from device_adapters.registers.register import KeyProblem, MapTable, Measured, Register
@@ -90,7 +91,7 @@ class RegisterMap(MapTable):
                 for name, one in self.read.items()
                 if name in ("p_kw", "q_kvar") and one.bit is None and one.true_when is None
             }
-            return self.model_copy(update={"read": self.read | flipped})
+            return self.model_copy(update={"read": swap_counters(self.read | flipped)})
         if self.kind not in (None, KINDS[role]):
             return None
         return self.model_copy(update={"write": None}) if role is Role.METER else self
