@@ -101,8 +101,8 @@ class RegisterMap(MapTable):
     def _plain_names(cls, readings: dict[str, Measured]) -> dict[str, Measured]:
         for name in readings:
             if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name):
-                text = f"name {name!r:.70} in lower case, digits and underscores, as in p_kw or soc"
-                raise KeyProblem((name,), text)
+                cure = "name it in lower case, digits and underscores, as in p_kw or soc"
+                raise KeyProblem((name,), f"{name!r:.70} cannot be a reading; {cure}")
             # Any name is allowed, so a slip would silently lose the reading that was meant.
             absent = [usual for usual in _USUAL_READINGS if usual not in readings]
             if close := difflib.get_close_matches(name, absent, n=1, cutoff=0.85):
