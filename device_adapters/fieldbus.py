@@ -3,11 +3,13 @@
 import asyncio
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from device_adapters.address import parse_address
 from device_adapters.config import FieldConfig
 from device_adapters.connections import Connections
 from device_adapters.driver import Setup
+from device_adapters.electrical import ELECTRICAL
 from device_adapters.errors import SetupError
 from device_adapters.guard import GuardedDevice
 from device_adapters.interface import Limits, Reading, Role
@@ -78,7 +80,7 @@ class Fieldbus:
         device = self.open(config, role, limits)
         try:
             reading = await device.read()
-            parts = [f"{await device.describe()}: {summarise(reading)}"]
+            parts = [f"{await device.describe()}: {in_short(reading)}"]
             if role is not Role.METER:
                 parts += _mismatches(limits, await device.ratings())
         finally:
@@ -111,6 +113,12 @@ def _mismatches(site: Limits, own: Limits) -> Iterator[str]:
                     f"{what} is {typed:g} {unit} in the site file, and the device reports "
                     f"{rated:g} {unit}; correct the site file, unless that is meant"
                 )
+
+
+def in_short(reading: Reading) -> str:
+    """Without its voltages, currents, frequency and counters."""
+    values = {key: value for key, value in reading.values.items() if key not in ELECTRICAL}
+    return summarise(replace(reading, values=values))
 
 
 def summarise(reading: Reading) -> str:

@@ -6,6 +6,7 @@ from itertools import count
 from pymodbus.constants import ExcCodes
 
 from device_adapters.config import FieldConfig
+from device_adapters.electrical import ELECTRICAL
 from device_adapters.interface import Limits, Role, Setpoint
 from device_adapters.modbus.codec import Table, Words
 from device_adapters.registers.fit import rated_kw
@@ -13,9 +14,11 @@ from device_adapters.registers.map import FLAGS, RegisterMap
 from device_adapters.registers.register import Measured, Register
 from device_adapters.registers.writes import Power, Switch, Writes
 from sim_ieds.field.device import ModbusDevice
+from sim_ieds.field.metering import Metering
 from sim_ieds.field.unit import Unit
 
 _Place = tuple[int, Table, int]
+_FRESH_S = 1.0
 
 
 class MappedDevice(ModbusDevice):
@@ -33,6 +36,9 @@ class MappedDevice(ModbusDevice):
         }
         registers = *register_map.read.values(), *register_map.info.values(), *written.values()
         self.places = {place for r in registers for one in r.parts for place in self._of(one)}
+        self._metering = Metering(unit, config.reading_sign)
+        electrical = (r for name, r in register_map.read.items() if name in ELECTRICAL)
+        self._electrical = {place for r in electrical for one in r.parts for place in self._of(one)}
         self.unit_ids = {place[0] for place in self.places}
         gaps = range(register_map.max_gap + 1)
         self._cells = {(id_, table, at + n): 0 for id_, table, at in self.places for n in gaps}
@@ -47,7 +53,10 @@ class MappedDevice(ModbusDevice):
         places = [(unit_id, table, at) for at in range(address, address + count)]
         if count > self._map.max_read or any(place not in self._cells for place in places):
             return ExcCodes.ILLEGAL_ADDRESS
-        if any(place not in self._writable for place in places):
+        # These are asked for by the wall clock, and must not draw on a study's seeded noise.
+        is_electrical = self.places.intersection(places) <= self._electrical
+        is_fresh = is_electrical and self._metering.age_s < _FRESH_S
+        if not is_fresh and any(place not in self._writable for place in places):
             self._refresh()
         return tuple(self._cells[place] for place in places)
 
@@ -135,9 +144,7 @@ class MappedDevice(ModbusDevice):
 
     def _refresh(self) -> None:
         asleep, plate = self.faults.asleep, self.unit.nameplate
-        measured = {} if asleep else dict(self.unit.measure())
-        for key in measured.keys() & {"p_kw", "q_kvar"}:
-            measured[key] *= self._config.reading_sign
+        measured = {} if asleep else self._metering.measure()
         measured |= dict(zip(FLAGS, (asleep, measured.get("fault", 0)), strict=True))
         measured |= {"max_charge_kw": -plate.min_kw, "max_discharge_kw": plate.max_kw}
         measured["capacity_kwh"] = plate.capacity_kwh or math.nan

@@ -7,10 +7,13 @@ from functools import partial
 from pymodbus.constants import ExcCodes
 
 from device_adapters.config import FieldConfig
+from device_adapters.electrical import COUNTERS, CURRENTS
 from device_adapters.interface import Role, Setpoint
 from device_adapters.modbus.codec import Table, Words
+from device_adapters.sunspec.electrical import electrical_points
 from device_adapters.sunspec.models import COMMON, END, MARKER, Point, layout
 from sim_ieds.field.device import ModbusDevice
+from sim_ieds.field.metering import Metering
 from sim_ieds.field.unit import Unit
 
 _BASE_ADDRESS = 40000
@@ -56,6 +59,7 @@ class SunSpecDevice(ModbusDevice):
         self._image += END, 0
         self._timers = {name: self.countdown(partial(self._revert, name)) for name in _FUNCTIONS}
         self._writable: dict[int, Point] = {}
+        self._metering = Metering(unit, config.reading_sign)
         self._readings = 0
         self._rated_w = 0.0
         self._describe()
@@ -144,13 +148,15 @@ class SunSpecDevice(ModbusDevice):
         elif model_id == 713:
             self._show_charge(self.unit.measure()["soc"])
         elif model_id in (203, 701):
-            self._show_power(model_id, self.unit.measure())
+            measured = self._metering.measure()
+            self._show_power(model_id, measured)
+            self._show_electrical(model_id, measured)
 
     def _show_power(self, model_id: int, measured: Mapping[str, float]) -> None:
         self._readings += 1
         coarser = self._readings % 2 if self.faults.rescale else 0
         for key, name in (("p_kw", "W"), ("q_kvar", "Var" if model_id == 701 else "VAR")):
-            power = measured.get(key, math.nan) * 1000 * self._config.reading_sign
+            power = measured.get(key, math.nan) * 1000
             known = math.isfinite(power) and not self.faults.asleep
             exponent = (
                 _exponent(max(self._rated_w, abs(power) if known else 0), _INT16_MAX) + coarser
@@ -166,6 +172,17 @@ class SunSpecDevice(ModbusDevice):
             connected = measured.get("breaker_closed", 1)
             code = layout(701)["InvSt"].symbols[state]
             self._set(701, ACType=2, St=1, InvSt=code, ConnSt=connected, Alrm=0)
+
+    def _show_electrical(self, model_id: int, measured: Mapping[str, float]) -> None:
+        centiamperes = (100 * measured[key] for key in CURRENTS if math.isfinite(measured[key]))
+        a_exponent = _exponent(max(centiamperes, default=0), _INT16_MAX) - 2
+        exponents = {"V_SF": -1, "A_SF": a_exponent, "Hz_SF": -2, "TotWh_SF": 0}
+        self._set(model_id, **exponents)
+        for key, name in electrical_points(model_id).items():
+            exponent = exponents[str(layout(model_id)[name].scale_factor)]
+            raw = measured[key] * (1000 if key in COUNTERS else 1) / 10**exponent
+            known = math.isfinite(raw) and not self.faults.asleep
+            self._set(model_id, **{name: raw if known else None})
 
     def _show_charge(self, soc: float) -> None:
         known = math.isfinite(soc) and not self.faults.asleep

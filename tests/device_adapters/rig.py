@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 
 from device_adapters import Fieldbus, FieldConfig, FieldDevice, FieldError, Limits, Role
+from device_adapters.electrical import ELECTRICAL
 from sim_ieds.field import Emulators, Faults, Nameplate
 
 TCP = "tcp://127.0.0.1:0"
@@ -122,6 +123,10 @@ class Rig:
 def table(url, protocol="sunspec", **keys):
     """The long timeout is for loaded machines."""
     return FieldConfig(protocol=protocol, url=url, **{"timeout": 10.0, **keys})
+
+
+def without_electrical(reading):
+    return {key: value for key, value in reading.values.items() if key not in ELECTRICAL}
 
 
 async def until(condition, within_s=20):

@@ -6,7 +6,7 @@ from device_adapters import Role, Setpoint
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from sim_ieds.field import Faults, default_config
-from tests.device_adapters.rig import UDP, StiffUnit
+from tests.device_adapters.rig import UDP, StiffUnit, without_electrical
 
 DRIVEN = {Role.SOURCE: 20.0, Role.STORAGE: -20.0, Role.GENERATOR: 20.0, Role.LOAD: -20.0}
 PROTOCOLS = {"sunspec": {}, "registers": {"map": MAPS / "generic.toml"}}
@@ -19,7 +19,7 @@ async def test_a_device_is_driven_read_and_released(rig, url, protocol, role):
     device = await rig.attach(unit, protocol, url, **PROTOCOLS[protocol])
     await device.write(Setpoint(DRIVEN[role], -5.0), 0)
     assert (unit.setpoint.p_kw, unit.setpoint.q_kvar) == pytest.approx((DRIVEN[role], -5.0))
-    assert (await device.read()).values == pytest.approx(unit.measure())
+    assert without_electrical(await device.read()) == pytest.approx(unit.measure())
     assert device.warnings == ()
     await device.release()
     assert unit.setpoint is None
@@ -29,7 +29,7 @@ async def test_a_device_is_driven_read_and_released(rig, url, protocol, role):
 async def test_a_meter_is_read(rig, url, breaker):
     unit = StiffUnit(Role.METER, p_kw=-123.4, q_kvar=5.5, **breaker)
     device = await rig.attach(unit, url=url)
-    assert (await device.read()).values == pytest.approx(unit.values, abs=0.1)
+    assert without_electrical(await device.read()) == pytest.approx(unit.values, abs=0.1)
 
 
 @pytest.mark.parametrize("role", Role)
@@ -37,7 +37,7 @@ async def test_the_default_config_carries_every_key_of_a_unit(rig, role):
     keys = ["soc", "available_kw", "demand_kw", "temperature_c", "ambient_c", "plugged_in", "flow"]
     unit = StiffUnit(role, **{key: 1 / number for number, key in enumerate(keys, 2)})
     device = rig.open(unit, await rig.emulators.serve(unit, default_config(unit)))
-    assert (await device.read()).values == pytest.approx(unit.values)
+    assert without_electrical(await device.read()) == pytest.approx(unit.values)
 
 
 async def test_a_dump_load_is_driven_read_and_released(rig):

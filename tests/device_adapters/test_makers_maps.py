@@ -83,6 +83,46 @@ READS = [
          {GRID: EXPORTING | {"q_kvar": 0.5}}),
 ]  # fmt: skip
 
+# Each quantity differs from the rest, so that no two addresses can be mixed up.
+VOLTS = {"voltage_l1_v": 230, "voltage_l2_v": 231, "voltage_l3_v": 232}
+LINE_VOLTS = {"voltage_l12_v": 400, "voltage_l23_v": 401, "voltage_l31_v": 402}
+AMPERES = {"current_l1_a": 1, "current_l2_a": 2, "current_l3_a": 3}
+ENERGY = {"delivered_kwh": 5, "consumed_kwh": 3}
+METERED = VOLTS | LINE_VOLTS | AMPERES | ENERGY | {"frequency_hz": 50}
+F_VOLTS = [0x4366, 0, 0x4367, 0, 0x4368, 0]
+F_LINE_VOLTS = [0x43C8, 0, 0x43C8, 0x8000, 0x43C9, 0]
+F_AMPERES, F_50 = [0x3F80, 0, 0x4000, 0, 0x4040, 0], [0x4248, 0]
+DEYE = {516: [30, 0, 50, 0], 522: [50, 0, 30, 0], 598: [2300, 2310, 2320], 613: [100, 200, 0xFED4]}
+DEYE_READINGS = {BATTERY: ENERGY, GRID: VOLTS | AMPERES | ENERGY}
+ELECTRICAL = {
+    "eastron-sdm630": (
+        {0: F_VOLTS + F_AMPERES, 70: [*F_50, 0x40A0, 0, 0x4040, 0], 200: F_LINE_VOLTS},
+        {GRID: METERED}),
+    "carlo-gavazzi-em340": (
+        {0: [2300, 0, 2310, 0, 2320, 0, 4000, 0, 4010, 0, 4020, 0],
+         12: [1000, 0, 2000, 0, MINUS_3000, 0xFFFF], 51: [500, 50, 0], 78: [30, 0]},
+        {GRID: METERED}),
+    "janitza-umg96": (
+        {19000: F_VOLTS + F_LINE_VOLTS + F_AMPERES, 19050: F_50, 19068: F_5000, 19076: F_3000},
+        {GRID: METERED}),
+    "schneider-iem3000": (
+        {2999: F_AMPERES, 3019: F_LINE_VOLTS, 3027: F_VOLTS, 3109: F_50,
+         3203: [0, 0, 0, 5000, 0, 0, 0, 3000]},
+        {GRID: METERED}),
+    "huawei-luna2000": (
+        {37780: [0, 300, 0, 500], 37101: [0, 2300, 0, 2310, 0, 2320],
+         37107: [0, 100, 0, 200, 0xFFFF, 0xFED4], 37118: [5000, 0xFFFF, 0xFED4, 0, 500],
+         37126: [0, 4000, 0, 4010, 0, 4020]},
+        {BATTERY: ENERGY, GRID: METERED}),
+    "goodwe-et": (
+        {35191: [0, 70], 35206: [0, 30], 35209: [0, 50], 36014: [5000, *F_3000, *F_5000],
+         36052: [2300, 2310, 2320, 10, 20, 30]},
+        {BATTERY: ENERGY, PV: {"delivered_kwh": 7},
+         GRID: VOLTS | AMPERES | ENERGY | {"frequency_hz": 50}}),
+    "deye-lv": (DEYE, DEYE_READINGS),
+    "deye-hv": (DEYE, DEYE_READINGS),
+}  # fmt: skip
+
 
 class Drive(NamedTuple):
     """The writes, in order, for 3 kW in, 2.4 kW out, nothing, and the release."""
@@ -161,6 +201,15 @@ async def test_its_registers_are_read(rig, plain, case):
         reading = await open_by_map(rig, server, case.name, role).read()
         assert reading.values == pytest.approx(expected)
     assert {function for function, _, _ in server.requests} == {case.function}
+
+
+@pytest.mark.parametrize("name", ELECTRICAL)
+async def test_its_voltages_currents_and_counters_are_read(rig, plain, name):
+    case, (words, readings) = next(one for one in READS if one.name == name), ELECTRICAL[name]
+    server = await plain(raw_server(case.words | words, case.unit_id))
+    for role, expected in readings.items():
+        reading = await open_by_map(rig, server, name, role).read()
+        assert reading.values == pytest.approx(case.readings[role] | expected)
 
 
 @pytest.mark.parametrize("case", DRIVES, ids=lambda case: case.name)
