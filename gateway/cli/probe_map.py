@@ -4,12 +4,17 @@ import asyncio
 from collections.abc import Iterator, Mapping
 
 from device_adapters import FieldConfig, Reading, Role
+from device_adapters.electrical import CONSUMED, DELIVERED, FREQUENCY
 from device_adapters.fieldbus import completed, summarise
 from device_adapters.registers.fit import check_unit_names
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import KINDS, known_ratings
 from device_adapters.registers.probe import MappedUse, probe_map
 from gateway.cli import site_lines
+from gateway.cli.probe_rows import reading_rows
+
+_METER_INFO = {FREQUENCY: FREQUENCY, DELIVERED: "import_kwh", CONSUMED: "export_kwh"}
+"""The readings that the JSON also gives under a meter's `info`, with their names there."""
 
 
 def report_on_map(
@@ -38,10 +43,10 @@ def report_on_map(
 
 
 def _rows(use: MappedUse) -> Iterator[tuple[str, str]]:
-    yield (
-        KINDS[use.role],
-        summarise(use.reading) if use.reading else "none: the device refuses those registers",
-    )
+    if use.reading:
+        yield from reading_rows(KINDS[use.role], use.reading)
+    else:
+        yield KINDS[use.role], "none: the device refuses those registers"
     if use.info:
         yield "also", summarise(Reading(use.info))
     if use.layout.write:
@@ -64,10 +69,12 @@ def _table(use: MappedUse) -> Iterator[str]:
 
 
 def _as_json(use: MappedUse) -> dict[str, object]:
+    values = use.reading.values if use.reading and use.role is Role.METER else {}
+    metered = {name: values[key] for key, name in _METER_INFO.items() if key in values}
     return {
         "kind": KINDS[use.role],
         **site_lines.reading_as_json(use.reading or Reading()),
-        "info": site_lines.rounded(use.info),
+        "info": site_lines.rounded(metered | use.info),
         "control": "setpoint" if use.layout.write else None,
         "revert_timer": bool(use.layout.write and use.layout.has_timer),
         "warnings": use.warnings,

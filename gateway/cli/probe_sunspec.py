@@ -6,7 +6,6 @@ from dataclasses import asdict
 
 from device_adapters import FieldConfig, Role
 from device_adapters.driver import NO_TIMER
-from device_adapters.fieldbus import summarise
 from device_adapters.registers.map import KINDS
 from device_adapters.sunspec.chain import BASE_ADDRESSES
 from device_adapters.sunspec.controls import ControlPoint
@@ -14,6 +13,7 @@ from device_adapters.sunspec.measurements import MIXED_POWER
 from device_adapters.sunspec.models import label
 from device_adapters.sunspec.probe import Chain, Finding, Use, probe
 from gateway.cli import site_lines
+from gateway.cli.probe_rows import reading_rows
 
 _RATINGS = {
     "max_kw": "{:g} kW",
@@ -44,7 +44,7 @@ def _describe(device: Finding, chain_length: int) -> Iterator[str]:
     rows.append(("rated", ", ".join(ratings)))
     rows += [("" if n else "models", f"{m} {label(m)}") for n, m in enumerate(device.models)]
     for use in device.uses:
-        rows.append((KINDS[use.role], summarise(use.reading)))
+        rows += reading_rows(KINDS[use.role], use.reading)
         if use.role is not Role.METER:
             rows.append(("control", _how(use.control) or "none in SunSpec; it can only be read"))
     rows.append(("reactive", _how(device.reactive)))

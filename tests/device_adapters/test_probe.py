@@ -137,6 +137,17 @@ async def test_a_map_is_read_through_and_its_lines_load_as_a_site(plain, probe, 
     assert (site.meter.url, site.meter.unit_id) == (system.url, 100)
 
 
+async def test_voltages_and_counters_are_printed(rig, probe):
+    unit = StiffUnit(Role.METER)
+    output, _ = await probe((await rig.serve(unit)).url)
+    assert "voltage_l1_v = 230, voltage_l2_v = 230, voltage_l3_v = 230\n" in output
+    unit = StiffUnit(Role.METER, "mapped", delivered_kwh=5, consumed_kwh=3)
+    config = await rig.serve(unit, "registers", map=MAPS / "eastron-sdm630.toml")
+    output, found = await probe(config.url, "--map", "eastron-sdm630")
+    assert "frequency_hz = 50, delivered_kwh = 5, consumed_kwh = 3\n" in output
+    assert found["uses"][0]["info"] == {"frequency_hz": 50, "import_kwh": 5, "export_kwh": 3}
+
+
 async def test_a_hybrid_with_no_meter_is_offered_as_a_battery_alone(plain, probe):
     ratings = {37046: [0, 2500, 0, 3500], 37760: 500, 37765: [0, 0]}
     server = await plain(raw_server(ratings | {47083: 0, 47087: 0, 47100: 0, 47246: [0] * 5}))
