@@ -28,7 +28,7 @@ class LimitBand:
     """A limit counts at every instant, and in the mean of each step.
 
     So energy that went over it is made up before the step ends, but for what did while the site
-    answered a limit that changed within the step.
+    answered a limit that was new within the step, as each is at a start.
     """
 
     def __init__(self, settings: Balancing) -> None:
@@ -53,7 +53,7 @@ class LimitBand:
         seconds, self._counted_until = now - self._counted_until, now
         is_same_step = math.isclose(limits.step_end, self._step_end, rel_tol=0, abs_tol=1e-3)
         before, self._limits_kw = self._limits_kw, (limits.import_kw, limits.export_kw)
-        if is_same_step and before != self._limits_kw:
+        if (is_same_step or math.isnan(self._step_end)) and before != self._limits_kw:
             self._changed_at = now
         is_settling = abs(now - self._changed_at) < _SETTLING_PERIODS * self._settings.period_s
         if not is_same_step or limits.islanded:

@@ -19,8 +19,11 @@ from gateway.state.store import Store
 _AT_CAP = 0.98
 _CHARGING_SHARE = 0.1
 _LONGEST_TICK_S = 120
-_PROBE_SHARE = 0.1
-"""Of its size: how much more a capped source is counted on for, if it does not tell."""
+_PROBE_SHARE, _BOLDEST_SHARE = 0.1, 0.4
+"""Of its size: how much more a capped source is counted on for, if it does not tell.
+
+That doubles while it keeps up, but not on an island, where no grid makes up for a wrong guess.
+"""
 
 
 class StateEstimator:
@@ -40,6 +43,7 @@ class StateEstimator:
         }
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
+        self._capped_kw = math.inf
         self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
         self._tells_plug = False
         self._visits = None
@@ -79,7 +83,10 @@ class StateEstimator:
             value, is_held = self._sensed(key, measured, commanded_kw)
             forecast.observe(now, seconds, value, is_held)
             if is_held and value is not None and self._model.role == "source":
-                self.probe_kw = value + _PROBE_SHARE * self._site.devices[self._device.name].size_kw
+                self.probe_kw = value + self._probe_step_kw(value)
+                self._capped_kw = value
+        if self.probe_kw is None:
+            self._capped_kw = math.inf
         state = self.state
         self._tells_plug |= "plugged_in" in values
         told = {key: value for key, value in values.items() if key not in self._forecasts}
@@ -103,6 +110,11 @@ class StateEstimator:
         }
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
         return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
+
+    def _probe_step_kw(self, kw: float) -> float:
+        size_kw = self._site.devices[self._device.name].size_kw
+        risen_kw = 0.0 if self.islanded else kw - self._capped_kw
+        return min(max(2 * risen_kw, _PROBE_SHARE * size_kw), _BOLDEST_SHARE * size_kw)
 
     def _sensed(
         self, key: str, measured: Measurement | None, commanded_kw: float | None

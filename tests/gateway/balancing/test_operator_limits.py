@@ -160,3 +160,24 @@ def test_caps_and_schedules_outlast_a_restart(field, tmp_path):
     assert site.coordinator.settings == settings
     assert np.round(site.import_kw) == -5
     store.close()
+
+
+@pytest.mark.parametrize("sun_kw", [40, 17])
+def test_an_inverter_that_hides_its_sun_is_back_soon_after_a_cap_of_zero(field, sun_kw):
+    site = field(grid(export_limit_kw=50), PV, start=False)
+    machine = site.plant.machines["pv"]
+    site.set_series("pv", sun_kw)
+    measure = machine.measure
+    machine.measure = lambda: {"p_kw": measure()["p_kw"]}
+    site.replans = True
+    site.coordinator.change(Settings(schedules=schedules("MaxPow", [0], NOON, 20)))
+    export_kw = -site.run(30)
+    assert export_kw[5:20] == approx(0, abs=0.1)
+    assert export_kw[24:] == approx(sun_kw, abs=0.1)
+
+
+def test_a_restart_late_in_a_step_does_not_take_the_export_below_the_cap(field):
+    site = field(grid(), PV, start=False, now=NOON + 880)
+    site.late_s["pv"] = 2
+    site.coordinator.change(Settings(cap=Cap(12)))
+    assert site.run(19)[8:] == approx(-12, abs=0.2)
