@@ -172,7 +172,7 @@ FAULTS = [
           "heeds_schedule = not self.contact.clock_alarm", "heeds_schedule = True",
           "tests/gateway/trust/test_alarms.py"),
     Fault("tomorrow's limit cancels today's", "gateway/iec61850/ied/operator_writes.py",
-          "profile and profile.over(before, self.now - _KEPT_S)", "profile",
+          "profile and profile.over(before, self._in_force.clock() - _KEPT_S)", "profile",
           "tests/gateway/iec61850/test_operator_spans.py"),
 ]  # fmt: skip
 

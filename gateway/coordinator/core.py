@@ -11,6 +11,7 @@ import numpy as np
 import structlog
 
 from device_adapters import Reading
+from ems.balancing.limit_band import Limits
 from ems.balancing.offer import Message, Offer, Price
 from ems.balancing.shared_limits import moving_alone
 from ems.grid.outlook import GridOutlook
@@ -114,6 +115,9 @@ class Coordinator:
         has_changed = self._planned_for != self._circumstances(self._observed_at)
         return self.plans and (is_off_course or has_changed)
 
+    def limits(self, now: float) -> Limits:
+        return limits_at(self.site, self.settings, now, self.islanded)
+
     def change(self, settings: Settings) -> None:
         self.settings = settings
         self._store.put("settings", settings.to_json())
@@ -152,7 +156,7 @@ class Coordinator:
         if (orders_kw := self._supervision.orders(offers)) is not None:
             messages = real_time.hold(offers, orders_kw, self._supervision.distrusts)
         else:
-            limits = limits_at(self.site, self.settings, now, islanded)
+            limits = self.limits(now)
             messages = real_time.messages(
                 now, devices, offers, self.settings, limits, self.in_force
             )
@@ -235,7 +239,7 @@ class Coordinator:
 
     def _supervise(self, now: float, seconds: float, offers: Mapping[str, Offer]) -> None:
         meter, supervision, noise_kw = self._grid_meter, self._supervision, self._real_time.noise_kw
-        limits = limits_at(self.site, self.settings, now, self.islanded)
+        limits = self.limits(now)
         slack_kw = max(self._slack_kw, 2 * noise_kw)
         self._limit_watch.observe(seconds, meter.imbalance_kw(islanded=False), limits, slack_kw)
         sums = self._real_time.sums

@@ -72,6 +72,7 @@ class CoordinatorService(CoordinatorLoop):
             self.core.settings,
             self._on_settings,
             lambda *write: store.audit(clock(), *write),
+            clock,
         )
         self.view = LiveView(site.name, site.zone.key, site.currency, site.step_s, self.core.plans)
         self.dashboard = DashboardServer(self.view, site.http)
@@ -89,6 +90,7 @@ class CoordinatorService(CoordinatorLoop):
     async def adopt(self, site: Site, addresses: Mapping[str, Address]) -> None:
         self.core.adopt(site, self._planner(site))
         self.connect(addresses)
+        self.ied.set_export_limit(site.grid.export_limit_kw)
         await asyncio.to_thread(self.ied.set_controllers, coordinator_spec(site).controllers)
 
     def statuses(self) -> Mapping[str, Status | None]:
@@ -115,7 +117,7 @@ class CoordinatorService(CoordinatorLoop):
         alarms = gravest_first([*self.host_alarms, *core.alarms(now, self.link.complaints)])
         own = tuple(alarm for alarm in alarms if alarm.source in (None, GRID))
         grid = core.status()
-        self.ied.publish(replace(grid, alarms=own), now, core.islanded)
+        self.ied.publish(replace(grid, alarms=own), now, core.islanded, core.limits(now).export_kw)
         for name, status in self._statuses.items():
             self.ied.publish_mirror(name, status, now)
         self.view.record_measurements(now, grid, self._statuses, core.islanded)

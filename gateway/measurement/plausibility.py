@@ -6,13 +6,21 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
 
-from device_adapters import Role
+from device_adapters import Role, electrical
 from gateway.site import OwnedDevice, Site
 
 _LEAST_SCALE_KW = 10.0
 _RANGE_SCALES = 10
 _STANDBY_SHARE, _STANDBY_KW = 0.2, 0.5
 _TEMPERATURES_C = -60.0, 150.0
+
+ELECTRICAL_MOST = {
+    **dict.fromkeys(electrical.PHASE_VOLTAGES + electrical.LINE_VOLTAGES, 1e6),
+    **dict.fromkeys(electrical.CURRENTS, 1e5),
+    electrical.FREQUENCY: 100.0,
+    **dict.fromkeys(electrical.COUNTERS, 1e12),
+}
+"""The readings that are only passed on, each with the most that it can be. None is negative."""
 
 _JUMP_SHARE, _FAR_SHARE, _JUMP_SOC, _JUMP_C = 0.25, 1.5, 0.05, 5.0
 _CONFIRM_S, _CONFIRM_FAR_S = 0.8, 2.7

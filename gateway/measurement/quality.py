@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from device_adapters import Reading
-from gateway.measurement.plausibility import Bounds, JumpFilter, Stillness
+from gateway.measurement.plausibility import ELECTRICAL_MOST, Bounds, JumpFilter, Stillness
 from gateway.state.alarms import Alarm, Cause
-from gateway.state.status import Schedule, Status
+from gateway.state.status import Electrical, Schedule, Status
 
 _PUBLISHED = ("p_kw", "q_kvar", "soc")
 _POSITIONS = ("breaker_closed", "plugged_in")
@@ -23,6 +23,9 @@ _FROZEN_S = 300.0
 _FROZEN_CHARGE = 0.25
 """The share of its capacity that a store may move while its charge reads the same."""
 _AT_PEAK = 0.95
+_ELECTRICAL_S = 2.0
+"""These readings steer nothing, so they cross the link to the coordinator no more often."""
+_NOT_READ = Electrical()
 
 _ASLEEP = Alarm(Cause.ASLEEP, "it is asleep")
 _FROZEN_POWER = Alarm(
@@ -67,6 +70,7 @@ class QualityGate:
         self._alarm: Alarm | None = Alarm(Cause.NO_READING, "it has not been read yet")
         self._asleep = self._is_fresh = False
         self._values: Mapping[str, float] = {}
+        self._electrical = _NOT_READ
         self._filters: dict[str, JumpFilter] = {}
         self._rejected: dict[str, tuple[float, Alarm]] = {}
         self._glitches: deque[float] = deque(maxlen=_GLITCHES)
@@ -127,11 +131,17 @@ class QualityGate:
         else:
             self._values, self._measured_at, self._is_fresh = values, now, True
             self._alarm, self.usable = None, True
+            if abs(now - self._electrical.measured_at) >= _ELECTRICAL_S:
+                kept = {key: values[key] for key in ELECTRICAL_MOST if key in values}
+                self._electrical = Electrical(kept, now) if kept else _NOT_READ
         return Measurement(values, reading.asleep and "p_kw" not in self._rejected)
 
     def status(self, schedule: Schedule | None = None) -> Status:
         values = {key: self._values[key] for key in _PUBLISHED if key in self._values}
-        return Status(values, self._measured_at, self.usable, self.alarms(), schedule)
+        electrical = self._electrical if self.usable else _NOT_READ
+        return Status(
+            values, self._measured_at, self.usable, self.alarms(), schedule, electrical=electrical
+        )
 
     def alarms(self) -> tuple[Alarm, ...]:
         if self._alarm and not self.sleeps_freely:
@@ -154,6 +164,10 @@ class QualityGate:
     ) -> dict[str, float]:
         accepted, before, self._rejected = {}, self._rejected, {}
         for key, value in values.items():
+            if key in ELECTRICAL_MOST:  # A wrong one is left out, and is no fault of the device.
+                if 0 <= value <= ELECTRICAL_MOST[key]:
+                    accepted[key] = value
+                continue
             if key not in self._filters:
                 self._filters[key] = JumpFilter(key, self.bounds, self._tick_s)
             if objection := self.bounds.objection(key, value):

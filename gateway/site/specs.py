@@ -31,7 +31,14 @@ def coordinator_spec(site: Site) -> CoordinatorSpec:
     names = ied_names(site.name, site.devices)
     controllers = [_public_spec(site, name, names[name]) for name in site.devices]
     return CoordinatorSpec(
-        site.name, names[COORDINATOR], site.steps, site.step_s, site.currency, controllers
+        site.name,
+        names[COORDINATOR],
+        site.steps,
+        site.step_s,
+        site.currency,
+        controllers,
+        site.operator,
+        site.grid.export_limit_kw,
     )
 
 

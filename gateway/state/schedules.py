@@ -92,6 +92,12 @@ class PowerSchedule:
         for start in self._all_starts:
             yield from (start + self.interval_s * n for n in range(len(self.values_kw) + 1))
 
+    def next_change(self, when: float) -> float | None:
+        times = [self.next_start(when)]
+        if (start := self.run_start(when)) is not None:
+            times.append(when + self.interval_s - (when - start) % self.interval_s)
+        return min(filter(None, times), default=None)
+
     def with_starts(self, starts: tuple[float, ...], now: float) -> Self:
         """The run under way goes on."""
         return replace(self, starts=starts, began=self.run_start(now) or 0.0)

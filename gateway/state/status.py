@@ -46,6 +46,14 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Electrical:
+    """A device's valid voltages, currents, frequency and energy counters. None steers anything."""
+
+    values: Mapping[str, float] = field(default_factory=dict)
+    measured_at: float = 0.0
+
+
+@dataclass(frozen=True)
 class Status:
     """One party's measurements, health and schedule in force."""
 
@@ -62,6 +70,7 @@ class Status:
     """By how much it usually delivers less than forecast, and more, as shares of the forecast."""
     has_field: bool = True
     """False for a device that is only planned, and so never has a reading."""
+    electrical: Electrical = Electrical()
 
     @property
     def health(self) -> Health:

@@ -13,12 +13,13 @@ import structlog
 from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
 from gateway.iec61850.mapping.status import read_schedule, read_status
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.client import Client
 from gateway.iec61850.mms.pipes import Wakeup
-from gateway.iec61850.model import logical_nodes
+from gateway.iec61850.model import data_sets, logical_nodes
 from gateway.iec61850.model.elements import ReportControlBlock
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security import tls
@@ -31,9 +32,10 @@ _PROBE_AFTER_S = 2.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
 _SCHEDULES = 4
 _LEAST_MEMBERS = {
-    logical_nodes.ANSWER_BLOCK.data_set: len(logical_nodes.ANSWER),
-    logical_nodes.OFFER_BLOCK.data_set: len(logical_nodes.OFFER),
-    logical_nodes.STATUS_BLOCK.data_set: len(logical_nodes.STATUS) - 1,
+    data_sets.ANSWER_BLOCK.data_set: len(data_sets.ANSWER),
+    data_sets.OFFER_BLOCK.data_set: len(data_sets.OFFER),
+    data_sets.ELECTRICAL_BLOCK.data_set: len(data_sets.ELECTRICAL),
+    data_sets.STATUS_BLOCK.data_set: len(data_sets.STATUS) - 1,
 }
 _BLOCK_SETTINGS = {
     "OptFlds": ber.bits(b"\x00\x00", 10),
@@ -87,7 +89,8 @@ class Association:
         self._sent: dict[str, bytes] = {}
         self._times: tuple[object, bytes] = (None, b"")
         self._schedule: Schedule | None = None
-        self._offer: dict[str, Any] = {}
+        self._beside: dict[str, Any] = {}
+        """The fields of the status that come in reports of their own."""
         self._offered_at = -math.inf
         self._makes_offers = False
         """False for a controller of an earlier release, which only follows its schedule."""
@@ -166,7 +169,7 @@ class Association:
             self._waiting.clear()
         self._asked = None
         self._members.clear()
-        self._offer = {}
+        self._beside = {}
         self._sent.clear()
         for request in requests:
             request.end()
@@ -177,14 +180,15 @@ class Association:
         if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
             raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
         client.on_report = self._on_report
-        self._take(client, logical_nodes.ANSWER_BLOCK)
-        self._makes_offers = self._take(client, logical_nodes.OFFER_BLOCK, optional=True)
+        self._take(client, data_sets.ANSWER_BLOCK)
+        self._makes_offers = self._take(client, data_sets.OFFER_BLOCK, optional=True)
+        self._take(client, data_sets.ELECTRICAL_BLOCK, optional=True)
         self._lacks = {
             path
             for path in rounds.OPTIONAL
             if client.read(self._spec.logical_device, rounds.MMS_NAMES[path]) is None
         }
-        self._take(client, logical_nodes.STATUS_BLOCK)
+        self._take(client, data_sets.STATUS_BLOCK)
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
             if time.monotonic() > deadline:
@@ -284,30 +288,36 @@ class Association:
                 self._members[data_set][place] = value
         elif places == list(range(len(values))) and len(values) >= _LEAST_MEMBERS[data_set]:
             self._members[data_set] = values
-            if data_set == logical_nodes.ANSWER_BLOCK.data_set:
+            if data_set == data_sets.ANSWER_BLOCK.data_set:
                 return  # what it held before this connection answers nothing
         else:
             return  # a change that came before the interrogation's reply
-        if data_set == logical_nodes.STATUS_BLOCK.data_set:
+        if data_set == data_sets.STATUS_BLOCK.data_set:
             self._on_status(self._members[data_set], bool(places) and places[0] < _SCHEDULES)
-        elif data_set == logical_nodes.OFFER_BLOCK.data_set:
+        elif data_set == data_sets.OFFER_BLOCK.data_set:
             self._on_offer(self._members[data_set])
-        elif len(logical_nodes.ANSWER) - 1 in places:
+        elif data_set == data_sets.ELECTRICAL_BLOCK.data_set:
+            self._add_to_status(electrical=read_electrical(self._members[data_set]))
+        elif len(data_sets.ANSWER) - 1 in places:
             self._on_answer(*self._members[data_set])
 
     def _on_status(self, members: list[Any], new_schedule: bool) -> None:
         if new_schedule:
             self._schedule = read_schedule(members[:_SCHEDULES], self._spec.step_s)
         first = self.status is None
-        self.status = replace(read_status(members[_SCHEDULES:], self._schedule), **self._offer)
+        self.status = replace(read_status(members[_SCHEDULES:], self._schedule), **self._beside)
         if first:
             self._on_change()
 
     def _on_offer(self, members: list[Any]) -> None:
-        at, self._offer = read_offer(members)
-        self.status = self.status and replace(self.status, **self._offer)
+        at, fields = read_offer(members)
+        self._add_to_status(**fields)
         self._offered_at = at
         self._on_change()
+
+    def _add_to_status(self, **fields: Any) -> None:
+        self._beside |= fields
+        self.status = self.status and replace(self.status, **fields)
 
     def _on_answer(self, p_kw: Any, q_kvar: Any, remark: int, number: int) -> None:
         request = self._asked

@@ -1,5 +1,6 @@
 """The coordinator's IED: the site's plan, the operator's settings and a mirror of each device."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from gateway.iec61850.ied import operator_writes
+from gateway.iec61850.ied.controls import CapControls
+from gateway.iec61850.ied.operator_writes import OperatorWrites
+from gateway.iec61850.ied.schedules import Schedules
+from gateway.iec61850.ied.settings_in_force import SettingsInForce
 from gateway.iec61850.mapping.status import States, StatusView, profile_values
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model import logical_nodes
+from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.logical_nodes import SITE
 from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.native.server import Verdict
@@ -36,6 +41,7 @@ class CoordinatorIed:
         settings: Settings,
         on_settings: Callable[[Settings], None],
         on_write: OnWrite,
+        clock: Callable[[], float],
     ) -> None:
         length = logical_nodes.array_length(spec.steps)
         self.logical_device = spec.logical_device
@@ -53,16 +59,20 @@ class CoordinatorIed:
             logical_nodes.coordinator_model(spec),
             self._listener,
             AccessRole.OPERATOR,
-            operator_writes.REFERENCES,
+            lambda: (reference for each in self._handlers() for reference in each.references),
             self._write,
             on_write,
-            lambda: self._operator_writes.tick(),
+            self._tick,
+            self._control,
+        )
+        self._in_force = in_force = SettingsInForce(
+            settings, clock, self._server.show, self._server.audit, on_settings
         )
         lengths = (logical_nodes.operator_length(spec.steps), length)
-        self._operator_writes: operator_writes.OperatorWrites = operator_writes.OperatorWrites(
-            settings, lengths, self._server.show, self._server.audit, on_settings
-        )
-        self._server.show(self._operator_writes.values())
+        self._operator_writes = OperatorWrites(in_force, lengths)
+        self._caps = CapControls(in_force, spec.operator, self._has_operator)
+        self._caps.export_limit_kw = spec.export_limit_kw
+        self._schedules = Schedules(in_force, spec.logical_device)
 
     @property
     def address(self) -> Address:
@@ -80,17 +90,22 @@ class CoordinatorIed:
     def stop(self) -> None:
         self._server.stop()
 
-    def publish(self, status: Status, now: float, islanded: bool = False) -> None:
-        """The schedule is the planned exchange, with the buying price as its `price_p`."""
+    def publish(
+        self, status: Status, now: float, islanded: bool = False, export_kw: float = math.inf
+    ) -> None:
+        """The schedule is the planned exchange, with the buying price as its `price_p`.
+
+        `export_kw` is the lowest export limit in force.
+        """
         with self._lock:
             if (plan := status.schedule) is not self._plan:
                 self._plan = plan
                 self._operator_writes.planned_price = _prices(plan)
-            self._operator_writes.now = now
             values = self._view.values(status, now)
             values |= self._states.change(f"{SITE}/IsldGGIO1.Islanded", ber.boolean(islanded), now)
+            values |= self._states.analogue(f"{SITE}/{CAP_NODE}.ReqWMax", export_kw / 1000, now)
             profiles = {"DayDSCH1": self._commitment} | {
-                node: getattr(self._operator_writes.settings, name)
+                node: getattr(self._in_force.settings, name)
                 for node, name in logical_nodes.OPERATOR_SCHEDULES.items()
             }
             for node, profile in profiles.items():
@@ -111,6 +126,10 @@ class CoordinatorIed:
                 node = f"{SITE}/DayDSCH1"
                 self._server.show(profile_values(node, commitment, logical_nodes.COMMITMENT_LENGTH))
 
+    def set_export_limit(self, kw: float | None) -> None:
+        """The site file's has changed."""
+        self._caps.export_limit_kw = kw
+
     def set_controllers(self, specs: Sequence[ControllerSpec]) -> None:
         """Change the mirrors. If that changes the model, connected clients must connect again."""
         with self._lock:
@@ -125,9 +144,37 @@ class CoordinatorIed:
             }
             self._server.rebuild(model, [SITE, *(each.logical_device for each, _ in kept.values())])
 
+    def _handlers(self) -> tuple[OperatorWrites, CapControls, Schedules]:
+        return self._operator_writes, self._caps, self._schedules
+
+    def _tick(self) -> float | None:
+        waits_s = [each.tick() for each in self._handlers()]
+        return min((wait_s for wait_s in waits_s if wait_s is not None), default=None)
+
     def _write(self, session: Session, reference: str, index: int | None, value: Any) -> Verdict:
-        self._operator_writes.write(session.who, reference, index, value)
+        handler = self._controls_of(reference) or self._operator_writes
+        handler.write(session.who, reference, index, value)
         return Verdict.TAKEN
+
+    def _control(self, who: str, reference: str, value: Any, is_test: bool) -> Callable[[], None]:
+        handler = self._controls_of(reference)
+        assert handler is not None
+        return handler.control(who, reference, value, is_test)
+
+    def _controls_of(self, reference: str) -> CapControls | Schedules | None:
+        return (
+            self._caps
+            if CAP_NODE in reference
+            else self._schedules
+            if "FSCH" in reference
+            else None
+        )
+
+    def _has_operator(self) -> bool:
+        sessions = self._listener.sessions
+        return any(
+            AccessRole.OPERATOR in one.roles and one.pdu_filter.associated for one in sessions
+        )
 
 
 def _mirror(spec: ControllerSpec) -> StatusView:

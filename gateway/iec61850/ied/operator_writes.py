@@ -1,17 +1,17 @@
-"""The operator's side of the coordinator: from writes to `Settings`."""
+"""From an operator's writes to the DSCH nodes and the mode, to `Settings`."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from dataclasses import dataclass
 from typing import Any
 
 from gateway.iec61850.ied.edit_buffer import EditBuffer
+from gateway.iec61850.ied.settings_in_force import SettingsInForce, iso
 from gateway.iec61850.mapping.status import States, profile_values
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
-from gateway.state.operator_settings import Profile, Settings
+from gateway.state.operator_settings import Profile
 
 SETTLE_S = 0.5
 """A buffer that could still be followed by more of the same change waits this long."""
@@ -36,8 +36,6 @@ _RANGES = {
 }
 _FIELDS = OPERATOR_SCHEDULES | {_PLANNED_PRICE: "buy_price"}
 
-REFERENCES = (_MODE, *(f"{SITE}/{node}.SchdAbsTm" for node in _FIELDS))
-
 
 @dataclass
 class _Open:
@@ -56,31 +54,28 @@ class OperatorWrites:
     are those of the operator's arrays and of the plan's.
     """
 
+    references = (_MODE.removesuffix(".setVal"), *(f"{SITE}/{node}.SchdAbsTm" for node in _FIELDS))
+
     def __init__(
         self,
-        settings: Settings,
+        in_force: SettingsInForce,
         lengths: tuple[int, int],
-        show: Callable[[dict[str, bytes]], None],
-        audit: Callable[[str, str, bool, str], None],
-        on_settings: Callable[[Settings], None],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.settings = settings
         self.planned_price: Profile | None = None
-        self.now = -math.inf
-        """The site's time, which in a demo is not this machine's."""
+        self._in_force = in_force
         self._shown: dict[str, Profile | None] = {}
         self._lengths = lengths
-        self._show = show
-        self._audit = audit
-        self._on_settings = on_settings
         self._clock = clock
         self._open: dict[tuple[str, str], _Open] = {}
         self._states = States()
+        in_force.show(self._values())
 
-    def values(self) -> dict[str, bytes]:
+    def _values(self) -> dict[str, bytes]:
         """The settings in force, as values of the model."""
-        mode = next(number for number, each in _MODES.items() if each is self.settings.islanded)
+        mode = next(
+            number for number, each in _MODES.items() if each is self._in_force.settings.islanded
+        )
         values = {_MODE: ber.integer(mode)} | self._messages()
         for node, name in OPERATOR_SCHEDULES.items():
             self._shown[name] = shown = self._window(name)
@@ -90,14 +85,18 @@ class OperatorWrites:
     def _move_windows(self) -> None:
         """A setting that is longer than its array shows its next part as time passes."""
         for name, shown in self._shown.items():
-            whole = getattr(self.settings, name)
-            if shown and shown.times[-1] < whole.times[-1] and shown.times[1] <= self.now:
-                self._show(self.values())
+            whole = getattr(self._in_force.settings, name)
+            if (
+                shown
+                and shown.times[-1] < whole.times[-1]
+                and shown.times[1] <= self._in_force.clock()
+            ):
+                self._in_force.show(self._values())
                 return
 
     def _window(self, name: str) -> Profile | None:
-        profile: Profile | None = getattr(self.settings, name)
-        return profile and profile.window(self.now, self._lengths[0])
+        profile: Profile | None = getattr(self._in_force.settings, name)
+        return profile and profile.window(self._in_force.clock(), self._lengths[0])
 
     def write(self, who: str, reference: str, index: int | None, value: Any) -> None:
         """Raises ValueError, with the reason, to refuse a write, which then changes nothing."""
@@ -105,8 +104,7 @@ class OperatorWrites:
         if reference == _MODE:
             if value not in _MODES:
                 raise ValueError("the mode is 0 to withdraw, 1 for grid or 2 for island")
-            changed = replace(self.settings, islanded=_MODES[value])
-            self._put_in_force(who, reference, changed, _MODE_WORDS[value])
+            self._put_in_force(who, reference, _MODE_WORDS[value], islanded=_MODES[value])
             return
         node, _, *attribute = reference.partition("/")[2].split(".")
         try:
@@ -117,7 +115,7 @@ class OperatorWrites:
             if self._open[who, node].buffer.certain:
                 self._finish(who, node)
         finally:
-            self._show(self._messages())
+            self._in_force.show(self._messages())
 
     def _write_part(self, who: str, node: str, name: str, index: int | None, value: Any) -> None:
         earlier = self._open.get((who, node))
@@ -142,9 +140,11 @@ class OperatorWrites:
     def _checked(self, node: str, buffer: EditBuffer) -> EditBuffer:
         """Raises ValueError if it is finished, and cannot be put in force."""
         if buffer.lacks is None and (profile := buffer.profile):
-            if profile.end <= self.now:
-                raise ValueError(f"the schedule ended at {_iso(profile.end)}; check its times")
-            merged = profile.over(getattr(self.settings, _FIELDS[node]), self.now - _KEPT_S)
+            if profile.end <= self._in_force.clock():
+                raise ValueError(f"the schedule ended at {iso(profile.end)}; check its times")
+            merged = profile.over(
+                getattr(self._in_force.settings, _FIELDS[node]), self._in_force.clock() - _KEPT_S
+            )
             if len(merged.times) > _MOST_ENTRIES:
                 raise ValueError(f"a node keeps {_MOST_ENTRIES} entries; write 0 to numPts first")
         return buffer
@@ -164,8 +164,10 @@ class OperatorWrites:
             elif age >= EXPIRY_S:
                 del self._open[who, node]
                 if lacks:
-                    self._audit(who, f"{SITE}/{node}.SchdAbsTm", False, f"left unfinished: {lacks}")
-                    self._show(self._messages())
+                    self._in_force.audit(
+                        who, f"{SITE}/{node}.SchdAbsTm", False, f"left unfinished: {lacks}"
+                    )
+                    self._in_force.show(self._messages())
         return min(waits, default=None)
 
     def _begin(self, node: str) -> EditBuffer:
@@ -178,21 +180,17 @@ class OperatorWrites:
         entry = self._open[who, node]
         if entry.buffer.count is not None and not entry.buffer.may_await_times:
             del self._open[who, node]
-        profile, before = entry.buffer.profile, getattr(self.settings, _FIELDS[node])
+        profile, before = entry.buffer.profile, getattr(self._in_force.settings, _FIELDS[node])
         if entry.amends and entry.amends[1] == before:
             before = entry.amends[0]
-        after = profile and profile.over(before, self.now - _KEPT_S)
+        after = profile and profile.over(before, self._in_force.clock() - _KEPT_S)
         entry.applied = before, after
-        change: dict[str, Any] = {_FIELDS[node]: after}
-        changed = replace(self.settings, **change)
-        self._put_in_force(who, f"{SITE}/{node}.SchdAbsTm", changed, _describe(profile))
+        reference = f"{SITE}/{node}.SchdAbsTm"
+        self._put_in_force(who, reference, _describe(profile), **{_FIELDS[node]: after})
 
-    def _put_in_force(self, who: str, reference: str, settings: Settings, detail: str) -> None:
-        self._audit(who, reference, True, detail)
-        if settings != self.settings:
-            self.settings = settings
-            self._show(self.values())
-            self._on_settings(settings)
+    def _put_in_force(self, who: str, reference: str, detail: str, **changes: Any) -> None:
+        self._in_force.change(who, reference, detail, **changes)
+        self._in_force.show(self._values())
 
     def _messages(self) -> dict[str, bytes]:
         lacking = {
@@ -212,8 +210,4 @@ def _describe(profile: Profile | None) -> str:
         return "withdrawn"
     values = [value for value in profile.values if not math.isnan(value)]
     least, most = min(values, default=math.nan), max(values, default=math.nan)
-    return f"{len(values)} values from {_iso(profile.times[0])}, between {least:g} and {most:g}"
-
-
-def _iso(when: float) -> str:
-    return datetime.fromtimestamp(when, UTC).isoformat(timespec="seconds")
+    return f"{len(values)} values from {iso(profile.times[0])}, between {least:g} and {most:g}"

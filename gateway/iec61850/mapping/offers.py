@@ -8,7 +8,8 @@ from typing import Any
 from ems.balancing.offer import BLOCKS, Notice, Offer
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, INVALID
-from gateway.iec61850.model.logical_nodes import DER, OFFER_VALUES
+from gateway.iec61850.model.data_sets import OFFER_VALUES
+from gateway.iec61850.model.logical_nodes import DER
 from gateway.state.status import Status
 
 _NODE = f"{DER}/FastGGIO1"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gateway.iec61850.mapping.electrical import ElectricalView
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, INVALID, STALE
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message
@@ -15,6 +16,9 @@ from gateway.state.status import Schedule, Status
 
 OUT_OF_REACH = as_message([Alarm(Cause.OUT_OF_REACH, "its controller is out of reach")])
 _STARTING = (Alarm(Cause.STARTING, "its controller is starting"),)
+
+_UNKNOWN = Status()
+_RUNNING, _FAILED, _NOT_KNOWN = map(ber.integer, (6, 11, 98))
 
 _MEASURED = {
     "p_kw": ("MMXU1.TotW", 1000),
@@ -47,14 +51,29 @@ class States:
     def __init__(self) -> None:
         self._shown: dict[str, tuple[bytes | None, bytes]] = {}
 
-    def change(self, reference: str, value: bytes | None, now: float) -> dict[str, bytes]:
+    def change(
+        self, reference: str, value: bytes | None, now: float, is_valid: bool = True
+    ) -> dict[str, bytes]:
         """With no value, the last one is marked as stale."""
-        state = (value, STALE if value is None else GOOD)
-        if self._shown.get(reference) == state:
+        quality = STALE if value is None else GOOD if is_valid else INVALID
+        return self._change(reference, "stVal", value, quality, now)
+
+    def analogue(
+        self, reference: str, value: float, now: float, attribute: str = "mag.f"
+    ) -> dict[str, bytes]:
+        """One that is not finite is invalid."""
+        if math.isfinite(value):
+            return self._change(reference, attribute, ber.real(value), GOOD, now)
+        return self._change(reference, attribute, None, INVALID, now)
+
+    def _change(
+        self, reference: str, attribute: str, value: bytes | None, quality: bytes, now: float
+    ) -> dict[str, bytes]:
+        if self._shown.get(reference) == (value, quality):
             return {}
-        self._shown[reference] = state
-        values = {} if value is None else {f"{reference}.stVal": value}
-        return values | {f"{reference}.q": state[1], f"{reference}.t": ber.time(now)}
+        self._shown[reference] = value, quality
+        values = {} if value is None else {f"{reference}.{attribute}": value}
+        return values | {f"{reference}.q": quality, f"{reference}.t": ber.time(now)}
 
 
 class StatusView:
@@ -65,13 +84,16 @@ class StatusView:
         self._length = length
         self._capacity_kwh = capacity_kwh
         self._states = States()
+        self._electrical = ElectricalView(inst)
         self._schedule: Schedule | None = None
         self._condition: object = None
         self._measured: set[str] = set()
 
     def values(self, status: Status | None, now: float) -> dict[str, bytes]:
         """None means out of reach: all that is shown stays, marked invalid."""
-        values = self._measurements(status or Status())
+        known = status or _UNKNOWN
+        values = self._measurements(known, now) | self._electrical.values(known.electrical)
+        values |= self._states.change(f"{self._inst}/DSTO1.DEROpSt", _operating_state(known), now)
         if status and status.schedule is not self._schedule:
             self._schedule = status.schedule
             values |= self._schedules(status.schedule)
@@ -113,7 +135,7 @@ class StatusView:
             values |= self._states.change(f"{self._inst}/{path}", value, now)
         return values
 
-    def _measurements(self, status: Status) -> dict[str, bytes]:
+    def _measurements(self, status: Status, now: float) -> dict[str, bytes]:
         readings = {
             path: scale * status.values.get(key, math.nan)
             for key, (path, scale) in _MEASURED.items()
@@ -122,6 +144,10 @@ class StatusView:
             readings["DSTO1.SocWh"] = readings["DSTO1.UseSocPct"] * 10 * self._capacity_kwh
         stamp = ber.time(status.measured_at or 0)
         values: dict[str, bytes] = {}
+        if self._capacity_kwh:
+            values |= self._states.analogue(
+                f"{self._inst}/DSTO1.EffWh", 1000 * self._capacity_kwh, now
+            )
         for path, reading in readings.items():
             reference = f"{self._inst}/{path}"
             if math.isfinite(reading):
@@ -132,6 +158,12 @@ class StatusView:
             else:
                 values[f"{reference}.q"] = STALE if path in self._measured else INVALID
         return values
+
+
+def _operating_state(status: Status) -> bytes:
+    if any(alarm.cause is Cause.DEVICE_FAULT for alarm in status.alarms):
+        return _FAILED
+    return _RUNNING if status.valid else _NOT_KNOWN
 
 
 def read_schedule(members: Sequence[Any], step_s: float) -> Schedule | None:
@@ -155,7 +187,7 @@ def step_of(times: ArrayLike, lone_step_s: float) -> float:
 
 
 def read_status(members: Sequence[Any], schedule: Schedule | None) -> Status:
-    """From the members of `nodes.STATUS` that follow the schedules."""
+    """From the members of `data_sets.STATUS` that follow the schedules."""
     (health, _, _), (message, _, _), *readings = members
     values, stamps, valid = {}, [], False
     for (key, (_, scale)), ((reading,), quality, stamp) in zip(

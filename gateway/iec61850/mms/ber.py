@@ -14,7 +14,7 @@ from ems.horizon import Array
 
 ARRAY, STRUCTURE = 0xA1, 0xA2
 BOOLEAN, BITS, INTEGER, UNSIGNED, FLOAT = 0x83, 0x84, 0x85, 0x86, 0x87
-VISIBLE, UNICODE, TIME = 0x8A, 0x90, 0x91
+OCTETS, VISIBLE, UNICODE, TIME = 0x89, 0x8A, 0x90, 0x91
 
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _FLOAT_HEAD, _TIME_HEAD = b"\x87\x05\x08", b"\x91\x08"
@@ -142,6 +142,18 @@ def _decode(data: bytes, tag: int, start: int, end: int) -> Any:
     if tag in (VISIBLE, UNICODE):
         return content.decode(errors="replace")
     return None
+
+
+def sole(value: Any) -> Any:
+    """What a structure of one member holds, however deep."""
+    while isinstance(value, list):
+        [value] = value
+    return value
+
+
+def shortest(value: float) -> float:
+    """0.1, and not the 0.10000000149 that a 32-bit float holds."""
+    return float(f"{value:.7g}")
 
 
 def is_packed(content: bytes) -> bool:

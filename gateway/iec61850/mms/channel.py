@@ -3,7 +3,6 @@
 import select
 import socket
 import ssl
-from contextlib import suppress
 
 _CHUNK = 65_536
 _LONGEST_PACKET = 8196
@@ -23,6 +22,7 @@ class Channel:
         self._received = b""
         self._unsent = b""
         self._wants_write = False
+        self._certificate: bytes | None = None
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -32,7 +32,7 @@ class Channel:
 
     @property
     def events(self) -> int:
-        return select.POLLIN | (select.POLLOUT if self._unsent or self._wants_write else 0)
+        return select.POLLIN | (select.POLLOUT if self._wants_write else 0)
 
     def start_tls(self, context: ssl.SSLContext, server_side: bool) -> None:
         self.socket = context.wrap_socket(self.socket, server_side, do_handshake_on_connect=False)
@@ -46,6 +46,7 @@ class Channel:
         except _WOULD_BLOCK as error:
             self._wants_write = isinstance(error, ssl.SSLWantWriteError)
             return False
+        self._certificate = self.socket.getpeercert(binary_form=True)
         return True
 
     def receive(self) -> list[bytes]:
@@ -55,6 +56,8 @@ class Channel:
             return []
         if not data:
             raise ConnectionResetError("the other side closed the connection")
+        if self._certificate and self._certificate != self._present_certificate():
+            raise ConnectionError("it changed its certificate in a renegotiation")
         data = self._received + data
         packets, start = [], 0
         while len(data) - start >= 4:
@@ -71,11 +74,21 @@ class Channel:
     def send(self, data: bytes = b"") -> None:
         """Send what can be sent now. Call it again when the socket is writable."""
         self._unsent += data
-        with suppress(*_WOULD_BLOCK):
+        self._wants_write = False
+        try:
             while self._unsent:
                 self._unsent = self._unsent[self.socket.send(self._unsent) :]
+        except _WOULD_BLOCK as error:  # In a renegotiation, a write can wait for a read.
+            self._wants_write = not isinstance(error, ssl.SSLWantReadError)
         if len(self._unsent) > _MOST_UNSENT:
             raise ConnectionError("the other side has stopped reading")
+
+    def _present_certificate(self) -> bytes | None:
+        assert isinstance(self.socket, ssl.SSLSocket)
+        try:
+            return self.socket.getpeercert(binary_form=True)
+        except ValueError:
+            raise ConnectionError("it sent data in the middle of a renegotiation") from None
 
     def close(self) -> None:
         self.socket.close()

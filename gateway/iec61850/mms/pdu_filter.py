@@ -6,30 +6,32 @@ that of a component which does not exist, so that the library refuses it in the 
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import TypeAlias
 
 from gateway.iec61850.mms import ber
+from gateway.iec61850.mms.framing import DATA, LAST, SESSION_DATA, packets
+from gateway.iec61850.mms.small_pdus import AMPLE, SmallPdus
 from gateway.iec61850.model.elements import Ied, mms_name
 
 Arrays: TypeAlias = Mapping[bytes, int]
 
-_CONNECT_REQUEST, _DATA = 0xE0, 0xF0
-_LAST = 0x80
+_CONNECT_REQUEST = 0xE0
 _LONGEST_MESSAGE = 65_000
-_FRAGMENT = 8000
 _DEEPEST = 24
 
-_SESSION_DATA = b"\x01\x00\x01\x00"
 _SESSION_CONNECT, _SESSION_FINISH = 0x0D, 0x09
 _SESSION_USER_DATA = (0xC1, 0xC2)
 _PATH_TO_MMS = (0x61, 0x30, 0xA0)
 _PATH_TO_INITIATE = (0x31, 0xA2, *_PATH_TO_MMS, 0x60, 0xBE, 0x28, 0xA0, 0xA8)
 _REQUEST, _CANCEL, _CONCLUDE = 0xA0, 0x85, 0x8B
+_PDU_SIZE = 0x80
 _READ, _WRITE = 0xA4, 0xA5
 _VARIABLES, _READ_TARGET = 0xA0, 0xA1
 _COMPONENT, _INDEX, _RANGE = 0x81, 0x82, 0xA3
 _DATA_SET_OF_BLOCK = re.compile(rb"(\w+/LLN0\$)(?:RP\$u|BR\$b)rcb([A-Za-z]+)\d\d\$DatSet")
+_CONTROL = re.compile(rb"(\w+/\w+)\$CO\$(\w+)\$(Oper|SBOw|Cancel)")
 
 _Span = tuple[int, int, int]
 
@@ -39,10 +41,7 @@ def array_lengths(ied: Ied) -> Arrays:
     return {
         f"{ied.name}{device.inst}/{mms_name(path, attribute.fc)}".encode(): attribute.count
         for device in ied.devices
-        for node in device.nodes
-        for data in node.objects
-        for attribute in data.attributes
-        if attribute.count and (path := f"{node.name}.{data.name}.{attribute.name}")
+        for path, attribute in device.arrays()
     }
 
 
@@ -53,7 +52,10 @@ class PduFilter:
         self.associated = False
         self.restates_data_sets = False
         """Whether the last request writes `DatSet`, and only with the value that it has."""
+        self.controls: set[tuple[str, str]] = set()
+        """What the last request operates, selects or cancels, as `BESSDER/X.Y` and `Oper`."""
         self._connected = False
+        self._small_pdus: SmallPdus | None = None
         self._message = b""
 
     def check(self, packet: bytes, arrays: Arrays) -> list[bytes]:
@@ -63,35 +65,42 @@ class PduFilter:
                 raise ValueError("no connection request")
             self._connected = True
             return [packet]
-        if packet[4:6] != bytes((2, _DATA)):
+        if packet[4:6] != bytes((2, DATA)):
             raise ValueError("disconnected")
         self._message += packet[7:]
         if len(self._message) > _LONGEST_MESSAGE:
             raise ValueError("a message is too long")
-        if not packet[6] & _LAST:
+        if not packet[6] & LAST:
             return []
-        message, self._message = self._message, b""
+        message, self._message, self.controls = self._message, b"", set()
         if not self.associated:
-            _check_session(message, _SESSION_CONNECT, _PATH_TO_INITIATE)
+            initiate = _check_session(message, _SESSION_CONNECT, _PATH_TO_INITIATE)
+            message = self._widened(message, *initiate)
             self.associated = True
-        elif message.startswith(_SESSION_DATA):
+        elif message.startswith(SESSION_DATA):
             message = _check_request(message, arrays)
             self.restates_data_sets = b"DatSet" in message and _restates_data_sets(message)
+            self.controls = _controls(message) if b"$CO$" in message else set()
         else:
             _check_session(message, _SESSION_FINISH, _PATH_TO_MMS)
-        return _packets(message)
+        return packets(message)
+
+    def outgoing(self, data: bytes) -> bytes:
+        """What the library has sent, as this client can take it."""
+        return self._small_pdus.fit(data) if self._small_pdus else data
+
+    def _widened(self, message: bytes, start: int, end: int) -> bytes:
+        for tag, low, high in ber.elements(message, start, end):
+            if (
+                tag == _PDU_SIZE
+                and 128 <= (size := int.from_bytes(message[low:high], signed=True)) < AMPLE
+            ):
+                self._small_pdus = SmallPdus(size)
+                return message[:low] + AMPLE.to_bytes(high - low) + message[high:]
+        return message
 
 
-def _packets(message: bytes) -> list[bytes]:
-    packets = []
-    for start in range(0, len(message), _FRAGMENT):
-        part = message[start : start + _FRAGMENT]
-        last = _LAST if start + _FRAGMENT >= len(message) else 0
-        packets.append(b"\x03\x00" + (len(part) + 7).to_bytes(2) + bytes((2, _DATA, last)) + part)
-    return packets
-
-
-def _check_session(message: bytes, kind: int, path: tuple[int, ...]) -> None:
+def _check_session(message: bytes, kind: int, path: tuple[int, ...]) -> tuple[int, int]:
     units = _parameters(message, 0, len(message))
     if [code for code, _, _ in units] != [kind]:
         raise ValueError("the association is aborted or out of order")
@@ -99,7 +108,7 @@ def _check_session(message: bytes, kind: int, path: tuple[int, ...]) -> None:
     if len(data) != 1:
         raise ValueError("no user data")
     _check_nesting(message, *data[0][1:], 0)
-    _descend(message, *data[0][1:], path)
+    return _descend(message, *data[0][1:], path)
 
 
 def _parameters(message: bytes, start: int, end: int) -> list[_Span]:
@@ -138,8 +147,8 @@ def _descend(message: bytes, start: int, end: int, path: tuple[int, ...]) -> tup
 
 
 def _check_request(message: bytes, arrays: Arrays) -> bytes:
-    _check_nesting(message, len(_SESSION_DATA), len(message), 0)
-    span = _descend(message, len(_SESSION_DATA), len(message), _PATH_TO_MMS)
+    _check_nesting(message, len(SESSION_DATA), len(message), 0)
+    span = _descend(message, len(SESSION_DATA), len(message), _PATH_TO_MMS)
     [(kind, start, end)] = ber.elements(message, *span)
     if kind in (_CANCEL, _CONCLUDE):
         return message
@@ -187,19 +196,31 @@ def _name(message: bytes, name: _Span) -> bytes:
     return b"/".join(message[low:high] for _, low, high in ber.elements(message, *scoped))
 
 
+def _writes(message: bytes) -> Iterator[tuple[bytes, int, bytes]]:
+    """The name, tag and content of each value. Raises ValueError unless it writes whole ones."""
+    span = _descend(message, len(SESSION_DATA), len(message), (*_PATH_TO_MMS, _REQUEST, _WRITE))
+    variables, values = (ber.elements(message, *part[1:]) for part in ber.elements(message, *span))
+    for variable, (tag, start, end) in zip(variables, values, strict=True):
+        [name] = ber.elements(message, *variable[1:])
+        yield _name(message, name), tag, message[start:end]
+
+
+def _controls(message: bytes) -> set[tuple[str, str]]:
+    found = set()
+    with suppress(ValueError):
+        for name, _, _ in _writes(message):
+            if match := _CONTROL.fullmatch(name):
+                found.add((b".".join(match.group(1, 2)).decode(), match[3].decode()))
+    return found
+
+
 def _restates_data_sets(message: bytes) -> bool:
     """Many clients write a block's `DatSet` as they enable it."""
     try:
-        path = (*_PATH_TO_MMS, _REQUEST, _WRITE)
-        span = _descend(message, len(_SESSION_DATA), len(message), path)
-        variables, values = (
-            ber.elements(message, *part[1:]) for part in ber.elements(message, *span)
-        )
-        for variable, (tag, start, end) in zip(variables, values, strict=True):
-            [name] = ber.elements(message, *variable[1:])
-            if b"DatSet" in message[name[1] : name[2]]:
-                own = _DATA_SET_OF_BLOCK.fullmatch(_name(message, name))
-                if not own or (tag, message[start:end]) != (ber.VISIBLE, own[1] + own[2]):
+        for name, tag, content in _writes(message):
+            if b"DatSet" in name:
+                own = _DATA_SET_OF_BLOCK.fullmatch(name)
+                if not own or (tag, content) != (ber.VISIBLE, own[1] + own[2]):
                     return False
     except ValueError:
         return False

@@ -10,7 +10,7 @@ import select
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -28,6 +28,11 @@ OnWrite: TypeAlias = Callable[[str, str, bool, str], None]
 """Who wrote, to which reference, whether it was accepted, and what or why."""
 Handler: TypeAlias = Callable[[Session, str, int | None, Any], Verdict]
 """Takes a reference, an element's index and the value. Raises ValueError to refuse it."""
+ControlHandler: TypeAlias = Callable[[str, str, Any, bool], Callable[[], None]]
+"""Takes who, a reference, the value and whether it is a test, and gives what carries it out.
+
+It raises ValueError to refuse it.
+"""
 
 log = structlog.get_logger()
 
@@ -36,12 +41,23 @@ _REPORT_TICK_S = 0.05
 _ABANDONED_S = 4.0
 _STOP_WAIT_S = 10.0
 _DESCRIPTORS = 16_384
+_UNHEARD = {
+    "SBOw": "it is selected already, or takes no selection",
+    "Oper": "it is not selected by this client with these values, or the command is malformed",
+    "Cancel": "a cancellation",
+}
+"""For the audit trail: why the library answered a control by itself."""
+
+
+class UnavailableError(ValueError):
+    """A write that would be right at another time."""
 
 
 class Server:
     """An MMS server for one IED's model, on a thread of its own.
 
-    Clients with `role` may write the `references`, and `handler` decides on each value.
+    Clients with `role` may write the `references`, and `handler` decides on each value. So
+    does `on_control` for those of them that are controls.
 
     `timer` does what is due, and says in how many seconds more will be.
     """
@@ -51,10 +67,11 @@ class Server:
         ied: Ied,
         listener: Listener,
         role: AccessRole,
-        references: Sequence[str],
+        references: Callable[[], Iterable[str]],
         handler: Handler,
         on_write: OnWrite,
         timer: Callable[[], float | None] = lambda: None,
+        on_control: ControlHandler | None = None,
     ) -> None:
         self._ied = ied
         self._listener = listener
@@ -62,6 +79,7 @@ class Server:
         self._references = references
         self._handler = handler
         self._timer = timer
+        self._on_control = on_control
         self._on_write = on_write
         self._lock = threading.Lock()
         self._values: dict[str, bytes] = {}
@@ -209,8 +227,9 @@ class Server:
         try:
             if not self._listener.identify(session):
                 return
-            session.channel.send()
-            for packet in session.channel.receive():
+            received = session.channel.receive()
+            session.channel.send()  # After the read, which may have ended a renegotiation.
+            for packet in received:
                 session.heard_at = time.monotonic()
                 if packets := session.pdu_filter.check(packet, self._arrays):
                     self._handle(session, packets)
@@ -229,13 +248,15 @@ class Server:
             self._native.handle(len(packets))
         finally:
             self._caller = None
-        session.channel.send(session.pipe.receive())
+        for reference, service in session.pdu_filter.controls:
+            self._refuse(session, reference.removeprefix(self._ied.name), _UNHEARD[service])
+        session.channel.send(session.pdu_filter.outgoing(session.pipe.receive()))
 
     def _forward(self, session: Session) -> None:
         try:
             if session.pipe:
-                session.channel.send(session.pipe.receive())
-        except OSError as error:
+                session.channel.send(session.pdu_filter.outgoing(session.pipe.receive()))
+        except (OSError, ValueError) as error:
             self._listener.drop(session, str(error))
 
     def write(self, reference: str, index: int | None, value: Any) -> Verdict:
@@ -249,7 +270,31 @@ class Server:
             return self._handler(session, reference, index, value)
         except ValueError as error:
             self._refuse(session, place, str(error))
+            return Verdict.UNAVAILABLE if isinstance(error, UnavailableError) else Verdict.INVALID
+
+    def control(
+        self, reference: str, value: Any, is_test: bool, is_select: bool
+    ) -> Verdict | Callable[[], None]:
+        """A test is checked and then refused, as the standard has it for a node that is on."""
+        if not ((session := self._caller) and self._on_control):
+            return Verdict.DENIED
+        session.pdu_filter.controls.discard(
+            (self._ied.name + reference, "SBOw" if is_select else "Oper")
+        )
+        if self._role not in session.roles:
+            self._refuse(session, reference, f"only the role {self._role} may operate it")
+            return Verdict.DENIED
+        try:
+            action = self._on_control(session.who, reference, value, is_test)
+        except ValueError as error:
+            self._refuse(session, reference, f"{'a test: ' * is_test}{error}")
             return Verdict.INVALID
+        if is_test:
+            self._refuse(session, reference, f"a test of {value:g}, which moves nothing")
+            return Verdict.DENIED
+        if is_select:
+            self.audit(session.who, reference, True, f"selected, with {value:g}")
+        return action
 
     def may_configure(self, block: str, attribute: str) -> bool:
         if not (session := self._caller):

@@ -1,8 +1,10 @@
 """The parts of an IED's data model. The servers and the SCL file are both built from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntFlag
+from typing import NamedTuple
+from zlib import crc32
 
 
 class Trigger(IntFlag):
@@ -33,11 +35,63 @@ NO_TRIGGER = Trigger(0)
 ENUMS: Mapping[str, Mapping[int, str]] = {
     "Behaviour": {1: "on", 2: "blocked", 3: "test", 4: "test/blocked", 5: "off"},
     "Health": {1: "Ok", 2: "Warning", 3: "Alarm"},
-    "CtlModel": {0: "status-only"},
-    "SIUnit": {1: "", 38: "W", 61: "VA", 63: "VAr", 72: "Wh", 73: "VArh"},
-    "Multiplier": {-2: "c", 0: "", 3: "k"},
+    "CtlModel": {
+        0: "status-only",
+        1: "direct-with-normal-security",
+        4: "sbo-with-enhanced-security",
+    },
+    "OriginatorCategory": dict(
+        enumerate(
+            (
+                *("not-supported", "bay-control", "station-control", "remote-control"),
+                *(
+                    "automatic-bay",
+                    "automatic-station",
+                    "automatic-remote",
+                    "maintenance",
+                    "process",
+                ),
+            )
+        )
+    ),
+    "SIUnit": {
+        1: "",
+        4: "s",
+        5: "A",
+        29: "V",
+        33: "Hz",
+        38: "W",
+        61: "VA",
+        63: "VAr",
+        72: "Wh",
+        73: "VArh",
+    },
+    "Multiplier": {-2: "c", 0: "", 3: "k", 6: "M"},
+    "ScheduleState": {1: "Not ready", 2: "Start Time required", 3: "Ready", 4: "Running"},
+    "ScheduleError": {
+        1: "None",
+        2: "Missing valid NumEntr",
+        3: "Missing valid SchdIntv",
+        4: "Missing valid schedule values",
+        6: "Missing valid StrTm",
+        99: "Other",
+    },
+    "DERState": {6: "running", 11: "failed", 98: "Not applicable or not known"},
+    "DERUnit": {98: "Not applicable or not known"},
+    "Phase": {98: "Not applicable or not known"},
     "ValueEquation": {1: "SIUnit", 2: "CurrencyPerUnit", 3: "UnitPerCurrency"},
 }
+
+
+class DeadBand(NamedTuple):
+    """How far a value must be from the one last reported to count as changed."""
+
+    share: float
+    reference: float = 0.0
+    """What that is a share of. Zero means of the value last reported."""
+
+    def is_passed(self, reported: float, value: float) -> bool:
+        return abs(value - reported) >= self.share * (self.reference or abs(reported))
 
 
 @dataclass(frozen=True)
@@ -54,6 +108,7 @@ class Attribute:
     """A value that is known when the model is built."""
     count: int = 0
     members: tuple["Attribute", ...] = ()
+    dead_band: DeadBand | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +118,8 @@ class DataObject:
     name: str
     cdc: str
     attributes: tuple[Attribute, ...]
+    phases: tuple["DataObject", ...] = ()
+    """The sub-objects of a WYE or a DEL."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +127,7 @@ class Node:
     """A logical node."""
 
     name: str
-    """A prefix, a class of four letters and a digit, or `LLN0`."""
+    """A prefix, a class of four letters and a number, or `LLN0`."""
     description: str
     objects: tuple[DataObject, ...]
 
@@ -81,6 +138,8 @@ class Member:
 
     path: str
     fc: str
+    inst: str = ""
+    """Its logical device, if that is not the data set's."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +176,23 @@ class Device:
     nodes: tuple[Node, ...]
     data_sets: tuple[DataSet, ...]
     blocks: tuple[ReportControlBlock, ...]
+
+    def revision(self, name: str) -> int:
+        """The `ConfRev` of a data set: a digest of its members and of their arrays' lengths."""
+        members = next(each.members for each in self.data_sets if each.name == name)
+        nodes = {member.path.partition(".")[0] for member in members}
+        lengths = [(path, attribute.count) for path, attribute in self.arrays(nodes)]
+        names = [f"{member.inst}/{mms_name(member.path, member.fc)}" for member in members]
+        return crc32(repr((names, lengths)).encode()) % (2**31 - 1) + 1
+
+    def arrays(self, only: set[str] | None = None) -> Iterator[tuple[str, Attribute]]:
+        """Each array with its path, in all nodes or `only` in these."""
+        for node in self.nodes:
+            if only is None or node.name in only:
+                for data in node.objects:
+                    for attribute in data.attributes:
+                        if attribute.count:
+                            yield f"{node.name}.{data.name}.{attribute.name}", attribute
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,19 @@
 """The data model of a controller and of the coordinator."""
 
-from ems.balancing.offer import BLOCKS
 from gateway.errors import InputError
-from gateway.iec61850.model import cdc
-from gateway.iec61850.model.cdc import Unit, analogue_setting, integer_setting, measured, status
-from gateway.iec61850.model.elements import (
-    DataObject,
-    DataSet,
-    Device,
-    Field,
-    Ied,
-    Member,
-    Node,
-    ReportControlBlock,
-    Trigger,
+from gateway.iec61850.model import cdc, control_nodes, data_sets
+from gateway.iec61850.model.cdc import (
+    PERCENT,
+    Unit,
+    analogue_setting,
+    extended,
+    integer_setting,
+    measured,
+    node,
+    status,
 )
+from gateway.iec61850.model.data_sets import CHARGE, HEALTH, POWER, SCHEDULES, operator_blocks
+from gateway.iec61850.model.elements import DataObject, DataSet, DeadBand, Device, Ied, Member, Node
 from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
 
 DER, SITE = "DER", "SITE"
@@ -28,52 +27,16 @@ OPERATOR_SCHEDULES = {
 }
 """The nodes that an operator writes, and the field of `Settings` that each sets."""
 
-ANSWER = (
-    Member("NegDSCH1.SchdAbsTm.val", "SP"),
-    Member("NegDSCH2.SchdAbsTm.val", "SP"),
-    Member("NegGGIO1.Remark.stVal", "ST"),
-    Member("NegGGIO1.Answered.stVal", "ST"),
-)
-_SCHEDULES = tuple(Member(f"DSCH{number}.SchdAbsTm", "SP") for number in (1, 2, 3, 4))
-_HEALTH = (Member("LLN0.Health", "ST"), Member("LLN0.HealthMsg", "ST"))
-_POWER = (Member("MMXU1.TotW", "MX"), Member("MMXU1.TotVAr", "MX"))
-_CHARGE = (Member("DSTO1.UseSocPct", "MX"),)
-STATUS = (*_SCHEDULES, *_HEALTH, *_POWER, *_CHARGE)
-"""What the coordinator subscribes to. The last is there only for storage."""
+_ELECTRICAL = DataSet("Electrical", tuple(data_sets.ELECTRICAL.values()))
+_DEAD_BAND = 0.005
+_VOLTAGE_BAND, _CURRENT_BAND = DeadBand(_DEAD_BAND), DeadBand(0.02)
+_FREQUENCY_BAND, _ENERGY_BAND = DeadBand(0.0004, 50), DeadBand(1, 100)
 
-OFFER_VALUES = {
-    "OfrW": "Power now, in kW",
-    **{f"OfrW{n}": f"Edge {n} of the offer's blocks, in kW" for n in range(1, BLOCKS + 2)},
-    **{f"OfrPrc{n}": f"Price {n} of the offer's blocks" for n in range(1, 2 * BLOCKS + 1)},
-    "FcErr1": "Usual shortfall, as a share of the forecast",
-    "FcErr2": "Usual surplus that cannot be curtailed, as a share of the forecast",
-}
-OFFER = (
-    *(Member(f"FastGGIO1.{name}.mag.f", "MX") for name in OFFER_VALUES),
-    Member("FastGGIO1.OfrFlg.stVal", "ST"),
-    Member("FastGGIO1.OfrNum", "ST"),
-)
-
-_ON_EVENT = Trigger.dchg | Trigger.qchg | Trigger.gi
-ANSWER_BLOCK = ReportControlBlock(
-    "CoordAnswer", "Answer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
-)
-STATUS_BLOCK = ReportControlBlock(
-    "CoordStatus", "Status", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
-)
-OFFER_BLOCK = ReportControlBlock(
-    "CoordOffer", "Offer", False, 2, _ON_EVENT | Trigger.dupd, Field(0), True
-)
-_OPERATORS = 4
-_OPERATOR_FIELDS = (
-    Field.seqNum | Field.timeStamp | Field.reasonCode | Field.dataSet | Field.configRef
-)
-
-_W, _VAR = Unit("W"), Unit("VAr")
+_W, _VAR, _WH = Unit("W"), Unit("VAr"), Unit("Wh")
 _POWER_P, _POWER_Q, _PRICE_P, _PRICE_Q = 1, 2, 5, 6  # SchdVal
 _UNITS = {_POWER_P: "W", _POWER_Q: "VAr", _PRICE_P: "Wh", _PRICE_Q: "VArh"}
 _DER_TYPES = {"engine": 2, "photovoltaic": 4}
-_OTHER = 99
+_OTHER, _NOT_KNOWN = 99, 98
 
 
 def array_length(steps: int) -> int:
@@ -101,7 +64,7 @@ def controller_model(spec: ControllerSpec) -> Ied:
     public = _device(spec, DER, proxy=False)
     negotiation = (
         *_four_schedules("Neg", "of this round", length, spec.currency),
-        _node(
+        _own_node(
             "NegGGIO1",
             "The round being negotiated",
             integer_setting("Ask", "What is asked: 1 open, 2 respond, 3 commit, and more"),
@@ -113,10 +76,10 @@ def controller_model(spec: ControllerSpec) -> Ied:
             status("Answered", "INS", "INT32", "The round that NegDSCH1 and NegDSCH2 answer"),
             status("Remark", "INS", "INT32", "Flags on the answer; 1 is refused"),
         ),
-        _node(
+        _own_node(
             "FastGGIO1",
             "The offer and the price that balance the site between plans",
-            *(measured(name, Unit(""), text) for name, text in OFFER_VALUES.items()),
+            *(measured(name, Unit(""), text) for name, text in data_sets.OFFER_VALUES.items()),
             status("OfrFlg", "INS", "INT32", "Flags: 1 an offer, 2 held, 4 a battery, and more"),
             status("OfrNum", "INS", "INT32", "The offer's number"),
             integer_setting("Signal", "The signal; 7 says that it is the price"),
@@ -134,12 +97,18 @@ def controller_model(spec: ControllerSpec) -> Ied:
         public.nodes + negotiation,
         (
             *public.data_sets,
-            DataSet("Answer", ANSWER),
-            DataSet("Offer", OFFER),
-            DataSet("Status", STATUS if has_storage(spec) else STATUS[:-1]),
+            DataSet("Answer", data_sets.ANSWER),
+            DataSet("Offer", data_sets.OFFER),
+            DataSet("Status", data_sets.STATUS if has_storage(spec) else data_sets.STATUS[:-1]),
         ),
         # Reports leave in this order, so a commit's schedule and offer come before its answer.
-        (*public.blocks, STATUS_BLOCK, OFFER_BLOCK, ANSWER_BLOCK),
+        (
+            *public.blocks,
+            data_sets.STATUS_BLOCK,
+            data_sets.OFFER_BLOCK,
+            data_sets.ANSWER_BLOCK,
+            data_sets.ELECTRICAL_BLOCK,
+        ),
     )
     return Ied(spec.ied_name, "controller", spec.name, (device,), length)
 
@@ -150,7 +119,7 @@ def coordinator_model(spec: CoordinatorSpec) -> Ied:
 
     def operator(name: str, number: int, quantity: int, text: str) -> Node:
         state = status("DraftMsg", "VSS", "VisString255", "What an unfinished write still needs")
-        return _schedule(name, number, quantity, text, written, spec.currency, state)
+        return _schedule(name, number, quantity, text, written, spec.currency, *extended(state))
 
     nodes = (
         *_common("Coordinator", spec.site_name, "coordinator", proxy=False),
@@ -164,19 +133,28 @@ def coordinator_model(spec: CoordinatorSpec) -> Ied:
         operator("ExpDSCH1", 14, _POWER_P, "Operator's export limit"),
         operator("CmtDSCH1", 15, _POWER_P, "Operator's committed import"),
         _schedule_control(),
-        _meter("imported from the grid"),
-        _node(
+        *_meter("imported from the grid", sum(each.size_kw for each in spec.controllers)),
+        *control_nodes.control_nodes(spec.logical_device, spec.operator.select_before_operate),
+        _own_node(
             "IsldGGIO1",
             "Island or grid mode",
             integer_setting("Mode", "Operator's mode: 0 withdrawn, 1 grid, 2 island"),
             status("Islanded", "SPS", "BOOLEAN", "Whether the site runs as an island"),
         ),
     )
-    data_sets = (
-        DataSet("Schedules", (*_SCHEDULES[:3], Member("DayDSCH1.SchdAbsTm", "SP"))),
-        DataSet("Measurements", (*_POWER, *_HEALTH, Member("IsldGGIO1.Islanded", "ST"))),
+    islanded = Member("IsldGGIO1.Islanded", "ST")
+    healths = (Member("LLN0.Health", "ST", each.logical_device) for each in spec.controllers)
+    applying = (Member(f"{name}.SchdSt", "ST") for name in OPERATOR_SCHEDULES)
+    mode = Member("IsldGGIO1.Mode", "SP"), islanded
+    sets = (
+        DataSet("Schedules", (*SCHEDULES[:3], Member("DayDSCH1.SchdAbsTm", "SP"))),
+        DataSet("Measurements", (*POWER, *HEALTH, islanded)),
+        _ELECTRICAL,
+        DataSet("Alarms", (*HEALTH, *healths)),
+        DataSet("Control", (*mode, *applying, *control_nodes.MEMBERS)),
+        DataSet("Written", tuple(Member(f"{name}.SchdAbsTm", "SP") for name in OPERATOR_SCHEDULES)),
     )
-    site = Device(SITE, spec.site_name, nodes, data_sets, _operator_blocks())
+    site = Device(SITE, spec.site_name, nodes, sets, operator_blocks(sets))
     mirrors = (_device(each, each.logical_device, proxy=True) for each in spec.controllers)
     longest = max([written, *(array_length(each.steps) for each in spec.controllers)])
     return Ied(spec.ied_name, "coordinator", spec.site_name, (site, *mirrors), longest)
@@ -189,48 +167,33 @@ def _device(spec: ControllerSpec, inst: str, proxy: bool) -> Device:
         *_common("Mirror" if proxy else "Controller", spec.name, spec.kind or "device", proxy),
         *_four_schedules("", "in force", array_length(spec.steps), spec.currency),
         _schedule_control(),
-        _meter("delivered into the site"),
+        *_meter("delivered into the site", spec.size_kw),
         _ratings(spec),
         *([_storage(spec)] if storage else []),
     )
-    data_sets = (
-        DataSet("Schedules", _SCHEDULES),
-        DataSet("Measurements", _POWER + _HEALTH + (_CHARGE if storage else ())),
+    sets = (
+        DataSet("Schedules", SCHEDULES),
+        DataSet("Measurements", POWER + HEALTH + (CHARGE if storage else ())),
+        _ELECTRICAL,
     )
-    # The library searches every buffered block's arrays at each change anywhere in the IED, which
+    # The library searches every buffered block's members at each change anywhere in the IED, which
     # over all mirrors would grow with the square of their number.
-    blocks = tuple(each for each in _operator_blocks() if not proxy or each.name != "brcbSchedules")
-    return Device(inst, spec.name, nodes, data_sets, blocks)
+    left_out = ("brcbSchedules", "brcbElectrical") if proxy else ()
+    blocks = tuple(each for each in operator_blocks(sets) if each.name not in left_out)
+    return Device(inst, spec.name, nodes, sets, blocks)
 
 
-def _operator_blocks() -> tuple[ReportControlBlock, ...]:
-    triggers = _ON_EVENT | Trigger.period
-    return tuple(
-        ReportControlBlock(f"{prefix}{data_set}", data_set, buffered, _OPERATORS, triggers, fields)
-        for data_set in ("Schedules", "Measurements")
-        for prefix, buffered, fields in (
-            ("urcb", False, _OPERATOR_FIELDS),
-            ("brcb", True, _OPERATOR_FIELDS | Field.entryID | Field.bufOvfl),
-        )
-    )
-
-
-def _behaviour() -> DataObject:
-    return status("Beh", "ENS", "Behaviour", "Behaviour", 1)
-
-
-def _node(name: str, description: str, *objects: DataObject) -> Node:
-    health = status("Health", "ENS", "Health", "Health of this function", 1)
-    return Node(name, description, (cdc.node_plate(description), _behaviour(), health, *objects))
+def _own_node(name: str, description: str, *objects: DataObject) -> Node:
+    return node(name, description, *extended(*objects))
 
 
 def _common(description: str, typed_name: str, model: str, proxy: bool) -> tuple[Node, Node]:
     root = (
         cdc.node_plate(description, typed_name),
-        _behaviour(),
+        cdc.behaviour(),
         status("Health", "ENS", "Health", "Health"),
         status("Mod", "ENC", "Behaviour", "Mode", 1),
-        status("HealthMsg", "VSS", "VisString255", "What is wrong, in plain words"),
+        *extended(status("HealthMsg", "VSS", "VisString255", "What is wrong, in plain words")),
     )
     physical = (
         cdc.device_plate(model),
@@ -252,7 +215,7 @@ def _schedule(
     unit = Unit(_UNITS[quantity], 3)
     priced = quantity in (_PRICE_P, _PRICE_Q)
     text = f"{description}, {f'{currency} per' if priced else 'in'} k{unit.symbol}"
-    return _node(
+    return node(
         name,
         description,
         status("SchdSt", "INS", "INT32", "1 while the schedule applies, otherwise 0", 0),
@@ -283,7 +246,7 @@ def _four_schedules(prefix: str, which: str, length: int, currency: str) -> tupl
 
 
 def _schedule_control() -> Node:
-    return _node(
+    return node(
         "DSCC1",
         "Schedule control",
         status("ActWSchdSt", "INS", "INT32", "The active power schedule that applies, or 0", 0),
@@ -291,12 +254,25 @@ def _schedule_control() -> Node:
     )
 
 
-def _meter(direction: str) -> Node:
-    return _node(
-        "MMXU1",
-        "Measurements",
-        measured("TotW", _W, f"Active power {direction}"),
-        measured("TotVAr", _VAR, f"Reactive power {direction}"),
+def _meter(direction: str, size_kw: float) -> tuple[Node, Node]:
+    band = DeadBand(_DEAD_BAND, 1000.0 * max(size_kw, 1))
+    return (
+        node(
+            "MMXU1",
+            "Measurements",
+            measured("TotW", _W, f"Active power {direction}", band),
+            measured("TotVAr", _VAR, f"Reactive power {direction}", band),
+            measured("Hz", Unit("Hz"), "Frequency", _FREQUENCY_BAND),
+            cdc.by_phase("PPV", "DEL", Unit("V"), "Voltage between phases", _VOLTAGE_BAND),
+            cdc.by_phase("PhV", "WYE", Unit("V"), "Voltage to neutral", _VOLTAGE_BAND),
+            cdc.by_phase("A", "WYE", Unit("A"), "Current", _CURRENT_BAND),
+        ),
+        node(
+            "MMTR1",
+            "Energy counters",
+            cdc.counter("SupWh", _WH, f"Energy {direction}", _ENERGY_BAND),
+            cdc.counter("DmdWh", _WH, "Energy in the other direction", _ENERGY_BAND),
+        ),
     )
 
 
@@ -310,31 +286,39 @@ def _known(*ratings: tuple[str, str, float | None, Unit]) -> list[DataObject]:
 
 def _ratings(spec: ControllerSpec) -> Node:
     der_type = _DER_TYPES.get(spec.technology or "", _OTHER) if spec.kind else 0
-    return _node(
+    return node(
         "DRCT1",
         "Ratings",
         integer_setting("DERNum", "Number of units", 1),
         integer_setting("DERTyp", "0 unknown, 2 engine, 4 photovoltaic, 99 other", der_type),
-        *_known(
-            ("WRtg", "Size", spec.size_kw, _W),
-            ("MaxWLim", "Most power delivered into the site", spec.max_kw, _W),
-            ("MinWLim", "Least power delivered; negative is consumption", spec.min_kw, _W),
-            ("VARtg", "Apparent power rating", spec.rating_kva, Unit("VA")),
+        *_known(("MaxWLim", "Most power delivered into the site", spec.max_kw, _W)),
+        *extended(
+            *_known(
+                ("WRtg", "Size", spec.size_kw, _W),
+                ("MinWLim", "Least power delivered; negative is consumption", spec.min_kw, _W),
+                ("VARtg", "Apparent power rating", spec.rating_kva, Unit("VA")),
+            )
         ),
     )
 
 
 def _storage(spec: ControllerSpec) -> Node:
-    charge_kw = None if spec.min_kw is None else -spec.min_kw
-    energy = [measured("SocWh", Unit("Wh"), "Stored energy")] if spec.capacity_kwh else []
-    return _node(
+    percent = DeadBand(_DEAD_BAND, 100.0)
+    energy = [measured("SocWh", _WH, "Stored energy")] if spec.capacity_kwh else []
+    return node(
         "DSTO1",
         "Storage",
-        measured("UseSocPct", Unit("", -2), "State of charge, in percent of the capacity"),
+        measured("UseSocPct", PERCENT, "State of charge, in percent of the capacity", percent),
         *energy,
         *_known(
-            ("WhRtg", "Capacity", spec.capacity_kwh, Unit("Wh")),
-            ("ChaWMax", "Most charging power", charge_kw, _W),
+            ("WhRtg", "Capacity", spec.capacity_kwh, _WH),
+            ("ChaWMax", "Most charging power, or 0 if not known", -(spec.min_kw or 0), _W),
             ("DschWMax", "Most discharging power", spec.max_kw, _W),
         ),
+        measured("EffWh", _WH, "Capacity that plans count on"),
+        status("DEROpSt", "ENS", "DERState", "Operating state", _NOT_KNOWN),
+        cdc.setting("DERTyp", "ENG", "DERUnit", "Technology", _NOT_KNOWN),
+        cdc.setting("PhsConnTyp", "ENG", "Phase", "Phase connection", _NOT_KNOWN),
+        cdc.reference_setting("OutEcpRef", "None: there is no node for the connection point"),
+        cdc.reference_setting("EqSto", "None: there is no node for the battery itself"),
     )

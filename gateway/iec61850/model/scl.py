@@ -34,6 +34,14 @@ _OSI = {
     "OSI-TSEL": "0001",
 }
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+_STRUCTURES = {  # by their last member
+    "f": "AnalogueValue",
+    "mag": "Vector",
+    "multiplier": "Unit",
+    "orIdent": "Originator",
+    "Check": "Oper",
+    "Test": "Cancel",
+}
 _TEMPLATE_ORDER = ("LNodeType", "DOType", "DAType", "EnumType")
 
 
@@ -116,7 +124,8 @@ def _add_services(parent: Element, ied: Ied) -> None:
 
 def _node_name(name: str) -> tuple[str, str, str]:
     """The prefix, the class and the instance."""
-    return ("", name, "") if name == "LLN0" else (name[:-5], name[-5:-1], name[-1])
+    stem = name.rstrip("0123456789")
+    return ("", name, "") if name == "LLN0" else (stem[:-4], stem[-4:], name[len(stem) :])
 
 
 def _add_node(parent: Element, device: Device, node: Node, type_id: str) -> None:
@@ -134,25 +143,31 @@ def _add_node(parent: Element, device: Device, node: Node, type_id: str) -> None
         for data_set in device.data_sets:
             listed = SubElement(element, "DataSet", name=data_set.name)
             listed.extend(_member(device.inst, member) for member in data_set.members)
-        element.extend(_block(block) for block in device.blocks)
-    for data in node.objects:
-        values = [each for each in map(_instance, data.attributes) if each is not None]
-        if values:
-            SubElement(element, "DOI", name=data.name).extend(values)
+        element.extend(_block(block, device.revision(block.data_set)) for block in device.blocks)
+    element.extend(filter(len, (_object_instance("DOI", data) for data in node.objects)))
+
+
+def _object_instance(tag: str, data: DataObject) -> Element:
+    element = Element(tag, name=data.name)
+    element.extend(_object_instance("SDI", phase) for phase in data.phases)
+    element.extend(each for each in map(_instance, data.attributes) if each is not None)
+    return element
 
 
 def _member(inst: str, member: Member) -> Element:
     node, data, *attribute = member.path.split(".")
+    if attribute and attribute[0].startswith("phs"):
+        data += f".{attribute.pop(0)}"
     prefix, kind, number = _node_name(node)
-    names = {"ldInst": inst, "prefix": prefix, "lnClass": kind, "lnInst": number, "doName": data}
-    names |= {"daName": ".".join(attribute), "fc": member.fc}
+    names = {"ldInst": member.inst or inst, "prefix": prefix, "lnClass": kind, "lnInst": number}
+    names |= {"doName": data, "daName": ".".join(attribute), "fc": member.fc}
     return Element("FCDA", {key: value for key, value in names.items() if value})
 
 
-def _block(block: ReportControlBlock) -> Element:
+def _block(block: ReportControlBlock, revision: int) -> Element:
     element = Element(
         "ReportControl",
-        {"name": block.name, "datSet": block.data_set, "confRev": "1"},
+        {"name": block.name, "datSet": block.data_set, "confRev": str(revision)},
         buffered=_flag(block.buffered),
         bufTime="0",
         intgPd="0",
@@ -179,6 +194,8 @@ def _instance(attribute: Attribute) -> Element | None:
         text = ENUMS[attribute.type][int(value)]
     elif attribute.type == "VisString255":
         text = ber.decode(ber.visible(str(value)))
+    elif attribute.type == "BOOLEAN":
+        text = _flag(value)
     else:
         text = _plain(str(value))
     element = Element("DAI", name=attribute.name)
@@ -205,6 +222,8 @@ class _Templates:
 
     def _object(self, data: DataObject) -> str:
         element = Element("DOType", cdc=data.cdc)
+        for phase in data.phases:
+            SubElement(element, "SDO", name=phase.name, type=self._object(phase))
         for attribute in data.attributes:
             triggers = {str(trigger.name): "true" for trigger in attribute.trigger}
             SubElement(element, "DA", self._typed(attribute) | triggers, fc=attribute.fc)
@@ -215,7 +234,7 @@ class _Templates:
         if attribute.members:
             element = Element("DAType")
             element.extend(Element("BDA", self._typed(member)) for member in attribute.members)
-            typed["type"] = self._keep(element, "Unit" if len(element) > 1 else "AnalogueValue")
+            typed["type"] = self._keep(element, _STRUCTURES[attribute.members[-1].name])
         elif attribute.type in ENUMS:
             element = Element("EnumType")
             for number, word in ENUMS[attribute.type].items():

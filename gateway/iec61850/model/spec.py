@@ -1,7 +1,9 @@
 """What an IED's model is built from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from gateway.state.caps import OperatorTerms
 
 MAX_STEPS = 672
 """The longest horizon: a week of quarter hours. Four schedules must fit one MMS message."""
@@ -43,6 +45,8 @@ class CoordinatorSpec:
     step_s: float
     currency: str
     controllers: Sequence[ControllerSpec]
+    operator: OperatorTerms = field(default_factory=OperatorTerms)
+    export_limit_kw: float | None = None
 
     @property
     def logical_device(self) -> str:

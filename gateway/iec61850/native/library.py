@@ -25,7 +25,11 @@ _TYPES: dict[str, Any] = {
 }
 _SIGNATURES = {  # the result, then the arguments
     "ClientConnection_getPeerAddress": "s p",
+    "ControlAction_getControlObject": "p p",
+    "ControlAction_isSelect": "b p",
+    "ControlAction_setAddCause": "- pi",
     "DataAttribute_create": "p spiiyiu",
+    "DataAttribute_setValue": "- pp",
     "DataObject_create": "p spi",
     "DataSetEntry_create": "p psis",
     "DataSet_create": "p sp",
@@ -52,8 +56,10 @@ _SIGNATURES = {  # the result, then the arguments
     "IedServer_processIncomingData": "- p",
     "IedServer_setConnectionIndicationHandler": "- ppp",
     "IedServer_setControlBlockAccessHandler": "- ppp",
+    "IedServer_setControlHandler": "- pppp",
     "IedServer_setDataSetAccessHandler": "- ppp",
     "IedServer_setLocalIpAddress": "- ps",
+    "IedServer_setPerformCheckHandler": "- pppp",
     "IedServer_setServerIdentity": "- psss",
     "IedServer_setWriteAccessPolicy": "- pii",
     "IedServer_startThreadless": "- pi",

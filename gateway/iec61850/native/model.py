@@ -9,26 +9,44 @@ from gateway.iec61850.model.elements import (
     ENUMS,
     Attribute,
     DataObject,
+    DeadBand,
     Device,
     Ied,
     Trigger,
     mms_name,
 )
-from gateway.iec61850.native.library import quick
+from gateway.iec61850.native.library import new_value, quick
 
-CONSTRAINTS = {"ST": 0, "MX": 1, "SP": 2, "SV": 3, "CF": 4, "DC": 5, "SE": 7, "BL": 10, "EX": 11}
+CONSTRAINTS = {
+    "ST": 0,
+    "MX": 1,
+    "SP": 2,
+    "SV": 3,
+    "CF": 4,
+    "DC": 5,
+    "SE": 7,
+    "BL": 10,
+    "EX": 11,
+    "CO": 12,
+}
 _UPDATE = int(Trigger.dupd)
 _TYPES = {
     "BOOLEAN": 0,
     "INT32": 3,
+    "INT64": 4,
+    "INT8U": 6,
     "INT16U": 7,
+    "INT32U": 9,
     "FLOAT32": 10,
+    "Octet64": 13,
+    "VisString32": 16,
+    "ObjRef": 19,
     "VisString255": 20,
     "Unicode255": 21,
     "Timestamp": 22,
     "Quality": 23,
+    "Check": 24,
     "Struct": 27,
-    "Currency": 30,
     **dict.fromkeys(ENUMS, 12),
 }
 
@@ -41,6 +59,7 @@ class Leaf:
     owner: int
     """Its data object."""
     trigger: int
+    dead_band: DeadBand | None
 
 
 class NativeModel:
@@ -55,7 +74,6 @@ class NativeModel:
         self.objects: dict[str, int] = {}
         self.updated_by: dict[int, Leaf] = {}
         """For a data object that reports every update, the attribute that does."""
-        self.initial: list[tuple[Leaf, bytes]] = []
         self._built_at = ber.time(time.time())
         for device in ied.devices:
             self._add_device(device, ied.name)
@@ -70,21 +88,23 @@ class NativeModel:
         for data_set in device.data_sets:
             created = quick.DataSet_create(data_set.name.encode(), nodes["LLN0"])
             for member in data_set.members:
-                quick.DataSetEntry_create(
-                    created, mms_name(member.path, member.fc).encode(), -1, None
-                )
+                name = f"{member.inst or device.inst}/{mms_name(member.path, member.fc)}"
+                quick.DataSetEntry_create(created, name.encode(), -1, None)
         for block in device.blocks:
+            revision = device.revision(block.data_set)
             for name in block.instance_names:
                 report_id = (
                     f"{ied_name}{device.inst}/LLN0${'BR' if block.buffered else 'RP'}${name}"
                 )
                 quick.ReportControlBlock_create(
                     *(name.encode(), nodes["LLN0"], report_id.encode(), block.buffered),
-                    *(block.data_set.encode(), 1, block.triggers, block.fields, 0, 0),
+                    *(block.data_set.encode(), revision, block.triggers, block.fields, 0, 0),
                 )
 
     def _add_object(self, reference: str, data: DataObject, node: int) -> None:
         owner = self.objects[reference] = quick.DataObject_create(data.name.encode(), node, 0)
+        for phase in data.phases:
+            self._add_object(f"{reference}.{phase.name}", phase, owner)
         known = data.attributes[0].value is not None
 
         def add(path: str, attribute: Attribute, parent: int, top: Attribute) -> None:
@@ -96,20 +116,26 @@ class NativeModel:
                 add(f"{path}.{member.name}", member, pointer, top)
             if attribute.members:
                 return
-            leaf = Leaf(pointer, owner, int(top.trigger))
+            leaf = Leaf(pointer, owner, int(top.trigger), top.dead_band)
             if top.fc in ("ST", "MX", "SP"):
                 self.leaves[path] = leaf
             if leaf.trigger & _UPDATE:
                 self.updated_by[owner] = leaf
             if attribute.value is not None:
-                self.initial.append((leaf, _encode(attribute.type, attribute.value)))
+                _start_with(pointer, _encode(attribute.type, attribute.value))
             elif attribute.name == "q" and not known:
-                self.initial.append((leaf, cdc.INVALID))
+                _start_with(pointer, cdc.INVALID)
             elif attribute.name == "t" and known:
-                self.initial.append((leaf, self._built_at))
+                _start_with(pointer, self._built_at)
 
         for attribute in data.attributes:
             add(f"{reference}.{attribute.name}", attribute, owner, attribute)
+
+
+def _start_with(attribute: int, data: bytes) -> None:
+    """Before there is a server, since that reads each `ctlModel` once, as it is made."""
+    quick.DataAttribute_setValue(attribute, value := new_value(data))
+    quick.MmsValue_delete(value)
 
 
 def _encode(kind: str, value: str | float) -> bytes:
@@ -117,4 +143,6 @@ def _encode(kind: str, value: str | float) -> bytes:
         return ber.unicode(value) if kind == "Unicode255" else ber.visible(value)
     if kind == "FLOAT32":
         return ber.real(value)
+    if kind == "INT32U":
+        return ber.unsigned(int(value))
     return ber.boolean(bool(value)) if kind == "BOOLEAN" else ber.integer(int(value))

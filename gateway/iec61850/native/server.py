@@ -1,18 +1,17 @@
 """libiec61850's server: the model, the services and the reports, without a port of its own."""
 
-import ctypes
 import socket
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from ctypes import c_int, c_uint8, c_uint32, c_void_p
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Protocol
 from zlib import crc32
 
 from gateway.errors import WorkError
+from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.pipes import Pipe
 from gateway.iec61850.model import cdc
 from gateway.iec61850.model.elements import Ied, Trigger
@@ -26,36 +25,50 @@ from gateway.iec61850.native.library import (
     waiting,
 )
 from gateway.iec61850.native.model import CONSTRAINTS, Leaf, NativeModel
+from gateway.iec61850.native.writable import Writable
 from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
 
 _ON_CONNECTION = callback_type("- ppbp")
 _ON_WRITE = callback_type("i pppp")
+_ON_CHECK, _ON_OPERATE = callback_type("i pppbb"), callback_type("i pppb")
 _ON_DATA_SET = callback_type("b ppis")
 _ON_BLOCK = callback_type("b ppippssi")
 
 _EDITION_2, _DENY = 1, 1
 _DATA_SET_READS, _BLOCK_WRITE = (2, 4), 1
 _BYTES_PER_STEP = 4 * 17  # four schedules of a float and a time
+_BYTES_PER_DEVICE = 24  # its health
 _CHANGE, _QUALITY = int(Trigger.dchg), int(Trigger.qchg)
 _ACCESS_POINTS = MOST_CONNECTIONS // 5  # this build takes five connections on each
 _ADMISSION_TRIES = 50
 
 
 class Verdict(IntEnum):
-    """The answer to a write, numbered as `MmsDataAccessError`."""
+    """The answer to a write or a control, numbered as `MmsDataAccessError`."""
 
     TAKEN = -3
     """Accepted, but the model is left as it is."""
     STORED = -1
     FAILED = 1
+    UNAVAILABLE = 2
     DENIED = 3
     INVALID = 11
 
 
+_BLOCKED_BY_MODE = 8
+_ADD_CAUSES = {Verdict.DENIED: 20, Verdict.INVALID: 26}  # no authority; inconsistent parameters
+
+
 class Guard(Protocol):
-    """Decides on the writes of the client whose request is being handled."""
+    """Decides on the writes and controls of the client whose request is being handled."""
 
     def write(self, reference: str, index: int | None, value: Any) -> Verdict: ...
+
+    def control(
+        self, reference: str, value: Any, is_test: bool, is_select: bool
+    ) -> Verdict | Callable[[], None]:
+        """The refusal, or what carries the control out."""
+        ...
 
     def may_configure(self, block: str, attribute: str) -> bool: ...
 
@@ -68,46 +81,34 @@ class _Admission:
     pipe: Pipe | None = None
 
 
-class _DataAttribute(ctypes.Structure):
-    _fields_ = (
-        ("modelType", c_int),
-        *((name, c_void_p) for name in ("name", "parent", "sibling", "firstChild")),
-        *((name, c_int) for name in ("elementCount", "arrayIndex", "fc", "type")),
-        ("triggerOptions", c_uint8),
-        ("mmsValue", c_void_p),
-        ("sAddr", c_uint32),
-    )
-
-
 class NativeServer:
     """libiec61850's MMS server, on pipes.
 
-    `writable` names attributes, and SCA objects that can be written whole or in any part.
+    `writable` gives the references for `Writable.allow`.
     """
 
-    def __init__(self, ied: Ied, writable: Iterable[str], guard: Guard) -> None:
+    def __init__(self, ied: Ied, writable: Callable[[], Iterable[str]], guard: Guard) -> None:
         self._guard = guard
         self._model = NativeModel(ied)
         self._server = _create(self._model.pointer, ied)
         self._admission: _Admission | None = None
         self._listener_of: dict[int, int] = {}
         self._vacated: set[int] = set()
-        self._references: dict[int, str] = {}
-        self._whole_objects: list[_DataAttribute] = []
+        self._to_allow = writable
+        self._accepted: dict[int, Callable[[], None]] = {}
+        self._reported: dict[int, float] = {}
         self._callbacks = (
             _ON_CONNECTION(self._on_connection),
             _ON_DATA_SET(lambda _, __, operation, ___: operation in _DATA_SET_READS),
             _ON_BLOCK(self._on_block),
             _ON_WRITE(self._on_write),
+            _ON_CHECK(self._on_check),
+            _ON_OPERATE(self._on_operate),
         )
+        self._writable = Writable(self._server, self._model, *self._callbacks[3:])
         quick.IedServer_setConnectionIndicationHandler(self._server, self._callbacks[0], None)
         quick.IedServer_setDataSetAccessHandler(self._server, self._callbacks[1], None)
         quick.IedServer_setControlBlockAccessHandler(self._server, self._callbacks[2], None)
-        for reference in writable:
-            self._allow(reference, self._callbacks[3])
-        for leaf, data in self._model.initial:
-            self._set(leaf, data, report=False)
-        self._model.initial.clear()
         self._listeners = handover.take_listeners(self._start)
         if len(self._listeners) != _ACCESS_POINTS:
             self.close()
@@ -124,6 +125,7 @@ class NativeServer:
         quick.IedServer_destroy(self._server)
         quick.IedModel_destroy(self._model.pointer)
         self._callbacks = ()  # type: ignore[assignment]  # they hold this object, unseen
+        del self._writable
 
     def admit(self, who: str) -> Pipe:
         """A new connection to the library.
@@ -131,6 +133,9 @@ class NativeServer:
         It comes from a loopback address of the client's own, by which the library knows whom a
         buffered block is reserved for.
         """
+        if not self._writable.references:  # There are thousands, and many IEDs have no client.
+            for reference in self._to_allow():
+                self._writable.allow(reference)
         taken = Counter(self._listener_of.values())
         listener = min(self._listeners, key=lambda each: taken[each])
         with handover.listening(listener) as address, socket.socket() as caller:
@@ -152,6 +157,8 @@ class NativeServer:
         library = waiting if len(self._listener_of) > 1 else quick  # it waits for idle connections
         for _ in range(packets):
             library.IedServer_processIncomingData(self._server)
+        if self._accepted:  # It runs and answers a control only here.
+            quick.IedServer_performPeriodicTasks(self._server)
 
     def send_reports(self) -> None:
         for listener in self._vacated - set(self._listener_of.values()):
@@ -168,7 +175,8 @@ class NativeServer:
         """Set changed values in one step, so that one report carries them all.
 
         The library cuts a report short at a second trigger from the same data object. So only an
-        object's first changed attribute triggers, and its quality.
+        object's first changed attribute triggers, and its quality. A move within a dead band is
+        shown to a read, and reported only as an update.
         """
         triggered: set[int] = set()
         silent: set[int] = set()
@@ -178,6 +186,7 @@ class NativeServer:
                 if not (leaf := self._model.leaves.get(reference)):
                     continue
                 leads = bool(leaf.trigger & _CHANGE) and leaf.owner not in triggered
+                leads = leads and self._passes_dead_band(leaf, data)
                 if self._set(leaf, data, report=leads or leaf.trigger == _QUALITY):
                     (triggered if leads else silent).add(leaf.owner)
             for owner in silent - triggered:
@@ -186,6 +195,14 @@ class NativeServer:
                     quick.IedServer_updateAttributeValue(self._server, leaf.pointer, same)
         finally:
             quick.IedServer_unlockDataModel(self._server)
+
+    def _passes_dead_band(self, leaf: Leaf, data: bytes) -> bool:
+        if leaf.dead_band:
+            value, reported = ber.decode(data), self._reported.get(leaf.pointer)
+            if reported is not None and not leaf.dead_band.is_passed(reported, value):
+                return False
+            self._reported[leaf.pointer] = value
+        return True
 
     def _set(self, leaf: Leaf, data: bytes, report: bool) -> bool:
         """Says whether the value has changed."""
@@ -200,27 +217,6 @@ class NativeServer:
             quick.MmsValue_update(stored, value)
         quick.MmsValue_delete(value)
         return changed
-
-    def _allow(self, reference: str, handler: object) -> None:
-        if leaf := self._model.leaves.get(reference):
-            self._references[leaf.pointer] = reference
-            quick.IedServer_handleWriteAccess(self._server, leaf.pointer, handler, None)
-            return
-        # The library finds a handler by the value written to, so a stand-in attribute that points
-        # at an object's settings receives the writes to the object as a whole.
-        settings = quick.IedServer_getFunctionalConstrainedData(
-            self._server, self._model.objects[reference], CONSTRAINTS["SP"]
-        )
-        self._whole_objects.append(_DataAttribute(mmsValue=settings))
-        stand_in = ctypes.addressof(self._whole_objects[-1])
-        self._references[stand_in] = reference
-        quick.IedServer_handleWriteAccess(self._server, stand_in, handler, None)
-        for name in ("numPts", "val", "time"):
-            pointer = self._model.leaves[f"{reference}.{name}"].pointer
-            self._references[pointer] = f"{reference}.{name}"
-            quick.IedServer_handleWriteAccessForComplexAttribute(
-                self._server, pointer, handler, None
-            )
 
     @guarded(None)
     def _on_connection(self, _: int, connection: int, opened: bool, __: None) -> None:
@@ -240,11 +236,28 @@ class NativeServer:
 
     @guarded(int(Verdict.FAILED))
     def _on_write(self, attribute: int, value: int, _: int, __: None) -> int:
-        index = None
-        if attribute not in self._references:
-            entry = _DataAttribute.from_address(attribute)
-            attribute, index = entry.parent, entry.arrayIndex
-        return self._guard.write(self._references[attribute], index, read_value(value))
+        return self._guard.write(*self._writable.written(attribute, read_value(value)))
+
+    @guarded(int(Verdict.FAILED))
+    def _on_check(self, action: int, _: None, value: int, is_test: bool, __: bool) -> int:
+        """With normal security the answer has left before a control runs, so refuse it here."""
+        control = quick.ControlAction_getControlObject(action)
+        is_select = quick.ControlAction_isSelect(action)
+        outcome = self._guard.control(
+            self._writable.references[control], ber.sole(read_value(value)), is_test, is_select
+        )
+        if isinstance(outcome, Verdict):
+            cause = _BLOCKED_BY_MODE if is_test else _ADD_CAUSES[outcome]
+            quick.ControlAction_setAddCause(action, cause)
+            return outcome
+        if not is_select:
+            self._accepted[control] = outcome
+        return Verdict.STORED
+
+    @guarded(0)
+    def _on_operate(self, action: int, *_: object) -> int:
+        self._accepted.pop(quick.ControlAction_getControlObject(action))()
+        return 1
 
     @guarded(False)
     def _on_block(self, *arguments: Any) -> bool:
@@ -255,7 +268,7 @@ class NativeServer:
 
 
 def _create(model: int, ied: Ied) -> int:
-    report_size = 1024 + _BYTES_PER_STEP * ied.array_length
+    report_size = 1024 + _BYTES_PER_STEP * ied.array_length + _BYTES_PER_DEVICE * len(ied.devices)
     config = quick.IedServerConfig_create()
     quick.IedServerConfig_setEdition(config, _EDITION_2)
     quick.IedServerConfig_enableFileService(config, False)

@@ -19,6 +19,7 @@ CONTROLLER = "controller"
 
 log = structlog.get_logger()
 _CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
+_ALLOW_CLIENT_RENEGOTIATION = 1 << 8  # OpenSSL 3 refuses it otherwise; `ssl` has no name for it
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Credentials:
         revoked = _read_revoked(self._paths[3]) if len(self._paths) > 3 else frozenset()
         server = self._context(ssl.PROTOCOL_TLS_SERVER)
         server.num_tickets = 0
+        server.options |= _ALLOW_CLIENT_RENEGOTIATION
         self.client_context = self._context(ssl.PROTOCOL_TLS_CLIENT)
         self.server_context, self._revoked = server, revoked
 

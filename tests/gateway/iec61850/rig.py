@@ -103,6 +103,8 @@ class Coordinator:
             "Campus", "CAMPUS", 8, STEP, "EUR", [battery(), solar()]
         )
         self.changes, self.audit = [], []
+        self.now = START
+        """The site's time, which stands still."""
         self.ied = CoordinatorIed(
             self.spec,
             ANYWHERE,
@@ -110,6 +112,7 @@ class Coordinator:
             settings or Settings(),
             self.changes.append,
             lambda *entry: self.audit.append(entry),
+            lambda: self.now,
         )
         self.ied.start()
         self.address, self.domain = self.ied.address, self.ied.logical_device

@@ -6,7 +6,7 @@ import pytest
 
 from ems.balancing.offer import Notice, Offer
 from gateway.iec61850.ied import controller as controller_ied
-from gateway.iec61850.model.logical_nodes import OFFER_BLOCK
+from gateway.iec61850.model.data_sets import OFFER_BLOCK
 from tests.gateway.iec61850.rig import START, Controller, question, status, until
 
 OFFER = Offer(7, 2.5, (-8.0, 0.0, 2.5, 8.0), (-1e6, -1e5, 0.125, 0.25, 0.5, 0.5), True, True)

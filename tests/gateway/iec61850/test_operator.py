@@ -6,6 +6,7 @@ from open61850.data import FloatData, StructureData, UIntData
 from open61850.mms import DataAccessError
 
 from gateway.iec61850.ied.operator_writes import EXPIRY_S, SETTLE_S, OperatorWrites
+from gateway.iec61850.ied.settings_in_force import SettingsInForce
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES
 from gateway.state.operator_settings import Profile, Settings
 from tests.gateway.iec61850.rig import (
@@ -122,14 +123,15 @@ class Bench:
 
     def __init__(self, shown):
         self.now, self.changes, self.audit = 0.0, [], []
-        self.operator_writes = OperatorWrites(
+        self.site_time = START
+        self.in_force = SettingsInForce(
             Settings(import_limit_kw=shown),
-            (6, 6),
+            lambda: self.site_time,
             lambda _: None,
             lambda *entry: self.audit.append(entry),
             lambda settings: self.changes.append(settings.import_limit_kw),
-            lambda: self.now,
         )
+        self.operator_writes = OperatorWrites(self.in_force, (6, 6), lambda: self.now)
 
     def write(self, attribute, value, index=None, who="ann", pause=0.01):
         if isinstance(value, tuple):

@@ -42,7 +42,6 @@ def test_at_each_time_the_last_write_that_covers_it_holds_and_is_stored(writes):
 @pytest.mark.parametrize("order", list(permutations(PARTS)))
 def test_tomorrow_leaves_today_in_any_order_and_at_any_pace(order, pause_s):
     bench = Bench(TODAY)
-    bench.operator_writes.now = START
     for attribute in order:
         bench.write(attribute, PARTS[attribute], pause=pause_s)
     (merged,) = bench.changes
@@ -53,7 +52,7 @@ def test_tomorrow_leaves_today_in_any_order_and_at_any_pace(order, pause_s):
 @pytest.mark.parametrize("order", list(permutations(PARTS)))
 def test_a_schedule_that_has_ended_is_refused(order):
     bench = Bench(TODAY)
-    bench.operator_writes.now = TOMORROW.end
+    bench.site_time = TOMORROW.end
     with pytest.raises(ValueError, match="ended at"):
         for attribute in order:
             bench.write(attribute, PARTS[attribute], pause=1)
@@ -70,10 +69,10 @@ def test_new_prices_take_the_plans_times_only_if_no_others_come(times_come_after
     writes.write("ann", "SITE/DSCH3.SchdAbsTm.numPts", None, 2)
     bench.wait(times_come_after_s or AWAIT_TIMES_S)
     if times_come_after_s:
-        assert (writes.settings.buy_price is None) == (times_come_after_s < AWAIT_TIMES_S)
+        assert (bench.in_force.settings.buy_price is None) == (times_come_after_s < AWAIT_TIMES_S)
         writes.write("ann", "SITE/DSCH3.SchdAbsTm.time", None, np.pad(TOMORROW.times, (0, 4)))
     times = TOMORROW.times if times_come_after_s else TODAY.times[:2]
-    assert writes.settings.buy_price == Profile(times, TOMORROW.values)
+    assert bench.in_force.settings.buy_price == Profile(times, TOMORROW.values)
 
 
 def test_what_is_long_past_is_dropped_and_the_rest_is_bounded():
@@ -81,7 +80,7 @@ def test_what_is_long_past_is_dropped_and_the_rest_is_bounded():
     bench.write("val", TOMORROW.values)
     with pytest.raises(ValueError, match="5000 entries"):
         bench.write("time", TOMORROW.times)
-    bench.operator_writes.now = START + 25.9 * HOUR
+    bench.site_time = START + 25.9 * HOUR
     bench.write("time", TOMORROW.times, pause=1)
     assert bench.changes == [TOMORROW]
 
@@ -94,7 +93,8 @@ def test_a_client_reads_gaps_as_nan_and_a_long_setting_from_the_present(coordina
     count, values, times = operator.read(LIMIT)
     assert (count, times[0], values[89], values[91]) == (96, START, 10, 11)
     assert math.isnan(values[90])
-    coordinator.ied.publish(status(), START + 23 * HOUR)
+    coordinator.now = START + 23 * HOUR
+    coordinator.ied.publish(status(), coordinator.now)
     until(lambda: operator.read(LIMIT)[1][-90:] == [11] * 90)
     assert operator.read("ImpDSCH1$ST$SchdSt$stVal") == 0
     operator.write(f"{LIMIT}$numPts", 0)
