@@ -11,7 +11,7 @@ import click
 from gateway.errors import InputError, WorkError
 
 _OWN_COMMANDS = (
-    *("certs", "check", "commission", "maps", "plan"),
+    *("certs", "check", "commission", "maps", "operate", "plan"),
     *("probe", "read", "run", "scl", "series"),
 )
 _INTERRUPTED = 130

@@ -1,110 +1,68 @@
-"""`dergate read`: an IED's schedules and measurements."""
+"""`dergate read`: an IED's schedules and measurements, and what an operator has in force."""
 
-import ssl
+import textwrap
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import click
 
+from gateway.cli.ied_options import clock, connected, connection_options, safe
 from gateway.cli.options import json_option, write_json
-from gateway.errors import InputError, WorkError
+from gateway.errors import InputError
+from gateway.iec61850.clients.control_reader import Control
 from gateway.iec61850.clients.reader import Snapshot, read_device
-from gateway.iec61850.mms.client import Client
-from gateway.iec61850.security.access import parse_address
-from gateway.iec61850.security.tls import AUTHORITY, REVOKED, Credentials
+from gateway.state.caps import LARGEST_KW
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
-_PLAIN_PORT, _TLS_PORT = 102, 3782
+_ALWAYS_SHOWN = ("MMXU1.TotW", "MMXU1.TotVAr")
 
 
 @click.command("read")
-@click.argument("target", metavar="HOST:PORT")
 @click.option("--device", metavar="NAME", help="Read only this logical device.")
-@click.option("--cert", type=_FILE, help="Your certificate, for TLS.")
-@click.option("--key", type=_FILE, help="Its key. The default is the .key file beside it.")
-@click.option("--ca", type=_FILE, help="The authority. The default is the ca.pem near --cert.")
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0.1, 600),
-    default=5.0,
-    show_default=True,
-    help="Seconds to wait for each reply.",
-)
+@connection_options
 @json_option
-def command(
-    target: str,
-    device: str | None,
-    cert: Path | None,
-    key: Path | None,
-    ca: Path | None,
-    timeout: float,
-    json_file: Path | None,
-) -> None:
-    """Print an IED's schedules and measurements. Times are in UTC."""
-    if not timeout > 0:
-        raise InputError("--timeout must be a number of seconds")
-    credentials = _credentials(cert, key, ca)
-    try:
-        host, port = parse_address(target, _TLS_PORT if credentials else _PLAIN_PORT)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    try:
-        with Client((host, port), credentials, timeout) as client:
-            domains = sorted(client.names(), key=lambda name: not name.endswith("SITE"))
-            if device is not None and device not in domains:
-                raise InputError(f"{target} has no {device!r}; it has {_safe(', '.join(domains))}")
-            found = {name: read_device(client, name) for name in ([device] if device else domains)}
-    except OSError as error:
-        raise WorkError(
-            f"cannot read {host}:{port}: {_explain(error, bool(credentials))}"
-        ) from None
+def command(device: str | None, json_file: Path | None, **connection: Any) -> None:
+    """Print an IED's schedules, measurements and caps. Times are in UTC."""
+    with connected("read", **connection) as client:
+        domains = sorted(client.names(), key=lambda name: not name.endswith("SITE"))
+        if device is not None and device not in domains:
+            raise InputError(
+                f"{connection['target']} has no {device!r}; it has {safe(', '.join(domains))}"
+            )
+        found = {name: read_device(client, name) for name in ([device] if device else domains)}
     if json_file:
         write_json(json_file, {name: _as_json(snapshot) for name, snapshot in found.items()})
-    click.echo("\n\n".join("\n".join(map(_safe, _lines(*each))) for each in found.items()))
+    click.echo("\n\n".join("\n".join(map(safe, _lines(*each))) for each in found.items()))
 
 
-def _credentials(cert: Path | None, key: Path | None, ca: Path | None) -> Credentials | None:
-    if cert is None:
-        if key or ca:
-            raise InputError("--key and --ca go with --cert")
-        return None
-    if ca is None:
-        near = [folder / AUTHORITY for folder in cert.absolute().parents[:2]]
-        if not (ca := next(filter(Path.exists, near), None)):
-            raise InputError(f"there is no {AUTHORITY} near {cert}; give the authority with --ca")
-    revoked = ca.with_name(REVOKED)
-    return Credentials(
-        ca, cert, key or cert.with_suffix(".key"), revoked if revoked.exists() else None
-    )
+def control_lines(control: Control | None) -> list[str]:
+    if control is None:
+        return []
+    is_capped = control.cap_kw is not None and control.cap_kw < LARGEST_KW
+    safe_mode = f"{_kw(control.safe_cap_kw)} after {control.safe_after_s} s with no operator"
+    safe_mode = "IN FORCE, " * control.safe_mode + (safe_mode if control.safe_after_s else "off")
+    lines = [
+        f"  cap: {_kw(control.cap_kw if is_capped else None)}",
+        f"  safe mode: {safe_mode}",
+    ]
+    for name, one in control.schedules.items():
+        state = one.state + ", active" * one.active + (f" ({one.error})" if one.error else "")
+        start = f" from {clock(one.start)} UTC" if one.start else ""
+        values = " ".join("-" if kw is None else f"{kw:zg}" for kw in one.values)
+        lines.append(f"  {name}: {state}, priority {one.priority}, every {one.interval_s} s{start}")
+        lines += textwrap.wrap(
+            f"export in kW: {values}", 100, initial_indent="    ", subsequent_indent="      "
+        )
+    return lines
 
 
-def _explain(error: OSError, secured: bool) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted ({error.verify_message}); check --ca"
-    if isinstance(error, ssl.SSLError) and "ALERT" in str(error.reason):
-        return f"it refused your certificate ({str(error.reason).lower().replace('_', ' ')})"
-    reason = error.strerror or str(error)
-    if isinstance(error, ConnectionRefusedError) or not isinstance(
-        error, ConnectionError | ssl.SSLError
-    ):
-        return f"{reason}; check the address, and that the IED is running"
-    if secured:
-        return f"{reason}; check that it uses TLS and that your certificate is valid there"
-    return f"{reason}; if it uses TLS, give --cert"
-
-
-def _safe(text: str) -> str:
-    """An IED's text must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
+def _kw(value: float | None) -> str:
+    return "none" if value is None else f"{value:g} kW"
 
 
 def _iso(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat()
-
-
-def _clock(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}"
 
 
 def _as_json(snapshot: Snapshot) -> dict[str, object]:
@@ -113,6 +71,8 @@ def _as_json(snapshot: Snapshot) -> dict[str, object]:
         series["times"] = [_iso(time) for time in series["times"]]
     for measurement in result["measurements"].values():
         measurement["time"] = measurement["time"] and _iso(measurement["time"])
+    for schedule in (result["control"] or {}).get("schedules", {}).values():
+        schedule["start"] = schedule["start"] and _iso(schedule["start"])
     return result
 
 
@@ -120,9 +80,16 @@ def _lines(domain: str, snapshot: Snapshot) -> list[str]:
     title = f"{domain} ({snapshot.name})" if snapshot.name else domain
     lines = [f"{title}: {snapshot.health}" + (f", {snapshot.message}" if snapshot.message else "")]
     for name, each in snapshot.measurements.items():
-        value = "-" if each.value is None else f"{each.value:z.1f}"
-        stamp = _clock(each.time) if each.time else ""
+        if each.value is None and name not in _ALWAYS_SHOWN:
+            continue
+        value = "-" if each.value is None else f"{each.value:z.{1 + (each.unit == 'Hz')}f}"
+        stamp = clock(each.time) if each.time else ""
         lines.append(f"  {name:16} {value:>12} {each.unit:4} {each.quality:8} {stamp}".rstrip())
+    if control := snapshot.control:
+        lines += [
+            f"  export limit in force: {_kw(control.export_limit_kw)}",
+            *control_lines(control),
+        ]
     if not snapshot.schedules:
         return [*lines, "  no schedule"]
     columns = [
@@ -137,5 +104,5 @@ def _lines(domain: str, snapshot: Snapshot) -> list[str]:
             else " " * (max(len(head), 10) + 2)
             for head, values in columns
         )
-        lines.append(f"  {_clock(time)}{''.join(cells)}".rstrip())
+        lines.append(f"  {clock(time)}{''.join(cells)}".rstrip())
     return lines

@@ -58,6 +58,8 @@ class Curve:
     notes: tuple[Note, ...] = ()
     description: str = ""
     ends_in_line_end: bool = True
+    first_blank: float | None = None
+    """The time of the first row with no usable value. At either end, such rows are left out."""
 
     @cached_property
     def gaps(self) -> Array:

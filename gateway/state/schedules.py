@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from typing import Self
 
+from gateway.state.caps import LARGEST_KW
+
 SCHEDULES_PER_FAMILY, MOST_ENTRIES, START_TIMES = 10, 100, 4
 LONGEST_INTERVAL_S = 86_400
 
@@ -18,6 +20,10 @@ class Family(StrEnum):
 
     LIMIT = "MaxPow"
     SETPOINT = "ActPow"
+
+    @property
+    def least_kw(self) -> float:
+        return 0.0 if self is Family.LIMIT else -LARGEST_KW
 
     @property
     def controller(self) -> str:

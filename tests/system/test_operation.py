@@ -162,3 +162,43 @@ def test_a_set_that_will_not_start_is_replaced_over_real_sockets(start, tmp_path
     assert (devices["large"]["starts"], devices["small"]["starts"]) == ([0], [1])
     assert devices["battery"]["soc"][0] < 0.25
     assert result["metrics"]["island_imbalance_kwh"] < 1
+
+
+def test_a_cap_and_a_schedule_outlast_a_kill(start, dergate, write_site, tmp_path):
+    path = write_site(f'{SITE}[coordinator]\nstate_dir = "state"')
+    (tmp_path / "wanted.csv").write_text("time,kw\n2025-01-01 00:00,-25\n2025-01-01 00:10,-25\n")
+    first = start("run", path)
+    for order in (["--cap-kw", 7], ["--setpoints", tmp_path / "wanted.csv", "--now"]):
+        assert dergate("operate", first.endpoints["coordinator"]["mms"], *order).exit_code == 0
+
+    def is_stored():
+        with closing(sqlite3.connect(tmp_path / "state" / "coordinator.sqlite")) as store:
+            return store.execute("SELECT 1 FROM documents WHERE json LIKE '%ActPow%'").fetchall()
+
+    until(is_stored)
+    first.end(signal.SIGKILL)
+    second = start("run", path)
+    with operator(second.endpoints["coordinator"]) as site:
+        until(lambda: site.schedule()[:1] == near([25]))
+        assert site.read("ActPow_FSCH01.ST.SchdSt.stVal").value == 4
+        assert site.read("DWMX1.MX.ReqWMax.mag.f").value == pytest.approx(0.007)
+
+
+def test_a_setpoint_is_met_at_the_meter_which_shows_its_frequency_too(
+    simulated_site, dergate, write_site, tmp_path
+):
+    running = simulated_site(write_site(SITE))
+    target, out = running.endpoints["coordinator"]["mms"], tmp_path / "read.json"
+    (tmp_path / "wanted.csv").write_text("time,kw\n2025-01-01 00:00,-55\n2025-01-01 00:10,-55\n")
+    assert (
+        dergate("operate", target, "--setpoints", tmp_path / "wanted.csv", "--now").exit_code == 0
+    )
+    until(lambda: running.exchange_kw == near(55))
+    assert inverter(running.endpoints["bess"])[0] == near(-15)
+
+    def hertz():
+        dergate("read", target, "--json", out)
+        devices = json.loads(out.read_text()).values()
+        return [each["measurements"]["MMXU1.Hz"]["value"] for each in devices]
+
+    until(lambda: hertz().count(50) >= 2, hertz)

@@ -26,7 +26,7 @@ class ScheduleSettings:
 
     def __init__(self, family: Family) -> None:
         self.values: dict[str, Any] = {}
-        self._least_kw = 0.0 if family is Family.LIMIT else -LARGEST_KW
+        self._least_kw = family.least_kw
 
     def resume(self, schedule: PowerSchedule) -> None:
         self.values = settings_of(schedule)

@@ -24,7 +24,7 @@ STALE = ber.bits(b"\x41\x00", 13)
 """Invalid with `oldData`: the value is the last good one."""
 
 _CHANGE, _UPDATE = Trigger.dchg, Trigger.dchg | Trigger.dupd
-_DIRECT, _SELECT_FIRST = 1, 4  # ctlModel
+_DIRECT, SELECT_FIRST = 1, 4  # ctlModel
 _SELECTED_MS, _OPERATING_MS = 30_000, 10_000
 _OWN_NAMESPACE = "dergate:2026A"
 _NAMESPACES = {
@@ -84,13 +84,13 @@ def measured(
 
 @cache
 def by_phase(name: str, cdc: str, unit: Unit, description: str, dead_band: DeadBand) -> DataObject:
-    """A WYE or a DEL."""
+    """A WYE or a DEL. It has no `d` of its own, whose place clients disagree on."""
     value = Attribute("cVal", "Struct", "MX", _UPDATE, members=(_analogue("mag", "", NO_TRIGGER),))
     phases = tuple(
         _measured(f"phs{phase}", "CMV", value, unit, f"{description} {phase}", dead_band)
         for phase in (("AB", "BC", "CA") if cdc == "DEL" else "ABC")
     )
-    return DataObject(name, cdc, (_text("d", description),), phases)
+    return DataObject(name, cdc, (), phases)
 
 
 def _measured(
@@ -147,7 +147,7 @@ def _control(value: Attribute, fc: str, selects: bool) -> tuple[Attribute, ...]:
         operate,
         Attribute("Cancel", "Struct", "CO", members=cancel),
         Attribute("stSeld", "BOOLEAN", fc, _CHANGE),
-        Attribute("ctlModel", "CtlModel", "CF", _CHANGE, _SELECT_FIRST),
+        Attribute("ctlModel", "CtlModel", "CF", _CHANGE, SELECT_FIRST),
         Attribute("sboTimeout", "INT32U", "CF", _CHANGE, _SELECTED_MS),
         Attribute("operTimeout", "INT32U", "CF", _CHANGE, _OPERATING_MS),
     )

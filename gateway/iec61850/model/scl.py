@@ -119,7 +119,8 @@ def _add_services(parent: Element, ied: Ied) -> None:
     SubElement(services, "ConfDataSet", max=str(data_sets), modify="false")
     SubElement(services, "ConfReportControl", max=str(blocks), bufMode="both", bufConf="false")
     dynamic = dict.fromkeys(("rptID", "optFields", "bufTime", "trgOps", "intgPd"), "Dyn")
-    SubElement(services, "ReportSettings", dynamic, cbName="Fix", datSet="Fix", resvTms="true")
+    fixed = {"cbName": "Fix", "datSet": "Fix", "resvTms": "true", "owner": "true"}
+    SubElement(services, "ReportSettings", dynamic | fixed)
 
 
 def _node_name(name: str) -> tuple[str, str, str]:

@@ -40,6 +40,7 @@ _SIGNATURES = {  # the result, then the arguments
     "IedServerConfig_enableDynamicDataSetService": "- pb",
     "IedServerConfig_enableFileService": "- pb",
     "IedServerConfig_enableLogService": "- pb",
+    "IedServerConfig_enableOwnerForRCB": "- pb",
     "IedServerConfig_enableResvTmsForBRCB": "- pb",
     "IedServerConfig_setEdition": "- py",
     "IedServerConfig_setReportBufferSize": "- pi",

@@ -105,7 +105,7 @@ class NativeModel:
         owner = self.objects[reference] = quick.DataObject_create(data.name.encode(), node, 0)
         for phase in data.phases:
             self._add_object(f"{reference}.{phase.name}", phase, owner)
-        known = data.attributes[0].value is not None
+        known = not data.phases and data.attributes[0].value is not None
 
         def add(path: str, attribute: Attribute, parent: int, top: Attribute) -> None:
             pointer = quick.DataAttribute_create(

@@ -274,6 +274,7 @@ def _create(model: int, ied: Ied) -> int:
     quick.IedServerConfig_enableFileService(config, False)
     quick.IedServerConfig_enableLogService(config, False)
     quick.IedServerConfig_enableDynamicDataSetService(config, False)
+    quick.IedServerConfig_enableOwnerForRCB(config, True)  # iec61850bean reads no block without
     quick.IedServerConfig_enableResvTmsForBRCB(config, True)
     quick.IedServerConfig_setReportBufferSize(config, max(4 * report_size, 32_768))
     quick.IedServerConfig_setReportBufferSizeForURCBs(config, 4 * report_size)

@@ -102,12 +102,14 @@ class ColumnLoading:
             raise Unreadable(f"{self.source.column} has no usable values; check `valid_range`")
         self._check_stamps()
         is_solar = kind == Quantity.SOLAR
+        blanks = self.spacing.starts[np.isnan(self.values)]
         curve = fill_gaps(self.spacing, self.values, self.spec.max_gap, is_solar, self.zone)
         return replace(
             curve,
             notes=(*self.notes, *curve.notes),
             description=self._description(),
             ends_in_line_end=self.table.ends_in_line_end,
+            first_blank=float(blanks[0]) if len(blanks) else None,
         )
 
     def _place(self, index: int) -> str:

@@ -1,6 +1,7 @@
 """IEDs on free loopback ports, and `open61850` as the client that we did not write."""
 
 import queue
+import select
 import socket
 import threading
 import time
@@ -11,6 +12,7 @@ import numpy as np
 from open61850 import ber
 from open61850.data import (
     ArrayData,
+    BoolData,
     FloatData,
     IntData,
     StructureData,
@@ -18,14 +20,16 @@ from open61850.data import (
     UIntData,
     encode_data,
 )
-from open61850.mms import MmsClient, ObjectName, pdu, rcb
-from open61850.mms.report import decode_report
+from open61850.mms import MmsClient, ObjectName, operate, pdu, rcb
+from open61850.mms.association import AssociationParameters
+from open61850.mms.report import decode_report, is_report
 
 from ems.negotiation.messages import Answer, Ask, PriceQuestion
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.iec61850.ied.coordinator import CoordinatorIed
 from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.security.access import Access
+from gateway.state.caps import OperatorTerms
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Schedule, Status
 
@@ -35,6 +39,7 @@ ANYWHERE = ("127.0.0.1", 0)
 OPEN = Access()
 READ_ONLY = Access(allow_plain_mms=True)
 PATIENCE_S = 30
+GOOD, INVALID, STALE = b"\x00\x00", b"\x40\x00", b"\x41\x00"
 
 
 def battery(name="bess", steps=8):
@@ -98,9 +103,9 @@ class Controller:
 
 
 class Coordinator:
-    def __init__(self, access=OPEN, settings=None, spec=None):
+    def __init__(self, access=OPEN, settings=None, spec=None, **terms):
         self.spec = spec or CoordinatorSpec(
-            "Campus", "CAMPUS", 8, STEP, "EUR", [battery(), solar()]
+            "Campus", "CAMPUS", 8, STEP, "EUR", [battery(), solar()], OperatorTerms(**terms), 50
         )
         self.changes, self.audit = [], []
         self.now = START
@@ -116,6 +121,10 @@ class Coordinator:
         )
         self.ied.start()
         self.address, self.domain = self.ied.address, self.ied.logical_device
+
+    @property
+    def settings(self):
+        return self.changes[-1] if self.changes else Settings()
 
     def close(self):
         self.ied.stop()
@@ -142,14 +151,19 @@ def plain(data):
 class Peer:
     """Names are as `DSCH1$SP$SchdAbsTm`, in the IED's main logical device unless prefixed."""
 
-    def __init__(self, host, address=None):
+    def __init__(self, host, address=None, pdu_size=65_000):
         self.domain = host.domain
         self.reports = queue.Queue()
         self.mms = MmsClient.connect(
             *(address or host.address),
             timeout=PATIENCE_S,
-            on_information_report=lambda message: self.reports.put(decode_report(message)),
+            on_information_report=self._on_report,
+            association=AssociationParameters(max_pdu_size=pdu_size),
         )
+
+    def _on_report(self, message):
+        if is_report(message):
+            self.reports.put(decode_report(message))
 
     def name(self, item):
         domain, _, item = item.rpartition("/")
@@ -159,9 +173,33 @@ class Peer:
         return plain(self.mms.read(self.name(item)))
 
     def write(self, item, value):
-        if isinstance(value, int):
+        if isinstance(value, bool):
+            value = BoolData(value)
+        elif isinstance(value, float):
+            value = stamp(value) if item.endswith("setTm") else FloatData(value)
+        elif isinstance(value, int):
             value = UIntData(value) if item.endswith("numPts") else IntData(value)
         self.mms.write(self.name(item), value)
+
+    def operate(self, path, value=True, **options):
+        """`path` is as `DWMX1.WMaxSpt`."""
+        value = StructureData([FloatData(value)]) if isinstance(value, float) else value
+        name = self.name(path.replace(".", "$CO$"))
+        return operate(self.mms, name, value, error_grace=0, **options)
+
+    def load(self, node, values_kw, start, interval_s=60, priority=20):
+        """In the order of the published conformance tests, up to `EnaReq`."""
+        for number, kw in enumerate(values_kw, 1):
+            self.write(f"{node}$SP$ValASG{number:03}$setMag$f", float(kw))
+        settings = {"NumEntr": len(values_kw), "SchdIntv": interval_s, "SchdPrio": priority}
+        for name, value in settings.items():
+            self.write(f"{node}$SP${name}$setVal", value)
+        self.write(f"{node}$SP$StrTm01$setTm", float(start))
+        self.operate(f"{node}.DsaReq", False)
+
+    def enable(self, node, *settings, **more):
+        self.load(node, *settings, **more)
+        self.operate(f"{node}.EnaReq")
 
     def _part(self, item, index):
         """`index` is an element's, a component's name, or a range's start and length."""
@@ -200,10 +238,14 @@ class Peer:
 
 
 class Cable:
-    """A relay between two loopback ports that records, and can swallow, what it carries."""
+    """A relay between two loopback ports that records, and can swallow, what it carries.
 
-    def __init__(self, target):
+    With `credentials` it speaks TLS to the target, for a client that cannot.
+    """
+
+    def __init__(self, target, credentials=None):
         self.carried = []
+        self._credentials = credentials
         self._target = target
         self._listener = socket.create_server(ANYWHERE)
         self._sockets, self._cut = [], set()
@@ -219,8 +261,21 @@ class Cable:
             while True:
                 near, far = self._listener.accept()[0], socket.create_connection(self._target)
                 self._sockets += [near, far]
+                if self._credentials:
+                    self._sockets[-1] = far = self._credentials.client_context.wrap_socket(far)
+                    threading.Thread(target=self._secure, args=(near, far), daemon=True).start()
+                    continue
                 for ends in ((near, far, True), (far, near, False)):
                     threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _secure(self, near, far):
+        """One thread for both ways, since TLS allows no more."""
+        with suppress(OSError, ValueError):
+            while source := select.select([near, far], [], [])[0][0]:
+                if not (data := source.recv(65_536)):
+                    near.shutdown(socket.SHUT_RDWR)
+                    break
+                (far if source is near else near).sendall(data)
 
     def _carry(self, source, sink, to_server):
         with suppress(OSError):

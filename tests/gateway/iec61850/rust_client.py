@@ -11,17 +11,23 @@ import sys
 from pathlib import Path
 
 
-def run(*sessions):
+def run(*sessions, module=__name__):
     done = subprocess.run(
-        [sys.executable, __file__],
+        [sys.executable, "-m", module],
+        cwd=Path(__file__).parents[3],
         input=json.dumps(sessions, default=str),
         capture_output=True,
         text=True,
         timeout=120,
         check=False,
     )
-    assert done.stdout, done.stderr
-    return json.loads(done.stdout)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def finish(results):
+    print("\n" + json.dumps(results, default=str), flush=True)
+    os._exit(0)
 
 
 async def _connect(session):
@@ -39,7 +45,7 @@ async def _connect(session):
 
 
 async def _step(client, action, reference=None, value=None):
-    from iec61850 import FC, RcbWriteMask
+    from iec61850 import FC, ControlModel, RcbWriteMask
 
     if action == "browse":
         return await client.get_device_model()
@@ -51,6 +57,13 @@ async def _step(client, action, reference=None, value=None):
         return await client.write_uint32(reference, FC.SP, value)
     if action == "element":
         return await client.write(reference, FC.SP, value[1], array_index=value[0])
+    if action == "operate":
+        selects = await client.read(f"{reference}.ctlModel", FC.CF) == 4
+        model = ControlModel.SBO_ENHANCED if selects else ControlModel.DIRECT_NORMAL
+        control = client.create_control_object(reference, model)
+        if selects and not (await control.select_with_value(value)).success:
+            return False
+        return (await control.operate(value)).success
     reports = []
     block = await client.get_rcb_values(reference)
     await client.install_report_handler(reference, reports.append, rpt_id=block.rpt_id)
@@ -79,9 +92,7 @@ async def _session(session):
 
 
 async def _main():
-    results = [await _session(session) for session in json.load(sys.stdin)]
-    print(json.dumps(results, default=str), flush=True)
-    os._exit(0)
+    finish([await _session(session) for session in json.load(sys.stdin)])
 
 
 if __name__ == "__main__":

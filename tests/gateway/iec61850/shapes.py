@@ -1,8 +1,9 @@
 """Requests that are sound BER but of the wrong shape, so that they reach the library's parsers."""
 
 from open61850 import ber
-from open61850.data import BoolData, FloatData, UIntData, VisibleStringData
+from open61850.data import BoolData, FloatData, StructureData, UIntData, VisibleStringData
 from open61850.mms import ObjectName, pdu
+from open61850.mms.control import cancel_value, oper_value
 
 from tests.gateway.iec61850.rig import floats
 
@@ -18,6 +19,11 @@ _NAMES = (
         "LLN0$Schedules",
     ),
     *("DSCH3$SP", "DSCH3$SP$SchdAbsTm", "DSCH3$SP$SchdAbsTm$val", "DSCH3$SP$SchdAbsTm$val$x"),
+    *(
+        f"DWMX1$CO$WMaxSpt{end}"
+        for end in ("", "$Oper", "$Oper$ctlVal", "$SBO", "$SBOw", "$Cancel")
+    ),
+    *("DWMX1$CO", "MaxPow_FSCH01$CO$EnaReq$Oper", "MaxPow_FSCH01$SP$ValASG001", "MaxPow_FSCH01$SP"),
     *("LLN0$BR$brcbSchedules01$EntryID", "LLN0$BR$brcbSchedules01$TrgOps", "A" * 70, "A$" * 100),
 )
 
@@ -44,7 +50,16 @@ def requests(domain):
         part(whole, b"\x81\x03val"),
         part(whole, b"\xa0\x0a\x80\x03val\x30\x03\x82\x01\x01"),
     ]
+    cap = StructureData([FloatData(1)])
+    controls = [
+        ObjectName(f"DWMX1$CO$WMaxSpt${each}", domain) for each in ("SBOw", "Oper", "Cancel")
+    ]
+    commands = [oper_value(cap), oper_value(cap), cancel_value(cap)]
     return [
+        *(pdu.write_request([name], [one]) for name, one in zip(controls, commands, strict=True)),
+        pdu.write_request(controls, commands),
+        pdu.write_request([ObjectName("MaxPow_FSCH01$CO$EnaReq$Oper", domain)], [oper_value(True)]),
+        pdu.write_request([ObjectName("MaxPow_FSCH01$SP$ValASG001$setMag", domain)], [cap]),
         pdu.get_name_list_request(9),
         pdu.get_name_list_request(2, domain, "LLN0$Schedules"),
         pdu.read_request([whole, block[0]]),

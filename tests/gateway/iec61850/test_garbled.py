@@ -18,6 +18,7 @@ from tests.gateway.iec61850.rig import (
     START,
     Cable,
     Controller,
+    Coordinator,
     Peer,
     floats,
     question,
@@ -98,7 +99,8 @@ def test_garbled_rounds_leave_the_controller_negotiating(keep, controller, link_
     assert link.ask({"bess": question(2)})["bess"].p_kw[0] == 4
 
 
-def test_misshapen_requests_leave_the_ied_serving(keep, coordinator):
+def test_misshapen_requests_leave_the_ied_serving(keep):
+    coordinator = keep(Coordinator(select_before_operate=True))
     random, sound = Random(1), shapes.requests(coordinator.domain)
     client, answered = keep(Peer(coordinator)), 0
     for _ in range(600):

@@ -7,6 +7,9 @@ from open61850.mms import DataAccessError, rcb
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.operator_settings import Profile, Settings
 from tests.gateway.iec61850.rig import (
+    GOOD,
+    INVALID,
+    STALE,
     START,
     STEP,
     Coordinator,
@@ -17,8 +20,6 @@ from tests.gateway.iec61850.rig import (
     status,
     until,
 )
-
-GOOD, INVALID, STALE = b"\x00\x00", b"\x40\x00", b"\x41\x00"
 
 
 def test_a_controller_shows_its_schedule_state_and_ratings(keep, controller):
@@ -179,7 +180,11 @@ def test_nothing_but_the_documented_settings_can_be_written(keep, controller, co
             controller,
             r"NegDSCH3.SP.SchdAbsTm.|NegDSCH4.SP.SchdAbsTm.val|(Neg|Fast)GGIO1.SP.*(Val|Tm|f)$",
         ),
-        (coordinator, r"(DSCH3|(Buy|Sell|Imp|Exp|Cmt)DSCH1).SP.SchdAbsTm|IsldGGIO1.SP.Mode.setVal"),
+        (
+            coordinator,
+            r"(DSCH3|(Buy|Sell|Imp|Exp|Cmt)DSCH1).SP.SchdAbsTm|IsldGGIO1.SP.Mode|DWMX1.SP.WMax"
+            r"|\w+FSCH\d\d.SP.|\w+.CO.\w+.Oper$",
+        ),
     ):
         client = keep(Peer(host))
         items = client.mms.get_name_list(0, host.domain)

@@ -52,6 +52,17 @@ kind = "pv"
 available_kw = 40
 rating_kva = 50
 """
+MANDATORY = {
+    "DSTO": "Beh OutEcpRef PhsConnTyp DERTyp DEROpSt EffWh ChaWMax EqSto",
+    "DWMX": "Beh InEcpRef RmpRteUse",
+    "FSCC": "Beh ActSchdRef CtlEnt Schd01",
+    "FSCH": "Beh SchdSt NxtStrTm SchdEnaErr EnaReq DsaReq NumEntr SchdIntv ValASG001 SchdReuse",
+}
+EXTENSIONS = {
+    "DRCT": "WRtg MinWLim VARtg",
+    "DSCH": "DraftMsg",
+    "DWMX": "SptReas SafeMod WMaxSet WMaxSetPct WMaxFto",
+}
 
 
 def dergate(*arguments, status=0):
@@ -78,7 +89,29 @@ def test_the_schema_objects_only_to_the_class_sca(site_file, tmp_path):
     assert root.find("{*}Header").get("id") == '<script> & "Ünï" 電'
 
 
-def test_the_scl_describes_each_live_ied(keep, site_file, tmp_path):
+def test_the_scl_has_the_mandatory_objects_and_names_each_namespace():
+    text = dergate("scl", "microgrid")
+    assert 'bType="Currency"' not in text
+    root = etree.fromstring(text.encode())
+    types = {each.get("id"): each for each in root.find("{*}DataTypeTemplates")}
+    for node in root.iterfind(".//{*}LN"):
+        kind, objects = (
+            node.get("lnClass"),
+            {each.get("name") for each in types[node.get("lnType")]},
+        )
+        assert set(MANDATORY.get(kind, "").split()) <= objects
+        namespace = node.findtext("{*}DOI[@name='NamPlt']/{*}DAI[@name='lnNs']/{*}Val") or ""
+        assert ("7-420" in namespace) == kind.startswith("D")
+        ours = {each.getparent().get("name") for each in node.iterfind("*/{*}DAI[@name='dataNs']")}
+        if kind == "GGIO":
+            assert ours == objects - {"NamPlt", "Beh", "Health"}
+        else:
+            assert ours == objects & set(EXTENSIONS.get(kind, "").split())
+
+
+@pytest.mark.parametrize("selects", ["false", "true"])
+def test_the_scl_describes_each_live_ied(keep, site_file, tmp_path, selects):
+    site_file.write_text(f"operator.select_before_operate = {selects}{SITE}", encoding="utf-8")
     dergate("scl", site_file, "-o", tmp_path / "site.scd", "--cid", tmp_path)
     site = load_site(site_file)
     hosts = [keep(Controller(controller_spec(site, name))) for name in site.devices]
@@ -89,6 +122,10 @@ def test_the_scl_describes_each_live_ied(keep, site_file, tmp_path):
         assert compare(scl.load_model(tmp_path / f"{name}.cid"), live) == []
         [described] = scl.load_ieds(tmp_path / f"{name}.cid")
         assert described.domains[0] == host.domain
+        tree = etree.parse(tmp_path / f"{name}.cid").find(".//{*}LDevice")
+        for block in tree.iterfind(".//{*}ReportControl"):
+            item = f"LLN0${'BR' if block.get('buffered') == 'true' else 'RP'}${block.get('name')}01"
+            assert client.read(f"{item}$ConfRev") == int(block.get("confRev"))
         for data_set in described.data_sets:
             reference = client.name(f"{data_set.domain}/LLN0${data_set.name}")
             assert [each.item for each in client.mms.get_data_set_members(reference)] == [
