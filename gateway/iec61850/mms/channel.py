@@ -87,8 +87,8 @@ class Channel:
         assert isinstance(self.socket, ssl.SSLSocket)
         try:
             return self.socket.getpeercert(binary_form=True)
-        except ValueError:
-            raise ConnectionError("it sent data in the middle of a renegotiation") from None
+        except ValueError:  # A renegotiation is under way, so the data came under the old keys.
+            return self._certificate
 
     def close(self) -> None:
         self.socket.close()

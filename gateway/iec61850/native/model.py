@@ -1,7 +1,7 @@
 """Builds libiec61850's dynamic model from ours."""
 
 import time
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model import cdc
@@ -51,8 +51,7 @@ _TYPES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Leaf:
+class Leaf(NamedTuple):
     """One attribute in libiec61850's model."""
 
     pointer: int
@@ -106,30 +105,32 @@ class NativeModel:
         for phase in data.phases:
             self._add_object(f"{reference}.{phase.name}", phase, owner)
         known = not data.phases and data.attributes[0].value is not None
-
-        def add(path: str, attribute: Attribute, parent: int, top: Attribute) -> None:
-            pointer = quick.DataAttribute_create(
-                *(attribute.name.encode(), parent, _TYPES[attribute.type], CONSTRAINTS[top.fc]),
-                *(top.trigger, attribute.count, 0),
-            )
-            for member in attribute.members:
-                add(f"{path}.{member.name}", member, pointer, top)
-            if attribute.members:
-                return
-            leaf = Leaf(pointer, owner, int(top.trigger), top.dead_band)
-            if top.fc in ("ST", "MX", "SP"):
-                self.leaves[path] = leaf
-            if leaf.trigger & _UPDATE:
-                self.updated_by[owner] = leaf
-            if attribute.value is not None:
-                _start_with(pointer, _encode(attribute.type, attribute.value))
-            elif attribute.name == "q" and not known:
-                _start_with(pointer, cdc.INVALID)
-            elif attribute.name == "t" and known:
-                _start_with(pointer, self._built_at)
-
         for attribute in data.attributes:
-            add(f"{reference}.{attribute.name}", attribute, owner, attribute)
+            leaf = Leaf(0, owner, int(attribute.trigger), attribute.dead_band)
+            self._add_attribute(reference, attribute, owner, attribute.fc, leaf, known)
+
+    def _add_attribute(
+        self, within: str, attribute: Attribute, parent: int, fc: str, like: Leaf, known: bool
+    ) -> None:
+        """A member has the constraint, trigger and dead band of its structure."""
+        path, kind = f"{within}.{attribute.name}", _TYPES[attribute.type]
+        pointer = quick.DataAttribute_create(
+            attribute.name.encode(), parent, kind, CONSTRAINTS[fc], like.trigger, attribute.count, 0
+        )
+        for member in attribute.members:
+            self._add_attribute(path, member, pointer, fc, like, known)
+        if attribute.members:
+            return
+        if fc in ("ST", "MX", "SP"):
+            self.leaves[path] = leaf = Leaf(pointer, *like[1:])
+            if leaf.trigger & _UPDATE:
+                self.updated_by[leaf.owner] = leaf
+        if attribute.value is not None:
+            _start_with(pointer, _encode(attribute.type, attribute.value))
+        elif attribute.name == "q" and not known:
+            _start_with(pointer, cdc.INVALID)
+        elif attribute.name == "t" and known:
+            _start_with(pointer, self._built_at)
 
 
 def _start_with(attribute: int, data: bytes) -> None:
