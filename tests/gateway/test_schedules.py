@@ -1,4 +1,4 @@
-"""Which FSCH schedule is active, and the states that it goes through."""
+"""Which FSCH schedule is active, the states that it goes through, and what is refused."""
 
 import math
 
@@ -6,6 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.errors import InputError
+from gateway.site import load_site
 from gateway.state.operator_settings import Settings
 from gateway.state.schedules import Family, PowerSchedule, ScheduleState, active_kw, active_node
 
@@ -67,3 +69,17 @@ def test_a_run_goes_on_when_its_start_is_written_over():
 def test_damaged_settings_are_refused(text):
     with pytest.raises(ValueError):
         Settings.from_json(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("safe_cap_kw = 5", "needs both keys"),
+        ('safe_after = "1min"', "needs both keys"),
+        ('safe_cap_kw = -5\nsafe_after = "1min"', "safe_cap_kw"),
+        ('safe_cap_kw = 5\nsafe_after = "500ms"', "whole seconds"),
+    ],
+)
+def test_half_a_safe_mode_is_refused(write_site, keys, words):
+    with pytest.raises(InputError, match=words):
+        load_site(write_site(f'[operator]\n{keys}\n[devices.pv]\nkind = "pv"\navailable_kw = 5'))
