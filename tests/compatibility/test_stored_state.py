@@ -1,5 +1,6 @@
 """A state folder that a release wrote in format 1 still opens, whole."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import ExitStack, closing
@@ -11,6 +12,7 @@ from gateway.controller.core import Controller
 from gateway.coordinator.commitment.settlement import as_csv
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site
+from gateway.state.operator_settings import Settings
 from gateway.state.store import Store, store_path
 
 FIRST_START = 1_750_046_400.0
@@ -94,3 +96,13 @@ def test_the_coordinator_keeps_its_settings_its_plan_and_its_accounts(site, resu
     for day, settlement in days.items():
         written = (site.state_dir / "settlement" / f"{day}.csv").read_bytes()
         assert as_csv(settlement).encode() == written
+
+
+def test_caps_and_schedules_open_as_they_were_first_stored():
+    stored = """{"cap": {"kw": 15.0, "percent": 30.0, "who": "ann"},
+        "safe_cap": {"kw": 2.0, "percent": null, "who": "ann"},
+        "safe_after_s": 60, "safe_since": 1750000000.5,
+        "schedules": {"ActPow_FSCH02": {"values_kw": [5.0, -6.0], "interval_s": 900, "priority": 3,
+        "starts": [0.0, 1750003600.0, 0.0, 0.0], "reuse": true, "who": "bo",
+        "began": 1750000000.0}}}"""
+    assert json.loads(Settings.from_json(stored).to_json()) == json.loads(stored)

@@ -55,7 +55,7 @@ class ControllerIed:
         self._listener = Listener(f"devices.{spec.name}.ied", access, credentials, address)
         references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
         self._server = Server(
-            model, self._listener, AccessRole.COORDINATOR, references.copy, self._write, on_write
+            model, self._listener, AccessRole.COORDINATOR, references, self._write, on_write
         )
 
     @property

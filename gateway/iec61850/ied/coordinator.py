@@ -59,7 +59,7 @@ class CoordinatorIed:
             logical_nodes.coordinator_model(spec),
             self._listener,
             AccessRole.OPERATOR,
-            lambda: (reference for each in self._handlers() for reference in each.references),
+            (*OperatorWrites.references, *CapControls.references, *Schedules.references),
             self._write,
             on_write,
             self._tick,

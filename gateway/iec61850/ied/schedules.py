@@ -23,6 +23,8 @@ _NO_ERROR = 1
 class Schedules:
     """The handler of the FSCH nodes. Its methods raise ValueError, with the reason, to refuse."""
 
+    references = tuple(f"{SITE}/{node}.{name}" for node in _NODES for name in _OBJECTS)
+
     def __init__(self, in_force: SettingsInForce, logical_device: str) -> None:
         self._in_force, self._logical_device = in_force, logical_device
         self._written = {node: ScheduleSettings(family) for node, family in _NODES.items()}
@@ -33,10 +35,6 @@ class Schedules:
             written = self._written[node]
             written.resume(in_force.settings.schedules[node])
             in_force.show(written.shown(f"{SITE}/{node}", written.values))
-
-    @property
-    def references(self) -> list[str]:
-        return [f"{SITE}/{node}.{name}" for node in _NODES for name in _OBJECTS]
 
     def control(self, who: str, reference: str, value: Any, is_test: bool) -> Callable[[], None]:
         """Check a control, and give what carries it out."""

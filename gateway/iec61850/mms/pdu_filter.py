@@ -52,6 +52,8 @@ class PduFilter:
         self.associated = False
         self.restates_data_sets = False
         """Whether the last request writes `DatSet`, and only with the value that it has."""
+        self.request = b""
+        """The last whole one."""
         self.controls: set[tuple[str, str]] = set()
         """What the last request operates, selects or cancels, as `BESSDER/X.Y` and `Oper`."""
         self._connected = False
@@ -78,7 +80,7 @@ class PduFilter:
             message = self._widened(message, *initiate)
             self.associated = True
         elif message.startswith(SESSION_DATA):
-            message = _check_request(message, arrays)
+            self.request = message = _check_request(message, arrays)
             self.restates_data_sets = b"DatSet" in message and _restates_data_sets(message)
             self.controls = _controls(message) if b"$CO$" in message else set()
         else:

@@ -67,7 +67,7 @@ class Server:
         ied: Ied,
         listener: Listener,
         role: AccessRole,
-        references: Callable[[], Iterable[str]],
+        references: Iterable[str],
         handler: Handler,
         on_write: OnWrite,
         timer: Callable[[], float | None] = lambda: None,
@@ -76,7 +76,10 @@ class Server:
         self._ied = ied
         self._listener = listener
         self._role = role
-        self._references = references
+        self._references: dict[str, list[str]] = {}
+        for reference in references:
+            node = reference.partition("/")[2].partition(".")[0]
+            self._references.setdefault(node, []).append(reference)
         self._handler = handler
         self._timer = timer
         self._on_control = on_control
@@ -242,6 +245,7 @@ class Server:
             raise ConnectionAbortedError("it was closed")
         if not session.pipe:
             session.pipe = self._native.admit(session.who)
+        self._native.prepare(session.pdu_filter.request)
         session.pipe.send(b"".join(packets))
         self._caller = session
         try:

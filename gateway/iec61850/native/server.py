@@ -3,7 +3,7 @@
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
@@ -25,7 +25,7 @@ from gateway.iec61850.native.library import (
     waiting,
 )
 from gateway.iec61850.native.model import CONSTRAINTS, Leaf, NativeModel
-from gateway.iec61850.native.writable import Writable
+from gateway.iec61850.native.writable import References, Writable
 from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
 
 _ON_CONNECTION = callback_type("- ppbp")
@@ -84,17 +84,16 @@ class _Admission:
 class NativeServer:
     """libiec61850's MMS server, on pipes.
 
-    `writable` gives the references for `Writable.allow`.
+    `writable` has the references that `Writable` takes, by the name of their node.
     """
 
-    def __init__(self, ied: Ied, writable: Callable[[], Iterable[str]], guard: Guard) -> None:
+    def __init__(self, ied: Ied, writable: References, guard: Guard) -> None:
         self._guard = guard
         self._model = NativeModel(ied)
         self._server = _create(self._model.pointer, ied)
         self._admission: _Admission | None = None
         self._listener_of: dict[int, int] = {}
         self._vacated: set[int] = set()
-        self._to_allow = writable
         self._accepted: dict[int, Callable[[], None]] = {}
         self._reported: dict[int, float] = {}
         self._callbacks = (
@@ -105,7 +104,7 @@ class NativeServer:
             _ON_CHECK(self._on_check),
             _ON_OPERATE(self._on_operate),
         )
-        self._writable = Writable(self._server, self._model, *self._callbacks[3:])
+        self._writable = Writable(self._server, self._model, writable, *self._callbacks[3:])
         quick.IedServer_setConnectionIndicationHandler(self._server, self._callbacks[0], None)
         quick.IedServer_setDataSetAccessHandler(self._server, self._callbacks[1], None)
         quick.IedServer_setControlBlockAccessHandler(self._server, self._callbacks[2], None)
@@ -133,9 +132,6 @@ class NativeServer:
         It comes from a loopback address of the client's own, by which the library knows whom a
         buffered block is reserved for.
         """
-        if not self._writable.references:  # There are thousands, and many IEDs have no client.
-            for reference in self._to_allow():
-                self._writable.allow(reference)
         taken = Counter(self._listener_of.values())
         listener = min(self._listeners, key=lambda each: taken[each])
         with handover.listening(listener) as address, socket.socket() as caller:
@@ -151,6 +147,10 @@ class NativeServer:
                     return admission.pipe
                 time.sleep(0.001)
         raise ConnectionError("libiec61850 took no connection")
+
+    def prepare(self, request: bytes) -> None:
+        """Call it before a request is handled."""
+        self._writable.allow_named_in(request)
 
     def handle(self, packets: int) -> None:
         """Handle the packets that were just sent on a connection."""

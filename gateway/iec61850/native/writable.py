@@ -1,12 +1,15 @@
 """Registers the handlers for what clients may write and operate, and names what they did."""
 
 import ctypes
+from collections.abc import Mapping, Sequence
 from ctypes import c_int, c_uint8, c_uint32, c_void_p
-from typing import Any
+from typing import Any, TypeAlias
 
 from gateway.iec61850.mms import ber
 from gateway.iec61850.native.library import quick
 from gateway.iec61850.native.model import CONSTRAINTS, NativeModel
+
+References: TypeAlias = Mapping[str, Sequence[str]]
 
 _SINGLE_VALUES = ("setVal", "setTm", "setMag.f")
 _SCHEDULE_PARTS = ("numPts", "val", "time")
@@ -30,6 +33,7 @@ class Writable:
         self,
         server: int,
         model: NativeModel,
+        waiting: References,
         on_write: object,
         on_check: object,
         on_operate: object,
@@ -38,9 +42,16 @@ class Writable:
         """By the pointer that a handler is given."""
         self._server, self._model = server, model
         self._on_write, self._on_check, self._on_operate = on_write, on_check, on_operate
+        self._waiting = {node.encode(): references for node, references in waiting.items()}
         self._stand_ins: list[_DataAttribute] = []
 
-    def allow(self, reference: str) -> None:
+    def allow_named_in(self, request: bytes) -> None:
+        """A node's handlers wait for its first request, since thousands take 0.15 s."""
+        for node in [node for node in self._waiting if node in request]:
+            for reference in self._waiting.pop(node):
+                self._allow(reference)
+
+    def _allow(self, reference: str) -> None:
         """An attribute; or a control, a setting or an SCA, written whole or in any part."""
         leaves = self._model.leaves
         if leaf := leaves.get(reference):
