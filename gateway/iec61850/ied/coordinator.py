@@ -162,13 +162,9 @@ class CoordinatorIed:
         return handler.control(who, reference, value, is_test)
 
     def _controls_of(self, reference: str) -> CapControls | Schedules | None:
-        return (
-            self._caps
-            if CAP_NODE in reference
-            else self._schedules
-            if "FSCH" in reference
-            else None
-        )
+        if CAP_NODE in reference:
+            return self._caps
+        return self._schedules if "FSCH" in reference else None
 
     def _has_operator(self) -> bool:
         sessions = self._listener.sessions
