@@ -52,6 +52,22 @@ def test_the_lowest_limit_wins_in_the_tick_and_in_the_plan(field, keys, export_k
 
 
 @pytest.mark.parametrize(
+    "keys",
+    [
+        {"cap": Cap(70)},
+        {"export_limit_kw": Profile([NOON], [70])},
+        {"schedules": schedules("MaxPow", [70], NOON)},
+    ],
+    ids=["DWMX", "DSCH", "FSCH"],
+)
+def test_no_operator_lifts_the_connections_export_rating(field, keys):
+    site = field(grid(export_limit_kw=30), PV, start=False)
+    site.coordinator.change(Settings(**keys))
+    assert site.run(10, plan=True)[-1] == approx(-30, abs=0.1)
+    assert limits_at(site.site, Settings(**keys), site.now, islanded=False).export_kw == 30
+
+
+@pytest.mark.parametrize(
     ("wanted_kw", "keys", "import_kw"),
     [
         (10, {}, -10),
