@@ -106,6 +106,21 @@ class Rig:
         self.servers.append(await asyncio.start_server(serve, "127.0.0.1", 0))
         return f"{scheme}://127.0.0.1:{self.servers[-1].sockets[0].getsockname()[1]}"
 
+    async def silent_on_refusal(self, server) -> str:
+        """The url of the same device, which ignores what it would refuse."""
+
+        async def relay(reader, writer):
+            replies, onward = await asyncio.open_connection("127.0.0.1", server.port)
+            try:
+                while True:
+                    onward.write(await read_frame(reader))
+                    if (reply := await read_frame(replies))[7] < 0x80:
+                        writer.write(reply)
+            finally:
+                onward.close()
+
+        return await self.listen(relay)
+
     def fault(self, *kinds, name="unit"):
         """With no kinds, heals."""
         self.emulators.set_faults(name, reduce(Faults.plus, kinds, Faults()))

@@ -1,6 +1,5 @@
 """Voltages, currents, frequency and energy counters: from SunSpec, from maps, and emulated."""
 
-import asyncio
 import time
 from types import SimpleNamespace
 
@@ -18,7 +17,7 @@ from tests.device_adapters.plain_server import (
     storage_124,
     strings_160,
 )
-from tests.device_adapters.rig import StiffUnit, read_frame, table
+from tests.device_adapters.rig import StiffUnit, table
 
 AC = {
     "voltage_l1_v": 230,
@@ -78,22 +77,6 @@ async def read(rig, server, role=Role.SOURCE, **keys):
 
 def refusing(address):
     return lambda _, at, count, __: at <= address < at + count and ExcCodes.ILLEGAL_ADDRESS
-
-
-async def silent_on_refusal(rig, server):
-    """The url of the same device, which ignores what it would refuse."""
-
-    async def relay(reader, writer):
-        replies, onward = await asyncio.open_connection("127.0.0.1", server.port)
-        try:
-            while True:
-                onward.write(await read_frame(reader))
-                if (reply := await read_frame(replies))[7] < 0x80:
-                    writer.write(reply)
-        finally:
-            onward.close()
-
-    return await rig.listen(relay)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +140,7 @@ async def test_a_meter_that_withholds_its_counters_gives_the_rest(
 ):
     server = await plain(common(), model_words(203, AphA=2, A_SF=0, **COUNTING))
     server.interfere = refusing(server.address(203, "TotWhImp"))
-    url = await silent_on_refusal(rig, server) if is_silent else server.url
+    url = await rig.silent_on_refusal(server) if is_silent else server.url
     device = rig.bus.open(table(url, timeout=1.0), Role.METER)
     assert (await device.read()).values == {"p_kw": 1.5} | CURRENT
     server.requests.clear()
@@ -212,7 +195,7 @@ async def test_a_map_asks_for_them_only_every_few_seconds(server, mapped, skip_a
 async def test_a_span_that_fails_loses_only_its_own_values(
     rig, server, mapped, skip_ahead, is_silent
 ):
-    device = mapped(await silent_on_refusal(rig, server) if is_silent else server.url, timeout=1.0)
+    device = mapped(await rig.silent_on_refusal(server) if is_silent else server.url, timeout=1.0)
     await device.read()
     server.interfere = refusing(1)
     skip_ahead(5)

@@ -25,7 +25,7 @@ from tests.device_adapters.plain_server import (
     storage_124,
     strings_160,
 )
-from tests.device_adapters.rig import StiffUnit, read_frame
+from tests.device_adapters.rig import StiffUnit
 
 HEAD = 'name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\nhorizon = { step = "1h", length = "24h" }\n'
 
@@ -175,18 +175,7 @@ async def test_an_unusual_base_address_can_be_given(plain, probe):
 
 async def test_a_device_that_ignores_wrong_addresses_is_found(rig, plain, probe):
     server = await plain(common(), inverter(), base=0, end=())
-
-    async def drop_refusals(reader, writer):
-        replies, onward = await asyncio.open_connection("127.0.0.1", server.port)
-        try:
-            while True:
-                onward.write(await read_frame(reader))
-                if (reply := await read_frame(replies))[7] < 0x80:
-                    writer.write(reply)
-        finally:
-            onward.close()
-
-    _, found = await probe(await rig.listen(drop_refusals), "--timeout", 0.6)
+    _, found = await probe(await rig.silent_on_refusal(server), "--timeout", 0.6)
     assert (found["base_address"], found["p_kw"]) == (0, 4.0)
 
 
