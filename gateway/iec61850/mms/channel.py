@@ -49,7 +49,13 @@ class Channel:
         self._certificate = self.socket.getpeercert(binary_form=True)
         return True
 
-    def receive(self) -> list[bytes]:
+    def exchange(self) -> list[bytes]:
+        """The whole packets that have come. It also sends what has been waiting."""
+        packets = self._receive()
+        self.send()  # After the read, which may have ended a renegotiation.
+        return packets
+
+    def _receive(self) -> list[bytes]:
         try:
             data = self.socket.recv(_CHUNK)  # more than a TLS record, so none is left half read
         except _WOULD_BLOCK:
@@ -72,7 +78,7 @@ class Channel:
         return packets
 
     def send(self, data: bytes = b"") -> None:
-        """Send what can be sent now. Call it again when the socket is writable."""
+        """Send what can be sent now. `exchange` sends the rest."""
         self._unsent += data
         self._wants_write = False
         try:

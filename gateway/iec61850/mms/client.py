@@ -130,8 +130,7 @@ class Client:
     @thread_slot()
     def _exchange(self) -> None:
         native, channel = self._library, self._channel
-        channel.send()
-        for packet in channel.receive():
+        for packet in channel.exchange():
             self.heard_at = time.monotonic()
             associating = not native.associated
             native.pipe.send(packet)

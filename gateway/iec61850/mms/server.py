@@ -230,9 +230,7 @@ class Server:
         try:
             if not self._listener.identify(session):
                 return
-            received = session.channel.receive()
-            session.channel.send()  # After the read, which may have ended a renegotiation.
-            for packet in received:
+            for packet in session.channel.exchange():
                 session.heard_at = time.monotonic()
                 if packets := session.pdu_filter.check(packet, self._arrays):
                     self._handle(session, packets)
