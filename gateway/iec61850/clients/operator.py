@@ -6,7 +6,7 @@ from gateway.errors import WorkError
 from gateway.iec61850.mapping.schedules import setting_value, settings_of
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.client import Client
-from gateway.iec61850.model.cdc import GOOD, SELECT_FIRST
+from gateway.iec61850.model.cdc import GOOD_BITS, SELECT_FIRST
 from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.elements import ENUMS, mms_name
 from gateway.iec61850.model.logical_nodes import SITE
@@ -42,7 +42,7 @@ class Operator:
     def site_time(self) -> float:
         """That of its meter's last reading. With none, this machine's."""
         match self._client.read(self.domain, "MMXU1$MX$TotW"):
-            case [_, quality, float(stamp)] if quality == ber.decode(GOOD):
+            case [_, quality, float(stamp)] if quality == GOOD_BITS:
                 return stamp
         return time.time()
 

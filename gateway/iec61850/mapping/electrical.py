@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from device_adapters.electrical import COUNTERS
 from gateway.iec61850.mms import ber
-from gateway.iec61850.model.cdc import GOOD, STALE
+from gateway.iec61850.model.cdc import GOOD, GOOD_BITS, STALE
 from gateway.iec61850.model.data_sets import ELECTRICAL
 from gateway.state.status import Electrical
-
-_GOOD_BITS = ber.decode(GOOD)
 
 
 class ElectricalView:
@@ -28,7 +27,7 @@ class ElectricalView:
         self._shown, stamp = electrical, ber.time(electrical.measured_at)
         for key, reading in electrical.values.items():
             reference = f"{self._inst}/{ELECTRICAL[key].path}"
-            if key.endswith("_kwh"):
+            if key in COUNTERS:
                 values[f"{reference}.actVal"] = ber.integer(round(1000 * reading))
             else:
                 attribute = "cVal.mag.f" if ".phs" in reference else "mag.f"
@@ -41,7 +40,7 @@ def read_electrical(members: Sequence[Any]) -> Electrical:
     """From the members of the data set `Electrical`."""
     values, latest = {}, 0.0
     for key, (value, quality, stamp) in zip(ELECTRICAL, members, strict=False):
-        if quality == _GOOD_BITS and math.isfinite(reading := ber.sole(value)):
-            values[key] = reading / 1000 if key.endswith("_kwh") else reading
+        if quality == GOOD_BITS and math.isfinite(reading := ber.sole(value)):
+            values[key] = reading / 1000 if key in COUNTERS else reading
             latest = max(latest, stamp)
     return Electrical(values, latest)

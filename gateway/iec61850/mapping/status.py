@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gateway.iec61850.mapping.electrical import ElectricalView
 from gateway.iec61850.mms import ber
-from gateway.iec61850.model.cdc import GOOD, INVALID, STALE
+from gateway.iec61850.model.cdc import GOOD, GOOD_BITS, INVALID, STALE, STALE_BITS
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message
 from gateway.state.operator_settings import Profile
 from gateway.state.status import Schedule, Status
@@ -25,7 +25,6 @@ _MEASURED = {
     "q_kvar": ("MMXU1.TotVAr", 1000),
     "soc": ("DSTO1.UseSocPct", 100),
 }
-_GOOD_BITS, _STALE_BITS = ber.decode(GOOD), ber.decode(STALE)
 
 
 def schedule_values(
@@ -193,10 +192,10 @@ def read_status(members: Sequence[Any], schedule: Schedule | None) -> Status:
     for (key, (_, scale)), ((reading,), quality, stamp) in zip(
         _MEASURED.items(), readings, strict=False
     ):
-        if quality in (_GOOD_BITS, _STALE_BITS) and math.isfinite(reading):
+        if quality in (GOOD_BITS, STALE_BITS) and math.isfinite(reading):
             values[key] = reading / scale
             stamps.append(float(stamp))
-            valid |= quality == _GOOD_BITS
+            valid |= quality == GOOD_BITS
     return Status(
         values,
         measured_at=max(stamps, default=0) or None,

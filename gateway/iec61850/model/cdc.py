@@ -22,6 +22,8 @@ GOOD = ber.bits(b"\x00\x00", 13)
 INVALID = ber.bits(b"\x40\x00", 13)
 STALE = ber.bits(b"\x41\x00", 13)
 """Invalid with `oldData`: the value is the last good one."""
+GOOD_BITS, STALE_BITS = ber.decode(GOOD), ber.decode(STALE)
+"""As a client reads them."""
 
 _CHANGE, _UPDATE = Trigger.dchg, Trigger.dchg | Trigger.dupd
 _DIRECT, SELECT_FIRST = 1, 4  # ctlModel
