@@ -49,7 +49,7 @@ class Controller:
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self.device, self._site, self._store = device, site, store
         self._model, self._size_kw = device.model, site.devices[device.name].size_kw
-        self._estimator = StateEstimator(site, device, store, now)
+        self.estimator = StateEstimator(site, device, store, now)
         bounds, needed = Bounds.of(site, device), device.model.required_readings
         self._gate = QualityGate(site.balancing.tick, bounds, needed) if device.field else None
         self._check, self.contact = SetpointCheck(site, device), Contact(site, now)
@@ -83,7 +83,7 @@ class Controller:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.shortfalls, *self._estimator.notes]
+        return [*self.shortfalls, *self.estimator.notes]
 
     @property
     def schedule(self) -> Schedule | None:
@@ -111,11 +111,11 @@ class Controller:
             written_kw = None if self._failed_writes else held_kw
             if written_kw is not None and self.device.role is Role.SOURCE:
                 written_kw = max(written_kw, self.pace.held_kw or 0.0)  # It may have a least limit.
-            self._check.observe(now, written_kw, p_kw, self._estimator.state.get("soc", 0.0))
+            self._check.observe(now, written_kw, p_kw, self.estimator.state.get("soc", 0.0))
         if self.device.flow_key and steering.is_held and self._gate:
             setpoint_kw = tracking.nearest_zero_kw
-        self._estimator.observe(now, measured, setpoint_kw)
-        steering.is_probing = self._estimator.probe_kw is not None
+        self.estimator.observe(now, measured, setpoint_kw)
+        steering.is_probing = self.estimator.probe_kw is not None
         self._offered = None
 
     def hear(self, message: Message, now: float) -> None:
@@ -140,7 +140,7 @@ class Controller:
             self._steering.bidder.tracking.retry()
             return None if self._check.trial_kw is None else Setpoint(self._check.trial_kw)
         self._steering.heeds_schedule = not self.contact.clock_alarm
-        return self._steering.setpoint(self._estimator.state, self._estimator.moment(now, seconds))
+        return self._steering.setpoint(self.estimator.state, self.estimator.moment(now, seconds))
 
     def note_write(self, now: float, problem: str = "") -> None:
         """How the last setpoint fared. A device that takes none is planned as left alone."""
@@ -179,14 +179,14 @@ class Controller:
         return answer
 
     def look_ahead(self, horizon: Horizon, now: float) -> Outlook:
-        outlook = self._estimator.outlook(horizon, now)
+        outlook = self.estimator.outlook(horizon, now)
         if self._switch:
             outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
         self.outlook = outlook
         return outlook
 
     def note_mode(self, islanded: bool) -> None:
-        self._estimator.islanded = islanded
+        self.estimator.islanded = islanded
 
     def put_in_force(self, schedule: Schedule, now: float, end_price: float = 0.0) -> None:
         """The schedule must come from the latest outlook."""
@@ -201,7 +201,7 @@ class Controller:
 
     def save_state(self, now: float) -> None:
         """Keep what no reading would tell after a restart, such as the energy already taken."""
-        state = self._estimator.state
+        state = self.estimator.state
         if kept := {key: state[key] for key in self._model.initial_state()}:
             self._store.put("state", {"kind": self._model.kind, "at": now, "values": kept})
 
@@ -212,8 +212,9 @@ class Controller:
             status,
             alarms=(*status.alarms, *filter(None, self._alarms(now, status.valid))),
             offer=self._offer(now),
-            forecast_error=self._estimator.error,
+            forecast_error=self.estimator.error,
             has_field=self._gate is not None,
+            is_only_read=self.is_read_only or self.device.is_only_read,
         )
 
     def _alarms(self, now: float, is_read: bool) -> Iterator[Alarm | None]:
@@ -250,8 +251,8 @@ class Controller:
         agreement, offered = self.agreement, self._offered
         if offered and offered[0] is agreement:
             return offered[1]
-        gate, steering, state = self._gate, self._steering, self._estimator.state
-        moment = self._estimator.moment(now, self._site.balancing.tick)
+        gate, steering, state = self._gate, self._steering, self.estimator.state
+        moment = self.estimator.moment(now, self._site.balancing.tick)
         if gate is None:
             p_kw = steering.commanded_kw
             offer = steering.bidder.fixed(
@@ -287,8 +288,8 @@ class Controller:
         state, stored = self._store.get("state"), self._store.get("schedule")
         try:
             if state and state["kind"] == kind and 0 <= now - state["at"] < longest_s:
-                known = self._estimator.state
-                self._estimator.state = {key: float(state["values"][key]) for key in known}
+                known = self.estimator.state
+                self.estimator.state = {key: float(state["values"][key]) for key in known}
             if not stored or stored["kind"] != kind:
                 return None
             return Agreement.from_json(stored)

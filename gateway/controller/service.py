@@ -11,6 +11,7 @@ from ems.balancing.offer import Message
 from ems.negotiation.messages import Ask, Question
 from gateway.controller.core import Controller
 from gateway.controller.loop import ControlLoop
+from gateway.controller.sharing import Sharing
 from gateway.controller.stored_originals import StoredOriginals
 from gateway.iec61850.ied.controller import ControllerIed
 from gateway.site import Site
@@ -45,8 +46,10 @@ class ControllerService(ControlLoop):
         self._alarm_log = AlarmLog(store)
         self.host_alarms: Sequence[Alarm] = ()
         """Those of its box, if no coordinator there shows them."""
+        spec = controller_spec(site, name)
+        self._sharing = spec.details and Sharing(controller, spec.details, spec.size_kw)
         self.ied = ControllerIed(
-            controller_spec(site, name),
+            spec,
             site.devices[name].ied,
             site.access,
             self._on_question,
@@ -68,6 +71,8 @@ class ControllerService(ControlLoop):
         # In one piece, or a status from before a commit could be published after it.
         with self._lock:
             status = self.controller.status(now).troubled(*self.host_alarms)
+            if self._sharing:
+                status = replace(status, details=self._sharing.details(now, status))
             self.ied.publish(status, now)
             name = self.controller.device.name
             self._alarm_log.update(now, (replace(alarm, source=name) for alarm in status.alarms))

@@ -1,6 +1,7 @@
 """A device's state and its future, as far as its readings and its model tell them."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from ems.devices.capabilities import EARLY_S, PlugsIn
@@ -67,9 +68,15 @@ class StateEstimator:
         return self._model.role == "source" and self._model.power_range({}, moment)[0] > 0
 
     def moment(self, start: float, seconds: float) -> Moment:
+        """What to steer by."""
+        moment = self.expected(start, seconds)
+        if self.probe_kw is None or not (key := self._device.flow_key):
+            return moment
+        return replace(moment, series={**moment.series, key: self.probe_kw})
+
+    def expected(self, start: float, seconds: float) -> Moment:
+        """With no probe: a capped source has what its forecast says."""
         series = {key: forecast.current(start) for key, forecast in self._forecasts.items()}
-        if self.probe_kw is not None and self._device.flow_key:
-            series[self._device.flow_key] = self.probe_kw
         return Moment(start, seconds, self._site.zone, series, not self.islanded)
 
     def observe(self, now: float, measured: Measurement | None, commanded_kw: float | None) -> None:
@@ -95,7 +102,7 @@ class StateEstimator:
             p_kw = 0.0 if measured and measured.faulted else values.get("p_kw", commanded_kw)
             if p_kw is None:
                 p_kw = self._model.natural_power(state, moment)
-            state = self._advanced(p_kw, moment)
+            state = self.advanced(state, p_kw, moment)
         if self._vehicle and told.get("plugged_in") == 0:
             state = {**state, **self._model.initial_state()}
         self.state = {**state, **told}
@@ -132,9 +139,9 @@ class StateEstimator:
         flow_kw = max(direction * measured.values["p_kw"], 0.0)
         return flow_kw, commanded_kw is not None and flow_kw >= _AT_CAP * abs(commanded_kw)
 
-    def _advanced(self, p_kw: float, moment: Moment) -> State:
+    def advanced(self, state: State, p_kw: float, moment: Moment) -> State:
         """A vehicle's count starts when it comes, as its plug or else its power shows."""
-        model, state = self._model, self.state
+        model = self._model
         if self._vehicle is None:
             return model.advance(state, p_kw, moment)
         if self._tells_plug:

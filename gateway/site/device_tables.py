@@ -45,7 +45,7 @@ def load_device(
                 "add size_kw, the most power that the device delivers or takes"
             )
         keys, place = _merge_private(site_file, name, Document(parts.folder / public.file), keys)
-    device = _build(name, keys, parts, place)
+    device = _build(name, keys, parts, place, is_private=public.file is not None)
     for key in "grid_charging", "grid_export":
         if key in table and device.model.soc_limits is None:
             raise InputError(f"{place((key,))}: only a battery takes this key; remove it")
@@ -82,7 +82,9 @@ def _merge_private(
     return {key: value for key, value in table.items() if key not in _PUBLIC_KEYS} | shared, place
 
 
-def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> OwnedDevice:
+def _build(
+    name: str, keys: dict[str, Any], parts: Parts, place: Place, is_private: bool
+) -> OwnedDevice:
     kind = keys.get("kind")
     if not isinstance(kind, str) or kind not in KINDS:
         problem = "is missing" if kind is None else f"there is no kind {kind!r}"
@@ -121,4 +123,11 @@ def _build(name: str, keys: dict[str, Any], parts: Parts, place: Place) -> Owned
         )
     layout = load_map(field.map) if field and field.map and device.role is Role.STORAGE else None
     is_only_read = layout is not None and layout.kind == "battery" and layout.write is None
-    return replace(device, field=field, metered=control.metered, is_only_read=is_only_read)
+    shares = not is_private if control.share_details is None else control.share_details
+    return replace(
+        device,
+        field=field,
+        metered=control.metered,
+        is_only_read=is_only_read,
+        shares_details=shares,
+    )

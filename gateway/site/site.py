@@ -57,6 +57,7 @@ class OwnedDevice:
     """False keeps a study or a demo from giving it a meter."""
     is_only_read: bool = False
     """Its map is for a battery, and offers no way to drive one."""
+    shares_details: bool = True
 
     @property
     def role(self) -> Role:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from gateway.errors import InputError
 from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
-from gateway.site.site import COORDINATOR, Site
+from gateway.site.site import COORDINATOR, OwnedDevice, Site
+from gateway.state.details import BatteryRatings, Details
 
 
 def controller_spec(site: Site, name: str) -> ControllerSpec:
@@ -23,6 +24,7 @@ def controller_spec(site: Site, name: str) -> ControllerSpec:
         rating_kva=device.model.rating_kva,
         capacity_kwh=device.model.nameplate.capacity_kwh,
         technology=device.model.nameplate.technology,
+        details=_details(device) if device.shares_details else None,
     )
 
 
@@ -40,6 +42,15 @@ def coordinator_spec(site: Site) -> CoordinatorSpec:
         site.operator,
         site.grid.export_limit_kw,
     )
+
+
+def _details(device: OwnedDevice) -> Details:
+    model, (low_kw, high_kw) = device.model, device.range_kw
+    if not (model.soc_limits and (capacity_kwh := model.nameplate.capacity_kwh)):
+        return Details(device.role)
+    efficiencies = [getattr(model, f"{way}_efficiency", 1.0) for way in ("charge", "discharge")]
+    ratings = BatteryRatings(capacity_kwh, -low_kw, high_kw, *model.soc_limits, *efficiencies)
+    return Details(device.role, ratings)
 
 
 def _public_spec(site: Site, name: str, ied_name: str) -> ControllerSpec:

@@ -86,6 +86,7 @@ class ControlTable(_Table):
     forecast: Any = None
     fallback_kw: float | None = None
     metered: bool = True
+    share_details: bool | None = None
 
 
 class SiteTable(_Table):

@@ -125,6 +125,8 @@ class Settings:
     """When safe mode began, if no cap has been set since."""
     schedules: Mapping[str, PowerSchedule] = field(default_factory=dict)
     """Those that were enabled, by node, as `MaxPow_FSCH01`."""
+    written_by: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """Who last changed each of the profiles and the mode."""
 
     def safe_mode(self, terms: OperatorTerms) -> tuple[Cap, int]:
         """Its cap, and the seconds without an operator after which that applies, or zero."""
@@ -186,5 +188,6 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "islanded": _read_mode,
     "safe_after_s": int,
     "safe_since": float,
+    "written_by": lambda stored: {key: str(who) for key, who in stored.items()},
     "schedules": lambda stored: {node: _read(PowerSchedule, one) for node, one in stored.items()},
 }

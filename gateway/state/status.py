@@ -9,6 +9,7 @@ import numpy as np
 from ems.balancing.offer import Offer
 from ems.horizon import Array
 from gateway.state.alarms import Alarm, Health, as_message
+from gateway.state.details import Details
 
 _ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
 
@@ -71,6 +72,10 @@ class Status:
     has_field: bool = True
     """False for a device that is only planned, and so never has a reading."""
     electrical: Electrical = Electrical()
+    is_only_read: bool = False
+    """Its controller writes nothing to it."""
+    details: Details | None = None
+    """None if its owner shares none."""
 
     @property
     def health(self) -> Health:

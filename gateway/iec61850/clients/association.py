@@ -13,6 +13,7 @@ import structlog
 from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.details import read_details
 from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
 from gateway.iec61850.mapping.status import read_schedule, read_status
@@ -35,6 +36,7 @@ _LEAST_MEMBERS = {
     data_sets.ANSWER_BLOCK.data_set: len(data_sets.ANSWER),
     data_sets.OFFER_BLOCK.data_set: len(data_sets.OFFER),
     data_sets.ELECTRICAL_BLOCK.data_set: len(data_sets.ELECTRICAL),
+    data_sets.DETAILS_BLOCK.data_set: len(data_sets.DETAILS),
     data_sets.STATUS_BLOCK.data_set: len(data_sets.STATUS) - 1,
 }
 _BLOCK_SETTINGS = {
@@ -183,6 +185,7 @@ class Association:
         self._take(client, data_sets.ANSWER_BLOCK)
         self._makes_offers = self._take(client, data_sets.OFFER_BLOCK, optional=True)
         self._take(client, data_sets.ELECTRICAL_BLOCK, optional=True)
+        self._take(client, data_sets.DETAILS_BLOCK, optional=True)
         self._lacks = {
             path
             for path in rounds.OPTIONAL
@@ -298,6 +301,8 @@ class Association:
             self._on_offer(self._members[data_set])
         elif data_set == data_sets.ELECTRICAL_BLOCK.data_set:
             self._add_to_status(electrical=read_electrical(self._members[data_set]))
+        elif data_set == data_sets.DETAILS_BLOCK.data_set:
+            self._add_to_status(details=read_details(self._members[data_set]))
         elif len(data_sets.ANSWER) - 1 in places:
             self._on_answer(*self._members[data_set])
 

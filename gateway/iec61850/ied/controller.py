@@ -10,13 +10,14 @@ import numpy as np
 from ems.balancing.offer import Message
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.details import DetailsView
 from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
 from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model.cdc import GOOD
-from gateway.iec61850.model.logical_nodes import DER, controller_model
+from gateway.iec61850.model.logical_nodes import DER, controller_model, has_storage
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.native.server import Verdict
 from gateway.iec61850.security.access import Access, AccessRole, Address
@@ -47,6 +48,7 @@ class ControllerIed:
         self._on_signal = on_signal
         self._lock = threading.Lock()
         self._view = StatusView(DER, self._length, spec.capacity_kwh)
+        self._details = DetailsView(self._length, has_storage(spec))
         self._horizon: tuple[float, float, int] | None = None
         folder = access.certificates
         credentials = (
@@ -71,7 +73,8 @@ class ControllerIed:
 
     def publish(self, status: Status, now: float) -> None:
         with self._lock:
-            self._server.show(self._view.values(status, now) | offer_values(status, now))
+            values = self._view.values(status, now) | self._details.values(status.details, now)
+            self._server.show(values | offer_values(status, now))
 
     def publish_answer(self, answer: Answer) -> None:
         """One report carries both schedules and the round's number."""

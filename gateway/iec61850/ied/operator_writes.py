@@ -189,7 +189,8 @@ class OperatorWrites:
         self._put_in_force(who, reference, _describe(profile), **{_FIELDS[node]: after})
 
     def _put_in_force(self, who: str, reference: str, detail: str, **changes: Any) -> None:
-        self._in_force.change(who, reference, detail, **changes)
+        written_by = {**self._in_force.settings.written_by, **dict.fromkeys(changes, who)}
+        self._in_force.change(who, reference, detail, **changes, written_by=written_by)
         self._in_force.show(self._values())
 
     def _messages(self) -> dict[str, bytes]:

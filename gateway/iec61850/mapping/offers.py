@@ -13,7 +13,7 @@ from gateway.iec61850.model.logical_nodes import DER
 from gateway.state.status import Status
 
 _NODE = f"{DER}/FastGGIO1"
-_PRESENT, _HELD, _BATTERY, _NO_FIELD = 1, 2, 4, 8
+_PRESENT, _HELD, _BATTERY, _NO_FIELD, _ONLY_READ = 1, 2, 4, 8, 2048
 _NOTICES = sum(Notice)
 _NONE = Offer.fixed(0, 0.0)
 
@@ -23,7 +23,8 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
     offer = status.offer or _NONE
     numbers = (offer.p_kw, *offer.edges_kw, *offer.prices, *status.forecast_error)
     flags = _PRESENT * (offer is not _NONE) | _HELD * offer.is_held | _BATTERY * offer.is_battery
-    flags |= _NO_FIELD * (not status.has_field) | int(offer.notice)
+    flags |= _NO_FIELD * (not status.has_field) | _ONLY_READ * status.is_only_read
+    flags |= int(offer.notice)
     values = {}
     for name, number in zip(OFFER_VALUES, numbers, strict=True):
         values[f"{_NODE}.{name}.mag.f"] = ber.real(number)
@@ -52,4 +53,5 @@ def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
         "offer": offer if flags & _PRESENT else None,
         "forecast_error": (short, surplus),
         "has_field": not flags & _NO_FIELD,
+        "is_only_read": bool(flags & _ONLY_READ),
     }

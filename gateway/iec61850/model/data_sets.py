@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from device_adapters import electrical
+from device_adapters import Role, electrical
 from ems.balancing.offer import BLOCKS
 from gateway.iec61850.model.elements import DataSet, Field, Member, ReportControlBlock, Trigger
 
@@ -48,10 +48,25 @@ OFFER = (
     Member("FastGGIO1.OfrNum", "ST"),
 )
 
+ROLES = {1: Role.SOURCE, 2: Role.STORAGE, 3: Role.GENERATOR, 4: Role.LOAD}
+"""By `ShrGGIO1.Role`."""
+BATTERY_PERCENTS = {
+    "SocMin": "Least charge",
+    "SocMax": "Most charge",
+    "ChaEff": "Efficiency of charging",
+    "DschEff": "Efficiency of discharging",
+}
+DETAILS = (Member("ShrGGIO1.Role.setVal", "SP"), Member("ShrGGIO1.HeldW.mag.f", "MX"))
+STORAGE_DETAILS = (Member("SocDSCH1.SchdAbsTm", "SP"),)
+BATTERY_DETAILS = (
+    *(Member(f"DSTO1.{name}.setMag.f", "SP") for name in ("WhRtg", "ChaWMax", "DschWMax")),
+    *(Member(f"ShrGGIO1.{name}.setMag.f", "SP") for name in BATTERY_PERCENTS),
+)
+
 _ON_EVENT = Trigger.dchg | Trigger.qchg | Trigger.gi
-ANSWER_BLOCK, STATUS_BLOCK, OFFER_BLOCK, ELECTRICAL_BLOCK = (
+ANSWER_BLOCK, STATUS_BLOCK, OFFER_BLOCK, ELECTRICAL_BLOCK, DETAILS_BLOCK = (
     ReportControlBlock(f"Coord{name}", name, False, 2, _ON_EVENT | Trigger.dupd, Field(0), True)
-    for name in ("Answer", "Status", "Offer", "Electrical")
+    for name in ("Answer", "Status", "Offer", "Electrical", "Details")
 )
 _OPERATORS = 4
 _OPERATOR_FIELDS = (

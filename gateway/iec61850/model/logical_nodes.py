@@ -91,20 +91,23 @@ def controller_model(spec: ControllerSpec) -> Ied:
             integer_setting("Sequence", "The tick's number; writing it sends the signal"),
         ),
     )
+    shared, shared_sets = _details(spec, length)
     device = Device(
         DER,
         public.description,
-        public.nodes + negotiation,
+        public.nodes + negotiation + shared,
         (
             *public.data_sets,
             DataSet("Answer", data_sets.ANSWER),
             DataSet("Offer", data_sets.OFFER),
             DataSet("Status", data_sets.STATUS if has_storage(spec) else data_sets.STATUS[:-1]),
+            *shared_sets,
         ),
         # Reports leave in this order, so a commit's schedule and offer come before its answer.
         (
             *public.blocks,
             data_sets.STATUS_BLOCK,
+            *([data_sets.DETAILS_BLOCK] if shared else []),
             data_sets.OFFER_BLOCK,
             data_sets.ANSWER_BLOCK,
             data_sets.ELECTRICAL_BLOCK,
@@ -183,6 +186,30 @@ def _device(spec: ControllerSpec, inst: str, proxy: bool) -> Device:
     return Device(inst, spec.name, nodes, sets, blocks)
 
 
+def _details(spec: ControllerSpec, length: int) -> tuple[tuple[Node, ...], tuple[DataSet, ...]]:
+    """The nodes and the data set of what the owner shares, if anything."""
+    if (details := spec.details) is None:
+        return (), ()
+    code = next(code for code, role in data_sets.ROLES.items() if role is details.role)
+    objects = [
+        integer_setting("Role", "1 sun or wind, 2 storage, 3 generator, 4 load", code),
+        measured("HeldW", Unit(""), "What more it would deliver if left alone, in kW"),
+    ]
+    nodes, members = [], [*data_sets.DETAILS]
+    if has_storage(spec):
+        text = "Planned charge at each step's end"
+        nodes.append(_schedule("SocDSCH1", 6, _OTHER, text, length))
+        members += data_sets.STORAGE_DETAILS
+    if battery := details.battery:
+        for (name, text), share in zip(
+            data_sets.BATTERY_PERCENTS.items(), battery[3:], strict=True
+        ):
+            objects.append(analogue_setting(name, text, 100 * share, PERCENT))
+        members += data_sets.BATTERY_DETAILS
+    shared = _own_node("ShrGGIO1", "What the owner shares for the dashboard", *objects)
+    return (shared, *nodes), (DataSet("Details", tuple(members)),)
+
+
 def _own_node(name: str, description: str, *objects: DataObject) -> Node:
     return node(name, description, *extended(*objects))
 
@@ -212,9 +239,11 @@ def _schedule(
     currency: str = "",
     *extra: DataObject,
 ) -> Node:
-    unit = Unit(_UNITS[quantity], 3)
+    unit, text = PERCENT, f"{description}, in percent"
     priced = quantity in (_PRICE_P, _PRICE_Q)
-    text = f"{description}, {f'{currency} per' if priced else 'in'} k{unit.symbol}"
+    if quantity in _UNITS:
+        unit = Unit(_UNITS[quantity], 3)
+        text = f"{description}, {f'{currency} per' if priced else 'in'} k{unit.symbol}"
     return node(
         name,
         description,

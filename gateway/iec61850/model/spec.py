@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gateway.state.caps import OperatorTerms
+from gateway.state.details import Details
 
 MAX_STEPS = 672
 """The longest horizon: a week of quarter hours. Four schedules must fit one MMS message."""
@@ -29,6 +30,8 @@ class ControllerSpec:
     rating_kva: float | None = None
     capacity_kwh: float | None = None
     technology: str | None = None
+    details: Details | None = None
+    """The part that never changes, if its owner shares them."""
 
     @property
     def logical_device(self) -> str:

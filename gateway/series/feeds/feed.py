@@ -45,6 +45,7 @@ class _Kept(Record):
     edges: list[float] = []  # noqa: RUF012 (pydantic copies it)
     values: list[float | None] = []  # noqa: RUF012
     asked_at: float | None = None
+    answered_at: float | None = None
     failures: int = 0
     failure: str | None = None
 
@@ -67,6 +68,8 @@ class Feed:
         self.failure: str | None = None
         """Why the last call gave nothing."""
         self.remark = ""
+        self.answered_at: float | None = None
+        """When a call last succeeded."""
         self._asked_at: float | None = None
         self._failures, self._delay = 0, random.uniform(0, _MOST_DELAY)
         self._was_reached = True
@@ -80,6 +83,7 @@ class Feed:
         self._quota = quota
         self._stored = Stored(_Kept(), folder, self.provider.feed, self.identity)
         kept = self._stored.read()
+        self.answered_at = kept.answered_at
         if any(value is not None for value in kept.values):
             self.curve = Curve(np.array(kept.edges), np.array(kept.values, dtype=float))
         if self.provider.is_scarce:
@@ -201,6 +205,8 @@ class Feed:
         self._delay = random.uniform(0, _MOST_DELAY)
         if failure:
             log.warning("a feed failed", feed=self.provider.feed, reason=failure)
+        else:
+            self.answered_at = now
 
     def _keep(self, now: float) -> None:
         if not self._was_reached:  # It cost no call, so a restart may try at once.
@@ -209,5 +215,5 @@ class Feed:
             if curve := self.curve.since(now - _KEPT_S):
                 kept.edges = curve.edges.tolist()
                 kept.values = [None if math.isnan(one) else one for one in curve.values.tolist()]
-            kept.asked_at = self._asked_at
+            kept.asked_at, kept.answered_at = self._asked_at, self.answered_at
             kept.failures, kept.failure = self._failures, self.failure
