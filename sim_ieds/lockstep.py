@@ -84,3 +84,15 @@ class Lockstep:
         )
         self._end = timeline.tick_end(rests, self.bench.script)
         return self._end - timeline.now
+
+
+async def read_last_tick(
+    coordinator: CoordinatorLoop | None, loops: Mapping[str, ControlLoop]
+) -> None:
+    """A reading stands for the tick before it, so the history lacks the last one until this."""
+    for loop in loops.values():
+        await loop.measure()
+        loop.publish()
+    if coordinator:
+        await coordinator.measure(confirmed=True)
+        coordinator.publish()

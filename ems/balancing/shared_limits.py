@@ -10,6 +10,8 @@ from ems.balancing.offer import Offer
 from ems.balancing.voltage_support import NetworkState
 from ems.network.groups import GridRule, Group
 
+_NEARLY = 0.02
+
 
 class SumLimit(NamedTuple):
     """The range of some devices' power together."""
@@ -24,6 +26,11 @@ class SumLimit(NamedTuple):
         """By their readings. It is negative where they take too much, and zero within the range."""
         kw = sum(offers[name].p_kw for name in self.devices)
         return kw - min(max(kw, self.low_kw), self.high_kw)
+
+    def binds(self, offers: Mapping[str, Offer]) -> bool:
+        """Whether their readings are at an end of the range, or past it."""
+        kw = sum(offers[name].p_kw for name in self.devices if name in offers)
+        return min(kw - self.low_kw, self.high_kw - kw) < _NEARLY * self.rating_kw
 
 
 def group_limits(

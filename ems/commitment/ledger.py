@@ -92,6 +92,12 @@ class Ledger:
         seen = self.hours.get(hour)
         return seen.import_kwh - committed_kw * seen.hours if seen else 0.0
 
+    @property
+    def imbalance_kwh(self) -> float:
+        return math.fsum(
+            abs(self.deviation_kwh(start, hour.committed_kw)) for start, hour in self.hours.items()
+        )
+
     def settle(self, terms: CommitmentTerms) -> dict[str, Any]:
         """Every `net_cost` is money paid, and together they are the `total`."""
         helped_kwh = sum(account.change_kwh for account in self.accounts.values())
@@ -104,9 +110,7 @@ class Ledger:
             net_cost = account.energy_cost - incentive - share
             money = {"incentive": incentive, "fund_share": share, "net_cost": net_cost}
             buildings[name] = asdict(account) | money
-        imbalance_kwh = math.fsum(
-            abs(self.deviation_kwh(start, hour.committed_kw)) for start, hour in self.hours.items()
-        )
+        imbalance_kwh = self.imbalance_kwh
         charge = terms.imbalance_price_per_kwh * imbalance_kwh
         billed, incentives = (
             math.fsum(entry[key] for entry in buildings.values())

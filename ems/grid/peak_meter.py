@@ -32,7 +32,7 @@ class PeakMeter:
         self._before_kw = peaks_kw
         self._start = -math.inf
         self._charges: list[tuple[PeakKey, DemandCharge]] = []
-        self._kws = self._seen_s = 0.0
+        self._kws = self._seen_s = self._highest_kw = 0.0
 
     def add(self, now: float, seconds: float, import_kw: float | None) -> None:
         """A reading for the time that ends now."""
@@ -45,6 +45,11 @@ class PeakMeter:
                 self._seen_s += part_s
             at += part_s
         self._enter(now)
+
+    def take_highest_kw(self) -> float:
+        """The highest mean of the intervals that have ended since the last call, in any window."""
+        highest_kw, self._highest_kw = self._highest_kw, 0.0
+        return highest_kw
 
     def forget_latest(self) -> None:
         """The readings of this interval and the last were wrong."""
@@ -84,6 +89,7 @@ class PeakMeter:
 
     def _close_interval(self) -> None:
         mean_kw, self._before_kw = self._kws / self.terms.demand_interval, self.peaks_kw
+        self._highest_kw = max(self._highest_kw, mean_kw)
         raised = {
             key: mean_kw
             for key, _ in self._charges

@@ -23,10 +23,6 @@ class Sharing:
     def __init__(self, controller: Controller, details: Details, size_kw: float) -> None:
         self._controller, self._details = controller, details
         self._unit_kw = _RESOLUTION * size_kw
-        device = controller.device
-        self._shifts = device.role in (Role.LOAD, Role.STORAGE) and not (
-            device.flow_key or details.battery
-        )
         self._schedule: Schedule | None = None
         self._at = -float("inf")
         self._offsets: dict[str, float] = {}
@@ -50,10 +46,10 @@ class Sharing:
 
     def _held_back_kw(self, now: float, seconds: float, p_kw: float) -> float:
         estimator, device = self._controller.estimator, self._controller.device
-        if not (self._shifts or device.role is Role.SOURCE):
+        if not (self._details.can_shift or device.role is Role.SOURCE):
             return 0.0
         model, state, moment = device.model, estimator.state, estimator.expected(now, seconds)
-        if not self._shifts:
+        if device.role is Role.SOURCE:
             return max(model.natural_power(state, moment) - p_kw, 0.0)
         alone = {**state, **{key: state[key] + by for key, by in self._offsets.items()}}
         alone_kw = model.natural_power(alone, moment)

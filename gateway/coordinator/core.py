@@ -42,6 +42,7 @@ from gateway.site import Site
 from gateway.state.alarms import Alarm, Cause, Health, gravest_first
 from gateway.state.operator_settings import Settings
 from gateway.state.schedules import Family, active_node
+from gateway.state.situation import Situation
 from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
@@ -65,6 +66,8 @@ class Coordinator:
         self._limit_watch = LimitWatch(site.balancing)
         self._running_s, self._observed_at = 0.0, now
         self._devices: Mapping[str, Status | None] = {}
+        self._offers: Mapping[str, Offer] = {}
+        self._delivered_kw: float | None = None
         self._last_measured: dict[str, Mapping[str, float]] = {}
         self._committed: dict[str, Schedule] = {}
         self._schedule: Schedule | None = None
@@ -139,6 +142,7 @@ class Coordinator:
         offers, delivered_kw = self._real_time.offers(now, devices), None
         if offers.keys() == self.site.devices.keys():
             delivered_kw = sum(offer.p_kw for offer in offers.values())
+        self._offers, self._delivered_kw = offers, delivered_kw
         exchange_kw = self._grid_meter.imbalance_kw(self.islanded, delivered_kw)
         self._real_time.observe(now, seconds, exchange_kw, offers, devices, self.in_force)
         self._peaks.observe(now, seconds, self._billed_kw(delivered_kw))
@@ -223,6 +227,36 @@ class Coordinator:
         watch = self._limit_watch
         status = self._grid_meter.status().troubled(watch.alarm, watch.setpoint_alarm)
         return replace(status, schedule=self._schedule)
+
+    def situation(self, now: float) -> Situation:
+        """The tick that was last observed."""
+        site, offers, grid, held = self.site, self._offers, self.status(), self.in_force
+        import_kw = grid.values.get("p_kw") if grid.valid else None
+        if not site.meter:
+            import_kw = 0.0 if self.islanded else self._billed_kw(self._delivered_kw)
+        p_kw = {}
+        for name, status in self._devices.items():
+            if status and status.has_field and name in offers:
+                p_kw[name] = offers[name].p_kw
+            elif status and status.valid and not status.offer and "p_kw" in status.values:
+                p_kw[name] = status.values["p_kw"]
+        peaks = self._peaks.prices(now, held.peaks_kw) if held else []
+        return Situation(
+            now,
+            site,
+            self.settings,
+            self.limits(now),
+            grid,
+            self._devices,
+            import_kw,
+            p_kw if import_kw is None else p_kw | self._unmetered.present_kw(offers),
+            held.plan if held else None,
+            held.outlook if held else None,
+            min((peak.kw for peak in peaks), default=None),
+            {n: one.name for one in self._real_time.sums if one.binds(offers) for n in one.devices},
+            self._supervision.distrusts,
+            self._supervision.on_trial,
+        )
 
     def _circumstances(self, now: float) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}

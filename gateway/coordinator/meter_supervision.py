@@ -38,6 +38,11 @@ class MeterSupervision:
     def distrusts(self) -> bool:
         return bool(self._check and self._check.fault)
 
+    @property
+    def on_trial(self) -> str | None:
+        """The device that is being moved to check the meter."""
+        return self._check.trial.device if self._check and self._check.trial else None
+
     def observe(
         self,
         now: float,

@@ -17,6 +17,7 @@ from gateway.coordinator.core import Coordinator
 from gateway.coordinator.loop import CoordinatorLoop
 from gateway.coordinator.planner import Planner, TimeBudget
 from gateway.dashboard import DashboardServer, LiveView
+from gateway.history.recorder import HistoryRecorder
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.coordinator import CoordinatorIed
 from gateway.iec61850.security.access import Address
@@ -75,7 +76,8 @@ class CoordinatorService(CoordinatorLoop):
             clock,
         )
         self.view = LiveView(site.name, site.zone.key, site.currency, site.step_s, self.core.plans)
-        self.dashboard = DashboardServer(self.view, site.http)
+        self._history = HistoryRecorder(self.core.site, store, clock())
+        self.dashboard = DashboardServer(self.view, self._history, site.http)
 
     def connect(self, addresses: Mapping[str, Address]) -> None:
         """Keep a link to exactly these controllers."""
@@ -116,13 +118,16 @@ class CoordinatorService(CoordinatorLoop):
         now, core = self._clock(), self.core
         alarms = gravest_first([*self.host_alarms, *core.alarms(now, self.link.complaints)])
         own = tuple(alarm for alarm in alarms if alarm.source in (None, GRID))
-        grid = core.status()
-        self.ied.publish(replace(grid, alarms=own), now, core.islanded, core.limits(now).export_kw)
+        tick = core.situation(now)
+        self.ied.publish(replace(tick.grid, alarms=own), now, core.islanded, tick.limits.export_kw)
         for name, status in self._statuses.items():
             self.ied.publish_mirror(name, status, now)
-        self.view.record_measurements(now, grid, self._statuses, core.islanded)
+        self.view.record_tick(tick)
         self._alarm_log.update(now, alarms, told=[n for n in self.hosted if self._statuses.get(n)])
         self.view.set_alarms(alarms, self._alarm_log.events)
+        self._history.record(
+            tick, core.commitment.accounts.imbalance_charge if core.commitment else 0.0
+        )
 
     def interrupt(self) -> None:
         self._stopping = True
@@ -130,6 +135,7 @@ class CoordinatorService(CoordinatorLoop):
     def close(self) -> None:
         self.link.close()
         self.ied.stop()
+        self._history.close()
         self.store.close()
 
     def _planner(self, site: Site) -> Planner | None:
@@ -146,7 +152,14 @@ class CoordinatorService(CoordinatorLoop):
         core, began = self.core, time.monotonic()
         if core.replan(self._clock()) and core.in_force:
             plan, seconds = core.in_force.plan, time.monotonic() - began
-            self.view.record_plan(describe_plan(core.site, plan, core.in_force.outlook), seconds)
+            outlook = core.in_force.outlook
+            learnt_kw = {
+                name: kva.real
+                for name, kva in outlook.unmetered_kva.items()
+                if name and name in plan.p_kw
+            }
+            result = describe_plan(core.site, plan, outlook)
+            self.view.record_plan(result, seconds, core.in_force.since, learnt_kw)
             log.info(
                 "planned", rounds=plan.rounds, seconds=round(seconds, 3), absent=[*plan.absent]
             )

@@ -95,6 +95,13 @@ class UnmeteredLoad:
         typed = KnownForecast(_TypedLoad(site.unmetered, now))
         return load_kw, predict_means(typed, site, horizon, now) - load_kw
 
+    def present_kw(self, offers: Mapping[str, Offer]) -> dict[str, float]:
+        """Each unmetered device's power just now, while all the others are in sight."""
+        if self._forecast is None or offers.keys() != self.site.devices.keys():
+            return {}
+        shares = self.spread(np.array([self.correction_kw]))
+        return {name: offers[name].p_kw + kva[0].real for name, kva in shares.items() if name}
+
     def spread(self, correction_kw: Array) -> dict[str | None, Complex]:
         """Over the unmetered devices, by their sizes and at their power factors."""
         sizes = {name: self.site.devices[name].size_kw for name in self.site.unmetered}

@@ -1,12 +1,12 @@
 """The operator's page, its exports, the health endpoint and the metrics.
 
-    html = render_report(result)              # a plan or a study, as one file
+    html = render_report(result)                   # a plan or a study, as one file
 
     view = LiveView("campus", "Europe/Berlin", "EUR", step_s=900)
-    server = DashboardServer(view, ("127.0.0.1", 0))
-    await server.start()                      # then server.url
-    view.record_plan(result, seconds_taken)   # from any thread
-    view.record_measurements(now, grid, devices)
+    server = DashboardServer(view, history, ("127.0.0.1", 0))
+    await server.start()                           # then server.url
+    view.record_plan(result, seconds_taken, now)   # from any thread
+    view.record_tick(situation)
     await server.stop()
 
 `result` is the document that `--json` writes.

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gateway.dashboard.table import Document, Key, Table, number, numbers
+from gateway.dashboard.study_account import study_account
+from gateway.dashboard.table import Document, Table, number, numbers
+from gateway.state.steps import Key
 
 _NOT_DRAWN = ("q_kvar",)
 
@@ -32,8 +34,10 @@ def chart_series(table: Table) -> Document:
     for key, values in table.columns.items():
         if key[-1] in _NOT_DRAWN:
             continue
-        is_device = key[0] == "devices"
-        group = devices.setdefault(key[1], {"name": key[1]}) if is_device else groups[key[0]]
+        if key[0] == "devices":
+            group = devices.setdefault(key[1], {"name": key[1]})
+        else:
+            group = groups.setdefault(key[0], {})
         group[key[-1]] = numbers(values, 3 if key[-1].endswith("_kw") else 5)
     return {"edges": table.edges, **groups, "devices": list(devices.values())}
 
@@ -77,6 +81,7 @@ def report_document(result: Mapping[str, Any]) -> Document:
         **{key: result[key] for key in ("site", "timezone", "currency", "step_s")},
         "series": series,
         "summary": summary(result, table),
+        "account": study_account(result),
         "losses_kwh": None if losses_kwh is None else number(losses_kwh * result["step_s"] / 3600),
         "metrics": [[name, number(v)] for name, v in (result.get("metrics") or {}).items()],
     }

@@ -23,11 +23,12 @@ def as_document(table: Table) -> Document:
     return document
 
 
-def as_csv(table: Table) -> str:
+def as_csv(table: Table, with_header: bool = True) -> str:
     """A line for each time, and an empty cell for a gap."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["time", *(as_cell(".".join(key)) for key in table.columns)])
+    if with_header:
+        writer.writerow(["time", *(as_cell(".".join(key)) for key in table.columns)])
     lines = np.array(list(table.columns.values())).T
     for start, values in zip(_starts(table), lines, strict=True):
         writer.writerow([start, *numbers(values, _DECIMALS)])

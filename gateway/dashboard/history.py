@@ -1,87 +1,50 @@
-"""The recent past of a running site, in bounded memory."""
+"""The stored history as the page and its exports give it."""
 
-import math
-from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator
+from datetime import timedelta
 
 import numpy as np
 
-from gateway.dashboard.table import Key, Row
-from gateway.state.status import Status
-
-_ROWS = 288
-_LONGEST_ROW_S = 300.0
-_QUANTITIES = ("p_kw", "q_kvar", "soc")
-
-
-class Measurements:
-    """Means of valid readings over short rows that divide a step: a day of five minutes each."""
-
-    def __init__(self, step_s: float) -> None:
-        self._step_s = step_s
-        self.row_s = step_s / math.ceil(step_s / _LONGEST_ROW_S)
-        self.span_s = _ROWS * self.row_s
-        self._rows: deque[Row] = deque(maxlen=_ROWS)
-        self._open: int | None = None
-        self._sums: dict[Key, list[float]] = {}
-
-    def add(self, now: float, grid: Status, devices: Mapping[str, Status | None]) -> bool:
-        """Count one tick. True if it began a new row."""
-        slot = int(now // self.row_s)
-        began = slot != self._open
-        if began:
-            self._begin(slot)
-        self._count(("grid",), grid)
-        for name, status in devices.items():
-            self._count(("devices", name), status)
-        return began
-
-    def rows(self, now: float) -> list[Row]:
-        rows = [row for row in self._rows if row.end > now - self.span_s]
-        if self._open is not None and now > self._open * self.row_s:
-            rows.append(self._mean(self._open * self.row_s, now))
-        return rows
-
-    def _count(self, path: Key, status: Status | None) -> None:
-        values = status.values if status is not None and status.valid else {}
-        # Power has a column even when it is never read, so that the device shows as a gap.
-        self._sums.setdefault((*path, "p_kw"), [0.0, 0])
-        for quantity in _QUANTITIES:
-            value = values.get(quantity)
-            if value is not None and math.isfinite(value):
-                total = self._sums.setdefault((*path, quantity), [0.0, 0])
-                total[0] += value
-                total[1] += 1
-
-    def _begin(self, slot: int) -> None:
-        start = slot * self.row_s
-        if self._open is not None and slot > self._open:
-            opened = self._open * self.row_s
-            # On a fast clock ticks can be further apart than rows, which is not an outage.
-            end = start if start - opened <= self._step_s else opened + self.row_s
-            self._rows.append(self._mean(opened, end))
-        self._rows = deque(_before(self._rows, start), _ROWS)  # the clock may have been set back
-        self._open, self._sums = slot, {}
-
-    def _mean(self, start: float, end: float) -> Row:
-        means = [total / count if count else math.nan for total, count in self._sums.values()]
-        return Row(start, end, _shared(tuple(self._sums), self._rows), np.array(means))
+from gateway.dashboard.charts import chart_series
+from gateway.dashboard.export import as_csv
+from gateway.dashboard.table import Document, Table
+from gateway.history.account import account
+from gateway.history.columns import SITE_COLUMNS
+from gateway.history.recorder import HistoryRecorder
+from gateway.history.spans import Span, day_of
+from gateway.history.totals import Totals
+from gateway.state.steps import keys_of
 
 
-def splice(old: list[Row], new: list[Row], cut: float) -> list[Row]:
-    """The plans that were in force: `old` up to `cut`, and `new` from there on."""
-    past = _before(old, cut)[-_ROWS:]
-    begin = past[-1].end if past else -math.inf
-    keys = _shared(new[0].keys, past)
-    return past + [
-        Row(max(row.start, begin), row.end, keys, row.values) for row in new if row.end > begin
-    ]
+def history_document(history: HistoryRecorder, span: Span) -> Document:
+    figures, by, parts = account(history, span)
+    columns = {k: v for k, v in parts.columns().items() if by == "step" or k in SITE_COLUMNS}
+    first, last, day = span.first_day, span.last_day, timedelta(days=1)
+    return {
+        "from": span.start,
+        "to": span.end,
+        **figures,
+        "chart": {
+            "by": by,
+            "series": chart_series(Table(parts.edges, columns)),
+            "days": [str(one) for one in (first - day, first, last, last + day)],
+            "today": str(day_of(span.site, history.now)),
+        },
+    }
 
 
-def _before(rows: Iterable[Row], cut: float) -> list[Row]:
-    return [row if row.end <= cut else row._replace(end=cut) for row in rows if row.start < cut]
-
-
-def _shared(keys: tuple[Key, ...], earlier: "deque[Row] | list[Row]") -> tuple[Key, ...]:
-    """Keys outweigh values tenfold, so rows with equal keys hold one copy."""
-    return earlier[-1].keys if earlier and earlier[-1].keys == keys else keys
+def history_csv(history: HistoryRecorder, span: Span) -> Iterator[str]:
+    """A line for each recorded step, in pieces of a day or less. Some pieces are empty."""
+    keys = dict.fromkeys(SITE_COLUMNS)
+    for day in span.days():
+        for layout in dict.fromkeys(step.layout for step in history.steps(*day)):
+            keys |= dict.fromkeys(keys_of(layout))
+        yield ""
+    yield as_csv(Table([], {("seconds",): np.zeros(0), **dict.fromkeys(keys, np.zeros(0))}))
+    for day in span.days():
+        parts = Totals.by_step(history.steps(*day))
+        kept, found = parts.seconds > 0, parts.columns()
+        columns = {key: found.get(key, parts.seconds * np.nan)[kept] for key in keys}
+        starts = np.array(parts.edges[:-1])[kept].tolist()
+        table = Table([*starts, day[1]], {("seconds",): parts.seconds[kept], **columns})
+        yield as_csv(table, with_header=False)

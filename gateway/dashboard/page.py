@@ -14,7 +14,11 @@ from gateway.dashboard.charts import report_document
 from gateway.errors import WorkError
 
 _STATIC = Path(__file__).with_name("static")
-_SCRIPTS = ("dom", "format", "axes", "chart", "series", "panels", "devices")
+_COMMON = ("dom", "format", "axes", "chart", "series", "panels", "devices", "account")
+_SCRIPTS = {
+    "live": (*_COMMON, "history", "lists", "present", "live"),
+    "report": (*_COMMON, "report"),
+}
 _Mode = Literal["live", "report"]
 
 
@@ -58,7 +62,7 @@ def _assets(mode: _Mode) -> tuple[str, str]:
     if not (library / "uPlot.iife.js").is_file():
         raise WorkError(f"{library} lacks the chart library; install dergate again with pip")
     styles = [library / "uPlot.min.css", _STATIC / "style.css"]
-    scripts = [library / "uPlot.iife.js", *(_STATIC / f"{name}.js" for name in (*_SCRIPTS, mode))]
+    scripts = [library / "uPlot.iife.js", *(_STATIC / f"{name}.js" for name in _SCRIPTS[mode])]
     return "\n".join(map(_read, styles)), '"use strict";\n' + "\n".join(map(_read, scripts))
 
 

@@ -4,17 +4,20 @@ import asyncio
 import gzip
 import json
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from gateway.dashboard.export import as_csv, as_document
+from gateway.dashboard.history import history_csv, history_document
 from gateway.dashboard.metrics import render_metrics
 from gateway.dashboard.page import render_live
 from gateway.dashboard.table import Table
 from gateway.dashboard.view import LiveView
+from gateway.history.recorder import HistoryRecorder
+from gateway.history.spans import Span
 
 _JSON = "application/json"
 _CSV = "text/csv; charset=utf-8"
@@ -25,11 +28,12 @@ _COSTLY_S = 0.02
 
 @dataclass(frozen=True)
 class Answer:
-    """One HTTP response."""
+    """One HTTP response. One with `more` is a download that goes on after its body."""
 
     body: bytes
     content_type: str
     status: int = 200
+    more: AsyncIterator[bytes] | None = None
 
     @cached_property
     def compressed(self) -> bytes:
@@ -37,35 +41,38 @@ class Answer:
 
 
 class _RateLimited:
-    """Builds an answer off the event loop, one at a time, so that viewers cannot starve control."""
+    """Builds answers off the event loop, one at a time, so that viewers cannot starve control."""
 
-    def __init__(self, build: Callable[[], Answer]) -> None:
-        self._build = build
+    def __init__(self) -> None:
         self._turn = asyncio.Lock()
-        self._kept: Answer | None = None
-        self._kept_until = 0.0
+        self._kept: tuple[object, Answer] | None = None
+        self._kept_until = self._rests_until = 0.0
 
-    async def __call__(self) -> Answer:
+    async def __call__(self, build: Callable[[], Answer], subject: object = None) -> Answer:
+        """A costly answer on another subject waits for as long as the last one took."""
         async with self._turn:
-            if self._kept is not None and time.monotonic() < self._kept_until:
-                return self._kept
-            answer, cost_s = await asyncio.to_thread(self._timed)
-            self._kept = answer if cost_s > _COSTLY_S else None
+            if self._kept and self._kept[0] == subject and time.monotonic() < self._kept_until:
+                return self._kept[1]
+            await asyncio.sleep(self._rests_until - time.monotonic())
+            answer, cost_s = await asyncio.to_thread(self._timed, build)
+            self._kept = (subject, answer) if cost_s > _COSTLY_S else None
             self._kept_until = time.monotonic() + _REST_RATIO * cost_s
+            self._rests_until = time.monotonic() + cost_s * (cost_s > _COSTLY_S)
             return answer
 
-    def _timed(self) -> tuple[Answer, float]:
+    @staticmethod
+    def _timed(build: Callable[[], Answer]) -> tuple[Answer, float]:
         began = time.thread_time()
-        answer = self._build()
+        answer = build()
         _ = answer.compressed
         return answer, time.thread_time() - began
 
 
 class Routes:
-    """The server's paths, each answered from the live view."""
+    """The server's paths, each answered from the live view or from the history."""
 
-    def __init__(self, view: LiveView) -> None:
-        self._view = view
+    def __init__(self, view: LiveView, history: HistoryRecorder) -> None:
+        self._view, self._history = view, history
         self._page = Answer(render_live(view.site).encode(), "text/html; charset=utf-8")
         builders: dict[str, Callable[[], Answer]] = {
             "/status.json": lambda: _json({**view.status(), "revision": view.revision}),
@@ -77,15 +84,36 @@ class Routes:
             "/measurements.csv": lambda: _csv(view.measured()),
             "/metrics": lambda: Answer(render_metrics(view), CONTENT_TYPE_PLAIN_0_0_4),
         }
-        self._rate_limited = {path: _RateLimited(build) for path, build in builders.items()}
+        self._live = {path: partial(_RateLimited(), build) for path, build in builders.items()}
+        self._accounts, self._download_turn = _RateLimited(), asyncio.Lock()
 
-    async def answer(self, path: str) -> Answer | None:
+    async def answer(self, path: str, query: Mapping[str, str]) -> Answer | None:
+        """Raises `InputError` for a query that makes no sense."""
         if path == "/":
             return self._page
         if path == "/health":
             problems = self._view.state().problems()
             return _json({"healthy": not problems, "problems": problems}, 503 if problems else 200)
-        return await self._rate_limited[path]() if path in self._rate_limited else None
+        if path not in ("/history.json", "/history.csv"):
+            return await self._live[path]() if path in self._live else None
+        history = self._history
+        span = Span.asked(history.site, query, history.now)
+        if path == "/history.csv":
+            return Answer(b"", _CSV, more=self._download(span))
+        return await self._accounts(
+            lambda: _json(history_document(history, span)), (span.start, span.end)
+        )
+
+    async def _download(self, span: Span) -> AsyncIterator[bytes]:
+        """All downloads together take one thread, for half of the time."""
+        pieces = history_csv(self._history, span)
+        while True:
+            async with self._download_turn:
+                began = time.monotonic()
+                if (piece := await asyncio.to_thread(next, pieces, None)) is None:
+                    return
+                await asyncio.sleep(time.monotonic() - began)
+            yield piece.encode()
 
     def _alarm_log(self) -> Answer:
         return _json({"events": [event._asdict() for event in self._view.state().alarm_events]})

@@ -5,6 +5,7 @@ import ipaddress
 import logging
 import os
 import re
+from collections.abc import AsyncIterator
 from typing import Any
 
 import structlog
@@ -14,6 +15,7 @@ from gateway.dashboard.page import content_policy
 from gateway.dashboard.routes import Answer, Routes
 from gateway.dashboard.view import LiveView
 from gateway.errors import InputError
+from gateway.history.recorder import HistoryRecorder
 
 MAX_CONNECTIONS = 64
 _HOST = re.compile(r"(?:\[(?P<bracketed>[^\]]+)\]|(?P<plain>[^:]+))(?::\d*)?")
@@ -23,11 +25,11 @@ _unheard = logging.Logger("dashboard", logging.CRITICAL)
 
 
 class DashboardServer:
-    """Serves a `LiveView` on the running event loop."""
+    """Serves a `LiveView` and the history on the running event loop."""
 
-    def __init__(self, view: LiveView, address: tuple[str, int]) -> None:
+    def __init__(self, view: LiveView, history: HistoryRecorder, address: tuple[str, int]) -> None:
         self._host, self._port = address
-        self._routes = Routes(view)
+        self._routes = Routes(view, history)
         self._runner: web.ServerRunner | None = None
         self._loopback_only = True
         self._headers = {
@@ -68,11 +70,13 @@ class DashboardServer:
         if runner is not None:
             await runner.cleanup()
 
-    async def _handle(self, request: web.BaseRequest) -> web.Response:
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         answer = await self._answer(request)
         headers = {**self._headers, "Content-Type": answer.content_type}
         if answer.status == 405:
             headers["Allow"] = "GET, HEAD"
+        if answer.more and request.method == "GET":
+            return await _stream(request, answer.more, headers)
         body = answer.body
         if len(body) > 1024 and "gzip" in request.headers.get("Accept-Encoding", ""):
             body, headers["Content-Encoding"] = answer.compressed, "gzip"
@@ -85,7 +89,10 @@ class DashboardServer:
         if request.method not in ("GET", "HEAD"):
             return _refusal(405, "The dashboard is read-only.")
         try:
-            return await self._routes.answer(request.path) or _refusal(404, "No such page.")
+            answer = await self._routes.answer(request.path, request.query)
+            return answer or _refusal(404, "No such page.")
+        except InputError as error:
+            return _refusal(400, str(error))
         except Exception:  # noqa: BLE001 - logged, and the next request is served
             _log.exception("the dashboard failed to answer", path=request.path)
             return _refusal(500, "The dashboard failed to answer; see the coordinator's log.")
@@ -116,6 +123,26 @@ class _BoundedServer(web.Server):
     ) -> None:
         self._open.pop(handler, None)
         super().connection_lost(handler, exc)
+
+
+async def _stream(
+    request: web.BaseRequest, pieces: AsyncIterator[bytes], headers: dict[str, str]
+) -> web.StreamResponse:
+    response = web.StreamResponse(headers=headers)
+    try:
+        await response.prepare(request)
+        async for piece in pieces:
+            if request.transport is None:
+                break
+            if piece:
+                await response.write(piece)
+    except ConnectionError:
+        pass
+    except Exception:
+        # Raised again to cut the connection, or a part of the file would pass for the whole.
+        _log.exception("the dashboard failed to answer", path=request.path)
+        raise
+    return response
 
 
 def _is_loopback(host: str) -> bool:

@@ -1,10 +1,11 @@
 """A running site at one moment, and the verdict on it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from gateway.dashboard.table import Document, Table, number
 from gateway.state.alarms import Alarm, Cause, Health
+from gateway.state.situation import Situation
 from gateway.state.status import Status
 from gateway.state.store import AlarmEvent
 
@@ -19,6 +20,7 @@ class Plan:
     table: Table
     summary: Document
     seconds_taken: float
+    made_at: float
 
     @property
     def estimated_from(self) -> float | None:
@@ -36,16 +38,25 @@ class State:
 
     step_s: float
     planning: bool
-    now: float | None = None
+    tick: Situation | None = None
     silent_s: float = 0.0
-    grid: Status = field(default_factory=Status)
-    devices: Mapping[str, Status | None] = field(default_factory=dict)
-    islanded: bool = False
     plan: Plan | None = None
     plans: int = 0
     failures: int = 0
     site_alarms: tuple[Alarm, ...] = ()
     alarm_events: tuple[AlarmEvent, ...] = ()
+
+    @property
+    def now(self) -> float | None:
+        return self.tick.now if self.tick else None
+
+    @property
+    def devices(self) -> Mapping[str, Status | None]:
+        return self.tick.devices if self.tick else {}
+
+    @property
+    def islanded(self) -> bool:
+        return bool(self.tick and self.tick.limits.islanded)
 
     @property
     def stalled(self) -> bool:
@@ -86,6 +97,8 @@ def _state_word(status: Status | None, valid: bool) -> str:
         return "offline"
     if status.health == Health.ALARM:
         return "alarm"
-    if not valid:
+    if not (status.has_field or status.alarms):
+        return "unmetered"
+    if not valid and status.has_field:
         return "stale"
     return "ok" if status.health == Health.OK else "warning"

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ems.horizon import Array
+from gateway.state.steps import Key
 
 Document = dict[str, Any]
-Key = tuple[str, ...]
-"""A column's path in the result document, such as ("devices", "bess", "p_kw")."""
 
 
 class Row(NamedTuple):

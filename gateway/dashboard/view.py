@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ems.horizon import Array
 from gateway.dashboard.charts import chart_series, drawn, summary
-from gateway.dashboard.history import Measurements, splice
+from gateway.dashboard.in_force import feed_ages, operator_settings
+from gateway.dashboard.reasons import reasons
+from gateway.dashboard.recent import Measurements, splice
 from gateway.dashboard.state import Plan, State
-from gateway.dashboard.table import Document, Row, Table
+from gateway.dashboard.table import Document, Row, Table, numbers
+from gateway.series import Series
 from gateway.state.alarms import Alarm
+from gateway.state.situation import Situation
 from gateway.state.status import Status
 from gateway.state.store import AlarmEvent
 
@@ -22,7 +27,7 @@ _COMMITTED = (("grid", "committed_kw"),)
 
 
 class LiveView:
-    """The last plan, the latest readings and up to a day of history.
+    """The last plan, the latest readings and up to a day of measurements.
 
     `monotonic` serves only to notice that measurements have stopped; every age is on the clock that
     they bring.
@@ -48,12 +53,22 @@ class LiveView:
         self._committed: dict[float, float] = {}
         self._last_heard: dict[str, float] = {}
         self._revision = 0
+        self.series: Mapping[str, Series] = {}
+        """Those that this process reads, by their keys in the site file."""
 
-    def record_plan(self, result: Mapping[str, Any], seconds_taken: float) -> None:
-        """A plan that is now in force."""
+    def record_plan(
+        self,
+        result: Mapping[str, Any],
+        seconds_taken: float,
+        made_at: float,
+        learnt_kw: Mapping[str, Array] = {},
+    ) -> None:
+        """A plan that is now in force. `learnt_kw` corrects the unmetered devices' typed series."""
         table = Table.of_result(result)
-        plan = Plan(table, summary(result, table), seconds_taken)
-        rows = drawn(table).rows()
+        plan, shown = Plan(table, summary(result, table), seconds_taken, made_at), drawn(table)
+        for name, kw in learnt_kw.items():
+            shown.columns["devices", name, "p_kw"] = table.columns["devices", name, "p_kw"] + kw
+        rows = shown.rows()
         with self._lock:
             state, cut = self._state, rows[0].start
             if state.now is not None and state.now - cut >= self._measurements.row_s:
@@ -67,22 +82,12 @@ class LiveView:
         with self._lock:
             self._state = replace(self._state, failures=self._state.failures + 1)
 
-    def record_measurements(
-        self,
-        now: float,
-        grid: Status,
-        devices: Mapping[str, Status | None],
-        islanded: bool = False,
-    ) -> None:
-        """One tick at the site's time `now`. None is a controller out of reach."""
-        devices = dict(devices)
+    def record_tick(self, tick: Situation) -> None:
         with self._lock:
-            if self._measurements.add(now, grid, devices):
+            if self._measurements.add(tick):
                 self._revision += 1
-            self._remember_lost(devices)
-            self._state = replace(
-                self._state, now=now, grid=grid, devices=devices, islanded=islanded
-            )
+            self._remember_lost(tick.devices)
+            self._state = replace(self._state, tick=tick)
             self._ticked = self._monotonic()
 
     def record_commitment(self, times: Iterable[float], committed_kw: Iterable[float]) -> None:
@@ -111,10 +116,15 @@ class LiveView:
     def status(self) -> Document:
         """The present moment, as /status.json gives it."""
         state = self.state()
-        last_heard = self._last_heard
+        last_heard, tick = self._last_heard, state.tick
+        why = reasons(tick, state.planning) if tick and not state.stalled else {}
         devices = []
         for name, status in state.devices.items():
-            reading = {"name": name, **state.reading(status)}
+            reading = {"name": name, **state.reading(status), "reason": why.get(name)}
+            reading["inferred_kw"] = None
+            if tick and not (state.stalled or reading["valid"]):
+                reading["inferred_kw"] = tick.p_kw.get(name)
+            reading["read_only"] = bool(status and status.is_only_read)
             if status is None and name in last_heard and state.now is not None:
                 reading["age_s"] = max(state.now - last_heard[name], 0.0)
             devices.append(reading)
@@ -129,7 +139,11 @@ class LiveView:
             "prices_estimated_from": state.plan and state.plan.estimated_from,
             "healthy": not state.problems(),
             "alarms": [alarm.to_json() for alarm in state.alarms()],
-            "grid": state.reading(state.grid),
+            "plan_made_at": state.plan and state.plan.made_at,
+            "read_only": bool(tick and tick.is_only_read),
+            "operator": operator_settings(tick) if tick else [],
+            "feeds": feed_ages(self.series, tick.now) if tick else [],
+            "grid": state.reading(tick.grid if tick else Status()),
             "devices": devices,
         }
 
@@ -152,6 +166,11 @@ class LiveView:
             "series": chart_series(Table.of_rows([row for row in planned if row.end > oldest])),
             "measured": chart_series(self.measured()),
             "committed": chart_series(Table.of_rows(hours)),
+            "planned_soc": [
+                {"name": name, "times": soc.times, "soc": numbers(soc.values)}
+                for name, one in state.devices.items()
+                if one and one.details and (soc := one.details.planned_soc)
+            ],
             "summary": state.plan and {**state.plan.summary, "seconds": state.plan.seconds_taken},
         }
 

@@ -51,6 +51,7 @@ class Host:
                     self.site.public(), self._method, store, self._fieldbus, self.clock
                 )
                 coordinator.hosted = self.controllers.keys()
+                coordinator.view.series = self.site.all_series()
                 coordinator.ied.start()
                 await coordinator.dashboard.start()
                 coordinator.connect(self.addresses())
@@ -130,6 +131,7 @@ class Host:
                 for name in waiting:
                     self.controllers[name].ied.start()
                 if self.coordinator:
+                    self.coordinator.view.series = site.all_series()
                     await self.coordinator.adopt(site.public(), self.addresses())
             finally:
                 for service in coming.values():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from device_adapters import Role
 from gateway.errors import InputError
 from gateway.iec61850.model.names import ied_names
 from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
@@ -47,10 +48,11 @@ def coordinator_spec(site: Site) -> CoordinatorSpec:
 def _details(device: OwnedDevice) -> Details:
     model, (low_kw, high_kw) = device.model, device.range_kw
     if not (model.soc_limits and (capacity_kwh := model.nameplate.capacity_kwh)):
-        return Details(device.role)
+        is_taker = device.role in (Role.LOAD, Role.STORAGE)
+        return Details(device.role, can_shift=is_taker and not device.flow_key)
     efficiencies = [getattr(model, f"{way}_efficiency", 1.0) for way in ("charge", "discharge")]
     ratings = BatteryRatings(capacity_kwh, -low_kw, high_kw, *model.soc_limits, *efficiencies)
-    return Details(device.role, ratings)
+    return Details(device.role, battery=ratings)
 
 
 def _public_spec(site: Site, name: str, ied_name: str) -> ControllerSpec:

@@ -24,6 +24,8 @@ class Details:
     """A device's role, and what it would do if it were left alone. They hold no cost."""
 
     role: Role
+    can_shift: bool = False
+    """It is a vehicle, or a load that can run earlier or later."""
     battery: BatteryRatings | None = None
     held_back_kw: float = 0.0
     """By how much more it would deliver if it were left alone, as its controller estimates."""

@@ -78,6 +78,13 @@ class Status:
     """None if its owner shares none."""
 
     @property
+    def is_battery(self) -> bool:
+        """A stationary one."""
+        return bool(self.details and self.details.battery) or bool(
+            self.offer and self.offer.is_battery
+        )
+
+    @property
     def health(self) -> Health:
         return max((alarm.health for alarm in self.alarms), default=Health.OK)
 

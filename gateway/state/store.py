@@ -19,6 +19,7 @@ import structlog
 
 from gateway.errors import InputError
 from gateway.state.alarms import Alarm, Cause
+from gateway.state.steps import Step, read_steps, write_steps
 from gateway.state.store_format import DamagedError, open_format, trim
 
 _PENDING_ROWS = 5_000
@@ -46,9 +47,9 @@ class AlarmEvent(NamedTuple):
 
 
 class Store:
-    """One party's stored documents, history, audit trail and alarm log.
+    """One party's stored documents, observations, audit trail, alarm log and history of steps.
 
-    Without a path it keeps nothing beyond the life of the process.
+    Without a path it keeps nothing beyond the life of the process, and only its latest steps.
     """
 
     def __init__(self, path: Path | None) -> None:
@@ -61,6 +62,7 @@ class Store:
         self._history: deque[tuple[str, float, float, bool]] = deque(maxlen=_PENDING_ROWS)
         self._audit = {outcome: deque[tuple[Any, ...]](maxlen=_PENDING_ROWS) for outcome in (0, 1)}
         self._alarms: deque[AlarmEvent] = deque(maxlen=_PENDING_ROWS)
+        self._steps: dict[tuple[float, float], Step] = {}
         self._damage: str | None = None
         self._failure: str | None = None
         self._claim = _claim(path) if path else None
@@ -94,6 +96,21 @@ class Store:
         """What earlier flushes stored, oldest first."""
         rows = self._select("SELECT at, source, code, came, text FROM alarms ORDER BY id")
         return [AlarmEvent(*row)._replace(came=bool(row[3])) for row in rows]
+
+    def steps(self, start: float, end: float) -> list[Step]:
+        """Those that begin in this span, whether or not they have reached the disk."""
+        with self._disk_lock:
+            stored = read_steps(self._connection, start, end) if self._connection else []
+            with self._pending_lock:
+                pending = [step for step in self._steps.values() if start <= step.start < end]
+        return list({step[:2]: step for step in (*stored, *pending)}.values())
+
+    def put_step(self, step: Step) -> None:
+        """It replaces an earlier state of the same row."""
+        with self._pending_lock:
+            self._steps[step.start, step.opened] = step
+            if len(self._steps) > _PENDING_ROWS:
+                del self._steps[next(iter(self._steps))]
 
     def note_alarm(self, event: AlarmEvent) -> None:
         text = event.text[:_ALARM_TEXT_CHARS].encode(errors="replace").decode()
@@ -179,16 +196,19 @@ class Store:
             documents = {key: self._documents[key] for key in self._changed}
             history, alarms = list(self._history), list(self._alarms)
             audit = sorted([*self._audit[False], *self._audit[True]])
-        if not (documents or history or audit or alarms):
+            steps = dict(self._steps)
+        if not (documents or history or audit or alarms or steps):
             return
         with connection:
             connection.executemany("REPLACE INTO documents VALUES (?, ?)", documents.items())
             connection.executemany("REPLACE INTO history VALUES (?, ?, ?, ?)", history)
             connection.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?)", audit)
             connection.executemany("INSERT INTO alarms VALUES (NULL, ?, ?, ?, ?, ?)", alarms)
+            write_steps(connection, steps.values())
             trim(connection, {row[0] for row in history}, {row[3] for row in audit})
         with self._pending_lock:
             self._changed -= {key for key in documents if self._documents[key] == documents[key]}
+            self._steps = {k: one for k, one in self._steps.items() if steps.get(k) is not one}
             _drop_written(self._history, history)
             _drop_written(self._alarms, alarms)
             for pending in self._audit.values():

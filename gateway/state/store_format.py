@@ -6,14 +6,14 @@ from pathlib import Path
 
 from gateway.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HISTORY_DAYS = 42
 AUDIT_ROWS = 20_000
 """Of accepted writes, and as many of refused ones, so that refusals cannot push out the rest."""
 ALARM_ROWS = 10_000
 
 _APPLICATION_ID = int.from_bytes(b"DERG")
-_SCHEMA = f"""
+_FORMAT_1 = f"""
 BEGIN;
 CREATE TABLE documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);
 CREATE TABLE history (
@@ -26,15 +26,23 @@ CREATE TABLE audit (
 );
 CREATE INDEX audit_by_outcome ON audit (accepted, id);
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
-# Made on opening, since format 1 may lack it. A release that does not know it leaves it alone.
-_ALARMS = """
+# Some files of format 1 have the table of alarms, and some do not.
+_TO_FORMAT_2 = """
+BEGIN;
 CREATE TABLE IF NOT EXISTS alarms (
     id INTEGER PRIMARY KEY, at REAL NOT NULL, source TEXT, code TEXT NOT NULL,
     came INTEGER NOT NULL, text TEXT NOT NULL
-)
+);
+CREATE TABLE layouts (id INTEGER PRIMARY KEY, keys TEXT NOT NULL);
+CREATE TABLE steps (
+    start REAL NOT NULL, opened REAL NOT NULL, length_s REAL NOT NULL, seconds REAL NOT NULL,
+    layout INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (start, opened)
+);
+PRAGMA user_version = 2;
+COMMIT;
 """
 
 
@@ -43,12 +51,12 @@ class DamagedError(Exception):
 
 
 def open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
-    """Check the file, or lay out an empty one, and return its documents."""
+    """Check the file, or lay out an empty one. Bring it up to date, and return its documents."""
     connection.execute("PRAGMA cache_size = -128")  # In KiB. Each party's would grow to 2 MB.
     (owner,) = connection.execute("PRAGMA application_id").fetchone()
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
-        connection.executescript(_SCHEMA)
+        connection.executescript(_FORMAT_1)
     elif owner != _APPLICATION_ID:
         raise DamagedError("it is not a dergate store")
     elif version > FORMAT_VERSION:
@@ -65,7 +73,8 @@ def open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
         documents = {key: json.dumps(json.loads(text)) for key, text in rows}
     except ValueError:
         raise DamagedError("a document is not JSON") from None
-    connection.execute(_ALARMS)
+    if version < 2:
+        connection.executescript(_TO_FORMAT_2)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA journal_size_limit = 1000000")
     connection.execute("PRAGMA wal_autocheckpoint = 200")

@@ -18,7 +18,7 @@ from gateway.site.methods import check_method
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
-from sim_ieds.lockstep import Lockstep
+from sim_ieds.lockstep import Lockstep, read_last_tick
 from sim_ieds.reporting.comparison import print_comparison
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Script, parse_fault
@@ -46,6 +46,11 @@ _FOR_GOOD_S = 365 * 86400.0
 @options.method_option("admm", "pcpm", "aimd")
 @options.set_option
 @fault_option
+@click.option(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep the demo's state and history in this new or empty folder.",
+)
 @options.endpoints_option
 @json_option
 @options.html_option
@@ -60,6 +65,7 @@ def command(
     method: Method,
     overrides: tuple[str, ...],
     faults: tuple[str, ...],
+    state_dir: Path | None,
     endpoints_file: Path | None,
     json_file: Path | None,
     html_file: Path | None,
@@ -73,6 +79,7 @@ def command(
     """
     configure_logs(log_format, log_level)
     options.check_writable(endpoints_file, json_file, html_file)
+    _check_unused(state_dir)
     pace = (_WATCHABLE_SPEED if keep_running else _DEFAULT_SPEED) if speed is None else speed
     if not 0.01 <= pace <= 1e9:
         raise InputError(f"--speed: {pace:g} is out of range; 1 is real time, and 60 is watchable")
@@ -91,7 +98,10 @@ def command(
     recorder = Recorder(site, bench.plant, timeline.horizon)
 
     async def serve() -> None:
-        async with bench, Host(bench.site, method, lambda: timeline.now) as host:
+        async with (
+            bench,
+            Host(replace(bench.site, state_dir=state_dir), method, lambda: timeline.now) as host,
+        ):
             print_endpoints(host.endpoints())
             if lab := bench.site.laboratory:
                 console().print(f"Dump load: {lab.field.url} plays {', '.join(lab.buildings)}\n")
@@ -107,6 +117,7 @@ def command(
                 await host.await_controllers()
                 parties = host.coordinator, host.controllers
                 await Lockstep(bench, timeline, recorder, *parties).run(pace, show)
+                await read_last_tick(*parties)
 
     run_until_stopped(serve())
     if result := recorder.result():
@@ -116,6 +127,16 @@ def command(
         print_result({**result, "metrics": {}})
         report_settlement(result, settlement_file)
         print_comparison(result)
+
+
+def _check_unused(folder: Path | None) -> None:
+    """Emulated readings must never mix with a real site's."""
+    try:
+        is_used = folder is not None and folder.exists() and any(folder.iterdir())
+    except OSError as error:
+        raise InputError(f"--state-dir: cannot read {folder}: {error.strerror}") from None
+    if is_used:
+        raise InputError(f"--state-dir: {folder} is not empty; name a new folder")
 
 
 def _paced(site: Site, speed: float) -> Site:

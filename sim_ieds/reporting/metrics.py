@@ -9,14 +9,22 @@ from ems.devices.inputs import Outlook
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from gateway.controller.core import Controller
+from gateway.history.account import energy_figures
 from gateway.results import Result
 from gateway.site import Site
 
 
 def measure_run(
-    result: Result, site: Site, outlooks: Mapping[str, Outlook], sizes_kw: Mapping[str, Array]
+    result: Result,
+    site: Site,
+    outlooks: Mapping[str, Outlook],
+    sizes_kw: Mapping[str, Array],
+    traded_kwh: tuple[float, float],
 ) -> dict[str, float | None]:
-    """`sizes_kw` has each step's mean of the magnitude of each device's power, tick by tick."""
+    """`sizes_kw` has each step's mean of the magnitude of each device's power, tick by tick.
+
+    `traded_kwh` was bought and sold.
+    """
     hours, grid = result["step_s"] / 3600, result["grid"]
     grid_kw = np.array(grid["p_kw"])
     power = {name: np.array(entry["p_kw"]) for name, entry in result["devices"].items()}
@@ -60,6 +68,15 @@ def measure_run(
             result["devices"][name]["soc"][-1] * kwh for name, kwh in batteries.items()
         ),
     }
+    generated_kwh, stored_kwh = (
+        sum(float(power[name].sum()) * hours for name in names)
+        for names in (
+            [n for n, d in site.owned.items() if d.role in ("source", "generator")],
+            batteries,
+        )
+    )
+    consumed_kwh = float(grid_kw.sum()) * hours + generated_kwh + stored_kwh
+    metrics = energy_figures(*traded_kwh, generated_kwh, 0.0, consumed_kwh) | metrics
     return metrics | {key: value if batteries else None for key, value in in_batteries.items()}
 
 

@@ -177,7 +177,9 @@ class Recorder:
         self._bill_running(result, devices, horizon)
         self._charge_true_shortfalls(result, outlooks)
         sizes_kw = {name: means["size_kw"] for name, means in devices.items()}
-        metrics = measure_run(result, site, outlooks, sizes_kw) | self._own_metrics()
+        bought, sold = (float(grid[key].sum()) * horizon.hours for key in ("bought_kw", "sold_kw"))
+        metrics = measure_run(result, site, outlooks, sizes_kw, (bought, sold))
+        metrics |= self._own_metrics()
         unbalanced = grid["import_kw"] + grid["export_kw"] - grid["bought_kw"] - grid["sold_kw"]
         metrics["island_imbalance_kwh"] = (
             None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)

@@ -68,6 +68,8 @@ class Accounts:
         self._surprise = 0.0, 0.0
         """An hour, and the kWh by which the meter has passed the plan in it."""
         self._resume_step()
+        self.imbalance_charge = 0.0
+        """What the steps that have closed since the start added to it."""
         self.is_off_course = False
         """The hour's last step has left its plan, so no regular replan would come in time."""
 
@@ -157,7 +159,11 @@ class Accounts:
         ledger = self._days.setdefault(self._day(seen.hour), Ledger())
         entry = Entry(seen.hour, seen.hours, import_kw, seen.committed_kw, *seen.prices, uses)
         entry = entry._replace(both_ways_kw=seen.bought_kwh / seen.hours - max(import_kw, 0.0))
+        before = ledger.imbalance_kwh
         ledger.add(entry, self._terms)
+        self.imbalance_charge += self._terms.imbalance_price_per_kwh * (
+            ledger.imbalance_kwh - before
+        )
         self._days = dict([*self._days.items()][-2:])
         if self._store.is_durable:
             self._store.put("open_step", None)  # First, so that no flush between counts it twice.

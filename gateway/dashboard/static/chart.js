@@ -57,7 +57,7 @@ function trace(plot, line, span) {
       const [left, right] = [x(line.edges[i]), x(line.edges[i + 1])];
       const inset = (right - left) * (line.inset ?? 0);
       const [top, bottom] = [y(value), y(line.bases[i])].sort((a, b) => a - b);
-      const height = Math.max(bottom - top, line.inset ? 3 * devicePixelRatio : 0);
+      const height = Math.max(bottom - top, (line.thinnest ?? 0) * devicePixelRatio);
       path.rect(left + inset, (top + bottom - height) / 2, right - left - 2 * inset, height);
     } else if (value != null) {
       const left = x((line.edges ?? line.points)[i]);
@@ -109,6 +109,9 @@ class Chart {
   constructor() {
     this.canvas = element("div", "plot");
     this.canvas.setAttribute("role", "img");
+    this.canvas.tabIndex = 0;
+    this.canvas.onkeydown = (event) => this.pointByKey(event);
+    this.canvas.onblur = () => this.plot?.setCursor({ left: -10, top: -10 });
     this.legend = element("ul", "legend");
     this.root = element("div", "chart", this.canvas, this.legend);
     this.resizing = new ResizeObserver(() => this.plot?.setSize(this.size()));
@@ -191,6 +194,19 @@ class Chart {
       points: { show: false },
       paths: (plot) => trace(plot, this.spec.lines[place], this.spec.span),
     };
+  }
+
+  // The arrow keys move the pointer: by one bar, or by a 48th of the chart.
+  pointByKey(event) {
+    const way = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+    if (!way || event.altKey || !this.plot) return;
+    event.preventDefault();
+    const [from, to] = this.spec.span;
+    const [width, { left }] = [this.plot.over.clientWidth, this.plot.cursor];
+    const places = Math.min(Math.round(to - from), 48);
+    const place = left < 0 ? (way > 0 ? 0 : places - 1) : Math.floor((left / width) * places) + way;
+    const share = (Math.min(Math.max(place, 0), places - 1) + 0.5) / places;
+    this.plot.setCursor({ left: share * width, top: 1 });
   }
 
   select(plot) {

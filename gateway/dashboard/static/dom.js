@@ -38,8 +38,8 @@ function reconcile(parent, components, keys, create) {
   });
 }
 
-function showTiles(tiles) {
-  setItems(byId("tiles"), tiles, ({ label, value, unit = "", note = "", tone = "" }) =>
+function showTiles(parent, tiles) {
+  setItems(parent, tiles.filter(Boolean), ({ label, value, unit = "", note = "", tone = "" }) =>
     element(
       "div",
       `card tile ${tone}`,
@@ -47,6 +47,21 @@ function showTiles(tiles) {
       element("p", "value", value, element("span", "unit", unit)),
       element("p", "note", note),
     ),
+  );
+}
+
+// The first cell of each row is its heading: text, or {text, href} for a link.
+function showTable(table, heads, rows) {
+  const heading = (scope, cell) => {
+    const link = cell.href && Object.assign(element("a", "", cell.text), { href: cell.href });
+    return Object.assign(element("th", "", link || cell), { scope });
+  };
+  if (!table.tBodies.length) table.append(element("thead"), element("tbody"));
+  setItems(table.tHead, heads ? [heads] : [], (cells) =>
+    element("tr", "", ...cells.map((cell) => heading("col", cell))),
+  );
+  setItems(table.tBodies[0], rows, ([first, ...rest]) =>
+    element("tr", "", heading("row", first), ...rest.map((cell) => element("td", "", cell))),
   );
 }
 

@@ -75,6 +75,14 @@ class SiteClock {
     return `${WEEKDAYS[date.getUTCDay()]} ${this.day(time)} ${date.getUTCFullYear()}`;
   }
 
+  month(time) {
+    return this.date(time).split(" ").slice(2).join(" ");
+  }
+
+  iso(time) {
+    return new Date(this.wall(time) * 1e3).toISOString().slice(0, 10);
+  }
+
   // At most `count` round times of the wall clock, on days of 23 and 25 hours too.
   ticks(from, to, count) {
     const spacing = TICK_SPACINGS.find((s) => (to - from) / s <= count) ?? (to - from) / count;

@@ -1,5 +1,15 @@
 // The charts of the whole site. One that has nothing to draw is left out.
 
+const POWER = { unit: "kW", format: formatKw, include: [0] };
+const POWER_PANEL = { title: "Power by device", ...POWER, wide: true, fadesPlan: true };
+const CHARGE_PANEL = { title: "State of charge", unit: "%", format: formatPercent, fixed: [-3, 103] };
+const pricePanel = (currency) => ({
+  title: "Prices",
+  unit: `${currency}/kWh`,
+  format: (value) => formatNumber(value, 3),
+  least: 0.02,
+});
+
 function sitePanels(site) {
   const { edges, grid, feeder } = site.context;
   const stepped = (label, colour, style, values, more) => ({
@@ -11,7 +21,7 @@ function sitePanels(site) {
     ...more,
   });
   const limit = (label, values) => stepped(label, "limit", "dotted", values, { isLimit: true });
-  const power = { unit: "kW", format: formatKw, include: [0] };
+  const plannedCharge = plannedChargeLines(site);
   const { committed } = site;
   const local = [
     stepped("Dearest bus", "series-3", "thin", feeder.highest_price),
@@ -25,22 +35,19 @@ function sitePanels(site) {
   const estimated = grid.price_estimated?.map((flag, i) => (flag ? grid.buy_price[i] : null));
   tariff.push(stepped("Estimated", "muted", "shade", estimated, { hasNoReadout: true }));
   const onePrice = String(feeder.highest_price) === String(feeder.lowest_price);
-  const panels = [
+  return [
     {
-      title: "Power by device",
+      ...POWER_PANEL,
       note:
         site.readings && site.planned.edges.length
           ? "Measured, then planned"
           : "Supply is positive",
-      ...power,
-      wide: true,
-      fadesPlan: true,
       lines: stackedLines(site),
     },
     {
       title: "Grid exchange",
       note: "Import is positive",
-      ...power,
+      ...POWER,
       lines: site.offGrid
         ? []
         : [
@@ -55,23 +62,17 @@ function sitePanels(site) {
           ],
     },
     {
-      title: "Prices",
-      unit: `${site.currency}/kWh`,
-      format: (value) => formatNumber(value, 3),
-      least: 0.02,
+      ...pricePanel(site.currency),
       lines: [
         ...(site.offGrid ? [] : tariff),
         ...(onePrice ? [{ ...local[0], label: "On site" }] : local),
       ].filter(isDrawn),
     },
     {
-      title: "State of charge",
-      unit: "%",
-      format: formatPercent,
-      fixed: [-3, 103],
-      note: site.readings && "Measured",
-      endsNow: true,
-      lines: stateLines(site, "soc", 100),
+      ...CHARGE_PANEL,
+      note: site.readings && (plannedCharge.length ? "Measured, then planned" : "Measured"),
+      endsNow: !plannedCharge.length,
+      lines: [...stateLines(site, "soc", 100), ...plannedCharge],
     },
     {
       title: "Temperature",
@@ -80,10 +81,7 @@ function sitePanels(site) {
       least: 2,
       lines: stateLines(site, "temperature_c", 1),
     },
-    ...voltagePanels(site),
-    convergencePanel(site),
   ];
-  return panels.filter((panel) => panel?.lines.length);
 }
 
 function voltagePanels({ context, summary, readings }) {
@@ -107,7 +105,7 @@ function voltagePanels({ context, summary, readings }) {
   const span = [-0.5, buses.length - 0.5];
   const places = [...buses.keys(), buses.length].map((i) => i - 0.5);
   const [lows, highs] = [buses.map((bus) => bus.lowest), buses.map((bus) => bus.highest)];
-  const bars = { colour: "accent", style: "area", edges: places, inset: 0.2 };
+  const bars = { colour: "accent", style: "area", edges: places, inset: 0.2, thinnest: 3 };
   const name = (i) => buses[i]?.name ?? "";
   const shortName = (i) => (name(i).length > 11 ? `${name(i).slice(0, 10)}…` : name(i));
   return [
@@ -195,11 +193,20 @@ class Panel {
   }
 }
 
-const panelsShown = new Map();
+const [sitePanelsShown, technicalPanelsShown] = [new Map(), new Map()];
 
-function showPanels(panels, axis) {
+// What an owner needs comes first, and what an engineer does comes after the devices.
+function showSitePanels(site, axis, more = []) {
+  const technical = [...voltagePanels(site), convergencePanel(site)];
+  byId("technical").hidden = !technical.some((panel) => panel?.lines.length);
+  showPanels(byId("panels"), sitePanelsShown, [...sitePanels(site), ...more], axis);
+  showPanels(byId("technical-panels"), technicalPanelsShown, technical, axis);
+}
+
+function showPanels(parent, panelsShown, candidates, axis) {
+  const panels = candidates.filter((panel) => panel?.lines.length);
   reconcile(
-    byId("panels"),
+    parent,
     panelsShown,
     panels.map((panel) => panel.title),
     () => new Panel(),

@@ -43,12 +43,7 @@ function reportSite({ series, summary, currency, metrics }) {
 const energy = (powers, sign, stepS) =>
   (total(powers.map((p) => Math.max(sign * p, 0))) * stepS) / HOUR;
 
-function inEnergyUnits(kwh) {
-  const [value, unit] = kwh >= 1e4 ? [kwh / 1e3, "MWh"] : [kwh, "kWh"];
-  return { value: formatNumber(value), unit };
-}
-
-function reportTiles({ series, summary, currency, step_s, losses_kwh }, site) {
+function reportTiles({ series, summary, currency, step_s, losses_kwh, account }, site) {
   const exchange = (label, sign) => ({
     label,
     ...inEnergyUnits(energy(series.grid.p_kw, sign, step_s)),
@@ -58,19 +53,18 @@ function reportTiles({ series, summary, currency, step_s, losses_kwh }, site) {
   const period = `Over ${formatDuration(edges.at(-1) - edges[0])}`;
   const cost = formatNumber(summary.cost, Math.abs(summary.cost) < 1e3 ? 2 : 0);
   return [
-    summary.cost != null && { label: "Cost", value: cost, unit: currency, note: period },
-    ...(site.offGrid
-      ? [{ label: "Grid", value: "Islanded", note: "No exchange" }]
-      : [exchange("Imported", 1), exchange("Exported", -1)]),
+    !account && summary.cost != null && { label: "Cost", value: cost, unit: currency, note: period },
+    site.offGrid && { label: "Grid", value: "Islanded", note: "No exchange" },
+    ...(account || site.offGrid ? [] : [exchange("Imported", 1), exchange("Exported", -1)]),
     losses_kwh > 0 && { label: "Line losses", ...inEnergyUnits(losses_kwh), note: period },
-    summary.rounds > 0 && {
+    summary.rounds > 0 && !(site.isStudy && summary.converged) && {
       label: site.isStudy ? "All negotiations" : "Negotiation",
       value: formatNumber(summary.rounds, 0),
       unit: summary.rounds === 1 ? "round" : "rounds",
       note: summary.converged ? "Converged" : "Did not converge",
       tone: summary.converged ? "" : "warning",
     },
-  ].filter(Boolean);
+  ];
 }
 
 function showMetrics(metrics, currency) {
@@ -96,7 +90,7 @@ function showReport(report) {
   showPill(byId("verdict"), "notice", site.isStudy ? "Study" : "Plan");
   showAlarms(summary.warnings.map((text) => ({ level: "warning", text })));
   showMetrics(
-    report.metrics.filter(([, value]) => value != null),
+    report.metrics.filter(([name, value]) => value != null && !(report.account && name in ENERGY_LABELS)),
     currency,
   );
   if (!series.edges.length) return setText(byId("clock"), "No step was completed");
@@ -104,7 +98,9 @@ function showReport(report) {
   const [first, last] = [series.edges[0], series.edges.at(-1)];
   const moment = (time) => `${clock.date(time)}, ${clock.time(time)}`;
   setText(byId("clock"), `${moment(first)} to ${moment(last)}`);
-  showTiles(reportTiles(report, site));
+  showTiles(byId("tiles"), reportTiles(report, site));
+  byId("account").hidden = !report.account;
+  if (report.account) showAccount(report.account, currency, clock, true);
 
   const describe = (name) => {
     const { kind, p_kw, cost } = (site.actual ?? site.planned).byName.get(name);
@@ -113,17 +109,15 @@ function showReport(report) {
       ["Drawn", -1],
     ].flatMap(([label, sign]) => {
       const kwh = energy(p_kw, sign, step_s);
-      const { value, unit } = inEnergyUnits(kwh);
-      return kwh >= 0.005 ? [[label, `${value}\u00a0${unit}`]] : [];
+      return kwh >= 0.005 ? [[label, formatEnergy(kwh)]] : [];
     });
     if (!flows.length) flows.push(["Energy", "0\u00a0kWh"]);
     const costs = cost == null ? [] : [["Own cost", withUnit(currency, 2)(cost)]];
     return { tone: "notice", badge: kind ? sentence(kind) : "", facts: [...flows, ...costs] };
   };
-  const panels = sitePanels(site);
   const draw = () => {
     axis.cover(first, last);
-    showPanels(panels, axis);
+    showSitePanels(site, axis);
     cards.show(
       site,
       series.devices.map((device) => device.name),

@@ -10,7 +10,8 @@ const isDrawn = (line) => line.values?.some((value) => value != null);
 const scaled = (values, factor) => values?.map((value) => (value == null ? null : value * factor));
 const total = (values) => values.reduce((sum, value) => sum + (value ?? 0), 0);
 const largest = (values) => values.reduce((a, b) => (b == null || a > b ? a : b), -Infinity);
-const currentValue = (reading, quantity) => (reading?.valid ? reading[quantity] : null);
+const currentValue = (reading, quantity) =>
+  reading?.valid ? reading[quantity] : quantity === "p_kw" ? (reading?.inferred_kw ?? null) : null;
 
 function indexed(series) {
   return series && { ...series, byName: new Map(series.devices.map((one) => [one.name, one])) };
@@ -46,7 +47,7 @@ function stateLines(site, quantity, factor) {
   const series = site.actual ?? site.planned;
   const { edges } = series;
   // A result gives the state at each step's end, and a measurement is the mean over its row.
-  const points = edges.slice(1).map((end, i) => (site.readings ? (edges[i] + end) / 2 : end));
+  const points = edges.slice(1).map((end, i) => (site.hasMeans ? (edges[i] + end) / 2 : end));
   const devices = series.devices.filter((device) => isDrawn({ values: device[quantity] }));
   const lineOf = (device) => {
     const line = { label: device.name, colour: site.colourOf(device.name), style: "solid" };
@@ -69,6 +70,17 @@ function stateLines(site, quantity, factor) {
     across("Lowest", "dotted", (known) => Math.min(...known)),
     across("Highest", "dashed", (known) => Math.max(...known)),
   ];
+}
+
+// The charge that each schedule reaches, drawn on from the present one.
+function plannedChargeLines({ plannedSoc = [], readings, colourOf, now }) {
+  if (plannedSoc.length > MOST_LINES) return [];
+  return plannedSoc.flatMap(({ name, times, soc }) => {
+    const first = placeOf(times, now) + 1;
+    const values = scaled([currentValue(readings.get(name), "soc"), ...soc.slice(first)], 100);
+    const look = { label: `${name}, planned`, colour: colourOf(name), style: "dashed" };
+    return first < times.length ? [{ ...look, points: [now, ...times.slice(first)], values }] : [];
+  });
 }
 
 // Who gets a layer and a colour: every device of a small site; else each kind, where kinds are

@@ -33,8 +33,8 @@ class DetailsView:
 
 
 def read_details(members: Sequence[Any]) -> Details | None:
-    """From the members of the data set `Details`. None if they make no sense: nothing needs them."""
-    code, held_back_kw, *storage = members
+    """From the members of the data set `Details`. Control needs none, so nonsense is None."""
+    code, can_shift, held_back_kw, *storage = members
     try:
         role, battery, planned = ROLES[code], None, None
         if storage and (count := storage[0][0]):
@@ -47,7 +47,7 @@ def read_details(members: Sequence[Any]) -> Details | None:
         return None
     if not math.isfinite(held_back_kw) or (battery and not _is_possible(battery)):
         return None
-    return Details(role, battery, held_back_kw, planned)
+    return Details(role, bool(can_shift), battery, held_back_kw, planned)
 
 
 def _is_possible(battery: BatteryRatings) -> bool:

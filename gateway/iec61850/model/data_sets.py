@@ -56,7 +56,11 @@ BATTERY_PERCENTS = {
     "ChaEff": "Efficiency of charging",
     "DschEff": "Efficiency of discharging",
 }
-DETAILS = (Member("ShrGGIO1.Role.setVal", "SP"), Member("ShrGGIO1.HeldW.mag.f", "MX"))
+DETAILS = (
+    Member("ShrGGIO1.Role.setVal", "SP"),
+    Member("ShrGGIO1.Shifts.setVal", "SP"),
+    Member("ShrGGIO1.HeldW.mag.f", "MX"),
+)
 STORAGE_DETAILS = (Member("SocDSCH1.SchdAbsTm", "SP"),)
 BATTERY_DETAILS = (
     *(Member(f"DSTO1.{name}.setMag.f", "SP") for name in ("WhRtg", "ChaWMax", "DschWMax")),

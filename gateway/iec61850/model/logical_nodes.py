@@ -193,6 +193,7 @@ def _details(spec: ControllerSpec, length: int) -> tuple[tuple[Node, ...], tuple
     code = next(code for code, role in data_sets.ROLES.items() if role is details.role)
     objects = [
         integer_setting("Role", "1 sun or wind, 2 storage, 3 generator, 4 load", code),
+        integer_setting("Shifts", "1 if it can run earlier or later", int(details.can_shift)),
         measured("HeldW", Unit(""), "What more it would deliver if left alone, in kW"),
     ]
     nodes, members = [], [*data_sets.DETAILS]

@@ -1,0 +1,179 @@
+"""One plain sentence for each device: what it is doing, and why.
+
+A sentence names only prices and limits that the coordinator knows, so it never gives a device's own
+cost as the reason. It compares two prices only where they favour what the device does.
+"""
+
+from device_adapters import Role
+from gateway.dashboard.pressures import Later, Pressures
+from gateway.dashboard.wording import price
+from gateway.state.alarms import Cause
+from gateway.state.situation import Situation
+from gateway.state.status import Status
+
+_IDLE_SHARE = 0.02
+"""Of its size."""
+_NEAR_SOC = 0.015
+_DISOBEYS = {Cause.WRONG_WAY, Cause.NOT_FOLLOWING, Cause.WRITE_REFUSED, Cause.FAILED_START}
+_DOING = {
+    Role.STORAGE: ("Idle", "Discharging", "Charging"),
+    Role.SOURCE: ("Not producing", "Producing", "Not producing"),
+    Role.GENERATOR: ("Off", "Running", "Off"),
+    Role.LOAD: ("Off", "Off", "Running"),
+    None: ("Idle", "Delivering", "Taking power"),
+}
+"""By way: 0, 1 for delivering, and -1 for taking."""
+
+
+def reasons(tick: Situation, planning: bool) -> dict[str, str]:
+    pressures = Pressures(tick)
+    return {name: _reason(pressures, name, one, planning) for name, one in tick.devices.items()}
+
+
+def _reason(pressures: Pressures, name: str, status: Status | None, planning: bool) -> str:
+    tick = pressures.tick
+    if status is None or name not in tick.site.devices:
+        return "Unknown: its controller is out of reach."
+    if name in tick.site.unmetered:
+        return "Not controlled: it has no meter of its own, and is seen in the grid's."
+    if not status.has_field:
+        return "Only planned: it has no field, so nothing reads or drives it."
+    if name not in tick.p_kw:
+        return "Unknown: it has no current reading."
+    device = _Device(pressures, name, status)
+    if status.is_only_read:
+        return f"{device.doing} by its own control: dergate only reads it."
+    if any(alarm.cause in _DISOBEYS for alarm in status.alarms):
+        return f"{device.doing}, but it does not do as it is told: see its alarm."
+    if tick.on_trial == name:
+        return f"{device.doing} for a few seconds, to check the grid's meter."
+    if tick.distrusts_meter and status.is_battery and not tick.limits.islanded:
+        return f"{device.doing}: batteries rest while the grid's meter cannot be trusted."
+    if not planning:
+        return f"{device.doing}: it follows the signal that holds the grid's exchange at zero."
+    if status.schedule is None or status.schedule.step_at(tick.now) is None:
+        return f"{device.doing}: it has no plan in force."
+    return f"{device.under_its_plan()}."
+
+
+class _Device:
+    """A device that is read, driven and planned."""
+
+    def __init__(self, pressures: Pressures, name: str, status: Status) -> None:
+        self._pressures, self._name, self._status = pressures, name, status
+        tick, details = pressures.tick, status.details
+        self._role = details.role if details else Role.STORAGE if "soc" in status.values else None
+        self._idle_kw, p_kw = _IDLE_SHARE * tick.site.devices[name].size_kw, tick.p_kw[name]
+        self._way = (p_kw > self._idle_kw) - (p_kw < -self._idle_kw)
+        self._is_held = bool(status.offer and status.offer.is_held)
+        self.doing = _DOING[self._role][self._way]
+
+    def under_its_plan(self) -> str:
+        details, limit = self._status.details, self._pressures.limit
+        if self._role is Role.SOURCE:
+            return self._source()
+        if self._role is Role.LOAD and not (details and details.can_shift):
+            return self._demand()
+        if self._way and (cause := limit(self._way)):
+            return f"{self.doing} {cause}"
+        if self._way and (cause := limit(-self._way) or self._pressures.local_limit(self._name)):
+            return f"{self._by_price()}, but no faster, {cause}"
+        if self._pressures.tick.limits.islanded:
+            return f"{self.doing}: the island balances without it"
+        return self._by_price()
+
+    def _by_price(self) -> str:
+        if self._status.is_battery or (self._role is Role.STORAGE and self._way > 0):
+            return self._battery()
+        if self._role in (Role.LOAD, Role.STORAGE):
+            return self._shifted()
+        now = self._pressures.price_now(self._way or 1)
+        if not self._way and (run := self._next_run(1)):
+            return f"{self.doing}: {now}, and it is due to run at {run[0].at}"
+        return f"{self.doing}: {now}"
+
+    def _source(self) -> str:
+        pressures = self._pressures
+        if not self._is_held:
+            if self._way <= 0:
+                return "Not producing: it has no sun or wind, and nothing holds it back"
+            if pressures.tick.limits.islanded:
+                return "Producing all it can: the island uses it"
+            return f"Producing all it can: {pressures.price_now(1)}"
+        if cause := pressures.limit(-1) or pressures.local_limit(self._name):
+            return f"Curtailed {cause}"
+        if pressures.per_kwh(-1) > 0 and pressures.is_congested(self._name):
+            return "Curtailed to keep the feeder within its limits"
+        if pressures.per_kwh(-1) > 0 and pressures.tick.site.balancing.follow_plan:
+            return "Curtailed to keep the exchange as planned"
+        return f"Curtailed: {pressures.price_now(-1)}"
+
+    def _demand(self) -> str:
+        pressures = self._pressures
+        if self._is_held and (cause := pressures.limit(1) or pressures.local_limit(self._name)):
+            return f"Cut back {cause}"
+        if self._is_held:
+            return f"Cut back: {pressures.price_now(1)}"
+        if pressures.tick.limits.islanded or not self._way:
+            return "Taking what it needs: nothing holds it back"
+        return f"Taking what it needs: {pressures.price_now(-1)}"
+
+    def _battery(self) -> str:
+        pressures, way = self._pressures, self._way
+        if way > 0:
+            text = f"Discharging: {pressures.price_now(1)}"
+            if (refill := _cheapest(self._next_run(-1))) and refill.per_kwh < pressures.per_kwh(1):
+                return f"{text}, and it refills for {price(refill.per_kwh)} at {refill.at}"
+            return text + self._off_plan()
+        soc, battery = (
+            self._status.values.get("soc"),
+            self._status.details and self._status.details.battery,
+        )
+        if not way and battery and soc is not None and soc < battery.soc_min + _NEAR_SOC:
+            if run := self._next_run(-1):
+                return f"Empty: it refills from {run[0].at}, for {price(run[0].per_kwh)}"
+            return "Empty: the plan sees nothing to gain by charging"
+        is_full = battery and soc is not None and soc > battery.soc_max - _NEAR_SOC
+        doing = "Charging" if way else "Full" if is_full else "Holding its charge"
+        text, run = f"{doing}: {pressures.price_now(way or 1)}", self._next_run(1)
+        if needed := next((one for one in run if one.limit), None):
+            return f"{text}, and the energy is needed at {needed.at} {needed.limit}"
+        best = max(run, key=lambda one: one.per_kwh, default=None)
+        if best and best.per_kwh > pressures.per_kwh(way or 1):
+            return f"{text} and is worth {price(best.per_kwh)} at {best.at}"
+        if way:
+            return text + self._off_plan()
+        return f"{text}, and the plan uses it from {run[0].at}" if run else text
+
+    def _shifted(self) -> str:
+        """A vehicle, or a load that can run earlier or later."""
+        pressures = self._pressures
+        per_kwh, now = pressures.per_kwh(-1), pressures.price_now(-1)
+        if self._way:
+            if (dearest := pressures.dearest()) and dearest.per_kwh > per_kwh + 0.1 * abs(per_kwh):
+                return f"{self.doing}: {now}, against {price(dearest.per_kwh)} at {dearest.at}"
+            return f"{self.doing}: {now}"
+        if not (run := self._next_run(-1)):
+            return f"{self.doing}: the plan has nothing more for it to take"
+        if cause := pressures.limit(1) or pressures.local_limit(self._name):
+            return f"Waiting until {run[0].at}, {cause}"
+        if run[0].per_kwh < pressures.per_kwh(1):
+            return f"Waiting: {pressures.price_now(1)}, and {price(run[0].per_kwh)} at {run[0].at}"
+        return f"{self.doing}: it is due to start at {run[0].at}"
+
+    def _off_plan(self) -> str:
+        """Why it trades, where no later price says so."""
+        tick, schedule = self._pressures.tick, self._status.schedule
+        if tick.site.balancing.follow_plan or tick.site.commitment:
+            return ", and it keeps the exchange as planned"
+        step = schedule.step_at(tick.now) if schedule else None
+        if schedule and step is not None and self._way * schedule.p_kw[step] <= self._idle_kw:
+            return f", and the site {'needs' if self._way > 0 else 'has'} more than was forecast"
+        return ""
+
+    def _next_run(self, way: int) -> list[Later]:
+        return self._pressures.next_run(self._name, way, self._idle_kw)
+
+
+def _cheapest(run: list[Later]) -> Later | None:
+    return min(run, key=lambda one: one.per_kwh, default=None)

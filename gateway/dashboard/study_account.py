@@ -1,0 +1,33 @@
+"""A study's energy and bill, in the shape of a running site's account."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from gateway.dashboard.table import Document
+
+
+def study_account(result: Mapping[str, Any]) -> Document | None:
+    """None for a plan. Its yardsticks were simulated, and count the devices' own costs too."""
+    grid, metrics = result["grid"], result.get("metrics") or {}
+    if "generated_kwh" not in metrics:
+        return None
+    import_kw = np.array(grid["import_kw"]) * (not grid["islanded"])
+    purchases = float(import_kw @ grid["buy_price"]) * result["step_s"] / 3600
+    costs = dict(result["costs"])
+    peak = {
+        "kw": float(import_kw.max()),
+        "at": datetime.fromisoformat(result["times"][import_kw.argmax()]).timestamp(),
+        "month": None,
+        "mean_of_s": result["step_s"],
+    }
+    return {
+        "energy": metrics,
+        "costs": {"purchases": purchases, "sales": costs.pop("energy") - purchases, **costs},
+        "bill": result["cost"],
+        "comparison": result.get("comparison"),
+        "peak": peak if peak["kw"] else None,
+        "notes": [],
+    }

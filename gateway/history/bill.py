@@ -1,0 +1,89 @@
+"""What an exchange with the grid costs, as it accrues tick by tick."""
+
+from collections.abc import Mapping
+from datetime import date, datetime
+from typing import Any, NamedTuple
+
+from ems.grid.demand import DemandTerms, PeakKey
+from ems.grid.peak_meter import PeakMeter
+from gateway.measurement.step_means import StepMeans
+from gateway.site import Site
+
+_MONTHS_KEPT = 2
+
+
+class Costs(NamedTuple):
+    """Money paid, so sales are negative."""
+
+    purchases: float = 0.0
+    sales: float = 0.0
+    demand: float = 0.0
+    smoothing: float = 0.0
+
+
+class RunningBill:
+    """One exchange under the site's tariff.
+
+    A charge on a month's peak, or on a day's range, falls to the tick that raises it. So the costs
+    of any two spans add up to those of both.
+    """
+
+    def __init__(self, site: Site, stored: Mapping[str, Any]) -> None:
+        """Raises KeyError, TypeError or ValueError unless `stored` is empty or from `to_json`."""
+        self._site, self._means = site, StepMeans(site)
+        peaks_kw = {
+            PeakKey(date.fromisoformat(month), window): float(kw)
+            for month, window, kw in stored.get("peaks", ())
+        }
+        self.peaks = PeakMeter(site.grid, site.zone, peaks_kw)
+        self._charged = peaks_kw, self.peaks.cost()
+        self._recent_kw = [float(kw) for kw in stored.get("recent_kw", ())]
+        day, low_kw, high_kw = stored.get("range", ("", 0.0, 0.0))
+        self._range = str(day), float(low_kw), float(high_kw)
+
+    def adopt(self, site: Site) -> None:
+        """Changed terms count from now."""
+        self._site, terms = site, self.peaks.terms
+        if any(getattr(site.grid, key) != getattr(terms, key) for key in DemandTerms.model_fields):
+            self.peaks = PeakMeter(site.grid, site.zone, self.peaks.peaks_kw)
+            self._charged = self.peaks.peaks_kw, self.peaks.cost()
+
+    def add(
+        self, now: float, seconds: float, import_kw: float | None, prices: tuple[float, float]
+    ) -> Costs:
+        """What the tick that ends now costs, at these buying and selling prices."""
+        self.peaks.add(now, seconds, import_kw)
+        (peaks_kw, charged), demand = self._charged, 0.0
+        if self.peaks.peaks_kw is not peaks_kw:
+            self._charged = self.peaks.peaks_kw, self.peaks.cost()
+            demand = self._charged[1] - charged
+        if import_kw is None:
+            return Costs(demand=demand)
+        kwh, grid, smoothing = import_kw * seconds / 3600, self._site.grid, 0.0
+        if grid.range_cost_per_kw or grid.step_cost_per_kw or grid.curvature_cost_per_kw2:
+            for step in self._means.add(now, seconds, import_kw):
+                smoothing += self._smoothing(step.start, step.value)
+        return Costs(prices[0] * max(kwh, 0.0), prices[1] * min(kwh, 0.0), demand, smoothing)
+
+    def to_json(self) -> dict[str, object]:
+        peaks_kw = self.peaks.peaks_kw
+        months = list(dict.fromkeys(key.month for key in peaks_kw))[-_MONTHS_KEPT:]
+        peaks = [
+            [key.month.isoformat(), key.window, kw]
+            for key, kw in peaks_kw.items()
+            if key.month in months
+        ]
+        return {"peaks": peaks, "recent_kw": self._recent_kw, "range": self._range}
+
+    def _smoothing(self, start: float, kw: float) -> float:
+        """What this step's mean adds to `Tariff.smoothing_cost`."""
+        grid, today = self._site.grid, f"{datetime.fromtimestamp(start, self._site.zone):%F}"
+        day, low_kw, high_kw = self._range if self._range[0] == today else (today, kw, kw)
+        self._range = day, min(low_kw, kw), max(high_kw, kw)
+        cost = grid.range_cost_per_kw * max(low_kw - kw, kw - high_kw, 0.0)
+        recent, self._recent_kw = self._recent_kw, [*self._recent_kw[-1:], kw]
+        if recent:
+            cost += grid.step_cost_per_kw * abs(kw - recent[-1])
+        if len(recent) > 1:
+            cost += grid.curvature_cost_per_kw2 * (kw - 2 * recent[-1] + recent[-2]) ** 2
+        return cost

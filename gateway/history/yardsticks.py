@@ -1,0 +1,76 @@
+"""The same ticks replayed with no control, and under the simple self-consumption rule."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from device_adapters import Role
+from gateway.state.details import BatteryRatings
+from gateway.state.situation import Situation
+
+
+class Replay(NamedTuple):
+    """One tick's imports, and what the batteries gained in it: really, and under the rule."""
+
+    uncontrolled_kw: float
+    rule_kw: float
+    stored_gain_kwh: float = 0.0
+    rule_gain_kwh: float = 0.0
+
+
+class Yardsticks:
+    """Replays the measurements, with batteries of its own for the rule.
+
+    In both, nothing is shifted, and sun and wind are curtailed only for the export limit. A device
+    that is not read, or that shares no details, counts as it was measured.
+    """
+
+    def __init__(self, rule_soc: Mapping[str, float]) -> None:
+        self.rule_soc = dict(rule_soc)
+        """Each battery's charge under the rule. It starts from the real one."""
+        self._real_soc: dict[str, float] = {}
+
+    def replay(self, tick: Situation, import_kw: float | None, hours: float) -> Replay | None:
+        """None without an import. An island has no bill, so it is the same in all three."""
+        before, self._real_soc = self._real_soc, {}
+        if import_kw is None or tick.limits.islanded:
+            return None if import_kw is None else Replay(import_kw, import_kw)
+        batteries: dict[str, BatteryRatings] = {}
+        curtailable_kw = gain_kwh = 0.0
+        for name, p_kw in tick.p_kw.items():
+            status = tick.devices[name]
+            if not (status and status.valid and (details := status.details)):
+                continue
+            if details.battery and (soc := status.values.get("soc")) is not None:
+                batteries[name], self._real_soc[name] = details.battery, soc
+                gain_kwh += (soc - before.get(name, soc)) * details.battery.capacity_kwh
+                import_kw += p_kw
+            else:
+                import_kw -= details.held_back_kw
+            if details.role is Role.SOURCE:
+                curtailable_kw += max(p_kw + details.held_back_kw, 0.0)
+        rule_kw, rule_gain_kwh = import_kw, 0.0
+        for name, battery in batteries.items():
+            soc = self.rule_soc.get(name, self._real_soc[name])
+            p_kw, kwh = _covering(battery, soc, rule_kw, hours)
+            self.rule_soc[name] = soc + kwh / battery.capacity_kwh
+            rule_kw, rule_gain_kwh = rule_kw - p_kw, rule_gain_kwh + kwh
+
+        def within_limit(kw: float) -> float:
+            return min(max(kw, -tick.limits.export_kw), kw + curtailable_kw)
+
+        return Replay(within_limit(import_kw), within_limit(rule_kw), gain_kwh, rule_gain_kwh)
+
+
+def _covering(
+    battery: BatteryRatings, soc: float, import_kw: float, hours: float
+) -> tuple[float, float]:
+    """The power that comes nearest to cancelling this import, and the kWh that it then gains."""
+    if import_kw > 0:
+        stock_kwh = max(soc - battery.soc_min, 0.0) * battery.capacity_kwh
+        p_kw = min(
+            import_kw, battery.discharge_kw, stock_kwh * battery.discharge_efficiency / hours
+        )
+        return p_kw, -p_kw * hours / battery.discharge_efficiency
+    room_kwh = max(battery.soc_max - soc, 0.0) * battery.capacity_kwh
+    p_kw = max(import_kw, -battery.charge_kw, -room_kwh / battery.charge_efficiency / hours)
+    return p_kw, -p_kw * hours * battery.charge_efficiency

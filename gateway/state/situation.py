@@ -1,0 +1,44 @@
+"""What the coordinator knows of its site in one tick."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ems.balancing.limit_band import Limits
+from ems.grid.outlook import GridOutlook
+from ems.plan import Plan
+from gateway.site import Site
+from gateway.state.operator_settings import Settings
+from gateway.state.status import Status
+
+
+@dataclass(frozen=True)
+class Situation:
+    """One tick, as the history records it and the page explains it."""
+
+    now: float
+    site: Site
+    settings: Settings
+    limits: Limits
+    grid: Status
+    devices: Mapping[str, Status | None]
+    """None is a controller out of reach."""
+    import_kw: float | None
+    """As it is billed: by the meter, or with none by the devices' powers."""
+    p_kw: Mapping[str, float]
+    """Those that are known. Unmetered devices share what the meter leaves unexplained."""
+    plan: Plan | None = None
+    outlook: GridOutlook | None = None
+    """What that plan assumed."""
+    peak_kw: float | None = None
+    """The import above which a demand charge would rise."""
+    shared_limits: Mapping[str, str] = field(default_factory=dict)
+    """By device: the group or the line whose limit it has reached."""
+    distrusts_meter: bool = False
+    on_trial: str | None = None
+    """The device that is being moved to check the meter."""
+
+    @property
+    def is_only_read(self) -> bool:
+        """No device in reach is being driven."""
+        with_field = [one for one in self.devices.values() if one and one.has_field]
+        return bool(with_field) and all(one.is_only_read for one in with_field)
