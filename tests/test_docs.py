@@ -12,6 +12,7 @@ from gateway.site import load_site
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial/first-site.md"  # tests/test_tutorial.py runs its commands
 
 
 def name_of(page):
@@ -23,7 +24,7 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    found = [page for page in PAGES if blocks(page, language)]
+    found = [page for page in PAGES if page != TUTORIAL and blocks(page, language)]
     return pytest.mark.parametrize("page", found, ids=name_of)
 
 
