@@ -46,6 +46,16 @@ class PeakMeter:
             at += part_s
         self._enter(now)
 
+    @property
+    def under_way(self) -> tuple[float, float, float] | None:
+        """The open interval's start, its import in kW·s, and the seconds seen of it."""
+        return (self._start, self._kws, self._seen_s) if self._seen_s else None
+
+    def resume(self, start: float, kws: float, seen_s: float) -> None:
+        """Go on with an interval that was `under_way`."""
+        self._enter(start)
+        self._kws, self._seen_s = kws, seen_s
+
     def take_highest_kw(self) -> float:
         """The highest mean of the intervals that have ended since the last call, in any window."""
         highest_kw, self._highest_kw = self._highest_kw, 0.0

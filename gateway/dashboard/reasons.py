@@ -64,7 +64,7 @@ class _Device:
         tick, details = pressures.tick, status.details
         self._role = details.role if details else Role.STORAGE if "soc" in status.values else None
         self._idle_kw, p_kw = _IDLE_SHARE * tick.site.devices[name].size_kw, tick.p_kw[name]
-        self._way = (p_kw > self._idle_kw) - (p_kw < -self._idle_kw)
+        self._way = 1 if p_kw > self._idle_kw else -1 if p_kw < -self._idle_kw else 0
         self._is_held = bool(status.offer and status.offer.is_held)
         self.doing = _DOING[self._role][self._way]
 
@@ -77,7 +77,7 @@ class _Device:
         if self._way and (cause := limit(self._way)):
             return f"{self.doing} {cause}"
         if self._way and (cause := limit(-self._way) or self._pressures.local_limit(self._name)):
-            return f"{self._by_price()}, but no faster, {cause}"
+            return f"{self._by_price()}; it goes no further, {cause}"
         if self._pressures.tick.limits.islanded:
             return f"{self.doing}: the island balances without it"
         return self._by_price()

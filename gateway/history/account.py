@@ -132,6 +132,8 @@ def _coverage_notes(
 def _site_notes(tick: Situation | None) -> Iterator[str]:
     if tick is None:
         return
+    if tick.site.state_dir is None:
+        yield "The site has no state_dir, so its history ends when dergate stops."
     if not tick.site.meter:
         yield "The grid has no meter, so the exchange is taken as the sum of the devices."
     if hidden := [name for name, one in tick.site.unmetered.items() if one.sign > 0]:

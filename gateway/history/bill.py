@@ -36,6 +36,8 @@ class RunningBill:
             for month, window, kw in stored.get("peaks", ())
         }
         self.peaks = PeakMeter(site.grid, site.zone, peaks_kw)
+        if interval := stored.get("interval"):
+            self.peaks.resume(*map(float, interval))
         self._charged = peaks_kw, self.peaks.cost()
         self._recent_kw = [float(kw) for kw in stored.get("recent_kw", ())]
         day, low_kw, high_kw = stored.get("range", ("", 0.0, 0.0))
@@ -73,7 +75,8 @@ class RunningBill:
             for key, kw in peaks_kw.items()
             if key.month in months
         ]
-        return {"peaks": peaks, "recent_kw": self._recent_kw, "range": self._range}
+        swings = {"recent_kw": self._recent_kw, "range": self._range}
+        return {"peaks": peaks, "interval": self.peaks.under_way, **swings}
 
     def _smoothing(self, start: float, kw: float) -> float:
         """What this step's mean adds to `Tariff.smoothing_cost`."""

@@ -1,6 +1,7 @@
 """From each tick to the row of its step. The tick's thread writes, and any thread may read."""
 
 import math
+import secrets
 import threading
 from collections import defaultdict
 from collections.abc import Mapping
@@ -36,8 +37,8 @@ def row_length_s(step_s: float) -> float:
 class _Row:
     """The step under way, as sums."""
 
-    def __init__(self, start: float, length_s: float, opened: float) -> None:
-        self.start, self.end, self._opened = start, start + length_s, opened
+    def __init__(self, start: float, length_s: float) -> None:
+        self.start, self.end, self._part = start, start + length_s, secrets.randbits(31)
         self.seconds = self.saved_s = 0.0
         self.sums: dict[Key, float] = defaultdict(float)
         self._known_s: dict[Key, float] = defaultdict(float)
@@ -53,7 +54,7 @@ class _Row:
             values[key] = self.sums.get(key, 0.0)
             if Combined.of(key) is Combined.MEAN:
                 values[key] /= self._known_s.get(key) or math.nan
-        return Step.of((self.start, self._opened, self.end - self.start, self.seconds), values)
+        return Step.of((self.start, self._part, self.end - self.start, self.seconds), values)
 
 
 class HistoryRecorder:
@@ -69,7 +70,7 @@ class HistoryRecorder:
         """A day, and by step the sun and the load of the first plan of that day to cover it."""
         try:
             self._resume(store.get(_KEY) or {})
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
             log.error("the running bills are not resumed", reason=repr(error))
             self._resume({})
 
@@ -83,14 +84,15 @@ class HistoryRecorder:
                     bill.adopt(tick.site)
             if tick.plan is not (last and last.plan):
                 self._expect(tick)
-            if last is None:
-                return
-            if tick.distrusts_meter and not last.distrusts_meter:
+            if tick.distrusts_meter and not (last and last.distrusts_meter):
                 for bill in self._bills.values():
                     bill.peaks.forget_latest()
             # After a longer silence, or a jump of the clock, the time between is unknown.
             longest_s = max(_LONGEST_TICK_S, 3 * tick.site.balancing.tick)
-            at = last.now if 0 < tick.now - last.now <= longest_s else tick.now
+            if last is None or not 0 <= tick.now - last.now <= longest_s:
+                self._yardsticks.note_charges(tick)
+                return
+            at = last.now
             while tick.now - at > 1e-6:
                 row = self._row_at(at)
                 until = min(tick.now, row.end)
@@ -120,7 +122,7 @@ class HistoryRecorder:
             offset = datetime.fromtimestamp(when, self.site.zone).utcoffset()
             offset_s = offset.total_seconds() if offset else 0.0
             start = (when + 1e-6 + offset_s) // length_s * length_s - offset_s
-            self._row = _Row(start, length_s, when)
+            self._row = _Row(start, length_s)
         return self._row
 
     def _add(self, row: _Row, tick: Situation, now: float, seconds: float) -> None:

@@ -1,5 +1,6 @@
 """The spans of time that the history is asked for, on the site's calendar."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
@@ -87,10 +88,9 @@ def _midnight(site: Site, day: date) -> float:
 
 def _time(site: Site, query: Mapping[str, str], key: str) -> float:
     text = query[key][:40]
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        # Where the clocks change at midnight, a date still has one start.
+        return _midnight(site, day_of(site, parse_time(f"{text}T12:00", site.zone, key)))
     if "T" in text:
         text = text.replace(" ", "+")  # In an address, the + of an offset arrives as a space.
-    elif len(text) == len("2025-06-21"):
-        # Where the clocks change at midnight, a date still has one start.
-        noon = parse_time(f"{text}T12:00", site.zone, key)
-        return _midnight(site, day_of(site, noon))
     return parse_time(text, site.zone, key)

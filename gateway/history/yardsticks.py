@@ -29,9 +29,18 @@ class Yardsticks:
         """Each battery's charge under the rule. It starts from the real one."""
         self._real_soc: dict[str, float] = {}
 
+    def note_charges(self, tick: Situation) -> None:
+        """Count what the real batteries gain from this tick on."""
+        self._real_soc = {
+            name: status.values["soc"]
+            for name, status in tick.devices.items()
+            if status and status.valid and "soc" in status.values
+        }
+
     def replay(self, tick: Situation, import_kw: float | None, hours: float) -> Replay | None:
         """None without an import. An island has no bill, so it is the same in all three."""
-        before, self._real_soc = self._real_soc, {}
+        before = self._real_soc
+        self.note_charges(tick)
         if import_kw is None or tick.limits.islanded:
             return None if import_kw is None else Replay(import_kw, import_kw)
         batteries: dict[str, BatteryRatings] = {}
@@ -40,8 +49,8 @@ class Yardsticks:
             status = tick.devices[name]
             if not (status and status.valid and (details := status.details)):
                 continue
-            if details.battery and (soc := status.values.get("soc")) is not None:
-                batteries[name], self._real_soc[name] = details.battery, soc
+            if details.battery and (soc := self._real_soc.get(name)) is not None:
+                batteries[name] = details.battery
                 gain_kwh += (soc - before.get(name, soc)) * details.battery.capacity_kwh
                 import_kw += p_kw
             else:

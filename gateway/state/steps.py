@@ -21,11 +21,11 @@ _DAY_S = 86400
 
 
 class Step(NamedTuple):
-    """What one run of the coordinator saw of one step. A restart gives the step a second row."""
+    """What was seen of one step. After a restart, or a clock set back, it has a second row."""
 
     start: float
-    opened: float
-    """When this run began to record it."""
+    part: int
+    """A number that tells the rows of one step apart."""
     length_s: float
     seconds: float
     """For how long it was recorded."""
@@ -34,7 +34,7 @@ class Step(NamedTuple):
     data: bytes
 
     @classmethod
-    def of(cls, times: tuple[float, float, float, float], values: Mapping[Key, float]) -> Self:
+    def of(cls, times: tuple[float, int, float, float], values: Mapping[Key, float]) -> Self:
         with np.errstate(over="ignore"):
             data = np.array(list(values.values())).astype(_FLOAT).tobytes()
         return cls(*times, _layout(tuple(values)), data)
@@ -64,7 +64,7 @@ def write_steps(connection: sqlite3.Connection, steps: Iterable[Step]) -> None:
         query = "SELECT 1 FROM steps WHERE start >= ? AND start < ? LIMIT 1"
         is_new_day |= not connection.execute(query, (midnight, midnight + _DAY_S)).fetchone()
         connection.execute("INSERT OR IGNORE INTO layouts VALUES (?, ?)", (number, step.layout))
-        row = step.start, step.opened, step.length_s, step.seconds, number, step.data
+        row = step.start, step.part, step.length_s, step.seconds, number, step.data
         connection.execute("REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?)", row)
     if is_new_day:
         _trim(connection)

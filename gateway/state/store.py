@@ -62,7 +62,7 @@ class Store:
         self._history: deque[tuple[str, float, float, bool]] = deque(maxlen=_PENDING_ROWS)
         self._audit = {outcome: deque[tuple[Any, ...]](maxlen=_PENDING_ROWS) for outcome in (0, 1)}
         self._alarms: deque[AlarmEvent] = deque(maxlen=_PENDING_ROWS)
-        self._steps: dict[tuple[float, float], Step] = {}
+        self._steps: dict[tuple[float, int], Step] = {}
         self._damage: str | None = None
         self._failure: str | None = None
         self._claim = _claim(path) if path else None
@@ -108,7 +108,7 @@ class Store:
     def put_step(self, step: Step) -> None:
         """It replaces an earlier state of the same row."""
         with self._pending_lock:
-            self._steps[step.start, step.opened] = step
+            self._steps[step.start, step.part] = step
             if len(self._steps) > _PENDING_ROWS:
                 del self._steps[next(iter(self._steps))]
 

@@ -38,8 +38,8 @@ CREATE TABLE IF NOT EXISTS alarms (
 );
 CREATE TABLE layouts (id INTEGER PRIMARY KEY, keys TEXT NOT NULL);
 CREATE TABLE steps (
-    start REAL NOT NULL, opened REAL NOT NULL, length_s REAL NOT NULL, seconds REAL NOT NULL,
-    layout INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (start, opened)
+    start REAL NOT NULL, part INTEGER NOT NULL, length_s REAL NOT NULL, seconds REAL NOT NULL,
+    layout INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (start, part)
 );
 PRAGMA user_version = 2;
 COMMIT;

@@ -34,12 +34,11 @@ function billTile({ bill }, currency, label) {
   return { label, value: formatMoney(bill), unit: currency, note };
 }
 
-// `when` is as " today", or empty.
-function savingTile({ comparison }, yardstick, currency, note, when = "") {
+function savingTile({ comparison }, yardstick, currency, note, subject) {
   const saved = comparison[yardstick].bill - comparison.dergate.bill;
   const isLoss = saved <= -LEAST_MONEY;
   return {
-    label: `${isLoss ? "Lost" : "Saved"}${when} against ${YARDSTICKS[yardstick]}`,
+    label: `${isLoss ? "Loss" : "Saved"} ${subject ?? `against ${YARDSTICKS[yardstick]}`}`,
     value: formatMoney(saved),
     unit: currency,
     note,
@@ -81,7 +80,7 @@ function comparisonRows({ comparison }, currency, suffix) {
         : [],
     ),
   ];
-  const heads = [currency, ...(stores ? ["Bill", "Stored", "Together"] : ["Bill"])];
+  const heads = [currency, ...(stores ? ["Bill", "Charge used", "Together"] : ["Bill"])];
   return { heads, rows, remarks: remarks.filter(Boolean) };
 }
 

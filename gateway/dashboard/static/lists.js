@@ -3,7 +3,7 @@
 const LOG_ROWS = 100;
 
 const named = (name, text, more = []) =>
-  element("li", "", element("strong", "", name), " ", text, ...more);
+  element("li", "", element("strong", "", name), " ", element("span", "", text, ...more));
 
 // Past a page of devices, each has its sentence on its card instead.
 function showReasons({ devices }) {

@@ -47,7 +47,7 @@ function liveTiles(status, { series, summary }, today, clock) {
     ...(today?.metered_s
       ? [
           billTile(today, currency, "Bill today"),
-          savingTile(today, "self_consumption", currency, "Estimate", " today"),
+          savingTile(today, "self_consumption", currency, "Estimate, against the simple rule", "today"),
         ]
       : []),
     gridTile(status, planned(series.grid.p_kw)),

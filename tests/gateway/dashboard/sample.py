@@ -7,6 +7,7 @@ import numpy as np
 from gateway.coordinator.site_alarms import device_alarms
 from gateway.dashboard import LiveView
 from gateway.state.status import Status
+from tests.gateway.history.generated import situation
 
 START = datetime(2021, 6, 21, 4, tzinfo=UTC).timestamp()
 STEP_S = 900.0
@@ -73,7 +74,7 @@ def tick(view, now, extra=0, **overrides):
     values = powers(now, extra)
     devices = {name: reading(now, p_kw) for name, p_kw in values.items()}
     devices["bess"] = reading(now, values["bess"], soc=0.5 + 0.3 * np.sin(now / 14000))
-    view.record_measurements(now, reading(now, -sum(values.values())), devices | overrides)
+    view.record_tick(situation(now, -sum(values.values()), devices | overrides))
     view.set_alarms(device_alarms(devices | overrides, {}, is_starting=False))
 
 

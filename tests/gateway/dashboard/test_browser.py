@@ -1,16 +1,16 @@
 """The pages in headless Chromium, whose own time zone is not the site's."""
 
 import re
-import shutil
 from urllib.parse import urlsplit
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from gateway.dashboard import render_report
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
+from tests.gateway.history.generated import situation
 
 HOSTILE = '</script><img src=x onerror="alert(1)">$site'
 # Counts the pixels of a chart that have the colour of the first device.
@@ -18,29 +18,6 @@ FIRST_DEVICE_PIXELS = """(canvas) => {
   const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   return new Uint32Array(data.buffer).filter((pixel) => pixel === 0xff2aa5ed).length;
 }"""
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    # Per module: Playwright's loop must be gone before any asynchronous test starts.
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
-
-
-@pytest.fixture
-def errors():
-    return []
-
-
-@pytest.fixture
-def page(browser, errors):
-    page = browser.new_page(timezone_id="Asia/Tokyo", viewport={"width": 1280, "height": 900})
-    page.on("console", lambda line: line.type == "error" and errors.append(line.text))
-    page.on("pageerror", lambda error: errors.append(error.stack))
-    yield page
-    page.close()
-    assert errors == []
 
 
 @pytest.fixture
@@ -69,7 +46,7 @@ def test_charts_update_and_a_device_goes_offline(page, serving):
     expect(page).to_have_title("<script> · dergate")
     expect(page.locator("#verdict")).to_have_text("Starting")
 
-    view.record_plan(result(), 0.5)
+    view.record_plan(result(), 0.5, START)
     tick(view, START + 1, pv=reading(START + 1, 11.0))
     power = card(page, "Power by device")
     expect(page.locator("#verdict")).to_have_text("Running")
@@ -80,8 +57,8 @@ def test_charts_update_and_a_device_goes_offline(page, serving):
     now = START + 16 * STEP_S
     for time in range(int(START) + 300, int(now) + 1, 300):
         tick(view, time, pv=reading(time, 88.0))
-    view.record_plan(result(now), 0.5)
-    expect(page.locator("#tiles")).to_contain_text("Last plan10:00")
+    view.record_plan(result(now), 0.5, now + 187)
+    expect(page.locator("#tiles")).to_contain_text("Last plan10:03:07")
     expect(power).to_contain_text("pv88.0 kW")
     assert power.locator("canvas").evaluate(FIRST_DEVICE_PIXELS) > before + 2000
     expect(card(page, "pv").locator(".pill")).to_have_text("OK")
@@ -108,7 +85,9 @@ def test_the_page_says_when_it_has_lost_its_server_and_recovers(page, serving, e
     expect(page.locator("#verdict")).to_have_text("Disconnected")
 
     restarted = new_view(planning=False)
-    restarted.record_measurements(START + 60, Status(), {"new": reading(START, 1.0)}, islanded=True)
+    restarted.record_tick(
+        situation(START + 60, Status(), {"new": reading(START, 1.0)}, islanded=True)
+    )
     serving.start(restarted, urlsplit(url).port)
     expect(page.locator("#lost")).to_be_hidden()
     expect(page.locator("#devices h3")).to_have_text(["new"])
@@ -118,7 +97,7 @@ def test_the_page_says_when_it_has_lost_its_server_and_recovers(page, serving, e
 
 def test_a_large_site_shows_its_troubled_devices_first(page, serving):
     view = new_view()
-    view.record_plan(result(steps=8, extra=997), 0.5)
+    view.record_plan(result(steps=8, extra=997), 0.5, START)
     tick(view, START + 1, extra=997, **{"house 900": None})
     page.goto(serving.start(view))
     expect(page.locator("#devices h3").first).to_have_text("house 900")
@@ -141,11 +120,12 @@ def test_a_report_is_one_file_with_every_chart_and_names_as_text(page, open_repo
     open_report(document)
     expect(page.locator("h1")).to_have_text(HOSTILE)
     expect(page.locator("#devices h3")).to_have_text(list(document["devices"]))
-    expect(page.locator("#panels canvas")).to_have_count(8)
+    expect(page.locator(".panel canvas")).to_have_count(8)
     expect(page.locator(".tile .value")).to_contain_text(["12.50EUR", "120kWh", "60.0kWh"])
     expect(card(page, HOSTILE)).to_contain_text("Delivered24.0 kWh")
     expect(page.locator("#figures")).to_contain_text("Unserved2.5 kWh")
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    expect(page.locator(".panel h3").last).to_have_text("Last negotiation")
     assert fits_a_phone(page)
 
 

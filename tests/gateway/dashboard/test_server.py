@@ -42,7 +42,7 @@ def connect(url):
 @pytest.fixture
 def running(serving):
     view = new_view()
-    view.record_plan(result(steps=4), 1.5)
+    view.record_plan(result(steps=4), 1.5, START)
     tick(view, START, bess=reading(START, -12.5, soc=0.4), pv=None)
     stale = Status({"p_kw": -7.0}, START, valid=False)
     tick(view, START + 330, bess=reading(START + 330, -12.5, soc=0.4), pv=None, office=stale)

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from gateway.state.status import Schedule, Status
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
+from tests.gateway.history.generated import situation
 
 
 def measure(view, offset_s, status):
-    view.record_measurements(START + offset_s, reading(START + offset_s, 0.0), {"pv": status})
+    view.record_tick(situation(START + offset_s, reading(START + offset_s, 0.0), {"pv": status}))
 
 
 def drawn(view, part, name="pv"):
@@ -54,7 +55,7 @@ def test_a_device_that_comes_late_or_leaves_has_gaps():
     for row, names in enumerate(["a", "ba", "b"]):
         now = START + 300 * row + 1
         devices = {name: reading(now, {"a": 1.0, "b": 2.0}[name]) for name in names}
-        view.record_measurements(now, Status(), devices)
+        view.record_tick(situation(now, Status(), devices))
     assert drawn(view, "measured", "a")[1] == [1, 1, None]
     assert drawn(view, "measured", "b")[1] == [None, 2, 2]
     assert [device["name"] for device in view.status()["devices"]] == ["b"]
@@ -62,18 +63,18 @@ def test_a_device_that_comes_late_or_leaves_has_gaps():
 
 def test_the_past_keeps_the_plan_that_was_in_force():
     view = new_view()
-    view.record_plan(flat_plan(0, 1.0), 0.1)
+    view.record_plan(flat_plan(0, 1.0), 0.1, START)
     measure(view, 905, None)
-    view.record_plan(flat_plan(900, 2.0), 0.1)
+    view.record_plan(flat_plan(900, 2.0), 0.1, START)
     measure(view, 1500, None)
-    view.record_plan(flat_plan(900, 3.0), 0.1)
+    view.record_plan(flat_plan(900, 3.0), 0.1, START)
     assert drawn(view, "series") == ([0, 900, 1500, 1800, 2700], [1, 2, 3, 3])
 
 
 def test_time_without_a_plan_is_a_gap():
     view = new_view()
-    view.record_plan(flat_plan(0, 1.0, steps=1), 0.1)
-    view.record_plan(flat_plan(2700, 2.0, steps=1), 0.1)
+    view.record_plan(flat_plan(0, 1.0, steps=1), 0.1, START)
+    view.record_plan(flat_plan(2700, 2.0, steps=1), 0.1, START)
     assert drawn(view, "series") == ([0, 900, 2700, 3600], [1, None, 2])
 
 
@@ -123,7 +124,7 @@ def test_memory_stops_growing():
     for step in range(800):
         now = START + step * STEP_S
         tick(view, now)
-        view.record_plan(result(now, steps=2), 0.1)
+        view.record_plan(result(now, steps=2), 0.1, START)
         view.record_commitment([START + 3600 * step], [1.0])
         if step in (399, 799):
             held = {name: value for name, value in vars(view).items() if name != "_lock"}
@@ -135,7 +136,7 @@ def test_threads_write_and_read_at_once():
     view = new_view()
     jobs = [
         lambda i: tick(view, START + 200 * i, extra=i % 4),
-        lambda i: view.record_plan(result(START + STEP_S * (i // 4), steps=3), 0.1),
+        lambda i: view.record_plan(result(START + STEP_S * (i // 4), steps=3), 0.1, START),
         lambda i: view.record_failure(),
         lambda i: json.dumps([view.charts(), view.status()], allow_nan=False),
     ]
@@ -150,7 +151,7 @@ def test_any_clock_and_any_value_give_ordered_times_and_strict_json(events):
     view = new_view()
     for offset_s, value, plans in events:
         if plans:
-            view.record_plan(flat_plan(offset_s // 900 * 900, value), 0.1)
+            view.record_plan(flat_plan(offset_s // 900 * 900, value), 0.1, START)
         else:
             measure(view, offset_s, reading(START, value))
     charts, _ = json.loads(json.dumps([view.charts(), view.status()], allow_nan=False))
