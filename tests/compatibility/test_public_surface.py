@@ -6,6 +6,7 @@ from urllib.request import urlopen
 from tests.compatibility import surface
 
 ROUTES = "status.json charts.json export.json plan.csv measurements.csv metrics health"
+ROUTES += " alarms.json history.json history.csv"
 
 
 def test_the_surface_is_what_was_released():

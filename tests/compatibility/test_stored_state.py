@@ -13,7 +13,8 @@ from gateway.coordinator.commitment.settlement import as_csv
 from gateway.coordinator.core import Coordinator
 from gateway.site import load_site
 from gateway.state.operator_settings import Settings
-from gateway.state.store import Store, store_path
+from gateway.state.steps import Step
+from gateway.state.store import AlarmEvent, Store, store_path
 
 FIRST_START = 1_750_046_400.0
 LAST_PLAN = FIRST_START + 25 * 3600
@@ -58,6 +59,28 @@ def test_no_row_is_lost_and_no_file_is_set_aside(site, resume):
         resume(name)
     assert rows_in(site.state_dir) == before
     assert not list(site.state_dir.rglob("*.corrupt*"))
+
+
+@pytest.mark.parametrize("has_alarms", [False, True])
+def test_it_becomes_format_2_and_then_keeps_a_history(site, has_alarms):
+    path, row = store_path(site.state_dir), Step.of((NOW, 0, 900, 900), {("grid", "p_kw"): 1.0})
+    event = AlarmEvent(NOW, None, "clock", True, "wrong")
+    with closing(sqlite3.connect(path)) as connection, connection:
+        assert connection.execute("PRAGMA user_version").fetchone() == (1,)
+        if has_alarms:  # Later releases of format 1 added this table.
+            connection.execute(
+                "CREATE TABLE alarms (id INTEGER PRIMARY KEY, at, source, code, came, text)"
+            )
+            connection.execute("INSERT INTO alarms VALUES (1, ?, ?, ?, ?, ?)", event)
+    before = rows_in(site.state_dir)
+    with closing(Store(path)) as store:
+        store.put_step(row)
+    with closing(Store(path)) as store:
+        assert (store.alarms, store.alarm_events()) == ([], [event] * has_alarms)
+        assert store.steps(NOW, NOW + 1) == [row]
+    assert rows_in(site.state_dir) == before
+    with closing(sqlite3.connect(path)) as connection:
+        assert connection.execute("PRAGMA user_version").fetchone() == (2,)
 
 
 @pytest.mark.parametrize(

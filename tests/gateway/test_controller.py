@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from device_adapters import Reading, Setpoint
+from device_adapters import Reading, Role, Setpoint
 from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from gateway.controller.core import Controller
+from gateway.controller.sharing import Sharing
 from gateway.site import load_site
 from gateway.state.alarms import Health
+from gateway.state.details import Details
 from gateway.state.status import Schedule
 from gateway.state.store import Store
 
@@ -49,6 +51,19 @@ def agree(controller, *p_kw):
 def tick(controller, seconds, reading):
     controller.observe(START + seconds, reading, "" if reading else "no reply")
     return controller.setpoint(START + seconds, 1)
+
+
+def test_it_shares_the_charge_that_its_schedule_reaches(make):
+    controller = make(BATTERY)
+    sharing = Sharing(controller, Details(Role.STORAGE), 50)
+    tick(controller, 0, HALF_FULL)
+    assert sharing.details(START, controller.status(START)).planned_soc is None
+    agree(controller, 40.0, 0.0, -20.0, 0.0)
+    planned = sharing.details(START, controller.status(START)).planned_soc
+    assert (planned.times[0], planned.values) == (
+        START + 900,
+        pytest.approx([0.4, 0.4, 0.45, 0.45]),
+    )
 
 
 def test_only_a_commit_moves_the_device(make):

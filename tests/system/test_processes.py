@@ -97,6 +97,9 @@ def test_read_only_plans_and_measures_and_drives_nothing(start, site, battery, d
         until(lambda: client.schedule() == near([25] * 4), run.tail)
     time.sleep(1)
     assert battery() == (0, False)
+    with urlopen(run.endpoints["coordinator"]["http"] + "/status.json") as reply:
+        shown = json.load(reply)
+    assert shown["read_only"] and "only reads it" in shown["devices"][0]["reason"]
     assert "bess: ok" in dergate("check", site, "--devices").stdout
 
 

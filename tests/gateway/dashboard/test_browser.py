@@ -129,6 +129,20 @@ def test_a_report_is_one_file_with_every_chart_and_names_as_text(page, open_repo
     assert fits_a_phone(page)
 
 
+def test_a_study_opens_with_its_account_and_its_yardsticks(page, dergate, tmp_path):
+    path, span = tmp_path / "study.html", ("--start", "2025-06-16T17:00", "--duration", "1h")
+    done = dergate("simulate", "house", *span, "--set", "horizon.length=6h", "--html", path)
+    page.goto(path.as_uri())
+    expect(page.locator("#account-tiles")).to_contain_text("against the simple rule")
+    for label, printed in ("No control", "no control"), ("Simple rule", "self-consumption rule"):
+        bill = re.search(rf"^{printed} .* (\S+) *$", done.stdout, re.MULTILINE)[1]
+        row = page.locator("#comparison tr", has_text=label)
+        expect(row.locator("td").last).to_have_text(bill.replace("-", "−"))
+    expect(page.locator("#energy")).to_contain_text(re.compile(r"Generated\d.*Self-consumed\d"))
+    expect(page.locator("#views")).to_be_hidden()
+    assert fits_a_phone(page)
+
+
 def test_an_island_without_buses_shows_its_own_price_and_no_grid(page, open_report):
     document = result(buses=0, price=[0.3] * 96)
     document["grid"] |= {"islanded": True, "p_kw": [-0.04] * 96}

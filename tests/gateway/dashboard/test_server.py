@@ -20,10 +20,12 @@ from gateway.dashboard.export import as_csv
 from gateway.dashboard.server import MAX_CONNECTIONS
 from gateway.dashboard.table import Table
 from gateway.errors import InputError
+from gateway.history.recorder import HistoryRecorder
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
-from gateway.state.store import AlarmEvent
+from gateway.state.store import AlarmEvent, Store
 from tests.gateway.dashboard.sample import START, new_view, reading, result, tick
+from tests.gateway.history.generated import site_with, situation
 
 PATHS = ["/", "/status.json", "/charts.json", "/export.json", "/plan.csv", "/measurements.csv"]
 
@@ -51,7 +53,8 @@ def running(serving):
 
 def test_every_path_answers_before_anything_is_recorded(serving):
     url = serving.start(new_view())
-    assert [ask(url, path)[0] for path in [*PATHS, "/metrics"]] == [200] * 7
+    paths = *PATHS, "/metrics", "/history.json", "/history.csv"
+    assert {ask(url, path)[0] for path in paths} == {200}
 
 
 def test_health_fails_with_the_alarms_that_end_control_and_no_others(serving):
@@ -106,6 +109,21 @@ def test_exports_hold_the_plan_and_the_measurements(running):
     last = lines("/measurements.csv")[-1]
     assert last["time"] == "2021-06-21T04:05:00+00:00"
     assert (last["devices.bess.p_kw"], last["devices.office.p_kw"]) == ("-12.5", "")
+
+
+def test_the_csv_of_a_span_has_every_device_that_was_ever_in_it(serving):
+    history = HistoryRecorder(site_with(), Store(None), START)
+    for days, name in (0, "pv"), (3, "=cmd,\n"):
+        for now in START + days * 86400, START + days * 86400 + 60:
+            history.record(situation(now, 6.0, {name: reading(now, 2.0)}))
+    url = serving.start(new_view(), history=history)
+    text = ask(url, "/history.csv?from=2021-06-01&to=2021-07-01")[1].decode()
+    first, second = csv.DictReader(io.StringIO(text, ""))
+    assert (first["time"], first["seconds"]) == ("2021-06-21T04:00:00+00:00", "60.0")
+    assert (first["grid.bought_kwh"], first["costs.purchases"]) == ("0.1", "0.03")
+    assert [list(line.values())[-2:] for line in (first, second)] == [["2.0", ""], ["", "2.0"]]
+    status, body, _ = ask(url, "/history.csv?period=ever")
+    assert (status, body) == (400, b"period: give one of day, week, month, year\n")
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)

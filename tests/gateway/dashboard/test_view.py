@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -102,6 +103,16 @@ def test_planned_power_is_that_of_the_schedule_in_force():
     for offset_s, planned_kw in [(0, 3), (900, 4), (1800, None)]:
         measure(view, offset_s, status)
         assert view.status()["devices"][0]["planned_kw"] == planned_kw
+
+
+def test_a_device_with_no_meter_is_no_fault_and_is_drawn_as_the_grid_sees_it():
+    view = new_view()
+    view.record_plan(flat_plan(0, -1.0), 0.1, START, {"pv": np.array([-2.0, -3.0])})
+    tick = situation(START + 1, 3.5, {"pv": Status(has_field=False)})
+    view.record_tick(replace(tick, p_kw={"pv": -3.5}))
+    (device,) = view.status()["devices"]
+    assert (device["state"], device["p_kw"], device["inferred_kw"]) == ("unmetered", None, -3.5)
+    assert (drawn(view, "measured")[1], drawn(view, "series")[1]) == ([-3.5], [-3, -4])
 
 
 def test_readings_go_stale_when_ticks_stop():

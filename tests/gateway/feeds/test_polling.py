@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 
+from gateway.dashboard.in_force import feed_ages
 from gateway.series.feeds.pool import FeedPool
 from tests.gateway.feeds import services
 from tests.gateway.feeds.rig import NOW, Followed
@@ -65,6 +66,8 @@ def test_a_restart_plans_on_what_was_kept_and_warns(service, tmp_path):
     assert restarted.trouble is None
     assert restarted.run_for(5).hours() == [2 * price for price in before]
     assert "503" in restarted.trouble
+    (feed,) = feed_ages({"grid.buy_price": restarted.series}, NOW + 60)
+    assert 55 <= feed["age_s"] <= 60 and feed["until"] > NOW and "503" in feed["failure"]
     assert Followed(service, "entsoe", tmp_path, area="FR").hours() == [pytest.approx(0.1)] * 24
 
 

@@ -185,6 +185,7 @@ async def test_control_does_not_wait_and_new_prices_bring_a_plan(service, write_
         await asyncio.to_thread(until, lambda: view.status()["prices_estimated_from"] == NOW + 3600)
         assert core.in_force.outlook.sell_price[0] == pytest.approx(per_mwh(NOW) / 1000)
         await asyncio.to_thread(until, lambda: view.status()["alarms"] == [])
+        assert all(feed["age_s"] >= 0 for feed in view.status()["feeds"] or [{}])
         asked = len(service.asked)
         await host.adopt(load_site(path), [])
         assert core.site.prices["sell_price"].at(NOW) == pytest.approx(per_mwh(NOW) / 1000)

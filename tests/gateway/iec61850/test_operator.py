@@ -38,6 +38,7 @@ def test_a_schedule_is_set_shown_audited_and_withdrawn(coordinator, operator, no
     item = f"{node}$SP$SchdAbsTm"
     write_whole(operator, item, NEW)
     assert coordinator.changes == [Settings(**{setting: NEW})]
+    assert "127.0.0.1" in coordinator.changes[0].written_by[setting]
     count, values, times = operator.read(item)
     assert (count, values[:3], times[:4]) == (3, [1.5, 2.5, 0], [*TIMES, 0])
     coordinator.ied.publish(status(), START)
