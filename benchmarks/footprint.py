@@ -23,7 +23,7 @@ from sim_ieds.testing import SimulatedSite
 from sim_ieds.timeline import Timeline
 
 _FIELD = 'field={protocol="registers", map="generic", url="tcp://127.0.0.1:0"}'
-_TEN_DEVICES = [
+TEN_DEVICES = [
     'devices.car={kind="ev", bus="works", arrival="08:00", departure="17:00", capacity_kwh=60, '
     f"max_charge_kw=11, soc_initial=0.3, soc_desired=0.8, shortfall_cost_per_kwh=1, {_FIELD}}}",
     'devices.hall={kind="building", bus="square", max_kw=40, gain_c_per_kw=0.4, ambient_c=12, '
@@ -34,8 +34,8 @@ _STEP_S = 900
 
 def between_plans(seconds: float, folder: str) -> None:
     """`dergate run` as a process of its own, on the real clock, at its default tick."""
-    with SimulatedSite("microgrid", _TEN_DEVICES, gateway=False) as plant:
-        overrides = [*_TEN_DEVICES, f"horizon.step={_STEP_S}s", f"coordinator.state_dir={folder}"]
+    with SimulatedSite("microgrid", TEN_DEVICES, gateway=False) as plant:
+        overrides = [*TEN_DEVICES, f"horizon.step={_STEP_S}s", f"coordinator.state_dir={folder}"]
         for name, entry in plant.endpoints.items():
             table = "grid" if name == COORDINATOR else f"devices.{name}"
             overrides.append(f"{table}.field.url={entry['field']}")
@@ -58,7 +58,7 @@ def between_plans(seconds: float, folder: str) -> None:
 async def many_replans(count: int, folder: str) -> None:
     """One tick and one replan through MMS for each step, with the emulators in this process."""
     short = ["horizon.step=1min", "horizon.length=48min", "balancing.tick=60s"]
-    site = load_site("microgrid", overrides=_TEN_DEVICES + short)
+    site = load_site("microgrid", overrides=TEN_DEVICES + short)
     start = site.default_start or 0.0
     timeline = Timeline(site, start, count * site.step_s)
     process = psutil.Process()

@@ -131,8 +131,10 @@ class _Device:
         )
         if not way and battery and soc is not None and soc < battery.soc_min + _NEAR_SOC:
             if run := self._next_run(-1):
-                return f"Empty: it refills from {run[0].at}, for {price(run[0].per_kwh)}"
-            return "Empty: the plan sees nothing to gain by charging"
+                return (
+                    f"At its least charge: it refills from {run[0].at}, for {price(run[0].per_kwh)}"
+                )
+            return "At its least charge: the plan sees nothing to gain by charging"
         is_full = battery and soc is not None and soc > battery.soc_max - _NEAR_SOC
         doing = "Charging" if way else "Full" if is_full else "Holding its charge"
         text, run = f"{doing}: {pressures.price_now(way or 1)}", self._next_run(1)

@@ -51,7 +51,9 @@ def _details(device: OwnedDevice) -> Details:
         is_taker = device.role in (Role.LOAD, Role.STORAGE)
         return Details(device.role, can_shift=is_taker and not device.flow_key)
     efficiencies = [getattr(model, f"{way}_efficiency", 1.0) for way in ("charge", "discharge")]
-    ratings = BatteryRatings(capacity_kwh, -low_kw, high_kw, *model.soc_limits, *efficiencies)
+    least, most = model.soc_limits
+    least = max(least, getattr(model, "reserve_soc", 0.0))
+    ratings = BatteryRatings(capacity_kwh, -low_kw, high_kw, least, most, *efficiencies)
     return Details(device.role, battery=ratings)
 
 

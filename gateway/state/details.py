@@ -14,6 +14,7 @@ class BatteryRatings(NamedTuple):
     charge_kw: float
     discharge_kw: float
     soc_min: float
+    """On the grid, so with its reserve."""
     soc_max: float
     charge_efficiency: float
     discharge_efficiency: float

@@ -51,7 +51,7 @@ OFFER = (
 ROLES = {1: Role.SOURCE, 2: Role.STORAGE, 3: Role.GENERATOR, 4: Role.LOAD}
 """By `ShrGGIO1.Role`."""
 BATTERY_PERCENTS = {
-    "SocMin": "Least charge",
+    "SocMin": "Least charge on the grid",
     "SocMax": "Most charge",
     "ChaEff": "Efficiency of charging",
     "DschEff": "Efficiency of discharging",

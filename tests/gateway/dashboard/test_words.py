@@ -54,7 +54,10 @@ def test_a_battery_names_the_price_now_and_the_one_it_trades_against():
         "Holding its charge: power costs 0.04 now and is worth 0.28 at 19:00."
     )
     assert bess([0, 0, 4, 0], 2, soc=1).startswith("Full: ")
-    assert bess([0, 0, -5, 0], 2, FALLING, soc=0) == "Empty: it refills from 19:00, for 0.04."
+    assert (
+        bess([0, 0, -5, 0], 2, FALLING, soc=0)
+        == "At its least charge: it refills from 19:00, for 0.04."
+    )
     assert bess([0, 0, 0, 0], 0, p_kw=3) == (
         "Discharging: power would cost 0.04 now, and the site needs more than was forecast."
     )

@@ -16,7 +16,8 @@ BATTERY = """kind = "battery"
 capacity_kwh = 20
 max_charge_kw = 4
 max_discharge_kw = 5
-soc_min = 0.1
+soc_min = 0.05
+reserve_soc = 0.1
 soc_initial = 0.5
 charge_efficiency = 0.9
 """
