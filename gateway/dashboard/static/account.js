@@ -64,7 +64,9 @@ function comparisonRows({ comparison }, currency, suffix) {
     ["self_consumption", `Simple rule${suffix}`],
     ["uncontrolled", `No control${suffix}`],
   ];
-  const stores = runs.some(([key]) => Math.abs(comparison[key].stored_gain_kwh * worth) >= LEAST_MONEY);
+  const stores = runs.some(
+    ([key]) => Math.abs(comparison[key].stored_gain_kwh * worth) >= LEAST_MONEY,
+  );
   const rows = runs.map(([key, label]) => {
     const { cost, bill } = comparison[key];
     return [label, ...(stores ? [cost, bill - cost, bill] : [bill]).map(formatMoney)];
@@ -96,7 +98,10 @@ function showAccount(account, currency, clock, isStudy) {
   const lines = Object.entries(costs)
     .filter(([key, value], place) => place < 2 || Math.abs(value) >= LEAST_MONEY)
     .map(([key, value]) => [COST_LABELS[key] ?? sentence(key), formatMoney(value)]);
-  showTable(byId("bill"), null, [...lines, [`Bill, ${currency}`.replace(/, $/, ""), formatMoney(account.bill)]]);
+  showTable(byId("bill"), null, [
+    ...lines,
+    [`Bill, ${currency}`.replace(/, $/, ""), formatMoney(account.bill)],
+  ]);
   const amounts = Object.entries(ENERGY_LABELS).filter(([key]) => energy[key] != null);
   showTable(
     byId("energy"),
@@ -110,7 +115,8 @@ function showAccount(account, currency, clock, isStudy) {
   if (comparison) {
     const { heads, rows, remarks } = comparisonRows(account, currency, isStudy ? "" : ", estimate");
     if (!isStudy) remarks.unshift("The estimates replay the same measurements.");
-    if (costs.imbalance >= LEAST_MONEY) remarks.push("Imbalance is left out: only dergate commits.");
+    if (costs.imbalance >= LEAST_MONEY)
+      remarks.push("Imbalance is left out: only dergate commits.");
     showTable(byId("comparison"), heads, rows);
     setText(byId("comparison-note"), remarks.join(" "));
   }

@@ -34,7 +34,12 @@ function billsOf(series) {
 // What the first plan of the day expected of sun, wind and load, against what came.
 function forecastPanel({ from, to, chart: { series } }, clock, title) {
   const pair = (key, label, colour) => {
-    const line = (part, more) => ({ colour, edges: series.edges, values: series[part][key], ...more });
+    const line = (part, more) => ({
+      colour,
+      edges: series.edges,
+      values: series[part][key],
+      ...more,
+    });
     const lines = [
       line("site", { label, style: "solid" }),
       line("forecast", { label: "expected", style: "dashed" }),
@@ -50,7 +55,10 @@ function forecastPanel({ from, to, chart: { series } }, clock, title) {
     include: [0],
     span: [from, to],
     axis: fixedTimeAxis(clock),
-    lines: [...pair("renewable_kw", "Sun and wind", "series-0"), ...pair("load_kw", "Load", "accent")],
+    lines: [
+      ...pair("renewable_kw", "Sun and wind", "series-0"),
+      ...pair("load_kw", "Load", "accent"),
+    ],
   };
 }
 
@@ -153,7 +161,9 @@ function showParts({ chart: { series, by } }, currency, labels) {
   const rows = labels.flatMap(({ long, date }, i) => {
     if (bills[0][i] == null) return [];
     const amounts = energies.map((kwh) => formatNumber(kwh[i]));
-    return [[{ text: long, href: `#${by}/${date}` }, ...bills.map((b) => formatMoney(b[i])), ...amounts]];
+    return [
+      [{ text: long, href: `#${by}/${date}` }, ...bills.map((b) => formatMoney(b[i])), ...amounts],
+    ];
   });
   const heads = [
     ...[sentence(by), `Bill ${currency}`, "Simple rule, estimate", "No control, estimate"],
@@ -178,7 +188,10 @@ function showPeriodControls([view], query, history, clock) {
   };
   turn("span-before", before, true);
   turn("span-after", after, after <= history.chart.today);
-  Object.assign(byId("span-csv"), { href: `history.csv?${query}`, download: `${first}_${last}.csv` });
+  Object.assign(byId("span-csv"), {
+    href: `history.csv?${query}`,
+    download: `${first}_${last}.csv`,
+  });
   const form = byId("span-form");
   if (form.dataset.shown !== `${first}/${last}`) {
     [form.first.value, form.last.value, form.dataset.shown] = [first, last, `${first}/${last}`];

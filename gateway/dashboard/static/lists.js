@@ -28,10 +28,9 @@ function showReadOnly({ read_only: all, devices }) {
   );
 }
 
-function showInForce({ operator, feeds, read_only: readOnly, planning }, clock) {
-  const control = planning ? "Devices follow the plan and the meter." : "Devices balance the meter.";
+function showInForce({ operator, feeds, read_only: readOnly }, clock) {
   const items = [
-    ["Control", readOnly ? "Read-only." : control, ""],
+    ["Control", readOnly ? "Read-only." : "dergate drives the devices.", ""],
     ...operator.map(({ text, who, active }) => [
       active ? "Operator" : "Waiting",
       `${text}.`,

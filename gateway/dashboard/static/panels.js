@@ -2,7 +2,12 @@
 
 const POWER = { unit: "kW", format: formatKw, include: [0] };
 const POWER_PANEL = { title: "Power by device", ...POWER, wide: true, fadesPlan: true };
-const CHARGE_PANEL = { title: "State of charge", unit: "%", format: formatPercent, fixed: [-3, 103] };
+const CHARGE_PANEL = {
+  title: "State of charge",
+  unit: "%",
+  format: formatPercent,
+  fixed: [-3, 103],
+};
 const pricePanel = (currency) => ({
   title: "Prices",
   unit: `${currency}/kWh`,

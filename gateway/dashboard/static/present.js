@@ -47,7 +47,13 @@ function liveTiles(status, { series, summary }, today, clock) {
     ...(today?.metered_s
       ? [
           billTile(today, currency, "Bill today"),
-          savingTile(today, "self_consumption", currency, "Estimate, against the simple rule", "today"),
+          savingTile(
+            today,
+            "self_consumption",
+            currency,
+            "Estimate, against the simple rule",
+            "today",
+          ),
         ]
       : []),
     gridTile(status, planned(series.grid.p_kw)),
@@ -87,7 +93,11 @@ function describeDevice(reading, plannedKw, tellsWhy) {
   const facts = [
     isUnmetered
       ? ["From the grid's meter", formatKw(reading.inferred_kw)]
-      : [reading.valid || reading.p_kw == null ? "Power" : "Last power", formatKw(reading.p_kw), look],
+      : [
+          reading.valid || reading.p_kw == null ? "Power" : "Last power",
+          formatKw(reading.p_kw),
+          look,
+        ],
     plannedKw != null && ["Planned", formatKw(plannedKw)],
     reading.soc != null && ["Charge", formatPercent(100 * reading.soc), look],
     !isUnmetered && ["Age", age, reading.valid ? "" : "late"],

@@ -53,17 +53,19 @@ function reportTiles({ series, summary, currency, step_s, losses_kwh, account },
   const period = `Over ${formatDuration(edges.at(-1) - edges[0])}`;
   const cost = formatNumber(summary.cost, Math.abs(summary.cost) < 1e3 ? 2 : 0);
   return [
-    !account && summary.cost != null && { label: "Cost", value: cost, unit: currency, note: period },
+    !account &&
+      summary.cost != null && { label: "Cost", value: cost, unit: currency, note: period },
     site.offGrid && { label: "Grid", value: "Islanded", note: "No exchange" },
     ...(account || site.offGrid ? [] : [exchange("Imported", 1), exchange("Exported", -1)]),
     losses_kwh > 0 && { label: "Line losses", ...inEnergyUnits(losses_kwh), note: period },
-    summary.rounds > 0 && !(site.isStudy && summary.converged) && {
-      label: site.isStudy ? "All negotiations" : "Negotiation",
-      value: formatNumber(summary.rounds, 0),
-      unit: summary.rounds === 1 ? "round" : "rounds",
-      note: summary.converged ? "Converged" : "Did not converge",
-      tone: summary.converged ? "" : "warning",
-    },
+    summary.rounds > 0 &&
+      !(site.isStudy && summary.converged) && {
+        label: site.isStudy ? "All negotiations" : "Negotiation",
+        value: formatNumber(summary.rounds, 0),
+        unit: summary.rounds === 1 ? "round" : "rounds",
+        note: summary.converged ? "Converged" : "Did not converge",
+        tone: summary.converged ? "" : "warning",
+      },
   ];
 }
 
@@ -90,7 +92,9 @@ function showReport(report) {
   showPill(byId("verdict"), "notice", site.isStudy ? "Study" : "Plan");
   showAlarms(summary.warnings.map((text) => ({ level: "warning", text })));
   showMetrics(
-    report.metrics.filter(([name, value]) => value != null && !(report.account && name in ENERGY_LABELS)),
+    report.metrics.filter(
+      ([name, value]) => value != null && !(report.account && name in ENERGY_LABELS),
+    ),
     currency,
   );
   if (!series.edges.length) return setText(byId("clock"), "No step was completed");
