@@ -8,8 +8,9 @@ from gateway.coordinator.grid_inputs import prices_at
 from gateway.dashboard.wording import clock, power, price
 from gateway.state.situation import Situation
 
-_NEAR_LIMIT, _NEAR_ZERO = 0.03, 0.01
+_NEAR_LIMIT, _NEAR_ZERO = 0.03, 0.004
 """Shares of a limit, and of the devices' sizes together."""
+_LEAST_KW = 0.1
 _SCARCE = 1.2
 """An agreed price this many times the tariff's holds the price of a limit."""
 
@@ -32,7 +33,8 @@ class Pressures:
 
     def __init__(self, tick: Situation) -> None:
         self.tick = tick
-        self._slack_kw = _NEAR_ZERO * sum(one.size_kw for one in tick.site.devices.values())
+        size_kw = sum(one.size_kw for one in tick.site.devices.values())
+        self._slack_kw = max(_NEAR_ZERO * size_kw, _LEAST_KW)
         self._buy, self._sell = prices_at(tick.site, tick.settings, tick.now)
         self._step = step = tick.plan.horizon.step_at(tick.now) if tick.plan else None
         planned_kw = tick.plan.grid_p_kw[step] if tick.plan and step is not None else 0.0
@@ -113,4 +115,4 @@ class Pressures:
         return import_kw > 0 if abs(import_kw) > self._slack_kw else way > 0
 
     def _reaches(self, kw: float, limit_kw: float) -> bool:
-        return kw >= limit_kw * (1 - _NEAR_LIMIT) - self._slack_kw / 2
+        return kw >= limit_kw * (1 - _NEAR_LIMIT) - self._slack_kw

@@ -6,7 +6,7 @@ cost as the reason. It compares two prices only where they favour what the devic
 
 from device_adapters import Role
 from gateway.dashboard.pressures import Later, Pressures
-from gateway.dashboard.wording import price
+from gateway.dashboard.wording import power, price
 from gateway.state.alarms import Cause
 from gateway.state.situation import Situation
 from gateway.state.status import Status
@@ -109,11 +109,12 @@ class _Device:
         return f"Curtailed: {pressures.price_now(-1)}"
 
     def _demand(self) -> str:
-        pressures = self._pressures
-        if self._is_held and (cause := pressures.limit(1) or pressures.local_limit(self._name)):
-            return f"Cut back {cause}"
-        if self._is_held:
-            return f"Cut back: {pressures.price_now(1)}"
+        pressures, offer = self._pressures, self._status.offer
+        if offer and offer.is_held:
+            cut_kw = offer.p_kw - offer.edges_kw[0]
+            doing = f"Cut back by {power(cut_kw)}" if cut_kw >= 0.1 else "Cut back"
+            cause = pressures.limit(1) or pressures.local_limit(self._name)
+            return f"{doing} {cause}" if cause else f"{doing}: {pressures.price_now(1)}"
         if pressures.tick.limits.islanded or not self._way:
             return "Taking what it needs: nothing holds it back"
         return f"Taking what it needs: {pressures.price_now(-1)}"
@@ -122,8 +123,8 @@ class _Device:
         pressures, way = self._pressures, self._way
         if way > 0:
             text = f"Discharging: {pressures.price_now(1)}"
-            if (refill := _cheapest(self._next_run(-1))) and refill.per_kwh < pressures.per_kwh(1):
-                return f"{text}, and it refills for {price(refill.per_kwh)} at {refill.at}"
+            if (run := self._next_run(-1)) and run[0].per_kwh < pressures.per_kwh(1):
+                return f"{text}, and it refills from {run[0].at}, for {price(run[0].per_kwh)}"
             return text + self._off_plan()
         soc, battery = (
             self._status.values.get("soc"),
@@ -175,7 +176,3 @@ class _Device:
 
     def _next_run(self, way: int) -> list[Later]:
         return self._pressures.next_run(self._name, way, self._idle_kw)
-
-
-def _cheapest(run: list[Later]) -> Later | None:
-    return min(run, key=lambda one: one.per_kwh, default=None)

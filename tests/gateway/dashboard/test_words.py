@@ -48,7 +48,7 @@ def test_a_battery_names_the_price_now_and_the_one_it_trades_against():
         "Charging: the surplus would sell for 0.02 now and is worth 0.14 at 19:00."
     )
     assert bess([4, 0, -5, -5], 2, FALLING) == (
-        "Discharging: power costs 0.28 now, and it refills for 0.04 at 19:00."
+        "Discharging: power costs 0.28 now, and it refills from 19:00, for 0.04."
     )
     assert bess([0, 0, 4, 0], 2) == (
         "Holding its charge: power costs 0.04 now and is worth 0.28 at 19:00."
@@ -117,7 +117,10 @@ def test_loads_and_sets_say_what_they_wait_for():
         "Off: power costs 0.04 now, and it is due to run at 19:00."
     )
     assert why("office", [-2] * 4, 2, held=False) == "Taking what it needs: power costs 0.04 now."
-    assert why("office", [-2] * 4, 2, FALLING) == "Cut back: power costs 0.28 now."
+    shed = replace(Offer.fixed(1, -2.0), edges_kw=(-3.5, -2, 0, 0), is_held=True)
+    assert why("office", [-2] * 4, 2, FALLING, status={"offer": shed}) == (
+        "Cut back by 1.5 kW: power costs 0.28 now."
+    )
 
 
 @pytest.mark.parametrize(
