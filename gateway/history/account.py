@@ -16,7 +16,11 @@ from gateway.state.steps import Key, Step, keys_of, values_of
 _LONGEST_BY_STEP_S, _LONGEST_BY_DAY_S, _LONGEST_MONTH_S = (
     days * 86400 + 3600 for days in (2, 92, 31)
 )
-_NOTICEABLE_S, _NOTICEABLE_SHARE = 120.0, 0.005
+_NOTICEABLE_S, _NOTICEABLE_SHARE, _NOTICEABLE_KWH = 120.0, 0.005, 0.5
+_UNFINISHED = (
+    "The day is not over. The plan may be keeping energy for later, or waiting for a cheaper hour, "
+    "so its saving or loss so far says little."
+)
 
 
 class Account(NamedTuple):
@@ -49,6 +53,9 @@ def account(history: HistoryRecorder, span: Span) -> Account:
     }
     figures |= _money_and_energy(whole) | {"peak": _peak(history, span, parts)}
     figures["notes"] = [*_coverage_notes(whole, span, history), *_site_notes(history.last)]
+    gap_kwh = abs(whole["site", "stored_gain_kwh"] - whole[RULE, "stored_gain_kwh"])
+    if by == "step" and history.now < span.end and gap_kwh > _NOTICEABLE_KWH:
+        figures["notes"].append(_UNFINISHED)
     return Account(figures, by, parts)
 
 

@@ -1,4 +1,4 @@
-// A running site in words: why each device does what it does, what is in force, and what went wrong.
+// A running site in words: why each device does what it does, what is in force, and its alarms.
 
 const LOG_ROWS = 100;
 

@@ -106,10 +106,11 @@ class LivePage {
     const past = (slot, query, ...freshness) =>
       this.recent(slot, `history.json?${query}`, ...freshness).catch(() => null);
     const today = await past("today", "period=day", POLLS_A_REDRAW, revision);
+    const month = await past("month", "period=month", POLLS_A_LONG_SPAN, revision);
     const yesterday =
       today && (await past("yesterday", `date=${today.chart.days[0]}`, POLLS_A_LONG_SPAN));
     if (charts !== before?.answer) this.adopt(await get("status.json"));
-    return () => this.present.show(this.status, charts, today, yesterday);
+    return () => this.present.show(this.status, charts, { today, month, yesterday });
   }
 
   async loadHistory() {

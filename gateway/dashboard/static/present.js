@@ -35,7 +35,7 @@ function gridTile({ grid, islanded }, plannedKw) {
   return { label, value: formatNumber(sign * power), unit: "kW", note };
 }
 
-function liveTiles(status, { series, summary }, today, clock) {
+function liveTiles(status, { series, summary }, { today, month }, clock) {
   const planned = (values) =>
     values ? valueAt({ edges: series.edges, values }, status.now) : null;
   const [buying, selling] = [planned(series.grid.buy_price), planned(series.grid.sell_price)];
@@ -44,18 +44,16 @@ function liveTiles(status, { series, summary }, today, clock) {
   const unwell = metered - well;
   const { currency } = status;
   return [
-    ...(today?.metered_s
-      ? [
-          billTile(today, currency, "Bill today"),
-          savingTile(
-            today,
-            "self_consumption",
-            currency,
-            "Estimate, against the simple rule",
-            "today",
-          ),
-        ]
-      : []),
+    today?.metered_s && billTile(today, currency, "Bill today"),
+    // Not today's: half a day's saving depends mostly on the worth put on stored energy.
+    month?.metered_s &&
+      savingTile(
+        month,
+        "self_consumption",
+        currency,
+        "Estimate, against the simple rule",
+        "this month",
+      ),
     gridTile(status, planned(series.grid.p_kw)),
     status.planning &&
       !status.islanded && {
@@ -113,9 +111,9 @@ class PresentView {
     this.cards = new DeviceCards(() => this.draw());
   }
 
-  // `today` and `yesterday` are of the history.
-  show(status, charts, today, yesterday) {
-    Object.assign(this, { status, charts, today, yesterday });
+  // `past` has the history of `today`, of this `month` and of `yesterday`, where they are known.
+  show(status, charts, past) {
+    Object.assign(this, { status, charts, past });
     this.draw();
   }
 
@@ -157,7 +155,7 @@ class PresentView {
 
   draw() {
     const { status, clock } = this;
-    showTiles(byId("tiles"), liveTiles(status, this.charts, this.today, clock));
+    showTiles(byId("tiles"), liveTiles(status, this.charts, this.past, clock));
     showReasons(status);
     showInForce(status, clock);
     const site = this.site();
@@ -169,7 +167,8 @@ class PresentView {
     const first = Math.min(...known);
     this.axis.now = status.now;
     this.axis.cover(first, Math.max(...known, first + status.step_s));
-    const forecast = this.yesterday && forecastPanel(this.yesterday, clock, "Yesterday's forecast");
+    const { yesterday } = this.past;
+    const forecast = yesterday && forecastPanel(yesterday, clock, "Yesterday's forecast");
     showSitePanels(site, this.axis, [forecast]);
     // Where devices take several pages, those in trouble come first.
     const gravity = (device) => Object.keys(STATES).indexOf(device.state);

@@ -97,7 +97,7 @@ def test_each_view_with_a_year_of_history(page, serving, year, width):
     page.on("request", lambda request: requests.append(request.url))
     visit(page, url, width)
     expect(page.locator("#tiles .tile").first).to_contain_text("Bill today−0.30EUR")
-    expect(page.locator("#tiles .loss")).to_contain_text("Loss today−0.48EUREstimate")
+    expect(page.locator("#tiles .gain")).to_contain_text(re.compile(r"Saved this month.*Estimate"))
     expect(page.locator("#read-only")).to_contain_text("drives no device")
     expect(page.locator("#reasons")).to_contain_text("bess Discharging by its own control")
     expect(page.locator("#in-force")).to_contain_text(f"Export capped at 4 kW. Set by {HOSTILE}.")
@@ -112,6 +112,10 @@ def test_each_view_with_a_year_of_history(page, serving, year, width):
         expect(page.locator("#history-panels canvas").first).to_be_visible()
         expect(page.locator("#parts tbody tr:visible")).to_have_count(parts)
         expect(page.locator("#tiles")).to_be_hidden()
+        if name == "Day":
+            loss = page.locator("#account-tiles .loss").first
+            expect(loss).to_have_text("Loss against the simple rule−0.48EUREstimate")
+            expect(page.locator("#account-notes")).to_contain_text("The day is not over")
         check_layout(page, f"year-{name}")
     expect(page.locator("#account-tiles .gain")).to_have_count(2)
     months = [
