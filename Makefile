@@ -11,9 +11,10 @@ demo: $(VENV)/.runtime
 compare: $(VENV)/.runtime
 	$(BIN)/dergate simulate house --duration 6d
 
+# One worker more than there are cores, since many tests wait on sockets and timers.
 test: $(VENV)/.dev
 	tools/install-test-tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
