@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+COMPILE := $(BIN)/python -m compileall -qq -j 0
 
 .PHONY: demo compare test lint constraints
 
@@ -11,9 +12,11 @@ demo: $(VENV)/.runtime
 compare: $(VENV)/.runtime
 	$(BIN)/dergate simulate house --duration 6d
 
-# One worker more than there are cores, since many tests wait on sockets and timers.
+# One worker more than there are cores, since many tests wait on sockets and timers. They start
+# many processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
 test: $(VENV)/.dev
 	tools/install-test-tools
+	$(COMPILE) gateway device_adapters ems sim_ieds
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
@@ -37,6 +40,8 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
+# pip would compile on one core, and the libraries' own tests too.
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev]'
+	$(INSTALL) '.[dev]' --no-compile
+	-$(COMPILE) -x '/tests?/' $(VENV)/lib
 	touch $@ $(VENV)/.runtime
