@@ -141,7 +141,9 @@ def _site_notes(tick: Situation | None) -> Iterator[str]:
         return
     if tick.site.state_dir is None:
         yield "The site has no state_dir, so its history ends when dergate stops."
-    if not tick.site.meter:
+    if tick.limits.islanded:
+        yield "An island pays the grid nothing, and its fuel is in no bill or saving here."
+    elif not tick.site.meter:
         yield "The grid has no meter, so the exchange is taken as the sum of the devices."
     if hidden := [name for name, one in tick.site.unmetered.items() if one.sign > 0]:
         yield f"Generation leaves out what has no meter of its own: {_some(hidden)}."

@@ -14,10 +14,10 @@ class Flows(NamedTuple):
     generated_kw: float
     """By sun, wind and generators."""
     stored_kw: float
-    """Into batteries, and back out of vehicles. It is negative while they deliver."""
+    """Into stationary batteries. It is negative while they deliver."""
 
     def load_kw(self, import_kw: float) -> float:
-        """With the lines' losses, and less any sun that has no meter."""
+        """With the lines' losses, less what vehicles give back and any sun that has no meter."""
         return import_kw + self.generated_kw - self.stored_kw
 
 
@@ -28,9 +28,9 @@ def flows(p_kw: Mapping[str, float], devices: Mapping[str, Status | None]) -> Fl
         if not ((status := devices.get(name)) and status.has_field):
             continue
         role = status.details and status.details.role
-        if status.is_battery or (kw > 0 and (role is Role.STORAGE or "soc" in status.values)):
+        if status.is_battery:
             stored_kw -= kw
-        elif kw > 0:
+        elif kw > 0 and role is not Role.STORAGE and "soc" not in status.values:
             generated_kw += kw
             renewable_kw += kw * (role is Role.SOURCE)
     return Flows(renewable_kw, generated_kw, stored_kw)

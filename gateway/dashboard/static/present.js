@@ -43,10 +43,11 @@ function liveTiles(status, { series, summary }, { today, month }, clock) {
   const metered = status.devices.filter((device) => device.state !== "unmetered").length;
   const unwell = metered - well;
   const { currency } = status;
+  const isBilled = (span) => span?.metered_s && !(status.islanded && !span.bill);
   return [
-    today?.metered_s && billTile(today, currency, "Bill today"),
+    isBilled(today) && billTile(today, currency, "Bill today"),
     // Not today's: half a day's saving depends mostly on the worth put on stored energy.
-    month?.metered_s &&
+    isBilled(month) &&
       savingTile(
         month,
         "self_consumption",

@@ -126,7 +126,15 @@ def test_a_battery_that_shares_nothing_counts_as_measured_and_the_account_says_s
 
 
 def test_an_island_costs_nothing_in_all_three():
-    assert Run().hold(60, 0.0, {"bess": (4.0, 0.5)}, islanded=True).costs() == [0, 0, 0]
+    run = Run().hold(60, 0.0, {"bess": (4.0, 0.5)}, islanded=True)
+    assert run.costs() == [0, 0, 0]
+    assert run.figures()["notes"][0].startswith("An island pays the grid nothing")
+
+
+def test_what_a_vehicle_gives_back_is_not_generation():
+    run = Run().hold(60, 7.0, {"car": (-7.0, 0.5)}).hold(60, -2.0, {"car": (2.0, 0.5)})
+    energy = run.figures()["energy"]
+    assert (energy["generated_kwh"], energy["consumed_kwh"]) == approx((0, 5))
 
 
 def test_time_that_was_not_measured_is_left_out_and_named():
