@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import structlog
+
 from device_adapters import Role
 from gateway.controller.core import Controller
 from gateway.state.details import Details
@@ -11,6 +13,8 @@ from gateway.state.status import Schedule, Status
 _LONGEST_TICK_S = 120
 _RESOLUTION = 1e-3
 """Of the device's size. A finer change is not worth a report."""
+
+log = structlog.get_logger()
 
 
 class Sharing:
@@ -24,11 +28,22 @@ class Sharing:
         self._controller, self._details = controller, details
         self._unit_kw = _RESOLUTION * size_kw
         self._schedule: Schedule | None = None
-        self._at = -float("inf")
+        self._at, self._has_failed = -float("inf"), False
         self._offsets: dict[str, float] = {}
         """By how much its state would differ by now."""
 
     def details(self, now: float, status: Status) -> Details:
+        """Only the page needs them, so a model that fails here must not stop the tick."""
+        try:
+            return self._renewed(now, status)
+        except Exception:
+            if not self._has_failed:
+                log.exception("no details for the page", device=self._controller.device.name)
+            self._has_failed, self._offsets = True, {}
+            self._details = replace(self._details, held_back_kw=0.0, planned_soc=None)
+            return self._details
+
+    def _renewed(self, now: float, status: Status) -> Details:
         details = self._details
         if status.schedule is not self._schedule:
             self._schedule = status.schedule

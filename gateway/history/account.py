@@ -16,7 +16,7 @@ from gateway.state.steps import Key, Step, keys_of, values_of
 _LONGEST_BY_STEP_S, _LONGEST_BY_DAY_S, _LONGEST_MONTH_S = (
     days * 86400 + 3600 for days in (2, 92, 31)
 )
-_NOTICEABLE_S, _NOTICEABLE_SHARE, _NOTICEABLE_KWH = 120.0, 0.005, 0.5
+_NOTICEABLE_S, _NOTICEABLE_SHARE, _NOTICEABLE_KWH = 120.0, 0.001, 0.5
 _UNFINISHED = (
     "The day is not over. The plan may be keeping energy for later, or waiting for a cheaper hour, "
     "so its saving or loss so far says little."
@@ -129,6 +129,8 @@ def _coverage_notes(
             f"The exchange was measured for {_length(metered_s)} of {_length(past_s)}. "
             "The rest is in no figure, so the real bill will differ."
         )
+    if (seconds := whole["grid", "price_estimated_s"]) > _NOTICEABLE_S:
+        yield f"For {_length(seconds)} the price was not known, and an estimate of it is billed."
     if (seconds := whole["site", "read_only_s"]) > 0:
         yield (
             f"For {_length(seconds)} dergate only read the devices, "

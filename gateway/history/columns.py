@@ -12,6 +12,7 @@ SITE_COLUMNS: tuple[Key, ...] = (
     *(("grid", name) for name in ("p_kw", "buy_price", "sell_price", "bought_kwh", "sold_kwh")),
     PEAK,
     ("grid", "metered_s"),
+    ("grid", "price_estimated_s"),
     *(("costs", name) for name in COSTS),
     *(("site", f"{name}_kwh") for name in ("generated", "curtailed", "consumed", "stored_gain")),
     ("site", "read_only_s"),

@@ -34,6 +34,10 @@ def row_length_s(step_s: float) -> float:
     return 300.0 if step_s < 300 else 900.0 if 3600 % step_s else step_s
 
 
+def _is_price_estimated(tick: Situation) -> bool:
+    return bool(tick.outlook and tick.site.step_start(tick.now) in tick.outlook.estimated_steps)
+
+
 class _Row:
     """The step under way, as sums."""
 
@@ -130,6 +134,7 @@ class HistoryRecorder:
         prices = prices_at(tick.site, tick.settings, now - seconds / 2)
         row.seconds += seconds
         sums["site", "read_only_s"] += seconds * tick.is_only_read
+        sums["grid", "price_estimated_s"] += seconds * _is_price_estimated(tick)
         self._add_devices(row, tick, seconds)
         flow = flows(tick.p_kw, tick.devices)
         sums["site", "generated_kwh"] += flow.generated_kw * hours

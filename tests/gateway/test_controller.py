@@ -66,6 +66,15 @@ def test_it_shares_the_charge_that_its_schedule_reaches(make):
     )
 
 
+def test_a_model_that_fails_on_the_details_stops_nothing(make, monkeypatch):
+    controller = make(BATTERY)
+    tick(controller, 0, HALF_FULL)
+    agree(controller, 40.0, 0.0, -20.0, 0.0)
+    monkeypatch.setattr(type(controller.device.model), "track", lambda *_: 1 / 0)
+    details = Details(Role.STORAGE)
+    assert Sharing(controller, details, 50).details(START, controller.status(START)) == details
+
+
 def test_only_a_commit_moves_the_device(make):
     controller = make(BATTERY)
     tick(controller, 0, HALF_FULL)

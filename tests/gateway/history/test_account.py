@@ -154,6 +154,13 @@ def test_time_in_which_the_site_was_only_read_is_named():
     )
 
 
+def test_time_that_is_billed_at_an_estimated_price_is_named():
+    run = Run()
+    outlook = run.site.grid.outlook(run.site.horizon(NOON, 4), np.zeros(4))
+    run.hold(60, 1.0, outlook=replace(outlook, estimated_steps=frozenset([NOON + 900])))
+    assert run.figures()["notes"][0].startswith("For 15 min the price was not known")
+
+
 def test_a_demand_charge_falls_to_the_day_that_raises_the_months_peak():
     run = Run(DEMAND, now=at("2021-06-29T23:45")).hold(15, 1.0).hold(15, 8.0).hold(15, 5.0)
     run.now = at("2021-07-01T00:00") - 600
