@@ -1,4 +1,4 @@
-"""A state folder that a release wrote in format 1 still opens, whole."""
+"""The state that a release wrote, in each format, still opens whole."""
 
 import json
 import shutil
@@ -11,6 +11,9 @@ import pytest
 from gateway.controller.core import Controller
 from gateway.coordinator.commitment.settlement import as_csv
 from gateway.coordinator.core import Coordinator
+from gateway.history.account import account
+from gateway.history.recorder import HistoryRecorder
+from gateway.history.spans import Span
 from gateway.site import load_site
 from gateway.state.operator_settings import Settings
 from gateway.state.steps import Step
@@ -81,6 +84,17 @@ def test_it_becomes_format_2_and_then_keeps_a_history(site, has_alarms):
     assert rows_in(site.state_dir) == before
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+def test_a_history_in_format_2_gives_the_account_that_it_first_gave(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format_2"), tmp_path / "two")
+    site = load_site(folder / "site.toml").public()
+    with closing(Store(folder / "coordinator.sqlite")) as store:
+        history = HistoryRecorder(site, store, NOW + 86400)
+        figures = account(history, Span.asked(site, {"date": "2025-06-17"}, NOW)).figures
+    rule, energy = figures["comparison"]["self_consumption"], figures["energy"]
+    found = figures["bill"], rule["bill"], energy["curtailed_kwh"], figures["peak"]["kw"]
+    assert found == pytest.approx((1.788, 2.784, 0.967, 5.084), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,8 @@ function showAccount(account, currency, clock, isStudy) {
   byId("yardsticks").hidden = !comparison;
   if (comparison) {
     const { heads, rows, remarks } = comparisonRows(account, currency, isStudy ? "" : ", estimate");
-    if (!isStudy) remarks.unshift("The estimates replay the same measurements.");
+    if (!isStudy)
+      remarks.unshift("The estimates replay the same measurements. No fuel or wear is counted.");
     if (costs.imbalance >= LEAST_MONEY)
       remarks.push("Imbalance is left out: only dergate commits.");
     showTable(byId("comparison"), heads, rows);
