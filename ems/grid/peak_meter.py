@@ -34,6 +34,12 @@ class PeakMeter:
         self._charges: list[tuple[PeakKey, DemandCharge]] = []
         self._kws = self._seen_s = self._highest_kw = 0.0
 
+    def under(self, terms: DemandTerms) -> "PeakMeter":
+        """Itself, unless the terms differ. A new one keeps the peaks, and counts from now."""
+        if all(getattr(terms, key) == getattr(self.terms, key) for key in DemandTerms.model_fields):
+            return self
+        return PeakMeter(terms, self._zone, self.peaks_kw)
+
     def add(self, now: float, seconds: float, import_kw: float | None) -> None:
         """A reading for the time that ends now."""
         at, length = now - seconds, self.terms.demand_interval

@@ -6,11 +6,11 @@ import structlog
 
 from device_adapters import Role
 from gateway.controller.core import Controller
+from gateway.controller.state_estimator import LONGEST_TICK_S
 from gateway.state.details import Details
 from gateway.state.operator_settings import Profile
 from gateway.state.status import Schedule, Status
 
-_LONGEST_TICK_S = 120
 _RESOLUTION = 1e-3
 """Of the device's size. A finer change is not worth a report."""
 
@@ -50,7 +50,7 @@ class Sharing:
             details = replace(details, planned_soc=self._planned_soc())
         if now != self._at:
             seconds, self._at, kw = now - self._at, now, 0.0
-            if status.offer and status.offer.is_held and 0 < seconds <= _LONGEST_TICK_S:
+            if status.offer and status.offer.is_held and 0 < seconds <= LONGEST_TICK_S:
                 kw = self._held_back_kw(now, seconds, status.offer.p_kw)
             elif not (status.offer and status.offer.is_held):
                 self._offsets = {}

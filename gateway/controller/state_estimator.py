@@ -19,7 +19,7 @@ from gateway.state.store import Store
 
 _AT_CAP = 0.98
 _CHARGING_SHARE = 0.1
-_LONGEST_TICK_S = 120
+LONGEST_TICK_S = 120
 _PROBE_SHARE, _BOLDEST_SHARE = 0.1, 0.4
 """Of its size: how much more a capped source is counted on for, if it does not tell.
 
@@ -82,7 +82,7 @@ class StateEstimator:
     def observe(self, now: float, measured: Measurement | None, commanded_kw: float | None) -> None:
         """Move on to `now`. `commanded_kw` is what it was told to hold since the last call."""
         # After a jump of the clock, the time that passed is unknown.
-        seconds = now - self._at if 0 <= now - self._at <= _LONGEST_TICK_S else 0.0
+        seconds = now - self._at if 0 <= now - self._at <= LONGEST_TICK_S else 0.0
         self._at = now
         values = measured.values if measured else {}
         self.probe_kw = None

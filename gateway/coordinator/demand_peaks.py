@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 
 import structlog
 
-from ems.grid.demand import DemandTerms, PeakKey
+from ems.grid.demand import PeakKey
 from ems.grid.outlook import GridOutlook
 from ems.grid.peak_meter import PeakMeter, PeakPrice
 from gateway.site import Site
@@ -28,12 +28,7 @@ class DemandPeaks:
 
     def adopt(self, site: Site) -> None:
         """Changed terms keep the peaks of the windows that remain, and count from now."""
-        self._site = site
-        if any(
-            getattr(site.grid, key) != getattr(self._meter.terms, key)
-            for key in DemandTerms.model_fields
-        ):
-            self._meter = PeakMeter(site.grid, site.zone, self._meter.peaks_kw)
+        self._site, self._meter = site, self._meter.under(site.grid)
 
     def observe(self, now: float, seconds: float, import_kw: float | None) -> None:
         if self._site.grid.demand_charges:

@@ -5,13 +5,14 @@ from datetime import timedelta
 
 import numpy as np
 
+from ems.commitment.hours import day_of
 from gateway.dashboard.charts import chart_series
 from gateway.dashboard.export import as_csv
 from gateway.dashboard.table import Document, Table
 from gateway.history.account import account
 from gateway.history.columns import SITE_COLUMNS
 from gateway.history.recorder import HistoryRecorder
-from gateway.history.spans import Span, day_of
+from gateway.history.spans import Span
 from gateway.history.totals import Totals
 from gateway.state.steps import keys_of
 
@@ -28,7 +29,7 @@ def history_document(history: HistoryRecorder, span: Span) -> Document:
             "by": by,
             "series": chart_series(Table(parts.edges, columns)),
             "days": [str(one) for one in (first - day, first, last, last + day)],
-            "today": str(day_of(span.site, history.now)),
+            "today": str(day_of(history.now, span.site.zone)),
         },
     }
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ems.commitment.hours import day_of
 from gateway.history.columns import COSTS, PEAK, RULE, UNCONTROLLED
 from gateway.history.recorder import HistoryRecorder
-from gateway.history.spans import Span, day_of
+from gateway.history.spans import Span
 from gateway.history.totals import Totals
 from gateway.state.situation import Situation
 from gateway.state.steps import Key, Step, keys_of, values_of
@@ -73,6 +74,12 @@ def energy_figures(
     }
 
 
+def compared_run(cost: float, stored_gain_kwh: float, worth_per_kwh: float) -> dict[str, float]:
+    """One run of a comparison. Its bill credits what its batteries gained."""
+    bill = cost - stored_gain_kwh * worth_per_kwh
+    return {"cost": cost, "stored_gain_kwh": stored_gain_kwh, "bill": bill}
+
+
 def _money_and_energy(whole: Mapping[Key, float]) -> dict[str, Any]:
     costs = {name: whole["costs", name] for name in COSTS}
     bill = sum(costs.values())
@@ -82,10 +89,7 @@ def _money_and_energy(whole: Mapping[Key, float]) -> dict[str, Any]:
         RULE: (whole[RULE, "cost"], whole[RULE, "stored_gain_kwh"]),
         "dergate": (bill - costs["imbalance"], whole["site", "stored_gain_kwh"]),
     }
-    comparison = {
-        name: {"cost": cost, "stored_gain_kwh": kwh, "bill": cost - worth * kwh}
-        for name, (cost, kwh) in runs.items()
-    }
+    comparison = {name: compared_run(cost, kwh, worth) for name, (cost, kwh) in runs.items()}
     energy = energy_figures(
         whole["grid", "bought_kwh"],
         whole["grid", "sold_kwh"],
@@ -99,7 +103,7 @@ def _peak(history: HistoryRecorder, span: Span, parts: Totals) -> dict[str, Any]
     """Of the billing month in which the span ends, or of the whole of a longer span."""
     site, month = span.site, None
     if span.end - span.start <= _LONGEST_MONTH_S:
-        last_day = max(min(span.last_day, day_of(site, history.now)), span.first_day)
+        last_day = max(min(span.last_day, day_of(history.now, site.zone)), span.first_day)
         span = Span.of_period(site, "month", last_day)
         month = span.first_day.isoformat()
     else:

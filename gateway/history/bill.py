@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Any, NamedTuple
 
-from ems.grid.demand import DemandTerms, PeakKey
+from ems.grid.demand import PeakKey
 from ems.grid.peak_meter import PeakMeter
 from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
@@ -45,10 +45,9 @@ class RunningBill:
 
     def adopt(self, site: Site) -> None:
         """Changed terms count from now."""
-        self._site, terms = site, self.peaks.terms
-        if any(getattr(site.grid, key) != getattr(terms, key) for key in DemandTerms.model_fields):
-            self.peaks = PeakMeter(site.grid, site.zone, self.peaks.peaks_kw)
-            self._charged = self.peaks.peaks_kw, self.peaks.cost()
+        self._site = site
+        if (peaks := self.peaks.under(site.grid)) is not self.peaks:
+            self.peaks, self._charged = peaks, (peaks.peaks_kw, peaks.cost())
 
     def add(
         self, now: float, seconds: float, import_kw: float | None, prices: tuple[float, float]

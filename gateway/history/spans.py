@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from itertools import pairwise
 
+from ems.commitment.hours import day_of
 from gateway.errors import InputError
 from gateway.files.times import parse_time
 from gateway.site import Site
@@ -50,7 +51,7 @@ class Span:
             if (period := query.get("period", "day")) not in PERIODS:
                 raise InputError(f"period: give one of {', '.join(PERIODS)}")
             when = _time(site, query, "date") if "date" in query else now
-            return cls.of_period(site, period, day_of(site, when))
+            return cls.of_period(site, period, day_of(when, site.zone))
         if query.keys() != {"from", "to"}:
             raise InputError("give both from and to, as in from=2025-06-01&to=2025-07-01, alone")
         start, end = _time(site, query, "from"), _time(site, query, "to")
@@ -62,11 +63,11 @@ class Span:
 
     @property
     def first_day(self) -> date:
-        return day_of(self.site, self.start)
+        return day_of(self.start, self.site.zone)
 
     @property
     def last_day(self) -> date:
-        return day_of(self.site, self.end - 1e-3)
+        return day_of(self.end - 1e-3, self.site.zone)
 
     def days(self) -> list[tuple[float, float]]:
         return list(pairwise(self.edges(lambda day: True)))
@@ -78,10 +79,6 @@ class Span:
         return [self.start, *(_midnight(self.site, day) for day in inner if begins(day)), self.end]
 
 
-def day_of(site: Site, when: float) -> date:
-    return datetime.fromtimestamp(when, site.zone).date()
-
-
 def _midnight(site: Site, day: date) -> float:
     return datetime.combine(day, time(), site.zone).timestamp()
 
@@ -90,7 +87,7 @@ def _time(site: Site, query: Mapping[str, str], key: str) -> float:
     text = query[key][:40]
     if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
         # Where the clocks change at midnight, a date still has one start.
-        return _midnight(site, day_of(site, parse_time(f"{text}T12:00", site.zone, key)))
+        return _midnight(site, day_of(parse_time(f"{text}T12:00", site.zone, key), site.zone))
     if "T" in text:
         text = text.replace(" ", "+")  # In an address, the + of an offset arrives as a space.
     return parse_time(text, site.zone, key)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from gateway.cli.display import console, money, print_table
+from gateway.history.account import compared_run
 from gateway.results import Result
 
 _LABELS = {
@@ -23,9 +24,7 @@ def compare(runs: Mapping[str, Result]) -> Result:
         # Only dergate commits to an exchange, so the others have no imbalance to pay for.
         cost = run["cost"] - run["costs"].get("imbalance", 0.0)
         comparison[name] = {
-            "cost": cost,
-            "stored_gain_kwh": gain_kwh,
-            "bill": cost - gain_kwh * (worth or 0.0),
+            **compared_run(cost, gain_kwh, worth or 0.0),
             **{key: metrics[key] for key in ("limit_excess_kw", "island_imbalance_kwh")},
         }
     return comparison
