@@ -1,10 +1,12 @@
 """The `dergate` command. Each subcommand is the `command` of a module, loaded when used."""
 
+import ast
 import io
 import signal
 import sys
-from importlib import import_module
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
+from pathlib import Path
 
 import click
 
@@ -14,21 +16,39 @@ _OWN_COMMANDS = (
     *("certs", "check", "commission", "maps", "operate", "plan"),
     *("probe", "read", "run", "scl", "series"),
 )
+_GROUP = "dergate.commands"
 _INTERRUPTED = 130
+
+
+def _commands() -> dict[str, EntryPoint]:
+    own = [EntryPoint(name, f"gateway.cli.{name}:command", _GROUP) for name in _OWN_COMMANDS]
+    return {each.name: each for each in [*entry_points(group=_GROUP), *own]}
+
+
+def _docstring(command: EntryPoint) -> str | None:
+    """From its source, since importing every command takes seconds."""
+    spec = find_spec(command.module)
+    if spec and spec.origin and spec.origin.endswith(".py"):
+        for node in ast.parse(Path(spec.origin).read_bytes()).body:
+            if isinstance(node, ast.FunctionDef) and node.name == command.attr:
+                return ast.get_docstring(node)
+    return None
 
 
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted({*_OWN_COMMANDS, *entry_points(group="dergate.commands").names})
+        return sorted(_commands())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        command: click.Command | None = None
-        if cmd_name in _OWN_COMMANDS:
-            command = import_module(f"gateway.cli.{cmd_name}").command
-        else:
-            for plugin in entry_points(group="dergate.commands", name=cmd_name):
-                command = plugin.load()
-        return command
+        entry = _commands().get(cmd_name)
+        return entry.load() if entry else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        summaries = {
+            name: click.Command(name, help=text) if (text := _docstring(entry)) else entry.load()
+            for name, entry in _commands().items()
+        }
+        click.Group(commands=summaries).format_commands(ctx, formatter)
 
     def invoke(self, ctx: click.Context) -> object:
         # Until a service takes the signals over, SIGTERM unwinds as Ctrl-C does.
