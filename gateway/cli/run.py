@@ -10,7 +10,6 @@ import structlog
 
 from gateway.cli import site_options as options
 from gateway.cli.options import write_json
-from gateway.coordinator.service import Method
 from gateway.errors import InputError
 from gateway.runtime.box import exposed_key
 from gateway.runtime.host import Host
@@ -19,7 +18,7 @@ from gateway.runtime.runner import Runner
 from gateway.runtime.shutdown import run_until_stopped
 from gateway.runtime.watcher import SiteWatcher
 from gateway.site import COORDINATOR, Site, load_site
-from gateway.site.methods import check_method
+from gateway.site.methods import Method, check_method
 
 log = structlog.get_logger()
 

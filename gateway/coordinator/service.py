@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
-from typing import Literal, TypeAlias
 
 import structlog
 
@@ -23,14 +22,13 @@ from gateway.iec61850.ied.coordinator import CoordinatorIed
 from gateway.iec61850.security.access import Address
 from gateway.results import describe_plan
 from gateway.site import Site
+from gateway.site.methods import Method
 from gateway.site.specs import coordinator_spec
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import GRID, Alarm, gravest_first
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 from gateway.state.store import Store
-
-Method: TypeAlias = Literal["admm", "pcpm", "aimd"]
 
 _LONGEST_NEGOTIATION_S = 120
 

@@ -4,13 +4,17 @@ On the real clock each party ticks in a task of its own, so that a slow device d
 a simulated clock all parties share one tick.
 """
 
+from __future__ import annotations
+
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from gateway.controller.loop import ControlLoop
-from gateway.coordinator.loop import CoordinatorLoop
+
+if TYPE_CHECKING:
+    from gateway.coordinator.loop import CoordinatorLoop
 
 
 class Timing(Protocol):

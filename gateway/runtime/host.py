@@ -4,19 +4,22 @@ import asyncio
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from device_adapters import Fieldbus, SetupError
 from gateway.controller.service import ControllerService
-from gateway.coordinator.service import CoordinatorService, Method
 from gateway.errors import InputError
 from gateway.iec61850.security.access import Address
 from gateway.runtime.claims import Claims
 from gateway.series.feeds.pool import FeedPool
 from gateway.site import COORDINATOR, Site
+from gateway.site.methods import Method
 from gateway.site.specs import coordinator_spec
 from gateway.state.alarms import Alarm
 from gateway.state.store import Store, store_path
+
+if TYPE_CHECKING:
+    from gateway.coordinator.service import CoordinatorService
 
 _CONNECT_S = 60.0
 
@@ -46,6 +49,9 @@ class Host:
                 self.controllers[name] = self._make(self.site, name)
                 self.controllers[name].ied.start()
             if self._method:
+                # Here, so that a controller alone on its box loads no planner and no web server.
+                from gateway.coordinator.service import CoordinatorService
+
                 store = Store(store_path(self.site.state_dir))
                 self.coordinator = coordinator = CoordinatorService(
                     self.site.public(), self._method, store, self._fieldbus, self.clock

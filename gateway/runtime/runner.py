@@ -1,16 +1,17 @@
 """Running a host on the real clock: the device loops, the replans and the housekeeping."""
 
+from __future__ import annotations
+
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import structlog
 
 from gateway.controller.service import ControllerService
-from gateway.coordinator.loop import CoordinatorLoop
-from gateway.coordinator.service import CoordinatorService
 from gateway.runtime.box import box_alarms
 from gateway.runtime.cycle import tick
 from gateway.runtime.host import Host
@@ -19,6 +20,10 @@ from gateway.runtime.systemd import notify
 from gateway.runtime.watcher import SiteWatcher
 from gateway.site.doubts import doubts
 from gateway.state.alarms import Alarm, Cause
+
+if TYPE_CHECKING:
+    from gateway.coordinator.loop import CoordinatorLoop
+    from gateway.coordinator.service import CoordinatorService
 
 _CLOCK_JUMP_S = 2.0
 _FIRST_READINGS_S = 3.0

@@ -1,7 +1,12 @@
-"""What a site may not have under one-bit balancing, which makes no plans and takes no offers."""
+"""The methods of control, and what a site may not have under the one that makes no plans."""
+
+from typing import Literal, TypeAlias
 
 from gateway.errors import InputError
 from gateway.site.site import Site
+
+Method: TypeAlias = Literal["admm", "pcpm", "aimd"]
+"""Those that a live site can run."""
 
 
 def check_method(site: Site, method: str) -> None:

@@ -8,13 +8,12 @@ import click
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_endpoints, print_result, progress_bar
 from gateway.cli.options import json_option, write_json
-from gateway.coordinator.service import Method
 from gateway.errors import InputError
 from gateway.runtime.host import Host
 from gateway.runtime.logs import configure_logs, log_options
 from gateway.runtime.shutdown import run_until_stopped
 from gateway.site import Site, load_site
-from gateway.site.methods import check_method
+from gateway.site.methods import Method, check_method
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
