@@ -79,11 +79,6 @@ class CoordinatorIed:
         """Where it listens, once started."""
         return self._listener.addresses[0]
 
-    @property
-    def plain_address(self) -> Address | None:
-        """Where it listens for `access.plain_ied`, once started."""
-        return self._listener.addresses[1] if len(self._listener.addresses) > 1 else None
-
     def start(self) -> None:
         self._server.start()
 

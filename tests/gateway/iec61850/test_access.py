@@ -168,7 +168,7 @@ def test_a_plain_port_beside_tls_is_read_only_but_for_listed_addresses(keep, fol
     for listed, changes in ((["10.0.0.0/8"], 0), (["127.0.0.1"], 1)):
         access = Access(certificates=folder, plain_ied="127.0.0.1:0", operator_addresses=listed)
         coordinator = keep(Coordinator(access))
-        client = keep(Peer(coordinator, coordinator.ied.plain_address))
+        client = keep(Peer(coordinator, coordinator.ied._listener.addresses[1]))
         assert client.read(HEALTH) == 1
         [error] = client.mms.write_many([client.name("IsldGGIO1$SP$Mode$setVal")], [IntData(2)])
         assert (len(coordinator.changes), error is None) == (changes, bool(changes))
