@@ -34,13 +34,13 @@ class SumLimit(NamedTuple):
 
 
 def group_limits(
-    groups: Mapping[str, Group], offers: Mapping[str, Offer], last_kw: Mapping[str, float]
+    groups: Mapping[str, Group], offers: Mapping[str, Offer], counted_kw: Mapping[str, float]
 ) -> list[SumLimit]:
-    """A device with no offer counts at its last reading."""
+    """A device with no offer is taken to deliver its `counted_kw`."""
     found = []
     for name, group in groups.items():
         seen = [one for one in group.devices if one in offers]
-        rest_kw = sum(last_kw.get(one, 0.0) for one in group.devices if one not in offers)
+        rest_kw = sum(counted_kw.get(one, 0.0) for one in group.devices if one not in offers)
         low_kw, high_kw = (kw - rest_kw for kw in group.range_kw)
         rating_kw = max(group.max_deliver_kw or 0.0, group.max_take_kw or 0.0)
         found.append(SumLimit(f"the group {name}", seen, low_kw, high_kw, rating_kw))

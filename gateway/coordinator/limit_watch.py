@@ -22,6 +22,7 @@ class LimitWatch:
         self._tick_s = settings.tick
         self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
         self._over_s: dict[str, float] = {}
+        self._shared: set[str] = set()
         self.alarm: Alarm | None = None
         self.setpoint_alarm: Alarm | None = None
         self.shared_alarms: dict[str, Alarm] = {}
@@ -32,7 +33,8 @@ class LimitWatch:
         """`slack_kw` allows for the meter's noise. With no reading, nothing is known of limits."""
         kw = metered_kw or 0.0
         way, limit_kw = ("import", limits.import_kw) if kw > 0 else ("export", limits.export_kw)
-        is_over = abs(kw) - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded
+        allowed_kw = max(_TOLERANCE * limit_kw, slack_kw)
+        is_over = limits.excess_kw(kw) > allowed_kw and not limits.islanded
         cause = Cause.IMPORT_LIMIT if kw > 0 else Cause.EXPORT_LIMIT
         if not (over_s := self._count(GRID, seconds, is_over)):
             self.alarm = None
@@ -60,6 +62,10 @@ class LimitWatch:
         self, seconds: float, sums: Sequence[SumLimit], offers: Mapping[str, Offer], slack_kw: float
     ) -> bool:
         """Says whether any is passed just now."""
+        before, self._shared = self._shared, {limit.name for limit in sums}
+        for name in before - self._shared:  # An edit has removed it.
+            del self._over_s[name]
+            self.shared_alarms.pop(name, None)
         is_any_over = False
         for limit in sums:
             excess_kw = abs(limit.excess_kw(offers))

@@ -69,7 +69,10 @@ class RealTime:
         self.requests = SwitchRequests(site.balancing)
         self.sums: list[SumLimit] = []
         """The groups and the rated lines, for the offers last seen."""
-        self._last_kw: dict[str, float] = {}
+        self._last_known: dict[str, tuple[float, float]] = {}
+        """By device: when its power was last known, and that power."""
+        self._counted_kw: dict[str, float] = {}
+        """What each device counts at while it has no offer."""
         self._dispatcher = Dispatcher(site.balancing)
         self._aimd = None if planning else Balancer(site.balancing, 0.0)
         self._first_seen: dict[str, tuple[int, float]] = {}
@@ -132,6 +135,7 @@ class RealTime:
         devices: Mapping[str, Status | None],
         in_force: InForce | None,
     ) -> None:
+        self._count_unseen(now, seconds, offers, devices, in_force)
         self.sums = self._sums(now, offers, devices)
         self._metered_kw, self._tick_s = metered_kw, seconds
         self._dispatcher.observe(now, seconds, metered_kw, offers)
@@ -185,14 +189,33 @@ class RealTime:
             price = plan.bus_price.get(self._site.devices[name].bus or "", plan.price)
         return float(price[step] - plan.price[step])
 
+    def _count_unseen(
+        self,
+        now: float,
+        seconds: float,
+        offers: Mapping[str, Offer],
+        devices: Mapping[str, Status | None],
+        in_force: InForce | None,
+    ) -> None:
+        """As a silent controller acts: it holds its power a while, then follows its schedule."""
+        step = in_force.plan.horizon.step_at(now) if in_force else None
+        hold_s = self._site.balancing.hold_s(seconds)
+        for name in self._site.devices:
+            if name in offers:
+                self._last_known[name] = now, offers[name].p_kw
+            elif (status := devices.get(name)) and status.has_fault:
+                self._last_known[name] = now, 0.0
+            known_at, kw = self._last_known.get(name, (-np.inf, 0.0))
+            if in_force and step is not None and abs(now - known_at) > hold_s:
+                planned_kw = in_force.plan.p_kw.get(name)
+                kw = kw if planned_kw is None else float(planned_kw[step])
+            self._counted_kw[name] = kw
+
     def _sums(
         self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]
     ) -> list[SumLimit]:
-        found = []
-        if groups := self._site.groups:
-            self._last_kw |= {name: offer.p_kw for name, offer in offers.items()}
-            found += group_limits(groups, offers, self._last_kw)
-        if self._feeder.rated.size and offers:
+        found = group_limits(self._site.groups, offers, self._counted_kw)
+        if self._feeder.rated.size:
             found += line_limits(self._network(now, offers, devices), offers)
         return found
 
@@ -220,8 +243,11 @@ class RealTime:
     def _network(
         self, now: float, offers: Mapping[str, Offer], devices: Mapping[str, Status | None]
     ) -> NetworkState:
-        unmetered = self._unmetered.spread(np.array([self._unmetered.correction_kw]))
+        unseen_kw = {n: self._counted_kw.get(n, 0.0) for n in self._buses if n not in offers}
+        unmetered = self._unmetered.spread_beside(sum(unseen_kw.values()))
         rest_kva, planned_kw = self._feeder.by_bus(unmetered, 1)[:, 0], []
+        for name, kw in unseen_kw.items():
+            rest_kva[self._buses[name]] += kw
         for name, offer in offers.items():
             status, p_kw, q_kvar = devices[name], offer.p_kw, 0.0
             assert status is not None

@@ -102,6 +102,10 @@ class UnmeteredLoad:
         shares = self.spread(np.array([self.correction_kw]))
         return {name: offers[name].p_kw + kva[0].real for name, kva in shares.items() if name}
 
+    def spread_beside(self, unseen_kw: float) -> dict[str | None, Complex]:
+        """The present correction, less the part that devices out of sight are taken to deliver."""
+        return self.spread(np.array([self.correction_kw - unseen_kw if self._forecast else 0.0]))
+
     def spread(self, correction_kw: Array) -> dict[str | None, Complex]:
         """Over the unmetered devices, by their sizes and at their power factors."""
         sizes = {name: self.site.devices[name].size_kw for name in self.site.unmetered}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ems.balancing.offer import Offer
 from ems.horizon import Array
-from gateway.state.alarms import Alarm, Health, as_message
+from gateway.state.alarms import Alarm, Cause, Health, as_message
 from gateway.state.details import Details
 
 _ARRAYS = ("p_kw", "q_kvar", "price_p", "price_q")
@@ -83,6 +83,11 @@ class Status:
         return bool(self.details and self.details.battery) or bool(
             self.offer and self.offer.is_battery
         )
+
+    @property
+    def has_fault(self) -> bool:
+        """The device itself reports one, and so has stopped."""
+        return any(alarm.cause is Cause.DEVICE_FAULT for alarm in self.alarms)
 
     @property
     def health(self) -> Health:

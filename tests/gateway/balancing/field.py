@@ -37,6 +37,10 @@ def grid(buy_price=0.3, sell_price=0.08, length="2h", **keys):
     return "\n".join([f'[horizon]\nlength = "{length}"\n[grid]', *lines, FIELD])
 
 
+def _reading(values):
+    return Reading(values, fault="it has tripped" if values.get("fault") else None)
+
+
 class Field(LinkedSite):
     """Ticks of one second. `load_kw` is a load that the site file does not have."""
 
@@ -87,7 +91,7 @@ class Field(LinkedSite):
         readings = self._earlier(self.status_late_s)[1]
         for name, controller in self.controllers.items():
             is_read = controller.device.field and name not in self.unread
-            controller.observe(now, Reading(readings[name]) if is_read else None)
+            controller.observe(now, _reading(readings[name]) if is_read else None)
         metered_kw = self._earlier(self.meter_late_s)[0] + self._dice.gauss(0, self.noise_kw)
         meters = {"field": Reading({"p_kw": metered_kw})} if self.meter_works else {}
         self.coordinator.observe(now, meters, {}, self._statuses())

@@ -1,5 +1,7 @@
 """Demand peaks, groups, line ratings, grid rules and reserves hold between plans."""
 
+from dataclasses import replace
+
 import pytest
 
 from gateway.state.alarms import Cause
@@ -69,6 +71,71 @@ def test_a_fuse_that_stays_overloaded_is_an_alarm(field):
     site.set_series("home", 15)
     site.run(40)
     assert Cause.SHARED_LIMIT not in causes(site)
+
+
+BARN = '[groups.barn]\ndevices = ["home", "helper", "bess"]\nmax_take_kw = 12'
+LINE = """[network]
+nominal_kv = 0.4
+lines = [{ from = "a", to = "b", r_ohm = 0.01, x_ohm = 0.01, rating_kva = 12 }]"""
+
+
+def test_a_tripped_member_no_longer_relieves_a_fuse(field):
+    home, helper = device("home", "load", demand_kw=25), device("helper", "pv", available_kw=20)
+    site = field(grid(), home, helper, battery(kw=5), BARN)
+    site.plant.machines["helper"].tripped = True
+    site.run(30)
+    assert site.kw("bess") == pytest.approx(5, abs=0.1)
+    assert Cause.SHARED_LIMIT in causes(site)
+
+
+@pytest.mark.parametrize("trouble", ["unreachable", "unread"])
+@pytest.mark.parametrize("limit", [BARN, LINE], ids=["group", "line"])
+def test_a_member_out_of_sight_counts_at_its_last_power_and_then_at_its_schedule(
+    field, trouble, limit
+):
+    at_grid, beyond = ({"bus": bus} if limit == LINE else {} for bus in "ab")
+    home = device("home", "load", demand_kw=25, **beyond)
+    helper = device("helper", "pv", available_kw=20, **beyond)
+    bess = battery(throughput_cost_per_kwh=1, **beyond)
+    site = field(grid(**at_grid), home, helper, bess, limit, start=False)
+    site.set_series("helper", 8)
+    site.started().set_series("helper", 20)
+    site.run(8)
+    site.set_series("helper", 3)
+    site.run(8)
+    assert site.kw("bess") == pytest.approx(10, abs=0.3)
+    getattr(site, trouble).add("helper")
+    site.run(3)
+    assert site.kw("bess") == pytest.approx(10, abs=0.3)
+    planned_kw = site.coordinator.in_force.plan.p_kw["helper"][0]
+    site.set_series("helper", planned_kw)
+    site.run(round(site.site.balancing.hold_s(1)) + 8)
+    assert site.kw("bess") == pytest.approx(max(13 - planned_kw, 0), abs=0.3)
+
+
+def overloaded(field, limit):
+    at_grid, beyond = ({"bus": bus} if limit == LINE else {} for bus in "ab")
+    home = device("home", "load", demand_kw=10, **beyond)
+    site = field(grid(**at_grid), home, limit.replace(', "helper", "bess"', ""))
+    site.set_series("home", 25)
+    site.run(30)
+    assert Cause.SHARED_LIMIT in causes(site)
+    return site
+
+
+def test_an_alarm_and_its_count_go_with_the_group_that_an_edit_removes(field):
+    site = overloaded(field, BARN)
+    for groups in {}, site.site.groups:
+        site.coordinator.adopt(replace(site.site, groups=groups), site.coordinator._planner)
+        site.run(2)
+        assert Cause.SHARED_LIMIT not in causes(site)
+
+
+def test_a_lines_alarm_outlasts_a_tick_with_no_offers(field):
+    site = overloaded(field, LINE)
+    site.unread.add("home")
+    site.run(1)
+    assert Cause.SHARED_LIMIT in causes(site)
 
 
 @pytest.mark.parametrize("rating", ["rating_kva = 13.856", "max_a = 20"])
