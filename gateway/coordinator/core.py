@@ -94,7 +94,7 @@ class Coordinator:
         self._slack_kw = _LIMIT_SLACK * sum(device.size_kw for device in site.devices.values())
         self._planned_for = None
         if self.commitment:
-            self.commitment.site = self.site
+            self.commitment.adopt(self.site)
 
     @property
     def plans(self) -> bool:

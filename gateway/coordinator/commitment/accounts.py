@@ -73,6 +73,9 @@ class Accounts:
         self.is_off_course = False
         """The hour's last step has left its plan, so no regular replan would come in time."""
 
+    def adopt(self, site: Site) -> None:
+        self._site = site
+
     def observe(
         self,
         now: float,

@@ -42,6 +42,10 @@ class Commitment:
         self._in_force_kw: dict[float, float] = {}
         self._waiting_since = math.inf
 
+    def adopt(self, site: Site) -> None:
+        self.site = site
+        self.accounts.adopt(site)
+
     def kw_in(self, hour: float) -> float | None:
         return self._in_force_kw.get(hour)
 

@@ -77,3 +77,14 @@ def test_an_earlier_surprise_waits_for_the_next_step(committed):
     rig.replan()
     rig.meter(20, 44)
     assert not rig.coordinator.is_outdated
+
+
+def test_a_surprise_is_judged_by_the_size_of_the_site_as_edited(committed):
+    rig = Rig(committed(BATTERY))
+    larger = committed(BATTERY, "devices.bess.max_discharge_kw=800")
+    rig.coordinator.adopt(larger, rig.coordinator._planner)
+    rig.replan()
+    rig.meter(10, 45)
+    rig.replan()
+    rig.meter(14, 5)
+    assert not rig.coordinator.is_outdated
