@@ -39,6 +39,11 @@ class Horizon:
     def iso_times(self) -> list[str]:
         return [datetime.fromtimestamp(edge, UTC).isoformat() for edge in self.edges[:-1]]
 
+    def new_days(self) -> list[int]:
+        """The steps that start on another local date than the step before."""
+        days = [datetime.fromtimestamp(edge, self.zone).date() for edge in self.edges[:-1]]
+        return [step for step in range(1, self.steps) if days[step] != days[step - 1]]
+
     def step_at(self, when: float) -> int | None:
         """The index of the step that holds this time, if any does."""
         return int((when - self.start) // self.step_s) if self.start <= when < self.end else None

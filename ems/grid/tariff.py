@@ -26,13 +26,15 @@ class Tariff(DemandTerms):
         price = np.where(import_kw > 0, outlook.buy_price, outlook.sell_price)
         return float((price * import_kw) @ outlook.hours)
 
-    def smoothing_cost(self, import_kw: Array, outlook: GridOutlook) -> float:
+    def smoothing_cost(self, import_kw: Array, outlook: GridOutlook, daily: bool = False) -> float:
+        """A plan weighs one range over its horizon. A bill is `daily`, with one for each day."""
         if outlook.islanded:
             return 0.0
         since_last = np.append(outlook.recent_kw[-1:], import_kw)
+        spans = np.split(import_kw, outlook.horizon.new_days()) if daily else [since_last]
         bends = np.diff(np.append(outlook.recent_kw[-2:], import_kw), 2)
         return float(
-            self.range_cost_per_kw * np.ptp(since_last)
+            self.range_cost_per_kw * sum(map(np.ptp, spans))
             + self.step_cost_per_kw * np.abs(np.diff(since_last)).sum()
             + self.curvature_cost_per_kw2 * (bends @ bends)
         )

@@ -249,6 +249,8 @@ class Recorder:
         costs, hours = result["costs"], terms.horizon.hours
         paid = terms.buy_price @ grid["bought_kw"] - terms.sell_price @ grid["sold_kw"]
         costs["energy"] = float(paid) * hours
+        metered_kw = grid["bought_kw"] - grid["sold_kw"]
+        costs["smoothing"] = self._site.grid.smoothing_cost(metered_kw, terms, daily=True)
         if "demand" in costs:
             costs["demand"] = self._peaks.cost()
         for name, means in devices.items():

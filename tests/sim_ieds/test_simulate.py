@@ -150,3 +150,14 @@ def test_a_study_switches_a_load_between_its_levels_as_the_guard_does(
     pump = json.loads(out.read_text())["devices"]["pump"]
     assert pump["planned_kw"] == pytest.approx([-4, -4], abs=0.01)
     assert pump["p_kw"] == pytest.approx([-3, -3])
+
+
+def test_each_local_day_pays_for_its_own_range(write_site, dergate, tmp_path):
+    demand = '{ periods = [{ value = 30, from = "23:00", to = "01:00" }, { value = 10 }] }'
+    site = write_site(
+        f'[grid]\nrange_cost_per_kw = 2\n[devices.load]\nkind = "load"\ndemand_kw = {demand}'
+    )
+    out, span = tmp_path / "result.json", ("--start", f"{DAY}T22:00", "--duration", "4h")
+    outcome = dergate("simulate", site, *span, "--method", "none", "--json", out)
+    assert outcome.exit_code == 0, outcome.stderr
+    assert json.loads(out.read_text())["costs"]["smoothing"] == pytest.approx(2 * (20 + 20))

@@ -183,7 +183,7 @@ def test_charges_on_swings_are_those_of_the_tariff():
     for kw in steps_kw:
         run.hold(15, kw)
     outlook = run.site.grid.outlook(run.site.horizon(NOON, 5), np.zeros(5))
-    expected = run.site.grid.smoothing_cost(steps_kw, outlook)
+    expected = run.site.grid.smoothing_cost(steps_kw, outlook, daily=True)
     assert run.figures()["costs"]["smoothing"] == approx(expected)
 
 
