@@ -1,6 +1,7 @@
 """The one gate through which every reading passes, for controllers and the coordinator alike.
 
-Nothing behind it sees a raw `Reading`, so a check that is added here protects every use of a value.
+Nothing behind it sees a raw `Reading`, so a check that is added here protects every decision.
+The guard lies before it, and by design stops a full or empty store on the raw state of charge.
 """
 
 from collections import deque
