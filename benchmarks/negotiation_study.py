@@ -1,6 +1,7 @@
 """A site with its series taken as known, and the planners that the benchmark runs on it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -104,4 +105,4 @@ class Study:
             for name, owned in site.owned.items()
         }
         price = site.prices["buy_price"].means(horizon.edges)
-        self.grid_outlook = site.grid.outlook(horizon, price, recent_kw=self._recent_kw)
+        self.grid_outlook = replace(site.grid.outlook(horizon, price), recent_kw=self._recent_kw)

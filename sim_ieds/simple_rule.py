@@ -29,10 +29,7 @@ class SimpleRule:
     def __call__(self, plant: Plant, start: float, seconds: float) -> None:
         machines = [machine for machine in plant.machines.values() if not machine.tripped]
         grid, on_grid = self._site.grid, plant.breaker_closed
-        most_import, most_export = (
-            (math.inf if kw is None else kw) if on_grid else 0.0
-            for kw in (grid.import_limit_kw, grid.export_limit_kw)
-        )
+        most_import, most_export = grid.limits_kw if on_grid else (0.0, 0.0)
         moments = {m: replace(m.moment(start, seconds), on_grid=on_grid) for m in machines}
         power = {m: m.device.model.natural_power(m.state, moments[m]) for m in machines}
         batteries = [m for m in machines if m.device.model.soc_limits]

@@ -1,5 +1,7 @@
 """The connection to the public grid. Import is positive."""
 
+import math
+
 import numpy as np
 from pydantic import Field
 
@@ -17,21 +19,23 @@ class Grid(Tariff):
     import_limit_kw: float | None = Field(None, ge=0)
     export_limit_kw: float | None = Field(None, ge=0)
 
+    @property
+    def limits_kw(self) -> tuple[float, float]:
+        """On the import and on the export, infinite where there is none."""
+        imports, exports = self.import_limit_kw, self.export_limit_kw
+        return math.inf if imports is None else imports, math.inf if exports is None else exports
+
     def outlook(
         self,
         horizon: Horizon,
         buy_price: Array,
         sell_price: Array | None = None,
-        recent_kw: tuple[float, ...] = (),
         elapsed_s: float = 0.0,
     ) -> GridOutlook:
         """An outlook with the limits and the mode of the site file."""
-        imports, exports = (
-            np.full(horizon.steps, np.inf if limit is None else limit)
-            for limit in (self.import_limit_kw, self.export_limit_kw)
-        )
+        imports, exports = (np.full(horizon.steps, kw) for kw in self.limits_kw)
         sell = buy_price if sell_price is None else sell_price
         return GridOutlook(
-            horizon, buy_price, sell, imports, exports, self.islanded, recent_kw, elapsed_s,
+            horizon, buy_price, sell, imports, exports, self.islanded, elapsed_s=elapsed_s,
             demand=self.demand_cost(horizon, elapsed_s),
         )  # fmt: skip

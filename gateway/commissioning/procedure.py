@@ -97,9 +97,7 @@ class Procedure:
         if device.flow_key:  # A cap at the present power would not bind if that fell.
             first_kw -= math.copysign(move_kw / 2, p_kw)
         first_kw = min(max(first_kw, low), high)
-        export_kw, import_kw = (
-            math.inf if kw is None else kw for kw in (grid.export_limit_kw, grid.import_limit_kw)
-        )
+        import_kw, export_kw = grid.limits_kw
         ways = (1, -1) if export_kw + metered_kw >= import_kw - metered_kw else (-1, 1)
         seconds = (first_kw + way * move_kw for way in ways)
         return next(((first_kw, kw) for kw in seconds if low <= kw <= high), None)

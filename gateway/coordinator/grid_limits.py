@@ -20,10 +20,11 @@ from gateway.state.schedules import Family, active_kw
 
 def limits_at(site: Site, settings: Settings, when: float, islanded: bool) -> Limits:
     import_kw, export_kw, setpoint_kw = _asked(site, settings, when)
+    rated_in, rated_out = site.grid.limits_kw
     return Limits(
         site.step_start(when) + site.step_s,
-        _rating(site.grid.import_limit_kw) if math.isnan(import_kw) else import_kw,
-        _rating(site.grid.export_limit_kw) if math.isnan(export_kw) else export_kw,
+        rated_in if math.isnan(import_kw) else import_kw,
+        rated_out if math.isnan(export_kw) else export_kw,
         islanded,
         None if islanded or math.isnan(setpoint_kw) else setpoint_kw,
     )
@@ -48,7 +49,7 @@ def limited(outlook: GridOutlook, site: Site, settings: Settings, edges: Array) 
 def _asked(site: Site, settings: Settings, when: float) -> tuple[float, float, float]:
     """The import limit, the export limit and the import that operators ask for, or NaN."""
     grid = site.grid
-    rated_in, rated_out = _rating(grid.import_limit_kw), _rating(grid.export_limit_kw)
+    rated_in, rated_out = grid.limits_kw
     caps_kw = (cap.kw_under(grid.export_limit_kw) for cap in settings.caps(site.operator))
     import_kw = _written(settings.import_limit_kw, when)
     export_kw = _lowest(
@@ -67,10 +68,6 @@ def _asked(site: Site, settings: Settings, when: float) -> tuple[float, float, f
 
 def _written(profile: Profile | None, when: float) -> float:
     return profile.at(when) if profile else math.nan
-
-
-def _rating(kw: float | None) -> float:
-    return math.inf if kw is None else kw
 
 
 def _lowest(*limits_kw: float) -> float:

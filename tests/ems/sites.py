@@ -65,7 +65,8 @@ class Site:
 
     def grid_outlook(self):
         sell = None if self.sell is None else self.values(self.sell)
-        return self.grid.outlook(self.horizon, self.values(self.buy), sell, self.recent_kw)
+        outlook = self.grid.outlook(self.horizon, self.values(self.buy), sell)
+        return replace(outlook, recent_kw=self.recent_kw)
 
     def responders(self, damping=0.0):
         return {
