@@ -17,3 +17,6 @@ class Quantity(StrEnum):
 
 DEMANDS = (Quantity.DEMAND, Quantity.NET_DEMAND)
 POWERS = (Quantity.SOLAR, Quantity.WIND, Quantity.DEMAND)
+
+ANY_PRICE = 0.1
+"""A guess at the worth of a kWh, where no tariff gives one."""

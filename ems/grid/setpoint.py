@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from ems.horizon import Array
+from ems.quantity import ANY_PRICE
 from ems.solving.statement import Figures, Statement, Symbols
 
 _PRICE = 30.0
 """As a multiple of the dearest purchase, so that no trade or fuel outweighs a setpoint."""
-_ANY_PRICE = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class ExchangeSetpoint:
     def of(cls, import_kw: Array, buy_price: Array) -> Self | None:
         if np.isnan(import_kw).all():
             return None
-        return cls(import_kw, _PRICE * max(float(np.abs(buy_price).max()), _ANY_PRICE))
+        # A floor, since fuel is no cheaper on a day when the tariff is next to nothing.
+        return cls(import_kw, _PRICE * max(float(np.abs(buy_price).max()), ANY_PRICE))
 
     def cost(self, import_kw: Array, hours: Array) -> float:
         return self.price_per_kwh * float(np.nansum(np.abs(import_kw - self.import_kw) * hours))

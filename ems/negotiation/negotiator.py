@@ -18,11 +18,10 @@ from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.site_model import SiteModel
 from ems.planning.weights import Weights
+from ems.quantity import ANY_PRICE
 from ems.solving.statement import Objective, working_sizes
 
 _LAST_ROUND = 2**31 - 1
-_ANY_PRICE = 0.1
-"""A first guess at the worth of a kWh, where no tariff gives one."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Negotiator:
             outlook.end_price,
             outlook.islanded,
         )
-        usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or _ANY_PRICE
+        usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or ANY_PRICE
         iteration = Iteration(site, subproblems, self._method, usual, out_of_time, on_round)
         outcome = iteration.solve(Objective.COST, self._resumed(usual))
         if outcome is Outcome.STALLED:
@@ -100,7 +99,7 @@ class Negotiator:
         elif outcome is Outcome.SETTLED and iteration.iterate:
             # A run of free days must not leave the next one with no sense of scale.
             settled = float(np.abs(iteration.iterate.prices[0]).mean())
-            self._usual_price = max(settled, 0.9 * usual, _ANY_PRICE / 100)
+            self._usual_price = max(settled, 0.9 * usual, ANY_PRICE / 100)
         # Even one that ran out of time has come some way, and the next need not start again.
         self._previous, best = iteration.iterate, iteration.best
         if best is None:

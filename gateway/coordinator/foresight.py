@@ -11,12 +11,12 @@ from ems.grid.outlook import GridOutlook
 from ems.grid.reserve import Reserve, margin_kw
 from ems.horizon import Array, Horizon
 from ems.plan import Plan
+from ems.quantity import ANY_PRICE
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.state.status import Schedule, Status
 
 _RESERVE_PRICE = 2.0
 """As a multiple of the dearest purchase, so that no trade is worth the reserve."""
-_ANY_PRICE = 0.1
 _LEAST_MARGIN_KW = 1e-3
 _REGAINED, _LEAST_SHARE = 1.1, 0.01
 
@@ -85,5 +85,5 @@ def _reserve(outlook: GridOutlook, short_kw: Array, surplus_kw: Array) -> Reserv
     if at_stake.max() < _LEAST_MARGIN_KW:
         return None
     high_kw = np.maximum(most_kw - short_kw, least_kw)
-    price = _RESERVE_PRICE * (float(np.abs(outlook.buy_price).max()) or _ANY_PRICE)
+    price = _RESERVE_PRICE * (float(np.abs(outlook.buy_price).max()) or ANY_PRICE)
     return Reserve(np.minimum(least_kw + surplus_kw, high_kw), high_kw, price)
