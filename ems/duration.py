@@ -34,3 +34,11 @@ def parse_delay(text: object) -> float:
 
 Delay = Annotated[float, BeforeValidator(parse_delay)]
 """As `Duration`, and it may be zero."""
+
+
+def show_length(seconds: float) -> str:
+    """For a sentence, to three digits, as in "1.5 h"."""
+    for unit, size, from_s in (("days", 86400, 172800), ("h", 3600, 3600), ("min", 60, 60)):
+        if seconds >= from_s:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ems.commitment.hours import day_of
+from ems.duration import show_length
 from gateway.history.columns import COSTS, PEAK, RULE, UNCONTROLLED
 from gateway.history.recorder import HistoryRecorder
 from gateway.history.spans import Span
@@ -130,14 +131,16 @@ def _coverage_notes(
     past_s, metered_s = min(span.end, history.now) - span.start, whole["grid", "metered_s"]
     if metered_s and past_s - metered_s > max(_NOTICEABLE_S, _NOTICEABLE_SHARE * past_s):
         yield (
-            f"The exchange was measured for {_length(metered_s)} of {_length(past_s)}. "
+            f"The exchange was measured for {show_length(metered_s)} of {show_length(past_s)}. "
             "The rest is in no figure, so the real bill will differ."
         )
     if (seconds := whole["grid", "price_estimated_s"]) > _NOTICEABLE_S:
-        yield f"For {_length(seconds)} the price was not known, and an estimate of it is billed."
+        yield (
+            f"For {show_length(seconds)} the price was not known, and an estimate of it is billed."
+        )
     if (seconds := whole["site", "read_only_s"]) > 0:
         yield (
-            f"For {_length(seconds)} dergate only read the devices, "
+            f"For {show_length(seconds)} dergate only read the devices, "
             "so that part of the bill is of their own control."
         )
 
@@ -160,9 +163,3 @@ def _site_notes(tick: Situation | None) -> Iterator[str]:
 
 def _some(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
-
-
-def _length(seconds: float) -> str:
-    if seconds < 7200:
-        return f"{seconds / 60:.0f} min" if seconds >= 120 else f"{seconds:.0f} s"
-    return f"{seconds / 3600:.1f} h" if seconds <= 2 * 86400 else f"{seconds / 86400:.1f} days"

@@ -18,13 +18,6 @@ def show_time(when: float, zone: ZoneInfo) -> str:
     return datetime.fromtimestamp(when, zone).isoformat(timespec="minutes")
 
 
-def show_length(seconds: float) -> str:
-    for unit, size, from_s in (("days", 86400, 172800), ("h", 3600, 3600), ("min", 60, 60)):
-        if seconds >= from_s:
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds:.3g} s"
-
-
 @dataclass(frozen=True)
 class Note:
     """Something filled, dropped or assumed, and the time that it touches."""

@@ -7,10 +7,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ems.duration import show_length
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
 from gateway.errors import InputError
-from gateway.series.curve import Curve, show_length, show_time, summarise
+from gateway.series.curve import Curve, show_time, summarise
 from gateway.series.last_good import LastGood
 from gateway.series.parsing.cache import file_version
 from gateway.series.parsing.column_loading import Purpose

@@ -6,9 +6,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ems.duration import show_length
 from ems.quantity import Quantity
 from gateway.errors import InputError
-from gateway.series.curve import Curve, show_length, show_time
+from gateway.series.curve import Curve, show_time
 from gateway.series.parsing.column_loading import Purpose
 from gateway.series.parsing.load import load_curve
 from gateway.series.spec import SeriesSpec

@@ -10,8 +10,9 @@ import numpy as np
 import structlog
 from pydantic import model_validator
 
+from ems.duration import show_length
 from ems.quantity import Quantity
-from gateway.series.curve import Curve, show_length
+from gateway.series.curve import Curve
 from gateway.series.feeds.provider import (
     DAY_S,
     HOUR_S,

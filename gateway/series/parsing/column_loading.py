@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ems.duration import show_length
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
 from gateway.series.currency import currency_code, currency_in, rough_per_euro
-from gateway.series.curve import Curve, Note, show_length, show_time
+from gateway.series.curve import Curve, Note, show_time
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.counters import dropouts, is_counter
 from gateway.series.parsing.gaps import fill_gaps

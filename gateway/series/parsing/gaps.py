@@ -5,8 +5,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ems.duration import show_length
 from ems.horizon import Array
-from gateway.series.curve import Curve, Note, show_length, show_time
+from gateway.series.curve import Curve, Note, show_time
 from gateway.series.parsing.screening import hours_of_day, is_deep_night
 from gateway.series.parsing.spacing import Spacing
 

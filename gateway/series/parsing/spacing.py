@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ems.duration import show_length
 from ems.horizon import Array
-from gateway.series.curve import show_length
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.stamps import DAY_S
 

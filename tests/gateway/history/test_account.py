@@ -142,7 +142,7 @@ def test_time_that_was_not_measured_is_left_out_and_named():
     figures = run.figures()
     assert (figures["recorded_s"], figures["metered_s"]) == (3600, 2400)
     assert figures["bill"] == approx(0.4)
-    assert "measured for 40 min of 2.0 h" in figures["notes"][0]
+    assert "measured for 40 min of 2 h" in figures["notes"][0]
     assert Run().hold(30, 2.0).figures()["notes"] == []
 
 
