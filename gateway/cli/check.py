@@ -151,7 +151,7 @@ def _describe(site: Site) -> None:
         asked = "are asked to help" if terms.negotiate else "keep their setpoints"
         out.print(f"Commitment: {source}; buildings {asked}")
     out.print()
-    rows, learnt = [], site.public().unmetered if site.meter or site.forming_meter else {}
+    rows, learnt = [], site.public().unmetered if site.meters else {}
     for name, public in site.devices.items():
         kind, field, span = "(private)", "", ""
         if device := site.owned.get(name):

@@ -84,7 +84,7 @@ def command(
 
 def _check_runnable(site: Site, coordinates: bool, method: Method) -> None:
     check_method(site, method)
-    if coordinates and method == "aimd" and not (site.meter or site.forming_meter):
+    if coordinates and method == "aimd" and not site.meters:
         raise InputError(f"{site.path}: --method aimd needs a meter; give [grid] a field")
     for name, device in site.devices.items():
         remote = coordinates and name not in site.owned

@@ -21,10 +21,8 @@ class GridMeter:
         self._step_s, self._at = site.step_s, now
         self.tick_s = tick_s = site.balancing.tick
         """The time for which the latest reading stands."""
-        self._meter = QualityGate(tick_s, Bounds.of(site)) if site.meter else None
-        self._forming = QualityGate(tick_s, Bounds.of(site)) if site.forming_meter else None
-        gates = {"field": self._meter, "forming_field": self._forming}
-        self.gates = {key: gate for key, gate in gates.items() if gate}
+        self.gates = {key: QualityGate(tick_s, Bounds.of(site)) for key in site.meters}
+        self._meter, self._forming = self.gates.get("field"), self.gates.get("forming_field")
         self.means = StepMeans(site)
         self._step_kw: dict[float, float] = {}
         self._planned_kw: dict[float, float] = {}

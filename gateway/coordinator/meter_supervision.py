@@ -21,11 +21,9 @@ class MeterSupervision:
 
     def __init__(self, site: Site, gates: Mapping[str, QualityGate], now: float) -> None:
         self._gates = gates
-        fields = {"field": site.meter, "forming_field": site.forming_meter}
         self._checks = {
             key: MeterCheck(site.balancing, field.poll_interval_s, now)
-            for key, field in fields.items()
-            if field
+            for key, field in site.meters.items()
         }
         self._check: MeterCheck | None = None
         self._held_kw: dict[str, float] = {}

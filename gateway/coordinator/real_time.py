@@ -177,7 +177,7 @@ class RealTime:
         asked = self.requests.choose(now, self._dispatcher.need, offers, self._sizes_kw)
         for name, price in asked.items():
             prices = prices | {name: prices[name]._replace(switch_per_kwh=price)}
-        is_unseen = self._metered_kw is None and not (site.meter or site.forming_meter or prices)
+        is_unseen = self._metered_kw is None and not (site.meters or prices)
         if self._dispatcher.has_given_up or is_unseen:
             return dict.fromkeys(site.devices, int(Signal.REST))
         return prices

@@ -60,8 +60,7 @@ class CoordinatorService(CoordinatorLoop):
         self.host_alarms: Sequence[Alarm] = ()
         self.hosted: Iterable[str] = ()
         """The controllers in this process, which log their own alarms."""
-        fields = {"field": site.meter, "forming_field": site.forming_meter}
-        meters = {key: fieldbus.open(field, Role.METER) for key, field in fields.items() if field}
+        meters = {key: fieldbus.open(field, Role.METER) for key, field in site.meters.items()}
         self.link = MmsLink(site.access, site.deadline_s)
         super().__init__(Coordinator(site, self._planner(site), store, clock()), meters, clock)
         self.ied = CoordinatorIed(

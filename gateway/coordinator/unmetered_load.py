@@ -39,7 +39,7 @@ class UnmeteredLoad:
         self.correction_kw = 0.0
         """Just now."""
         method = site.unmetered_forecast
-        if (site.meter or site.forming_meter) and method != "series":
+        if site.meters and method != "series":
             typed = _TypedLoad(site.unmetered, now)
             self._forecast = LearntForecast(
                 site, typed, Quantity.NET_DEMAND, "unmetered_kw", method, store, now

@@ -162,6 +162,12 @@ class Site:
             tuple(name for name, device in self.devices.items() if not device.grid_export),
         )
 
+    @property
+    def meters(self) -> dict[str, FieldConfig]:
+        """Those that the site has, by their key in `[grid]`."""
+        both = {"field": self.meter, "forming_field": self.forming_meter}
+        return {key: meter for key, meter in both.items() if meter}
+
     def public(self) -> "Site":
         """The site as the coordinator gets it."""
         unmetered = {
