@@ -39,7 +39,7 @@ def command(
     configure_logs(log_format, log_level)
     if method == "central" and via == "mms":
         raise InputError("--method central negotiates nothing; leave out --via mms")
-    options.check_writable(json_file, html_file)
+    options.check_result_files(json_file, html_file)
     site = load_site(source, overrides=overrides)
     begin = options.choose_start(site, start)
     notes = options.require_series(site, site.horizon(begin).edges)

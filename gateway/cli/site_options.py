@@ -99,6 +99,15 @@ def check_writable(*paths: Path | None) -> None:
             raise InputError(f"cannot write {path}: {path.parent} is not a folder; make it first")
 
 
+def check_result_files(json_file: Path | None, html_file: Path | None) -> None:
+    """Before the work, all that could make `write_result` fail after it."""
+    check_writable(json_file, html_file)
+    if html_file:
+        from gateway.dashboard.page import require_chart_library
+
+        require_chart_library()
+
+
 def write_result(result: Result, json_file: Path | None, html_file: Path | None) -> None:
     if json_file:
         write_json(json_file, result)

@@ -56,11 +56,17 @@ def _render(mode: _Mode, document: Mapping[str, Any]) -> str:
     )
 
 
-@cache
-def _assets(mode: _Mode) -> tuple[str, str]:
+def require_chart_library() -> Path:
+    """Its folder, which the build fills."""
     library = _STATIC / "uplot"
     if not (library / "uPlot.iife.js").is_file():
         raise WorkError(f"{library} lacks the chart library; install dergate again with pip")
+    return library
+
+
+@cache
+def _assets(mode: _Mode) -> tuple[str, str]:
+    library = require_chart_library()
     styles = [library / "uPlot.min.css", _STATIC / "style.css"]
     scripts = [library / "uPlot.iife.js", *(_STATIC / f"{name}.js" for name in _SCRIPTS[mode])]
     return "\n".join(map(_read, styles)), '"use strict";\n' + "\n".join(map(_read, scripts))

@@ -77,7 +77,8 @@ def command(
     SITE is a file or a bundled example's name.
     """
     configure_logs(log_format, log_level)
-    options.check_writable(endpoints_file, json_file, html_file)
+    options.check_writable(endpoints_file)
+    options.check_result_files(json_file, html_file)
     _check_unused(state_dir)
     pace = (_WATCHABLE_SPEED if keep_running else _DEFAULT_SPEED) if speed is None else speed
     if not 0.01 <= pace <= 1e9:

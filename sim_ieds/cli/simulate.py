@@ -62,7 +62,7 @@ def command(
     With --method none, every device is left to itself.
     """
     configure_logs(log_format, log_level)
-    options.check_writable(json_file, html_file)
+    options.check_result_files(json_file, html_file)
     seconds = options.parse_span(duration, "--duration")
     site = load_site(source, overrides=overrides)
     check_settlement_file(site, settlement_file)

@@ -161,3 +161,13 @@ def test_each_local_day_pays_for_its_own_range(write_site, dergate, tmp_path):
     outcome = dergate("simulate", site, *span, "--method", "none", "--json", out)
     assert outcome.exit_code == 0, outcome.stderr
     assert json.loads(out.read_text())["costs"]["smoothing"] == pytest.approx(2 * (20 + 20))
+
+
+@pytest.mark.parametrize("command", ["plan", "simulate", "demo"])
+def test_a_missing_chart_library_is_reported_before_the_site_is_even_read(
+    command, dergate, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("gateway.dashboard.page._STATIC", tmp_path)
+    outcome = dergate(command, tmp_path / "absent.toml", "--html", tmp_path / "page.html")
+    assert outcome.exit_code
+    assert "lacks the chart library" in " ".join(outcome.stderr.split())
