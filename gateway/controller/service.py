@@ -43,6 +43,7 @@ class ControllerService(ControlLoop):
         self.signalled = asyncio.Event()
         self._lock = threading.Lock()
         self._question: Question | None = None
+        self._unanswered = 0
         self._alarm_log = AlarmLog(store)
         self.host_alarms: Sequence[Alarm] = ()
         """Those of its box, if no coordinator there shows them."""
@@ -91,16 +92,25 @@ class ControllerService(ControlLoop):
 
     def _on_question(self, question: Question) -> None:
         """Only the newest question is worth answering, so no queue builds up."""
+        has_closed_form = question.ask is Ask.RESPOND and self.controller.device.model.is_box
+        if has_closed_form and not self._unanswered:
+            self._answer(question)  # That is quicker than waking the solver's thread.
+            return
         with self._lock:
             waiting, self._question = self._question, question
+            self._unanswered += waiting is None
         if waiting is None:
-            self._solver.submit(self._answer)
+            self._solver.submit(self._answer_newest)
 
-    def _answer(self) -> None:
+    def _answer_newest(self) -> None:
         with self._lock:
             question, self._question = self._question, None
-        if question is None:
-            return
+        assert question is not None
+        self._answer(question)
+        with self._lock:
+            self._unanswered -= 1
+
+    def _answer(self, question: Question) -> None:
         try:
             before = self.controller.schedule
             answer = self.controller.answer(question, self._clock())

@@ -5,6 +5,8 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -39,13 +41,9 @@ _LEAST_MEMBERS = {
     data_sets.DETAILS_BLOCK.data_set: len(data_sets.DETAILS),
     data_sets.STATUS_BLOCK.data_set: len(data_sets.STATUS) - 1,
 }
-_BLOCK_SETTINGS = {
-    "OptFlds": ber.bits(b"\x00\x00", 10),
-    "TrgOps": ber.bits(b"\x74", 6),  # on change, quality, update and interrogation
-    "BufTm": ber.unsigned(0),
-}
+_OPTIONAL_BLOCKS = data_sets.OFFER_BLOCK, data_sets.ELECTRICAL_BLOCK, data_sets.DETAILS_BLOCK
 _NO_SUCH_OBJECT = 10
-_REFUSALS = {
+_REFUSALS: dict[int | None, str] = {
     3: "access is denied; see [access] on its box",
     7: "its arrays have another length; give both boxes the same [horizon]",
     _NO_SUCH_OBJECT: "it has no such object; check its name and address",
@@ -97,6 +95,7 @@ class Association:
         self._makes_offers = False
         """False for a controller of an earlier release, which only follows its schedule."""
         self._lacks: set[str] = set()
+        """The optional settings that it has turned out not to have."""
         self.complaint = ""
         """Why it was last out of reach, or refused a write."""
         self._stopping = threading.Event()
@@ -173,6 +172,7 @@ class Association:
         self._members.clear()
         self._beside = {}
         self._sent.clear()
+        self._lacks.clear()
         for request in requests:
             request.end()
         self._on_change()
@@ -182,16 +182,9 @@ class Association:
         if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
             raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
         client.on_report = self._on_report
-        self._take(client, data_sets.ANSWER_BLOCK)
-        self._makes_offers = self._take(client, data_sets.OFFER_BLOCK, optional=True)
-        self._take(client, data_sets.ELECTRICAL_BLOCK, optional=True)
-        self._take(client, data_sets.DETAILS_BLOCK, optional=True)
-        self._lacks = {
-            path
-            for path in rounds.OPTIONAL
-            if client.read(self._spec.logical_device, rounds.MMS_NAMES[path]) is None
-        }
-        self._take(client, data_sets.STATUS_BLOCK)
+        lacking = self._take(client, data_sets.ANSWER_BLOCK, *_OPTIONAL_BLOCKS)
+        self._makes_offers = data_sets.OFFER_BLOCK not in lacking
+        self._take(client, data_sets.STATUS_BLOCK)  # Last, so that the first status is whole.
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
             if time.monotonic() > deadline:
@@ -201,26 +194,21 @@ class Association:
             self.complaint = ""
             log.info("a controller is in reach", device=self._spec.name)
 
-    def _take(self, client: Client, block: ReportControlBlock, optional: bool = False) -> bool:
-        """Reserve a free instance and ask for all its values. Unbuffered, it replays nothing."""
-        domain, yes = self._spec.logical_device, ber.boolean(True)
-        settings = {
-            **_BLOCK_SETTINGS,
-            "RptID": ber.visible(block.data_set),
-            "RptEna": yes,
-            "GI": yes,
-        }
-        for instance in block.instance_names:
-            name = f"LLN0$RP${instance}"
-            refused = client.write(domain, {f"{name}$Resv": yes}) or client.write(
-                domain, {f"{name}${key}": value for key, value in settings.items()}
-            )
-            if not refused:
-                return True
-            if optional and _NO_SUCH_OBJECT in refused.values():
-                return False
-        reason = _REFUSALS.get(next(iter(refused.values())), "another coordinator holds it")
-        raise ConnectionRefusedError(f"cannot take {domain}/LLN0.{block.name}: {reason}")
+    def _take(self, client: Client, *blocks: ReportControlBlock) -> list[ReportControlBlock]:
+        """Reserve a free instance of each and ask for all its values. Gives those that it lacks."""
+        domain, wanted, lacking = self._spec.logical_device, list(blocks), []
+        for instance in range(blocks[0].instances):
+            writes = {block: _subscription(block, instance) for block in wanted}
+            refused = client.write(domain, reduce(or_, writes.values()))
+            codes = {
+                block: next((refused[name] for name in writes[block] if name in refused), None)
+                for block in wanted
+            }
+            lacking += [b for b in wanted if codes[b] == _NO_SUCH_OBJECT and b in _OPTIONAL_BLOCKS]
+            if not (wanted := [b for b in wanted if codes[b] is not None and b not in lacking]):
+                return lacking
+        reason = _REFUSALS.get(codes[wanted[0]], "another coordinator holds it")
+        raise ConnectionRefusedError(f"cannot take {domain}/LLN0.{wanted[0].name}: {reason}")
 
     def _serve(self, client: Client) -> None:
         while not self._stopping.is_set():
@@ -273,7 +261,12 @@ class Association:
             for path, data in writes.items()
             if path == last or (self._sent.get(path) != data and path not in self._lacks)
         }
-        if refused := client.write(self._spec.logical_device, changed):
+        refused = client.write(self._spec.logical_device, changed)
+        for path in rounds.OPTIONAL if refused else ():
+            if refused.get(rounds.MMS_NAMES[path]) == _NO_SUCH_OBJECT:
+                self._lacks.add(path)
+                del refused[rounds.MMS_NAMES[path]]
+        if refused:
             name, code = next(iter(refused.items()))
             self._complain("refused a write", f"{name}: {_REFUSALS.get(code, f'error {code}')}")
             self._sent.clear()
@@ -283,7 +276,7 @@ class Association:
 
     def _on_report(self, report: list[Any]) -> None:
         data_set, _, inclusion, *values = report
-        places = np.flatnonzero(np.unpackbits(np.frombuffer(inclusion, np.uint8))).tolist()
+        places = ber.set_bits(inclusion)
         if data_set not in _LEAST_MEMBERS:
             raise ValueError("a report that was not asked for")
         if data_set in self._members:
@@ -335,3 +328,19 @@ class Association:
             else:
                 self._complain("sent nonsense", "its answer is not a number for each step")
             request.end()
+
+
+def _subscription(block: ReportControlBlock, instance: int) -> dict[str, bytes]:
+    """The writes that reserve and enable it, in order. Unbuffered, it replays nothing."""
+    yes = ber.boolean(True)
+    settings = {
+        "Resv": yes,
+        "OptFlds": ber.bits(b"\x00\x00", 10),
+        "TrgOps": ber.bits(b"\x74", 6),  # on change, quality, update and interrogation
+        "BufTm": ber.unsigned(0),
+        "RptID": ber.visible(block.data_set),
+        "RptEna": yes,
+        "GI": yes,
+    }
+    name = block.instance_names[instance]
+    return {f"LLN0$RP${name}${key}": value for key, value in settings.items()}

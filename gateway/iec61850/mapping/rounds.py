@@ -37,6 +37,7 @@ MMS_NAMES = {
 
 _LIMIT = 2**31
 _LARGEST = 1e30
+_RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
 
 
 def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:
@@ -86,8 +87,9 @@ def read_signal(written: Mapping[str, Any]) -> Message:
 def checked(path: str, value: Any, length: int) -> Any:
     """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
     if path in (PRICE_P, PRICE_Q, END_PRICE, PRICE, SWITCH_PRICE):
-        value = np.asarray(value, dtype=float) if path in (PRICE_P, PRICE_Q) else float(value)
-        if not np.all(abs(value) <= _LARGEST):
+        is_array = path in (PRICE_P, PRICE_Q)
+        value = np.asarray(value, dtype=float) if is_array else float(value)
+        if not (abs(value).max() if is_array else abs(value)) <= _LARGEST:
             raise ValueError("prices must be finite")
     elif path == TIMES:
         value = np.asarray(value, dtype=float)
@@ -96,8 +98,7 @@ def checked(path: str, value: Any, length: int) -> Any:
         if not 0 <= value <= _LARGEST:
             raise ValueError("a penalty parameter must be finite and not negative")
     elif path != SENT_AT:
-        ranges = {COUNT: (1, length), ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1)}
-        least, most = ranges.get(path, (0, _LIMIT - 1))
+        least, most = (1, length) if path == COUNT else _RANGES.get(path, (0, _LIMIT - 1))
         if not least <= value <= most:
             raise ValueError(f"{value} is not from {least:d} to {most:d}")
     return value

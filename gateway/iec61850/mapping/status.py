@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -178,7 +179,12 @@ def read_schedule(members: Sequence[Any], step_s: float) -> Schedule | None:
 
 def step_of(times: ArrayLike, lone_step_s: float) -> float:
     """The step of evenly spaced times. Raises ValueError if they are not."""
-    times = np.asarray(times, dtype=float)
+    return _step_of(np.asarray(times, dtype=float).tobytes(), lone_step_s)
+
+
+@lru_cache(maxsize=4)  # Every round of a plan has the same times.
+def _step_of(packed: bytes, lone_step_s: float) -> float:
+    times = np.frombuffer(packed)
     step_s = round((times[-1] - times[0]) / (len(times) - 1), 5) if len(times) > 1 else lone_step_s
     if not (times[0] > 0 and step_s > 0 and (abs(np.diff(times) - step_s) < 2e-3).all()):
         raise ValueError("the times must be set, and rise in equal steps")

@@ -125,14 +125,14 @@ def decode(data: bytes) -> Any:
 
 def _decode(data: bytes, tag: int, start: int, end: int) -> Any:
     content = data[start:end]
+    if tag == FLOAT and len(content) in (5, 9):
+        return struct.unpack(">f" if len(content) == 5 else ">d", content[1:])[0]
     if tag == ARRAY and (packed := _decode_packed(content)) is not None:
         return packed
     if tag in (ARRAY, STRUCTURE):
         return [_decode(data, *member) for member in elements(data, start, end)]
     if tag in (INTEGER, UNSIGNED):
         return int.from_bytes(content, signed=tag == INTEGER)
-    if tag == FLOAT and len(content) in (5, 9):
-        return struct.unpack(">f" if len(content) == 5 else ">d", content[1:])[0]
     if tag == TIME:
         return round(int.from_bytes(content[:7]) / _TICKS, 6)
     if tag == BOOLEAN:
@@ -142,6 +142,12 @@ def _decode(data: bytes, tag: int, start: int, end: int) -> Any:
     if tag in (VISIBLE, UNICODE):
         return content.decode(errors="replace")
     return None
+
+
+def set_bits(value: bytes) -> list[int]:
+    """The places of the bits that are set in a bit string."""
+    digits = f"{int.from_bytes(value):0{8 * len(value)}b}"
+    return [place for place, digit in enumerate(digits) if digit == "1"]
 
 
 def sole(value: Any) -> Any:

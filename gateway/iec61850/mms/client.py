@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from gateway.iec61850.mms.channel import Channel
 from gateway.iec61850.mms.pipes import Wakeup
-from gateway.iec61850.mms.thread_limit import thread_slot
+from gateway.iec61850.mms.thread_limit import ThreadSlot
 from gateway.iec61850.native.client import NativeClient
 from gateway.iec61850.security.access import Address
 from gateway.iec61850.security.tls import Credentials, Identity, identify
@@ -118,7 +118,7 @@ class Client:
 
     def _request(self, make: Callable[..., None], *arguments: object) -> Any:
         native = self._library
-        with thread_slot():
+        with ThreadSlot():
             make(*arguments)
             self._channel.send(native.pipe.receive())
         deadline = time.monotonic() + self._timeout_s
@@ -127,20 +127,22 @@ class Client:
             self._exchange()
         return None if native.reply.error else native.reply.value
 
-    @thread_slot()
     def _exchange(self) -> None:
-        native, channel = self._library, self._channel
-        for packet in channel.exchange():
-            self.heard_at = time.monotonic()
-            associating = not native.associated
-            native.pipe.send(packet)
-            native.handle(1)
-            if native.closed:
-                raise ConnectionError("the IED ended the association")
-            if associating:
-                channel.send(native.pipe.receive())
-            while native.reports:
-                self.on_report(native.reports.popleft())
+        with ThreadSlot():
+            for packet in self._channel.exchange():
+                self._handle(self._library, packet)
+
+    def _handle(self, native: NativeClient, packet: bytes) -> None:
+        self.heard_at = time.monotonic()
+        associating = not native.associated
+        native.pipe.send(packet)
+        native.handle(1)
+        if native.closed:
+            raise ConnectionError("the IED ended the association")
+        if associating:
+            self._channel.send(native.pipe.receive())
+        while native.reports:
+            self.on_report(native.reports.popleft())
 
     def _wait(self, events: int, deadline: float) -> None:
         while True:

@@ -19,7 +19,7 @@ import structlog
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.pdu_filter import Arrays, array_lengths
 from gateway.iec61850.mms.pipes import Wakeup
-from gateway.iec61850.mms.thread_limit import thread_slot
+from gateway.iec61850.mms.thread_limit import ThreadSlot
 from gateway.iec61850.model.elements import Ied
 from gateway.iec61850.native.server import NativeServer, Verdict
 from gateway.iec61850.security.access import AccessRole
@@ -154,7 +154,8 @@ class Server:
     def _enqueue(self, work: Mapping[str, bytes] | Ied) -> None:
         if self._wakeup:
             self._pending.append(work)
-            self._wakeup.set()
+            if threading.current_thread() is not self._thread:
+                self._wakeup.set()
 
     def _run(self, wakeup: Wakeup) -> None:
         try:
@@ -178,6 +179,8 @@ class Server:
         wait = self._swept_at + period - time.monotonic()
         if (due := self._timer()) is not None:
             wait = min(wait, due)
+        if self._pending:
+            wait = 0
         poller = select.poll()
         poller.register(wakeup.descriptor, select.POLLIN)
         for port in listener.sockets:
@@ -187,7 +190,7 @@ class Server:
         ready = dict(poller.poll(max(wait, 0) * 1000))
         if wakeup.descriptor in ready:
             wakeup.clear()
-        with thread_slot():
+        with ThreadSlot():
             self._work(ready, period)
 
     def _work(self, ready: Mapping[int, int], period: float) -> None:
@@ -252,7 +255,8 @@ class Server:
             self._caller = None
         for reference, service in session.pdu_filter.controls:
             self._refuse(session, reference.removeprefix(self._ied.name), _UNHEARD[service])
-        session.channel.send(session.pdu_filter.outgoing(session.pipe.receive()))
+        if not self._pending:  # Otherwise it leaves with their reports, and wakes the client once.
+            self._forward(session)
 
     def _forward(self, session: Session) -> None:
         try:

@@ -95,15 +95,15 @@ class SmallPdus:
         self._segment = self._segment if number else 0
         head = [name, options[:-1] + bytes([options[-1] | _SEGMENTED])]
         head += fields[:-2] if was_segmented else fields
-        flags = np.unpackbits(np.frombuffer(ber.decode(inclusion), np.uint8))
-        places = np.flatnonzero(flags).tolist()
+        flags = ber.decode(inclusion)
+        places = ber.set_bits(flags)
         room = self._size - _FRAME_BYTES - sum(map(len, head)) - len(inclusion) - 8
         # A member has its value, and before and after that perhaps a reference and a reason.
         rows = [self._shortened(rest[n :: len(places)], room) for n in range(len(places))]
         while rows:
             sizes = np.cumsum([sum(map(len, row)) for row in rows])
             count = max(int(np.searchsorted(sizes, room, "right")), 1)
-            bits = np.packbits(np.isin(np.arange(len(flags)), places[:count])).tobytes()
+            bits = np.packbits(np.isin(np.arange(8 * len(flags)), places[:count])).tobytes()
             marks = ber.unsigned(self._segment), ber.boolean(goes_on or count < len(rows))
             columns = (item for column in zip(*rows[:count], strict=True) for item in column)
             yield _report([*head, *marks, inclusion[: -len(bits)] + bits, *columns])

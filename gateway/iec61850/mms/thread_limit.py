@@ -5,21 +5,25 @@ every 5 ms to ask for it, so a round's cost would grow with the square of their 
 wait here sleep.
 """
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from queue import Empty, SimpleQueue
 
 _LONGEST_WAIT_S = 0.5
+_PLACES = 4
 
-_places = threading.Semaphore(4)
+_free: SimpleQueue[bool] = SimpleQueue()  # A semaphore is written in Python, and ten times as slow.
+for _ in range(_PLACES):
+    _free.put(True)
 
 
-@contextmanager
-def thread_slot() -> Iterator[None]:
+class ThreadSlot:
     """One of the few places to work in. A thread that has waited too long goes ahead without."""
-    taken = _places.acquire(timeout=_LONGEST_WAIT_S)
-    try:
-        yield
-    finally:
-        if taken:
-            _places.release()
+
+    def __enter__(self) -> None:
+        try:
+            self._is_taken = _free.get(timeout=_LONGEST_WAIT_S)
+        except Empty:
+            self._is_taken = False
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_taken:
+            _free.put(True)

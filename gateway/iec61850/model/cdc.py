@@ -69,6 +69,7 @@ def _text(name: str, value: str, fc: str = "DC") -> Attribute:
     return Attribute(name, "VisString255", fc, value=value)
 
 
+@cache
 def status(
     name: str, cdc: str, kind: str, description: str, value: int | None = None
 ) -> DataObject:

@@ -1,5 +1,7 @@
 """The data model of a controller and of the coordinator."""
 
+from functools import cache
+
 from gateway.errors import InputError
 from gateway.iec61850.model import cdc, control_nodes, data_sets
 from gateway.iec61850.model.cdc import (
@@ -62,8 +64,35 @@ def operator_length(steps: int) -> int:
 def controller_model(spec: ControllerSpec) -> Ied:
     length = array_length(spec.steps)
     public = _device(spec, DER, proxy=False)
-    negotiation = (
-        *_four_schedules("Neg", "of this round", length, spec.currency),
+    shared, shared_sets = _details(spec, length)
+    device = Device(
+        DER,
+        public.description,
+        public.nodes + _negotiation(length, spec.currency) + shared,
+        (
+            *public.data_sets,
+            DataSet("Answer", data_sets.ANSWER),
+            DataSet("Offer", data_sets.OFFER),
+            DataSet("Status", data_sets.STATUS if has_storage(spec) else data_sets.STATUS[:-1]),
+            *shared_sets,
+        ),
+        # Reports leave in this order, so a commit's schedule and offer come before its answer.
+        (
+            *public.blocks,
+            data_sets.STATUS_BLOCK,
+            *([data_sets.DETAILS_BLOCK] if shared else []),
+            data_sets.OFFER_BLOCK,
+            data_sets.ANSWER_BLOCK,
+            data_sets.ELECTRICAL_BLOCK,
+        ),
+    )
+    return Ied(spec.ied_name, "controller", spec.name, (device,), length)
+
+
+@cache
+def _negotiation(length: int, currency: str) -> tuple[Node, ...]:
+    return (
+        *_four_schedules("Neg", "of this round", length, currency),
         _own_node(
             "NegGGIO1",
             "The round being negotiated",
@@ -91,29 +120,6 @@ def controller_model(spec: ControllerSpec) -> Ied:
             integer_setting("Sequence", "The tick's number; writing it sends the signal"),
         ),
     )
-    shared, shared_sets = _details(spec, length)
-    device = Device(
-        DER,
-        public.description,
-        public.nodes + negotiation + shared,
-        (
-            *public.data_sets,
-            DataSet("Answer", data_sets.ANSWER),
-            DataSet("Offer", data_sets.OFFER),
-            DataSet("Status", data_sets.STATUS if has_storage(spec) else data_sets.STATUS[:-1]),
-            *shared_sets,
-        ),
-        # Reports leave in this order, so a commit's schedule and offer come before its answer.
-        (
-            *public.blocks,
-            data_sets.STATUS_BLOCK,
-            *([data_sets.DETAILS_BLOCK] if shared else []),
-            data_sets.OFFER_BLOCK,
-            data_sets.ANSWER_BLOCK,
-            data_sets.ELECTRICAL_BLOCK,
-        ),
-    )
-    return Ied(spec.ied_name, "controller", spec.name, (device,), length)
 
 
 def coordinator_model(spec: CoordinatorSpec) -> Ied:
@@ -258,6 +264,7 @@ def _schedule(
     )
 
 
+@cache
 def _four_schedules(prefix: str, which: str, length: int, currency: str) -> tuple[Node, ...]:
     first = 21 if prefix else 1
     return tuple(
@@ -275,6 +282,7 @@ def _four_schedules(prefix: str, which: str, length: int, currency: str) -> tupl
     )
 
 
+@cache
 def _schedule_control() -> Node:
     return node(
         "DSCC1",

@@ -1,6 +1,7 @@
 """Builds libiec61850's dynamic model from ours."""
 
 import time
+from functools import lru_cache
 from typing import NamedTuple
 
 from gateway.iec61850.mms import ber
@@ -74,8 +75,11 @@ class NativeModel:
         self.updated_by: dict[int, Leaf] = {}
         """For a data object that reports every update, the attribute that does."""
         self._built_at = ber.time(time.time())
+        self._first_values: dict[bytes, int] = {}
         for device in ied.devices:
             self._add_device(device, ied.name)
+        while self._first_values:
+            quick.MmsValue_delete(self._first_values.popitem()[1])
 
     def _add_device(self, device: Device, ied_name: str) -> None:
         parent = quick.LogicalDevice_create(device.inst.encode(), self.pointer)
@@ -89,8 +93,9 @@ class NativeModel:
             for member in data_set.members:
                 name = f"{member.inst or device.inst}/{mms_name(member.path, member.fc)}"
                 quick.DataSetEntry_create(created, name.encode(), -1, None)
+        revisions = {each.name: device.revision(each.name) for each in device.data_sets}
         for block in device.blocks:
-            revision = device.revision(block.data_set)
+            revision = revisions[block.data_set]
             for name in block.instance_names:
                 report_id = (
                     f"{ied_name}{device.inst}/LLN0${'BR' if block.buffered else 'RP'}${name}"
@@ -106,39 +111,46 @@ class NativeModel:
             self._add_object(f"{reference}.{phase.name}", phase, owner)
         known = not data.phases and data.attributes[0].value is not None
         for attribute in data.attributes:
-            leaf = Leaf(0, owner, int(attribute.trigger), attribute.dead_band)
-            self._add_attribute(reference, attribute, owner, attribute.fc, leaf, known)
+            self._add_attribute(reference, attribute, owner, attribute, owner, known)
 
     def _add_attribute(
-        self, within: str, attribute: Attribute, parent: int, fc: str, like: Leaf, known: bool
+        self,
+        within: str,
+        attribute: Attribute,
+        parent: int,
+        top: Attribute,
+        owner: int,
+        known: bool,
     ) -> None:
-        """A member has the constraint, trigger and dead band of its structure."""
-        path, kind = f"{within}.{attribute.name}", _TYPES[attribute.type]
+        """A member has the constraint, trigger and dead band of the structure at the `top`."""
+        name, fc, trigger = attribute.name, top.fc, int(top.trigger)
+        kind, path = _TYPES[attribute.type], f"{within}.{name}"
         pointer = quick.DataAttribute_create(
-            attribute.name.encode(), parent, kind, CONSTRAINTS[fc], like.trigger, attribute.count, 0
+            name.encode(), parent, kind, CONSTRAINTS[fc], trigger, attribute.count, 0
         )
         for member in attribute.members:
-            self._add_attribute(path, member, pointer, fc, like, known)
+            self._add_attribute(path, member, pointer, top, owner, known)
         if attribute.members:
             return
         if fc in ("ST", "MX", "SP"):
-            self.leaves[path] = leaf = Leaf(pointer, *like[1:])
-            if leaf.trigger & _UPDATE:
-                self.updated_by[leaf.owner] = leaf
+            self.leaves[path] = leaf = Leaf(pointer, owner, trigger, top.dead_band)
+            if trigger & _UPDATE:
+                self.updated_by[owner] = leaf
         if attribute.value is not None:
-            _start_with(pointer, _encode(attribute.type, attribute.value))
-        elif attribute.name == "q" and not known:
-            _start_with(pointer, cdc.INVALID)
-        elif attribute.name == "t" and known:
-            _start_with(pointer, self._built_at)
+            self._start_with(pointer, _encode(attribute.type, attribute.value))
+        elif name == "q" and not known:
+            self._start_with(pointer, cdc.INVALID)
+        elif name == "t" and known:
+            self._start_with(pointer, self._built_at)
+
+    def _start_with(self, attribute: int, data: bytes) -> None:
+        """Before there is a server, since that reads each `ctlModel` once, as it is made."""
+        if data not in self._first_values:
+            self._first_values[data] = new_value(data)
+        quick.DataAttribute_setValue(attribute, self._first_values[data])
 
 
-def _start_with(attribute: int, data: bytes) -> None:
-    """Before there is a server, since that reads each `ctlModel` once, as it is made."""
-    quick.DataAttribute_setValue(attribute, value := new_value(data))
-    quick.MmsValue_delete(value)
-
-
+@lru_cache(maxsize=1024)
 def _encode(kind: str, value: str | float) -> bytes:
     if isinstance(value, str):
         return ber.unicode(value) if kind == "Unicode255" else ber.visible(value)

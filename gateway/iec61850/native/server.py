@@ -236,7 +236,14 @@ class NativeServer:
 
     @guarded(int(Verdict.FAILED))
     def _on_write(self, attribute: int, value: int, _: int, __: None) -> int:
-        return self._guard.write(*self._writable.written(attribute, read_value(value)))
+        reference, index, written = self._writable.written(attribute, read_value(value))
+        verdict = self._guard.write(reference, index, written)
+        leaf = self._model.leaves.get(reference)
+        if verdict is Verdict.STORED and leaf and leaf.pointer == attribute:
+            # The library would search its whole model for the attribute first.
+            quick.IedServer_updateAttributeValue(self._server, attribute, value)
+            return Verdict.TAKEN
+        return verdict
 
     @guarded(int(Verdict.FAILED))
     def _on_check(self, action: int, _: None, value: int, is_test: bool, __: bool) -> int:

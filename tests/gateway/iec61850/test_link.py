@@ -12,7 +12,7 @@ from ems.balancing.offer import Price
 from ems.negotiation.messages import Answer, Ask, FlexibilityRequest, Remark
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
-from gateway.iec61850.mms.thread_limit import thread_slot
+from gateway.iec61850.mms.thread_limit import ThreadSlot
 from gateway.iec61850.model.spec import MAX_STEPS
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
@@ -225,7 +225,7 @@ def test_threads_that_keep_their_turns_stop_no_round(controller, link_to):
     link = link_to(controller)
     with ExitStack() as stack:
         for _ in range(5):
-            stack.enter_context(thread_slot())
+            stack.enter_context(ThreadSlot())
         assert link.ask({"bess": question(1)})
 
 
