@@ -70,13 +70,14 @@ class InMemoryCoordinator(CoordinatorLoop):
     ) -> None:
         super().__init__(core, meters, clock)
         self._loops = loops
+        self._statuses: dict[str, Status] = {}
 
     def statuses(self) -> Mapping[str, Status | None]:
-        now = self._clock()
-        return {name: loop.controller.status(now) for name, loop in self._loops.items()}
+        return self._statuses
 
     async def await_offers(self) -> None:
-        """It asks for them."""
+        now = self._clock()
+        self._statuses = {name: loop.controller.status(now) for name, loop in self._loops.items()}
 
     async def send(self, messages: Mapping[str, Message], confirmed: bool) -> None:
         for name, message in messages.items():
@@ -84,6 +85,7 @@ class InMemoryCoordinator(CoordinatorLoop):
 
     async def replan(self) -> None:
         self.core.replan(self._clock())
+        await self.await_offers()  # A commit renews them.
 
     def publish(self) -> None:
         """A study has no IED and no page."""

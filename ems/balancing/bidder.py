@@ -49,7 +49,8 @@ class Bidder:
         device, number = self._device, self._next_number()
         low, high = device.operating_range(state, moment)
         base_kw = min(max(base_kw, low), high)
-        longer = replace(moment, seconds=_SUSTAINED_PERIODS * self._settings.period_s)
+        longer_s = _SUSTAINED_PERIODS * self._settings.period_s
+        longer = Moment(moment.start, longer_s, moment.zone, moment.series)
         least, most = device.operating_range(state, longer)
         low, high = min(max(low, least), base_kw), max(min(high, most), base_kw)
 

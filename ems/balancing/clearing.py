@@ -62,8 +62,9 @@ class Market:
         offered = self._prices[:, ::2] - markups[:, None]
         spans = np.maximum(self._prices[:, 1::2] - self._prices[:, ::2], 1e-12)
         blocks_kw = edges_kw[:, 1:] - edges_kw[:, :-1]
-        starts = np.append(offered, self._grid_prices)
-        widths, sizes_kw = np.append(spans, self._grid_widths), np.append(blocks_kw, self._grid_kw)
+        starts = np.concatenate((offered.ravel(), self._grid_prices))
+        widths = np.concatenate((spans.ravel(), self._grid_widths))
+        sizes_kw = np.concatenate((blocks_kw.ravel(), self._grid_kw))
         needed_kw = self._needed_kw - edges_kw[:, 0].sum()
 
         def taken(price: float) -> Array:
@@ -73,7 +74,7 @@ class Market:
             return float(taken(price) @ sizes_kw)
 
         real = sizes_kw > 0
-        corners = np.sort(np.append(starts[real], (starts + widths)[real])).tolist() or [0.0]
+        corners = sorted(starts[real].tolist() + (starts + widths)[real].tolist()) or [0.0]
         above = min(bisect_left(corners, needed_kw, key=supply_kw), len(corners) - 1)
         low, high = corners[max(above - 1, 0)], corners[above]
         least_kw, most_kw = supply_kw(low), supply_kw(high)

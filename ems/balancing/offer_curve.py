@@ -13,7 +13,7 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ems.balancing.offer import BLOCKS, DEAREST_COST, FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
 from ems.devices.base import Device
@@ -98,10 +98,10 @@ def _gaps(
         return DEAREST_COST * first, DEAREST_COST * (first + 0.4)
 
     rank, curve = _RANKS[priority], None
-    if terms.energy_value and isinstance(device, ValuesEnergy):
+    if terms.energy_value:
         discharging = block[1] > 0
         rank = _STORAGE_FURTHER if discharging == raising or is_idle else _STORAGE_LESS
-        curve = device.delivery_cost(terms.energy_value[raising], discharging)
+        curve = cast(ValuesEnergy, device).delivery_cost(terms.energy_value[raising], discharging)
     elif device.has_marginal_cost:
         curve = device.marginal_cost_curve(moment)
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +52,6 @@ class GridOutlook:
     def unmetered_kw(self) -> Array:
         return sum((kva.real for kva in self.unmetered_kva.values()), np.zeros(self.horizon.steps))
 
-    @property
+    @cached_property
     def hours(self) -> Array:
         return self.horizon.hours_left(self.elapsed_s)

@@ -20,6 +20,10 @@ class Tariff(DemandTerms):
     step_cost_per_kw: float = Field(0.0, ge=0)
     curvature_cost_per_kw2: float = Field(0.0, ge=0)
 
+    @property
+    def is_smoothed(self) -> bool:
+        return bool(self.range_cost_per_kw or self.step_cost_per_kw or self.curvature_cost_per_kw2)
+
     def energy_cost(self, import_kw: Array, outlook: GridOutlook) -> float:
         if outlook.islanded:
             return 0.0
@@ -28,7 +32,7 @@ class Tariff(DemandTerms):
 
     def smoothing_cost(self, import_kw: Array, outlook: GridOutlook, daily: bool = False) -> float:
         """A plan weighs one range over its horizon. A bill is `daily`, with one for each day."""
-        if outlook.islanded:
+        if outlook.islanded or not self.is_smoothed:
             return 0.0
         since_last = np.append(outlook.recent_kw[-1:], import_kw)
         spans = np.split(import_kw, outlook.horizon.new_days()) if daily else [since_last]
@@ -41,15 +45,18 @@ class Tariff(DemandTerms):
 
     def cost(self, import_kw: Array, outlook: GridOutlook) -> float:
         """The whole true cost. Each of its terms also has a place in `figures` and `statement`."""
-        cost = self.energy_cost(import_kw, outlook) + self.smoothing_cost(import_kw, outlook)
-        return cost + sum(charge.cost(import_kw, outlook.hours) for charge in outlook.charges)
+        return self.energy_cost(import_kw, outlook) + self._beside_energy(import_kw, outlook)
+
+    def _beside_energy(self, import_kw: Array, outlook: GridOutlook) -> float:
+        charges = sum(charge.cost(import_kw, outlook.hours) for charge in outlook.charges)
+        return self.smoothing_cost(import_kw, outlook) + charges
 
     def turnover(self, import_kw: Array, outlook: GridOutlook) -> float:
         """All the money paid or earned: the yardstick for a difference in cost."""
         if outlook.islanded:
             return 0.0
         price = np.where(import_kw > 0, outlook.buy_price, outlook.sell_price)
-        beside_energy = self.cost(import_kw, outlook) - self.energy_cost(import_kw, outlook)
+        beside_energy = self._beside_energy(import_kw, outlook)
         beside_energy -= outlook.demand.standing_cost if outlook.demand else 0.0
         return float(np.abs(price * import_kw) @ outlook.hours) + abs(beside_energy)
 

@@ -176,8 +176,8 @@ class SiteModel:
         None unless the tariff of each step and the connection's limits are all that matters.
         """
         grid, outlook = self._grid, self.outlook
-        is_smoothed = grid.range_cost_per_kw or grid.step_cost_per_kw or grid.curvature_cost_per_kw2
-        is_coupled = self._lines or self._members.size or outlook.imbalance_charge or is_smoothed
+        is_coupled = self._lines or self._members.size or outlook.imbalance_charge
+        is_coupled = is_coupled or grid.is_smoothed
         if outlook.islanded or outlook.setpoint or is_coupled or self._inverted.any():
             return None
         buy, sell = outlook.buy_price, outlook.sell_price

@@ -79,7 +79,7 @@ class ActiveSet:
         for _ in range(_GUESSES):
             factors = self._factorised()
             pull = _REGULARISATION * start
-            point = factors.solve(np.append(pull[:size] - slope, self._target - pull[size:]))
+            point = factors.solve(np.concatenate((pull[:size] - slope, self._target - pull[size:])))
             for refined in (False, True):
                 product = self._product(point)
                 level, y = product[size:], point[size:]

@@ -10,7 +10,7 @@ from ems.balancing.aimd.signals import Signal
 from ems.balancing.bidder import Bidder
 from ems.balancing.offer import USUAL_MARGINS, Message, Notice, Offer, Price
 from ems.balancing.offer_curve import Terms
-from ems.devices.capabilities import OffersFlexibility
+from ems.devices.capabilities import OffersFlexibility, ValuesEnergy
 from ems.devices.inputs import Moment, State
 from gateway.controller.agreement import Agreement
 from gateway.controller.start_stop import StartStop
@@ -45,6 +45,7 @@ class Steering:
         self._follower = Follower(device.model, size_kw, site.balancing)
         self._signal, self._seconds = int(Signal.REST), site.balancing.tick
         self._own_kw: float | None = None
+        self._last_reference: tuple[Agreement, int, _Reference] | None = None
         self.agreement = agreement
         self.commanded_kw: float | None = None
         """What it was last told to hold. None is no restraint."""
@@ -100,7 +101,8 @@ class Steering:
         if key := self._device.flow_key:
             if not self.is_held:
                 flow_kw = max(p_kw if self._device.role is Role.SOURCE else -p_kw, 0.0)
-                moment = replace(moment, series={**moment.series, key: flow_kw})
+                series = {**moment.series, key: flow_kw}
+                moment = Moment(moment.start, moment.seconds, moment.zone, series)
             base_kw = self._model.natural_power(state, moment)
             if terms.is_anchored:
                 base_kw = self._restrained(reference, base_kw)[0]
@@ -196,16 +198,22 @@ class Steering:
         return min(cap_kw, natural_kw, key=abs), cap_kw
 
     def _reference(self, now: float) -> _Reference:
-        site, model = self._site, self._model
         agreement = self.agreement if self.heeds_schedule else None
         if not agreement or (step := agreement.schedule.step_at(now)) is None:
             return _Reference(self._device.fallback_kw)
+        kept = self._last_reference
+        if not (kept and kept[0] is agreement and kept[1] == step):
+            kept = self._last_reference = agreement, step, self._scheduled(agreement, step)
+        return kept[2]
+
+    def _scheduled(self, agreement: Agreement, step: int) -> _Reference:
+        site, model = self._site, self._model
         schedule, settings, terms = agreement.schedule, site.balancing, Terms()
         q_kvar = float(schedule.q_kvar[step]) if site.network and model.rating_kva else None
         # Under a commitment a building is paid for each change, so it makes none unasked.
         has_declared = site.commitment is not None and isinstance(model, OffersFlexibility)
         if settings.variant == "cost" and not has_declared:
-            value = agreement.energy_value
+            value = agreement.energy_value if isinstance(model, ValuesEnergy) else None
             terms = Terms(
                 float(agreement.price[step]),
                 agreement.tie_margin,

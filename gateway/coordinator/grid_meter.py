@@ -94,7 +94,7 @@ class GridMeter:
             for key, gate in self.gates.items()
             for alarm in gate.alarms()
         )
-        return replace(status, alarms=alarms)
+        return replace(status, alarms=alarms) if alarms else status
 
     def _remember(self, steps: dict[float, float], start: float, kw: float) -> None:
         steps[start] = kw

@@ -59,7 +59,8 @@ class Recorder:
         }
         self._plugged_in: set[str] = set()
         self._left_short_kwh = dict.fromkeys(self._vehicles, 0.0)
-        self._forecast_errors: list[Array] = []
+        self._forecast_errors = np.zeros(3)
+        """The sum over all plans and their steps, the count of those, and the sum of first steps."""
         self._last: InForce | None = None
         self._rounds: list[int] = []
         self._converged = True
@@ -129,7 +130,8 @@ class Recorder:
             self._planned[name][step] += kva[0].real if name else 0.0
         for key in _TERMS:  # An operator may have changed them.
             getattr(self._terms, key)[step] = getattr(in_force.outlook, key)[0]
-        self._forecast_errors.append(self._net_forecast_error(step, controllers, in_force.outlook))
+        errors = self._net_forecast_error(step, controllers, in_force.outlook)
+        self._forecast_errors += errors.sum(), errors.size, errors[0]
 
     def result(self) -> Result | None:
         """Of the steps that are over, if any are."""
@@ -284,11 +286,11 @@ class Recorder:
             result["costs"]["devices"] += extra
 
     def _own_metrics(self) -> dict[str, float | None]:
-        errors, plans = self._forecast_errors, len(self._rounds)
+        (whole_kw, count, first_kw), plans = self._forecast_errors.tolist(), len(self._rounds)
         return {
             "ev_shortfall_kwh": sum(self._left_short_kwh.values()) if self._vehicles else None,
-            "forecast_error_kw": float(np.concatenate(errors).mean()) if plans else None,
-            "next_step_error_kw": float(np.mean([e[0] for e in errors])) if plans else None,
+            "forecast_error_kw": whole_kw / count if plans else None,
+            "next_step_error_kw": first_kw / plans if plans else None,
             "plans": plans,
             "rounds_per_plan": sum(self._rounds) / plans if plans else None,
             "ticks": self._ticks,
