@@ -1,6 +1,7 @@
 """The `dergate` command. Each subcommand is the `command` of a module, loaded when used."""
 
 import ast
+import gc
 import io
 import signal
 import sys
@@ -41,7 +42,10 @@ class _LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         entry = _commands().get(cmd_name)
-        return entry.load() if entry else None
+        command: click.Command | None = entry.load() if entry else None
+        if not gc.get_freeze_count():
+            gc.freeze()  # Each full collection would walk all that the imports made, for 0.1 s.
+        return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         summaries = {

@@ -1,6 +1,5 @@
 """`dergate run`."""
 
-import gc
 import math
 import time
 from pathlib import Path
@@ -65,7 +64,6 @@ def command(
                 write_json(endpoints_file, host.endpoints())
             await Runner(host, watcher).run()
 
-    gc.freeze()  # What the imports made is never garbage, and a pass over it takes 0.1 s.
     site = load()
     for key, series in site.all_series().items():
         for note in series.notes_between(time.time(), math.inf):

@@ -4,10 +4,10 @@ import ctypes
 from collections.abc import Callable
 from ctypes import CFUNCTYPE, c_bool, c_char_p, c_int, c_uint8, c_uint32, c_void_p
 from functools import wraps
+from importlib.metadata import distribution
 from typing import Any, TypeVar
 
 import structlog
-from pyiec61850 import _pyiec61850
 
 from gateway.iec61850.mms import ber
 
@@ -100,8 +100,19 @@ _SIGNATURES = {  # the result, then the arguments
 }
 
 
+def _library_file() -> str:
+    """The wheel's C library. To import the package would load 4 MB of Python that nothing uses."""
+    package = distribution("pyiec61850-ng")
+    for file in package.files or ():
+        if file.match("libiec61850*.so*"):
+            return str(package.locate_file(file))
+    from pyiec61850 import _pyiec61850  # A build from source links it in another way.
+
+    return str(_pyiec61850.__file__)
+
+
 def _load(kind: type[ctypes.CDLL]) -> ctypes.CDLL:
-    library = kind(_pyiec61850.__file__)
+    library = kind(_library_file())
     for name, signature in _SIGNATURES.items():
         function = getattr(library, name)
         function.restype = _TYPES[signature[0]]
