@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
 _SAMPLE_BYTES = 65536
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 """What XML cannot carry, and what would break or reorder a line on a terminal."""
@@ -24,6 +24,15 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 def find_unprintable(text: str) -> str | None:
     found = _UNPRINTABLE.search(text)
     return found[0] if found else None
+
+
+def file_version(path: Path) -> tuple[int, ...] | None:
+    """Changes whenever the file does."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -95,12 +104,11 @@ def _decode_legacy(data: bytes) -> str:
         )
     # Accented Latin letters stand among plain ones. Other scripts fill whole words.
     if re.search(rb"[\x80-\xff]{4}", sample):
-        from charset_normalizer import from_bytes
+        from chardet import detect
 
         lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
-        best = from_bytes(lines, cp_isolation=_OTHER_SCRIPTS).best()
-        if best:
-            return data.decode(best.encoding, errors="replace")
+        if encoding := detect(lines, include_encodings=_CODE_PAGES)["encoding"]:
+            return data.decode(encoding, errors="replace")
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:

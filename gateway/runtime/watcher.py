@@ -7,8 +7,8 @@ from collections.abc import Callable
 import structlog
 
 from gateway.errors import InputError
+from gateway.files.text import file_version
 from gateway.runtime.host import Host
-from gateway.series.parsing.cache import file_version
 from gateway.site import Site
 from gateway.site.document import Document
 from gateway.state.alarms import Alarm, Cause

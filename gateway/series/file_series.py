@@ -11,13 +11,11 @@ from ems.duration import show_length
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
 from gateway.errors import InputError
+from gateway.files.text import file_version
 from gateway.series.curve import Curve, show_time, summarise
 from gateway.series.last_good import LastGood
-from gateway.series.parsing.cache import file_version
-from gateway.series.parsing.column_loading import Purpose
-from gateway.series.parsing.load import load_curve
 from gateway.series.series import CurveSeries, Series
-from gateway.series.spec import SeriesSpec
+from gateway.series.spec import Purpose, SeriesSpec
 
 _KEPT_BEFORE_NEW_FILE_S = 3 * 86400
 
@@ -82,6 +80,9 @@ class FileSeries(CurveSeries):
             self._last_good.save(self._curve)
 
     def _load(self, is_replacement: bool) -> Curve:
+        # Here, so that a controller with no file loads no parser.
+        from gateway.series.parsing.load import load_curve
+
         try:
             purpose = replace(self._purpose, is_replacement=is_replacement)
             return load_curve(self._path, self._spec, purpose)

@@ -10,9 +10,8 @@ from ems.duration import show_length
 from ems.quantity import Quantity
 from gateway.errors import InputError
 from gateway.series.curve import Curve, show_time
-from gateway.series.parsing.column_loading import Purpose
 from gateway.series.parsing.load import load_curve
-from gateway.series.spec import SeriesSpec
+from gateway.series.spec import Purpose, SeriesSpec
 from gateway.state.caps import LARGEST_KW
 from gateway.state.schedules import LONGEST_INTERVAL_S, MOST_ENTRIES, Family, PowerSchedule
 

@@ -1,11 +1,13 @@
 """How a site file names a series. Most keys are needed only where a file is ambiguous."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
 from ems.duration import Duration
+from ems.quantity import Quantity
 
 
 def known_zone(name: str) -> str:
@@ -58,3 +60,15 @@ class SeriesSpec(BaseModel):
         if limits is not None and (len(limits) != 2 or limits[0] >= limits[1]):
             raise ValueError("write the least and then the most, as in [0, 500]")
         return limits
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a file is read for."""
+
+    quantity: Quantity | None
+    """With none, the values stay in the file's own unit."""
+    zone: ZoneInfo
+    currency: str = ""
+    is_replacement: bool = False
+    """An earlier file under these keys was read, which settles what a time marks."""

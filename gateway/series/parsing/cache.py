@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from gateway.files.text import read_bytes
+from gateway.files.text import file_version, read_bytes
 from gateway.series.parsing.cells import MOST_BYTES
 from gateway.series.parsing.layout import read_table
 from gateway.series.parsing.table import Table
@@ -23,15 +23,6 @@ class _Entry:
 
 
 _entries: dict[tuple[Path, str | None], _Entry] = {}
-
-
-def file_version(path: Path) -> tuple[int, ...] | None:
-    """Changes whenever the file does."""
-    try:
-        status = path.stat()
-    except (OSError, ValueError):
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def table_in(path: Path, sheet: str | None) -> Table:

@@ -1,6 +1,6 @@
 """From one column of a table to a curve: its values, their times and unit, and the gaps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -30,24 +30,12 @@ from gateway.series.parsing.table import Column, Table
 from gateway.series.parsing.timeline import place_in_time, select_rows
 from gateway.series.parsing.units import Unit, examples
 from gateway.series.parsing.values import read_values, unit_to_use
-from gateway.series.spec import SeriesSpec
+from gateway.series.spec import Purpose, SeriesSpec
 
 _MOST_NOTES = 1000
 _MOST_NEGATIVE_SHARE = 0.02
 _AIR_C = (-90, 70)
 _HIGHEST_USUAL_PRICE = 10
-
-
-@dataclass(frozen=True)
-class Purpose:
-    """What a file is read for."""
-
-    quantity: Quantity | None
-    """With none, the values stay in the file's own unit."""
-    zone: ZoneInfo
-    currency: str = ""
-    is_replacement: bool = False
-    """An earlier file under these keys was read, which settles what a time marks."""
 
 
 class ColumnLoading:

@@ -9,11 +9,11 @@ from gateway.errors import InputError
 from gateway.series.curve import Curve, Note
 from gateway.series.parsing.cache import table_in
 from gateway.series.parsing.cells import Unreadable
-from gateway.series.parsing.column_loading import ColumnLoading, Purpose
+from gateway.series.parsing.column_loading import ColumnLoading
 from gateway.series.parsing.readings import read_clocks
 from gateway.series.parsing.remarks import implied_zone
 from gateway.series.parsing.values import value_columns
-from gateway.series.spec import SeriesSpec
+from gateway.series.spec import Purpose, SeriesSpec
 
 
 def load_curve(path: Path, spec: SeriesSpec, purpose: Purpose) -> Curve:
