@@ -181,20 +181,25 @@ class Iteration:
         """Once, let each load that switches move whole steps. Says whether any did.
 
         The convex model sees no difference between a step that is all sun and one that is half.
+        In the first pass, smaller loads yield the sun to larger ones. Otherwise two could each stay
+        in the other's way, wherever rounding had left them.
         """
         site, subproblems, loads = self.site, self.subproblems, self._turns.switching
         if self._has_improved or self._best is None:
             return False
         self._has_improved, unmoved, has_moved = True, 0, False
-        for number in (loads * _MOST_PASSES)[:_MOST_IMPROVEMENTS]:
+        for turn, number in enumerate((loads * _MOST_PASSES)[:_MOST_IMPROVEMENTS]):
             p_kw, unmoved = subproblems.power[0, number], unmoved + 1
             if unmoved > len(loads) or (self.out_of_time and self.out_of_time()):
                 break
             if subproblems.present[number] and p_kw.min() < 0 >= p_kw.max():
                 without_kw = site.flows(subproblems.power).grid_p_kw + p_kw
-                prices = site.block_prices(without_kw, blocks_kw(p_kw))
+                yielding_kw = -subproblems.power[0, loads[turn + 1 :]].clip(max=0).sum(axis=0)
+                prices = site.block_prices(without_kw, blocks_kw(p_kw), yielding_kw)
                 if prices and subproblems.improve(number, *prices, self._best.round):
                     unmoved, has_moved = 1, True
+                if yielding_kw.any():
+                    unmoved = 0  # It has yet to see the true prices.
         return has_moved
 
     def _is_time_to_settle(self, nearly: bool, violations: deque[float]) -> bool:

@@ -133,10 +133,16 @@ class DeviceModel:
         self.fix(found)
 
     def improve(self, p_kw: Array, block_kw: Array, price: Array, beyond: Array) -> Array:
-        """The best whole schedule of a load, where power past `block_kw` has the price `beyond`."""
-        favoured = price - _STAYING * self._usual_price * (p_kw < 0)
-        off_centre = (beyond - price) * self.outlook.hours, 0.0
-        if (found := self._best_whole(p_kw, favoured, -block_kw, off_centre, _GAP / 10)) is None:
+        """The best whole schedule of a load, where power past `block_kw` has the price `beyond`.
+
+        A block's price is the mean of a cheap part, such as sun, and a part at `beyond`. Less power
+        saves the dear part first. The cheapest block stands for the cheap part's price.
+        """
+        spread = beyond - price.min()
+        cheap_kw = block_kw * (beyond - price) / np.where(spread > 0, spread, 1.0)
+        favoured = price.min() - _STAYING * self._usual_price * (p_kw < 0)
+        off_centre = spread * self.outlook.hours, 0.0
+        if (found := self._best_whole(p_kw, favoured, -cheap_kw, off_centre, _GAP / 10)) is None:
             return p_kw
         is_on = found["p"] < -NOISE * self._size_kw
         if np.array_equal(is_on, p_kw < 0):

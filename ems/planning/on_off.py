@@ -102,7 +102,7 @@ class OnOffModel:
             if end - first < self._steps(seconds + self._outlook.elapsed_s * (first == 0)):
                 return None
         flow = rules.way * solution["p"]
-        flow = np.where(is_on, flow.clip(rules.least_kw), flow.clip(max=0))
+        flow = np.where(is_on, flow.clip(rules.least_kw), flow.clip(-self._reverse_kw, 0))
         return np.asarray(rules.way * flow + 0.0)
 
     def _steps(self, seconds: float) -> int:

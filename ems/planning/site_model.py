@@ -170,9 +170,12 @@ class SiteModel:
         """The weighted money paid to the grid and earned from it."""
         return self._grid_weight * self._grid.turnover(import_kw, self.outlook)
 
-    def block_prices(self, import_kw: Array, block_kw: Array) -> tuple[Array, Array] | None:
+    def block_prices(
+        self, import_kw: Array, block_kw: Array, yielding_kw: Array
+    ) -> tuple[Array, Array] | None:
         """What a kWh of this much more load costs, and of any beyond it, if nothing else moves.
 
+        Of the import, `yielding_kw` has no claim on a surplus, but keeps its room within limits.
         None unless the tariff of each step and the connection's limits are all that matters.
         """
         grid, outlook = self._grid, self.outlook
@@ -189,7 +192,8 @@ class SiteModel:
         barred = _BARRED * (np.abs(buy).max() + 1e-3)
 
         def paid(kw: Array) -> Array:
-            traded = np.where(kw > 0, buy * kw, sell * np.maximum(kw, band.low))
+            firm = kw - yielding_kw
+            traded = np.where(firm > 0, buy * firm, sell * np.maximum(firm, band.low))
             return np.asarray(traded + barred * np.maximum(kw - most_kw, 0))
 
         price = (paid(import_kw + block_kw) - paid(import_kw)) / block_kw

@@ -72,6 +72,19 @@ def test_a_wallbox_takes_its_least_power_in_the_sunniest_hours(method):
     assert site.plan(method).p_kw["car"] == pytest.approx([0, 0, -5, -5, 0, 0], abs=0.05)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 4, 7, 8])
+def test_a_wallbox_and_a_pump_share_broken_sun_at_the_least_cost(seed):
+    rng = np.random.default_rng(seed)
+    sun_kw = 6 * np.sin(np.linspace(0.2, 2.9, 12)) * rng.uniform(0.6, 1, 12)
+    car = CAR | {"departure": "12:00", "min_charge_kw": 4.1, "soc_desired": rng.uniform(0.6, 0.9)}
+    pump = {"kind": "deferrable_load", "start": "00:00", "deadline": "12:00", "min_run": "2h"}
+    pump |= {"min_kw": 2, "max_kw": 2, "min_kwh": 8, "max_kwh": 8}
+    tables = {"pv": {"kind": "pv", "available_kw": sun_kw}, "car": car, "pump": pump}
+    site = Site(tables, 0.3, 0.08, steps=12)
+    least, turnover = site.costs(site.plan("central"))
+    assert site.costs(site.plan("admm"))[0] <= least + 0.005 * turnover
+
+
 @both
 def test_a_battery_keeps_its_rules_about_the_grid(method):
     tables = {"load": load([10, 10]), "pv": {"kind": "pv", "available_kw": [30, 0]}, "bess": BESS}
