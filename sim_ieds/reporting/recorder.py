@@ -60,7 +60,7 @@ class Recorder:
         self._plugged_in: set[str] = set()
         self._left_short_kwh = dict.fromkeys(self._vehicles, 0.0)
         self._forecast_errors = np.zeros(3)
-        """The sum over all plans and their steps, the count of those, and the sum of first steps."""
+        """The sum over all plans' steps, the count of those, and the sum over first steps."""
         self._last: InForce | None = None
         self._rounds: list[int] = []
         self._converged = True
