@@ -19,6 +19,8 @@ from ems.network.groups import GridRule
 _LEAST_MOVE = 2e-4
 """As a share of all that is on offer. The meter's noise raises it."""
 _SAME = 1e-6
+_STANDING = 0.01
+"""As a share of an offer: so near to its reading, a device has not been moved."""
 _CAN_SWITCH = Notice.CAN_RAISE | Notice.CAN_LOWER
 
 
@@ -117,17 +119,20 @@ class Dispatcher:
         return prices
 
     def hold(self, offers: Mapping[str, Offer], orders_kw: Mapping[str, float]) -> dict[str, Price]:
-        """In place of `prices`: those that bring these powers. Other devices keep their last."""
+        """In place of `prices`: those that bring these powers, and leave other devices be."""
         self.at_rest = False
         self._ordered_kw |= orders_kw
-        return {
-            name: Price(
-                offer.price_for(orders_kw[name]) if name in orders_kw else self._prices[name][0],
-                offer.number,
-            )
-            for name, offer in offers.items()
-            if name in orders_kw or name in self._prices
-        }
+        prices = {}
+        for name, offer in offers.items():
+            if name in orders_kw:
+                prices[name] = Price(offer.price_for(orders_kw[name]), offer.number)
+            elif last := self._prices.get(name):
+                # The last price lets sun and demand vary, but a new plan can change what it means.
+                price = last.per_kwh
+                if abs(offer.kw_at(price) - offer.p_kw) > _STANDING * _span_kw(offer):
+                    price = offer.price_for(self._ordered_kw.get(name, offer.p_kw))
+                prices[name] = Price(price, offer.number)
+        return prices
 
     def forget_meter(self) -> None:
         """Drop all that rests on the meter's readings so far."""

@@ -192,7 +192,8 @@ class MeterCheck:
         load_kw = sample.metered_kw - first.metered_kw + own_kw
         slack_kw = 4 * context.noise_kw + trial.largest_move_kw / 4
         is_step = abs(load_kw) > 2.25 * trial.largest_move_kw + slack_kw
-        excess_kw = min(map(limits.excess_kw, (sample.metered_kw, first.metered_kw + load_kw)))
+        unmoved_kw = sample.metered_kw + sample.moved_kw - first.moved_kw
+        excess_kw = min(map(limits.excess_kw, (sample.metered_kw, unmoved_kw)))
         is_over_limit = limits.excess_kw(first.metered_kw) < slack_kw < excess_kw
         is_over_limit |= context.is_overloaded
         # A wrong meter looks like a step of the load too, so it cannot yield for ever.

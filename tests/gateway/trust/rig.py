@@ -67,7 +67,7 @@ class _Link(InMemoryCoordinator):
 class LiveSite:
     """`load_kw` is the true demand of the device `base`. It is the `Timing` of its own ticks."""
 
-    in_lockstep = True
+    in_lockstep = is_planning = True
 
     def __init__(self, site, load_kw=12.0, method="admm", state_dir=None, seed=0):
         self.site, self.now, self.load_kw, self._method = site, NOON, load_kw, method
@@ -117,7 +117,7 @@ class LiveSite:
 
     async def plan(self, coordinator):
         step = self.site.step_start(self.now)
-        if step != self._planned_step or self.core.is_outdated:
+        if self.is_planning and (step != self._planned_step or self.core.is_outdated):
             self._planned_step = step
             await coordinator.replan()
 

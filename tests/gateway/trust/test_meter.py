@@ -172,6 +172,27 @@ def test_a_trial_keeps_the_limits_and_gives_way_to_a_real_step(holding):
     assert not site.seen
 
 
+def test_a_first_plan_that_comes_during_a_trial_moves_no_device(live):
+    """The second battery was left to itself, and the last price is far above its new offer."""
+    site = live(*farm(export_limit_kw=1), battery("second"), load_kw=3, settle_s=0)
+    site.is_planning = False
+    site.run(700, until=lambda: site.trials)
+    assert site.trials == 1
+    site.is_planning = True
+    assert min(site.run(60)) >= -1.3
+    assert not site.alarms
+
+
+def test_a_trial_gives_way_to_sun_that_breaks_the_export_limit(live):
+    site = live(*farm(wear=0.5), device("pv", "pv", available_kw=40), settle_s=0)
+    site.set_kw("pv", 10)
+    site.run(4000, until=lambda: site.trials)
+    assert site.trials == 1
+    site.set_kw("pv", 40)
+    site.run(3)
+    assert min(site.run(3)) >= -8  # The trial's own move is still in doubt.
+
+
 def test_a_small_battery_beside_a_restless_load_is_no_alarm(live):
     tables = grid(), device("base", "load", False, demand_kw=2), battery(kw=3, capacity_kwh=900)
     site = live(*tables, load_kw=2)
