@@ -13,11 +13,11 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
 """
 
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from ems.balancing.offer import BLOCKS, DEAREST_COST, FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
 from ems.devices.base import Device
-from ems.devices.capabilities import Priority, ValuesEnergy
+from ems.devices.capabilities import Priority
 from ems.devices.inputs import Moment, State
 
 _RANKS = {
@@ -98,10 +98,11 @@ def _gaps(
         return DEAREST_COST * first, DEAREST_COST * (first + 0.4)
 
     rank, curve = _RANKS[priority], None
-    if terms.energy_value:
+    # A check against the protocol `ValuesEnergy` is too slow for every tick.
+    if terms.energy_value and hasattr(device, "delivery_cost"):
         discharging = block[1] > 0
         rank = _STORAGE_FURTHER if discharging == raising or is_idle else _STORAGE_LESS
-        curve = cast(ValuesEnergy, device).delivery_cost(terms.energy_value[raising], discharging)
+        curve = device.delivery_cost(terms.energy_value[raising], discharging)
     elif device.has_marginal_cost:
         curve = device.marginal_cost_curve(moment)
     else:

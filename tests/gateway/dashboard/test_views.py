@@ -188,7 +188,7 @@ def test_any_span_can_be_chosen_and_one_too_long_is_refused(page, serving, year,
     page.get_by_role("button", name="Show").click()
     expect(page.locator("#span-title")).to_have_text("22 Dec 2021 to 31 Dec 2021")
     expect(page.locator("#parts tbody tr")).to_have_count(10)
-    expect(page.locator("#account-notes")).to_contain_text("measured for 9 days of 9.8")
+    expect(page.locator("#account-notes")).to_contain_text("measured for 9.04 days of 9.75 days")
     page.get_by_label("From").fill("2001-01-01")
     page.get_by_role("button", name="Show").click()
     expect(page.locator("#span-message")).to_contain_text("at most 800 days")
