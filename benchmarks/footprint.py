@@ -38,7 +38,7 @@ _PARTS = "help", "controller", "site", "replans"
 _DERGATE = str(Path(sys.executable).with_name("dergate"))
 
 
-def _cpu_s(*command: str | Path) -> float:
+def cpu_s(*command: str | Path) -> float:
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     subprocess.run(command, check=True, capture_output=True)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
@@ -46,7 +46,7 @@ def _cpu_s(*command: str | Path) -> float:
 
 def start_up() -> None:
     runs = [
-        (_cpu_s(_DERGATE, "--help"), _cpu_s(sys.executable, "-c", "import numpy")) for _ in range(9)
+        (cpu_s(_DERGATE, "--help"), cpu_s(sys.executable, "-c", "import numpy")) for _ in range(9)
     ]
     help_s, numpy_s = map(min, zip(*runs, strict=True))
     print(f"--help: {help_s:.2f} s, which is {help_s / numpy_s:.1f} times importing numpy")
