@@ -82,6 +82,8 @@ class CurveSeries(Series):
         self._source, self._in_use, self._zone = source, curve, zone
         self._scale, self._offset = scale, offset
         self._last_piece = (curve, 0.0, 0.0, 0.0)
+        self._last_filled: tuple[Curve, dict[tuple[float, float], float]] = curve, {}
+        """The means of the last steps that the curve lacked. Each plan asks for most again."""
 
     @property
     def _curve(self) -> Curve:
@@ -125,16 +127,25 @@ class CurveSeries(Series):
 
     def means_extended(self, edges: Array) -> tuple[Array, str | None]:
         means = self.known_means(edges)
-        unknown = np.flatnonzero(np.isnan(means))
-        for step in unknown:
-            now, end, area = float(edges[step]), float(edges[step + 1]), 0.0
-            while now < end:
-                _, until, value = self._piece(self._curve, now)
-                until = min(max(until, now + 1e-3), end)
-                area += value * (until - now)
-                now = until
-            means[step] = area / (end - edges[step])
-        return means, f"{self._source} {self._lack(edges)}" if len(unknown) else None
+        if not (unknown := np.flatnonzero(np.isnan(means))).size:
+            return means, None
+        curve, (seen, last) = self._curve, self._last_filled
+        spans = list(zip(edges[unknown].tolist(), edges[unknown + 1].tolist(), strict=True))
+        filled = {
+            span: last[span] if seen is curve and span in last else self._mean(curve, *span)
+            for span in spans
+        }
+        self._last_filled, means[unknown] = (curve, filled), [filled[span] for span in spans]
+        return means, f"{self._source} {self._lack(edges)}"
+
+    def _mean(self, curve: Curve, start: float, end: float) -> float:
+        now, area = start, 0.0
+        while now < end:
+            _, until, value = self._piece(curve, now)
+            until = min(max(until, now + 1e-3), end)
+            area += value * (until - now)
+            now = until
+        return area / (end - start)
 
     def _lack(self, edges: Array) -> str:
         first, last = self._ends

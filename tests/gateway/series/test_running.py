@@ -70,6 +70,16 @@ def test_past_its_end_the_last_day_repeats_by_the_clock(tmp_path):
     assert series.at(when("2026-01-05T07:30")) == values(24)[7]
 
 
+def test_a_repeated_day_follows_the_steps_asked_for_and_a_new_file(tmp_path):
+    series, edges = read(tmp_path, tidy(range(24))), when("2025-06-20") + 3600.0 * np.arange(5)
+    assert series.means_extended(edges)[0].tolist() == [0, 1, 2, 3]
+    assert series.means_extended(edges + 3600)[0].tolist() == [1, 2, 3, 4]
+    assert series.means_extended(edges[::2])[0].tolist() == [0.5, 2.5]
+    replace(tmp_path, tidy([7] * 24, "2025-06-17"))
+    assert series.refresh()
+    assert series.means_extended(edges[::2])[0].tolist() == [7, 7]
+
+
 @pytest.mark.parametrize("settled_ns", [0, 10**18])
 def test_the_series_of_one_file_share_one_parse(tmp_path, monkeypatch, settled_ns):
     monkeypatch.setattr(cache, "_SETTLED_NS", settled_ns)
