@@ -1,7 +1,11 @@
-"""What the command, one controller and a whole site take of an edge box, and whether it grows."""
+"""What the command, one controller and a whole site take of an edge box, and whether it grows.
+
+Set DERGATE to measure another install's command, such as one without the test packages.
+"""
 
 import asyncio
 import gc
+import os
 import resource
 import socket
 import subprocess
@@ -35,7 +39,7 @@ TEN_DEVICES = [
 ]
 _STEP_S = 900
 _PARTS = "help", "controller", "site", "replans"
-_DERGATE = str(Path(sys.executable).with_name("dergate"))
+_DERGATE = os.environ.get("DERGATE") or str(Path(sys.executable).with_name("dergate"))
 
 
 def cpu_s(*command: str | Path) -> float:
