@@ -61,7 +61,7 @@ class Controller:
         self._asked_at = now
         self._uncontrolled_kw: Array | None = None
         self._failed_writes, self._write_problem, self._write_failed_at = 0, "", -math.inf
-        self._failed_releases = 0
+        self._failed_releases, self._has_answered = 0, True
         self.pace = Pace()
         """What the pacing made of the last setpoint."""
         self.paced_at: float | None = None
@@ -97,6 +97,7 @@ class Controller:
         """Take in this tick's reading, or why there is none."""
         steering, tracking = self._steering, self._steering.bidder.tracking
         setpoint_kw, measured = steering.commanded_kw, None
+        self._has_answered = reading is not None
         self.paced_at = now if now < self.pace.free_at else None
         if self.pace.is_behind and setpoint_kw is not None:
             setpoint_kw = self.pace.held_kw
@@ -144,12 +145,16 @@ class Controller:
 
     def note_write(self, now: float, problem: str = "") -> None:
         """How the last setpoint fared. A device that takes none is planned as left alone."""
-        self._failed_writes = self._failed_writes + 1 if problem else 0
+        self._failed_writes = self._counted(self._failed_writes, problem)
         self._write_problem, self._write_failed_at, self._failed_releases = problem, now, 0
 
     def note_release(self, problem: str = "") -> None:
-        self._failed_releases = self._failed_releases + 1 if problem else 0
+        self._failed_releases = self._counted(self._failed_releases, problem)
         self._write_problem = problem or self._write_problem
+
+    def _counted(self, failures: int, problem: str) -> int:
+        """A device that gave no reading either has lost its link, and has refused nothing."""
+        return max(failures + self._has_answered, 1) if problem else 0
 
     def answer(self, question: Question, now: float) -> Answer:
         steps = question.steps

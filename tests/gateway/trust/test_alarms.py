@@ -152,6 +152,20 @@ def test_a_meter_that_is_gone_is_one_alarm(live):
     assert site.seen == {("Grid", "no-reading")}
 
 
+def test_a_device_that_is_gone_is_not_said_to_refuse_setpoints(live):
+    site = live(*farm())
+    site.ports["bess"].is_offline = True
+
+    def vary():
+        site.load_kw += 0.5
+
+    site.on_tick = vary
+    site.run(30)
+    site.ports["bess"].is_offline = False
+    site.run(10)
+    assert {cause for source, cause in site.seen if source == "bess"} == {"no-reading"}
+
+
 def test_the_log_has_when_each_came_and_went_across_a_restart(tmp_path):
     with closing(Store(tmp_path / "s.sqlite")) as store:
         log = AlarmLog(store)
