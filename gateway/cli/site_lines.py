@@ -29,7 +29,7 @@ def battery_lines(
     yield key_line("capacity_kwh", capacity_kwh)
     yield key_line("max_charge_kw", charge_kw)
     yield key_line("max_discharge_kw", discharge_kw)
-    yield key_line("soc_initial", 0.5, "each plan ends at or above it")
+    yield key_line("soc_initial", 0.5, "where a study starts; run reads the real charge")
 
 
 def field_line(keys: Mapping[str, object]) -> str:

@@ -11,7 +11,7 @@ from gateway.iec61850.mapping.status import States
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.logical_nodes import SITE
-from gateway.state.caps import LONGEST_SAFE_AFTER_S, Cap, OperatorTerms
+from gateway.state.caps import LARGEST_KW, LONGEST_SAFE_AFTER_S, Cap, OperatorTerms
 
 _NODE = f"{SITE}/{CAP_NODE}"
 _OBJECTS = ("WMaxSpt", "WMaxSptPct", "SptReas", "WMaxSet", "WMaxSetPct", "WMaxFto")
@@ -40,7 +40,7 @@ class CapControls:
                 raise ValueError(f"a reason is from 0 to {_LARGEST_REASON}")
             return partial(self._note_reason, who, reference, value)
         cap = self._cap(who, reference, value)
-        detail = f"a cap of {cap.kw:g} kW"
+        detail = f"a cap of {cap.kw:g} kW" if cap.kw < LARGEST_KW else "no cap"
         if self.export_limit_kw is not None and cap.kw >= self.export_limit_kw:
             detail += f", which the site's limit of {self.export_limit_kw:g} kW leaves idle"
         return partial(self._change, who, reference, detail, cap=cap, safe_since=None)

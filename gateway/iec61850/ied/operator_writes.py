@@ -11,6 +11,7 @@ from gateway.iec61850.ied.settings_in_force import SettingsInForce, iso
 from gateway.iec61850.mapping.status import States, profile_values
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
+from gateway.state.caps import LARGEST_KW
 from gateway.state.operator_settings import Profile
 
 SETTLE_S = 0.5
@@ -26,13 +27,13 @@ _MODE = f"{SITE}/IsldGGIO1.Mode.setVal"
 _MODES = {0: None, 1: False, 2: True}
 _MODE_WORDS = {0: "withdrawn", 1: "grid", 2: "island"}
 _PLANNED_PRICE = "DSCH3"
-_LARGEST_PRICE, _LARGEST_KW = 1e6, 1e7
+_LARGEST_PRICE = 1e6
 _RANGES = {
     "buy_price": (-_LARGEST_PRICE, _LARGEST_PRICE),
     "sell_price": (-_LARGEST_PRICE, _LARGEST_PRICE),
-    "import_limit_kw": (0.0, _LARGEST_KW),
-    "export_limit_kw": (0.0, _LARGEST_KW),
-    "committed_kw": (-_LARGEST_KW, _LARGEST_KW),
+    "import_limit_kw": (0.0, LARGEST_KW),
+    "export_limit_kw": (0.0, LARGEST_KW),
+    "committed_kw": (-LARGEST_KW, LARGEST_KW),
 }
 _FIELDS = OPERATOR_SCHEDULES | {_PLANNED_PRICE: "buy_price"}
 

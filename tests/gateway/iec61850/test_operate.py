@@ -35,6 +35,7 @@ def test_a_cap_is_set_and_lifted(keep, selects):
     assert "cap: 0 kW" in dergate("operate", target(host), "--cap-percent", 0)
     assert "cap: none" in dergate("operate", target(host), "--lift-cap")
     assert [each.cap.kw for each in host.changes] == [12.3, 0, 1e7]
+    assert host.audit[-1][-1] == "no cap"
 
 
 def test_each_file_takes_a_free_node_until_one_is_disabled(coordinator, send):
