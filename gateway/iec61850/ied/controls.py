@@ -40,8 +40,10 @@ class CapControls:
                 raise ValueError(f"a reason is from 0 to {_LARGEST_REASON}")
             return partial(self._note_reason, who, reference, value)
         cap = self._cap(who, reference, value)
-        detail = f"a cap of {cap.kw:g} kW" if cap.kw < LARGEST_KW else "no cap"
-        if self.export_limit_kw is not None and cap.kw >= self.export_limit_kw:
+        detail = f"a cap of {cap.kw:g} kW"
+        if cap.kw == LARGEST_KW:
+            detail = "no cap"
+        elif self.export_limit_kw is not None and cap.kw >= self.export_limit_kw:
             detail += f", which the site's limit of {self.export_limit_kw:g} kW leaves idle"
         return partial(self._change, who, reference, detail, cap=cap, safe_since=None)
 
