@@ -64,15 +64,19 @@ def year(site: Path, days: int) -> None:
     """Memory as a long study goes on. Past their ends, the series repeat their last day."""
     loaded, process = load_site(site), psutil.Process()
 
+    def own_mb() -> float:
+        """Without the libraries' pages, which the kernel may drop and so hide a growth."""
+        memory = process.memory_info()
+        return (memory.rss - memory.shared) / 1e6
+
     def sample(done: int, total: int) -> None:
         if done % (total // 12) == 0:
-            memory_mb = process.memory_info().rss / 1e6
-            print(f"{days * done / total:4.0f} {memory_mb:6.1f} {time.process_time():6.0f}")
+            print(f"{days * done / total:4.0f} {own_mb():6.1f} {time.process_time():6.0f}")
 
     print("days     MB  CPU s")
     start = loaded.default_start or loaded.step_start(time.time())
-    simulate(loaded, start, days * 86400, on_step=sample)
-    print(f"with its result: {process.memory_info().rss / 1e6:.1f} MB")
+    result = simulate(loaded, start, days * 86400, on_step=sample)
+    print(f"with the result's {len(result['times'])} steps: {own_mb():.1f} MB")
 
 
 if __name__ == "__main__":
