@@ -86,7 +86,7 @@ def _between_plans(
     process.cpu_percent()
     time.sleep(seconds)
     share, memory = process.cpu_percent(), process.memory_info().rss
-    print(f"{what}: {memory / 1e6:.0f} MB, and {share:.1f}% of a core between plans")
+    print(f"{what}: {memory / 1e6:.1f} MB, and {share:.1f}% of a core between plans")
 
 
 def whole_site(seconds: float, folder: Path) -> None:

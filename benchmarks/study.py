@@ -31,11 +31,12 @@ def main() -> None:
     configure_logs(level="error")
 
 
-def _day_s(tree: Path, site: Path) -> float:
+def _day_s(tree: Path, *arguments: str | Path) -> float:
     """A long run less a short one, which leaves out imports and the first plan."""
     code = f"import sys; sys.path[0] = {str(tree)!r}; from gateway.cli import main; main()"
     short_s, long_s = (
-        cpu_s(sys.executable, "-c", code, "simulate", site, f"--duration={days}d") for days in _DAYS
+        cpu_s(sys.executable, "-c", code, "simulate", *arguments, f"--duration={days}d")
+        for days in _DAYS
     )
     return (long_s - short_s) / (_DAYS[1] - _DAYS[0])
 
@@ -43,7 +44,8 @@ def _day_s(tree: Path, site: Path) -> float:
 @main.command()
 @_SITE
 @click.option("--against", default=_FIRST_RELEASE, show_default=True, help="A commit.")
-def day(site: Path, against: str) -> None:
+@click.option("--start", help="For a site that has no default_start.")
+def day(site: Path, against: str, start: str | None) -> None:
     """CPU time for a day, beside that of an earlier commit."""
     archive = subprocess.check_output(["git", "archive", against], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
@@ -52,7 +54,8 @@ def day(site: Path, against: str) -> None:
         text = re.sub(r"(?m)^metered = false\n", "", site.read_text())
         copy = Path(folder, site.name)
         copy.write_text(text.replace('file = "', f'file = "{site.resolve().parent}/'))
-        runs = [(_day_s(_ROOT, copy), _day_s(Path(folder), copy)) for _ in range(_REPEATS)]
+        given = [copy, f"--start={start}"] if start else [copy]
+        runs = [(_day_s(_ROOT, *given), _day_s(Path(folder), *given)) for _ in range(_REPEATS)]
     now_s, then_s = (sorted(one)[_REPEATS // 2] for one in zip(*runs, strict=True))
     print(f"a day: {now_s:.2f} s, which is {now_s / then_s:.1f} times {against}'s {then_s:.2f} s")
 
