@@ -33,7 +33,9 @@ UnitId = Annotated[int, Field(ge=0, le=255)]
 class FieldSettings(BaseModel):
     """Where a field device is, and how it is read and driven."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
+    )
 
     protocol: str
     url: str

@@ -6,7 +6,9 @@ from datetime import datetime, time
 from functools import partial
 from typing import Annotated, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
+
+from ems.strict import STRICT
 
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MONTHS = (
@@ -59,7 +61,7 @@ class ClockWindow(BaseModel):
     Hours may cross midnight. `days` and `months` go by the date of each instant.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     opens: ClockTime | None = Field(None, alias="from")
     closes: ClockTime | None = Field(None, alias="to")

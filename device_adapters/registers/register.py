@@ -17,7 +17,9 @@ Addresses = Annotated[list[Address], Field(max_length=32)]
 class MapTable(BaseModel):
     """A table of a map file."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
+    )
 
 
 class KeyProblem(ValueError):

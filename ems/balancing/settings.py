@@ -2,15 +2,16 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import BaseModel, field_validator
 
 from ems.duration import Duration
+from ems.strict import STRICT
 
 
 class Balancing(BaseModel):
     """The pace of the tick, and how the site is balanced between plans."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     tick: Duration = 1.0
     variant: Literal["cost", "equal"] = "cost"

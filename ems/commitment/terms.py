@@ -2,7 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
+
+from ems.strict import STRICT
 
 _Price = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -10,7 +12,7 @@ _Price = Annotated[float, Field(ge=0, le=1e6)]
 class CommitmentTerms(BaseModel):
     """The prices and rules of a day-ahead commitment."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     imbalance_price_per_kwh: _Price
     incentive_per_kwh: _Price = 0.0

@@ -9,13 +9,14 @@ from typing import ClassVar, Literal
 
 import cvxpy as cp
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from ems.devices.capabilities import Nameplate, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
 from ems.solving.statement import Figures, Statement, Symbols
+from ems.strict import STRICT
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Repair:
 class Device(BaseModel, ABC):
     """The private parameters of one device, under their site-file keys."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     kinds: ClassVar[tuple[str, ...]]
     role: ClassVar[Literal["source", "storage", "generator", "load"]]

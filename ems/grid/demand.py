@@ -11,12 +11,13 @@ from zoneinfo import ZoneInfo
 import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, Field, field_validator
 
 from ems.clock_window import ClockWindow
 from ems.duration import Duration
 from ems.horizon import Array, Horizon
 from ems.solving.statement import Figures, Statement, Symbols, previous
+from ems.strict import STRICT
 
 
 class DemandCharge(ClockWindow):
@@ -105,7 +106,7 @@ class DemandCost:
 class DemandTerms(BaseModel):
     """The keys of `[grid]` that say how demand is billed."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     demand_charges: list[DemandCharge] = Field([], max_length=24)
     demand_interval: Duration = 900.0

@@ -5,15 +5,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from ems.horizon import Array
+from ems.strict import STRICT
 
 
 class Group(BaseModel):
     """A `[groups.NAME]` table: limits on the sum of its devices' power."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     devices: list[str] = Field(min_length=1)
     max_deliver_kw: float | None = Field(None, ge=0)

@@ -5,15 +5,15 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
+from pydantic import BaseModel, Field, Strict, model_validator
 
-_CONFIG = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+from ems.strict import STRICT
 
 
 class Line(BaseModel):
     """A line between two buses, with its impedance."""
 
-    model_config = _CONFIG
+    model_config = STRICT
 
     from_bus: str = Field(alias="from", min_length=1)
     to_bus: str = Field(alias="to", min_length=1)
@@ -61,7 +61,7 @@ class Tree:
 class Network(BaseModel):
     """The site file's `[network]` table."""
 
-    model_config = _CONFIG
+    model_config = STRICT
 
     nominal_kv: float = Field(gt=0)
     voltage_limits_pu: Annotated[tuple[float, float], Strict(False)] = (0.95, 1.05)

@@ -2,7 +2,9 @@
 
 from typing import Protocol
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
+
+from ems.strict import STRICT
 
 
 class _HasRole(Protocol):
@@ -16,7 +18,7 @@ class Weights(BaseModel):
     They steer the plan only: reported costs are never weighted.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     generation: float = Field(1.0, ge=0, le=1e6)
     storage: float = Field(1.0, ge=0, le=1e6)

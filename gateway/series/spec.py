@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, Field, field_validator
 
 from ems.duration import Duration
 from ems.quantity import Quantity
+from ems.strict import STRICT
 
 
 def known_zone(name: str) -> str:
@@ -23,7 +24,7 @@ def known_zone(name: str) -> str:
 class SeriesSpec(BaseModel):
     """The `{ file = … }` table that names a series."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     file: str = Field(min_length=1)
     column: str | int | list[str | int] | None = None

@@ -8,11 +8,12 @@ from typing import Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from ems.clock_window import DAYS, MONTHS, ClockWindow
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
+from ems.strict import STRICT
 from gateway.errors import InputError
 from gateway.series.curve import Curve
 from gateway.series.parsing.units import Unit, examples, unit_in
@@ -32,7 +33,7 @@ class Period(ClockWindow):
 class TimetableSpec(BaseModel):
     """The `{ periods = […] }` table that gives a series."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     periods: list[Period] = Field(min_length=1, max_length=200)
     unit: str | None = None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from enum import StrEnum
 from typing import Any, cast
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from device_adapters import Limits, Role
 from device_adapters.toml_places import Key
@@ -12,6 +12,7 @@ from ems.commitment.hours import HOUR_S
 from ems.commitment.terms import CommitmentTerms
 from ems.devices.capabilities import OffersFlexibility
 from ems.quantity import Quantity
+from ems.strict import STRICT
 from gateway.series import Series
 from gateway.site.document import Document
 from gateway.site.parts import Parts, within
@@ -28,7 +29,7 @@ class _Signed(StrEnum):
 
 
 class _LaboratoryTable(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = STRICT
 
     buildings: list[str] = Field(min_length=1)
     max_kw: float = Field(gt=0, le=1e6)

@@ -3,13 +3,14 @@
 from datetime import date
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
 
 from ems.balancing.settings import Balancing
 from ems.duration import Duration
 from ems.network.groups import Group
 from ems.network.topology import Network
 from ems.planning.weights import Weights
+from ems.strict import STRICT
 from gateway.files.text import find_unprintable
 from gateway.iec61850.security.access import Access, Address, HostPort
 from gateway.series.spec import known_zone
@@ -34,7 +35,7 @@ _Label = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 
 
 class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = STRICT
 
 
 class HorizonTable(_Table):

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from ems.duration import Duration
+from ems.strict import STRICT
 
 LARGEST_KW = 1e7
 LONGEST_SAFE_AFTER_S = 30 * 86_400
@@ -38,7 +39,7 @@ class Cap:
 class OperatorTerms(BaseModel):
     """The site file's `[operator]` table."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     select_before_operate: bool = False
     safe_cap_kw: float | None = Field(None, ge=0, le=LARGEST_KW)

@@ -6,8 +6,9 @@ from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Self, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
+from ems.strict import STRICT
 from gateway.errors import InputError
 
 Address: TypeAlias = tuple[str, int]
@@ -67,7 +68,7 @@ class Access(BaseModel):
     With no table, MMS is plain and on loopback, where a client may do everything.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+    model_config = STRICT
 
     certificates: Annotated[Path, Field(strict=False)] | None = None
     """The folder that `dergate certs` made. With it, every `ied` address needs mutual TLS."""

@@ -8,10 +8,11 @@ from datetime import UTC, datetime
 from typing import ClassVar, NamedTuple, Self, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, Field, ValidationError, field_validator, model_validator
 
 from ems.horizon import Array
 from ems.quantity import Quantity
+from ems.strict import STRICT
 
 HOUR_S, DAY_S = 3600.0, 86400.0
 
@@ -68,7 +69,7 @@ class Limit(NamedTuple):
 class Provider(BaseModel):
     """The `{ feed = … }` table. Each service is a subclass."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+    model_config = STRICT
 
     quantity: ClassVar[Quantity]
     host: ClassVar[str]
