@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,7 +39,7 @@ TEN_DEVICES = [
 ]
 _STEP_S = 900
 _PARTS = "help", "controller", "site", "replans"
-_DERGATE = os.environ.get("DERGATE") or str(Path(sys.executable).with_name("dergate"))
+DERGATE = os.environ.get("DERGATE") or str(Path(sys.executable).with_name("dergate"))
 
 
 def cpu_s(*command: str | Path) -> float:
@@ -48,9 +48,15 @@ def cpu_s(*command: str | Path) -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [one.getsockname()[1] for one in held]
+
+
 def start_up() -> None:
     runs = [
-        (cpu_s(_DERGATE, "--help"), cpu_s(sys.executable, "-c", "import numpy")) for _ in range(9)
+        (cpu_s(DERGATE, "--help"), cpu_s(sys.executable, "-c", "import numpy")) for _ in range(9)
     ]
     help_s, numpy_s = map(min, zip(*runs, strict=True))
     print(f"--help: {help_s:.2f} s, which is {help_s / numpy_s:.1f} times importing numpy")
@@ -59,7 +65,7 @@ def start_up() -> None:
 @contextmanager
 def _running(overrides: list[str], only: Iterable[str] = ()) -> Iterator[subprocess.Popen[str]]:
     """`dergate run` as a process of its own, on the real clock, at its default tick."""
-    command = [_DERGATE, "run", "microgrid", *(f"--only={name}" for name in only)]
+    command = [DERGATE, "run", "microgrid", *(f"--only={name}" for name in only)]
     command += [f"--set={override}" for override in overrides]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         try:
@@ -99,8 +105,7 @@ def whole_site(seconds: float, folder: Path) -> None:
 
 def controller_alone(seconds: float, folder: Path) -> None:
     """The battery's, after it has negotiated with the rest of the site in another process."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"devices.bess.ied=127.0.0.1:{free.getsockname()[1]}"
+    address = f"devices.bess.ied=127.0.0.1:{free_ports(1)[0]}"
     with SimulatedSite("microgrid", TEN_DEVICES, gateway=False) as plant:
         overrides = [*_overrides(plant, folder), address]
         with _running(overrides, ["bess"]) as run:

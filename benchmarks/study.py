@@ -8,6 +8,7 @@ import tarfile
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import click
 import psutil
@@ -56,7 +57,7 @@ def day(site: Path, against: str, start: str | None) -> None:
         copy.write_text(text.replace('file = "', f'file = "{site.resolve().parent}/'))
         given = [copy, f"--start={start}"] if start else [copy]
         runs = [(_day_s(_ROOT, *given), _day_s(Path(folder), *given)) for _ in range(_REPEATS)]
-    now_s, then_s = (sorted(one)[_REPEATS // 2] for one in zip(*runs, strict=True))
+    now_s, then_s = map(median, zip(*runs, strict=True))
     print(f"a day: {now_s:.2f} s, which is {now_s / then_s:.1f} times {against}'s {then_s:.2f} s")
 
 

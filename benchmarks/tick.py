@@ -5,7 +5,6 @@ so each controller reports a new status and a new offer in every tick.
 """
 
 import json
-import socket
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,7 @@ import click
 import psutil
 
 from benchmarks import negotiation_sites
+from benchmarks.footprint import DERGATE, free_ports
 from gateway.site import COORDINATOR
 
 _FIELD = '{protocol="registers", map="generic", url="tcp://127.0.0.1:0"}'
@@ -34,19 +34,13 @@ def _until(condition: Callable[[], object]) -> None:
 
 
 def _start(stack: ExitStack, endpoints: Path, *arguments: object) -> tuple[psutil.Process, dict]:
-    command = [Path(sys.executable).with_name("dergate"), *arguments, "--endpoints", endpoints]
+    command = [DERGATE, *arguments, "--endpoints", endpoints]
     process = stack.enter_context(
         psutil.Popen([*map(str, command), "--log-level=error"], stdout=subprocess.DEVNULL)
     )
     stack.callback(process.terminate)
     _until(endpoints.exists)
     return process, json.loads(endpoints.read_text())
-
-
-def _free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [one.getsockname()[1] for one in held]
 
 
 @click.command(help=__doc__)
@@ -62,7 +56,7 @@ def main(controllers: int, seconds: int) -> None:
         noise = [f"--fault={name}=noise:0.002" for name in ("grid", *names)]
         _, served = _start(stack, folder / "served.json", "emulate", site, *keys, *noise)
         keys += [f"--set={tables[name]}.field.url={one['field']}" for name, one in served.items()]
-        for name, port in zip(names, _free_ports(len(names)), strict=True):
+        for name, port in zip(names, free_ports(len(names)), strict=True):
             keys.append(f"--set=devices.{name}.ied=127.0.0.1:{port}")
         only = (f"--only={name}" for name in names)
         local, _ = _start(stack, folder / "local.json", "run", site, *keys, *only)
