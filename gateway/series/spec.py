@@ -21,6 +21,9 @@ def known_zone(name: str) -> str:
     return name
 
 
+ZoneName = Annotated[str, AfterValidator(known_zone)]
+
+
 class SeriesSpec(BaseModel):
     """The `{ file = … }` table that names a series."""
 
@@ -36,7 +39,7 @@ class SeriesSpec(BaseModel):
     where: dict[str, str | int] = Field(default_factory=dict)
     stamps: Literal["start", "end"] | None = None
     """Which end of its interval a row's time marks: the start, unless the header says the end."""
-    timezone: Annotated[str, AfterValidator(known_zone)] | None = None
+    timezone: ZoneName | None = None
     time_column: str | int | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None

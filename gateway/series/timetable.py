@@ -1,4 +1,4 @@
-"""A series typed as a bill prints it: a value for each window of the local clock and calendar."""
+"""A series typed as a bill prints it: a value for each window of the clock and calendar."""
 
 import math
 from datetime import datetime
@@ -18,6 +18,7 @@ from gateway.errors import InputError
 from gateway.series.curve import Curve
 from gateway.series.parsing.units import Unit, examples, unit_in
 from gateway.series.series import Series
+from gateway.series.spec import ZoneName
 
 _ZONE_MINUTES = 15
 """Every zone's offset, and every change of it, is a multiple of this."""
@@ -39,6 +40,8 @@ class TimetableSpec(BaseModel):
     unit: str | None = None
     scale: float = 1.0
     offset: float = 0.0
+    timezone: ZoneName | None = None
+    """The zone of the periods' times, days and months, if it is not the site's."""
 
     @property
     def in_order(self) -> list[Period]:
@@ -68,14 +71,15 @@ class TimetableSpec(BaseModel):
 
 
 class Timetable(Series):
-    """The series of a `TimetableSpec`, in the site's zone."""
+    """The series of a `TimetableSpec`, on its own clock or else on that of `zone`."""
 
     def __init__(self, spec: TimetableSpec, quantity: Quantity, zone: ZoneInfo, label: str) -> None:
         unit = Unit("power", 1.0) if spec.unit is None else unit_in(spec.unit)
         if unit is None or (spec.unit and (unit.measure == "energy" or not unit.suits(quantity))):
             choices = '"kW", "W" or "MW"' if quantity in POWERS else examples(quantity)
             raise InputError(f"{label}: {spec.unit!r} is no unit for it; write {choices}")
-        self._zone, self._periods = zone, spec.in_order
+        self._zone = ZoneInfo(spec.timezone) if spec.timezone else zone
+        self._periods = spec.in_order
         self._values = [
             (period.value * unit.factor + unit.shift) * spec.scale + spec.offset
             for period in self._periods
@@ -90,7 +94,8 @@ class Timetable(Series):
     @property
     def description(self) -> str:
         least, most = min(self._values), max(self._values)
-        return f"a timetable of {len(self._values)} periods, from {least:g} to {most:g}"
+        periods = f"{len(self._values)} periods in {self._zone.key}"
+        return f"a timetable of {periods}, from {least:g} to {most:g}"
 
     def means(self, edges: Array) -> Array:
         slots = np.arange(edges[0] // self._slot_s, edges[-1] // self._slot_s + 2)

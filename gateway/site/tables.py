@@ -13,7 +13,7 @@ from ems.planning.weights import Weights
 from ems.strict import STRICT
 from gateway.files.text import find_unprintable
 from gateway.iec61850.security.access import Access, Address, HostPort
-from gateway.series.spec import known_zone
+from gateway.series.spec import ZoneName
 from gateway.state.caps import OperatorTerms
 
 MOST_DEVICES = 2000
@@ -94,7 +94,7 @@ class SiteTable(_Table):
     """The top level of a site file."""
 
     name: _Label | None = None
-    timezone: Annotated[str, AfterValidator(known_zone)]
+    timezone: ZoneName
     currency: _Label = ""
     horizon: HorizonTable = HorizonTable()
     grid: dict[str, Any] = {}

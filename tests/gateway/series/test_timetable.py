@@ -48,6 +48,24 @@ def test_the_first_period_that_matches_wins_by_the_local_clock(price, when, expe
     assert price(BILL).at(at(when)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("zone", "window", "opens", "closes"),
+    [
+        ("Etc/GMT-1", 'from = "22:00", to = "06:00"', "06-10T23:00+02:00", "06-11T07:00+02:00"),
+        ("Etc/GMT-1", 'from = "22:00", to = "06:00"', "01-10T22:00+01:00", "01-11T06:00+01:00"),
+        ("UTC", 'days = "weekend"', "06-14T02:00+02:00", "06-16T02:00+02:00"),
+        ("Asia/Kathmandu", 'months = "jul"', "06-30T20:15+02:00", "07-31T20:15+02:00"),
+    ],
+)
+def test_times_days_and_months_follow_the_timetables_own_clock(price, zone, window, opens, closes):
+    periods = f"[{{ value = 1, {window} }}, {{ value = 2 }}]"
+    series = price(f'{{ timezone = "{zone}", periods = {periods} }}')
+    start, end = at(f"2025-{opens}"), at(f"2025-{closes}")
+    assert series.means(np.array([start - 60, start, end, end + 60])) == pytest.approx([2, 1, 2])
+    assert (series.at(start - 1), series.at(start)) == (2, 1)
+    assert zone in series.description
+
+
 def test_a_step_across_a_change_of_price_has_the_mean(price):
     edges = at("2025-01-06T15:00+01:00") + 3600 * np.arange(4)
     assert price(BILL).means(edges) == pytest.approx([0.25, 0.35, 0.45])
@@ -73,6 +91,7 @@ def test_an_offset_is_added_to_a_file_after_its_unit_and_scale(price, tmp_path):
         ('[{ value = 1, days = "mondays" }]', "'mondays' is not understood"),
         ('[{ value = 1, form = "06:00" }]', "did you mean 'from'"),
         ('[{ value = 1 }], unit = "kW"', "'kW' is no unit for it"),
+        ('[{ value = 1 }], timezone = "GMT+1h"', 'timezone.*not a time zone.*"UTC"'),
         ('[{ value = 1 }], file = "a.csv"', "both file and periods"),
     ],
 )
