@@ -14,6 +14,7 @@ from ems.grid.outlook import GridOutlook
 from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array
 from gateway.site import Site
+from gateway.state.caps import is_limit
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.schedules import Family, active_kw
 
@@ -51,18 +52,18 @@ def _asked(site: Site, settings: Settings, when: float) -> tuple[float, float, f
     grid = site.grid
     rated_in, rated_out = grid.limits_kw
     caps_kw = (cap.kw_under(grid.export_limit_kw) for cap in settings.caps(site.operator))
-    import_kw = _written(settings.import_limit_kw, when)
+    import_kw = _lowest(_written(settings.import_limit_kw, when))
     export_kw = _lowest(
         _written(settings.export_limit_kw, when),
         active_kw(settings.schedules, Family.LIMIT, when),
         *(kw for kw in caps_kw if kw < rated_out),
     )
     wanted_kw = -active_kw(settings.schedules, Family.SETPOINT, when)
-    # A NaN that comes first in `min` or `max` stays.
+    # A NaN that comes first in `min` or `max` stays, and a later one is passed over.
     return (
         min(import_kw, rated_in),
         min(export_kw, rated_out),
-        min(max(wanted_kw, -_lowest(export_kw, rated_out)), _lowest(import_kw, rated_in)),
+        min(max(wanted_kw, -min(rated_out, export_kw)), min(rated_in, import_kw)),
     )
 
 
@@ -71,5 +72,5 @@ def _written(profile: Profile | None, when: float) -> float:
 
 
 def _lowest(*limits_kw: float) -> float:
-    """Of those that are not NaN."""
-    return min((kw for kw in limits_kw if not math.isnan(kw)), default=math.nan)
+    """The lowest of an operator's limits in kW, or NaN if none of them is one."""
+    return min(filter(is_limit, limits_kw), default=math.nan)

@@ -7,6 +7,7 @@ from ems.plan import Plan
 from gateway.coordinator.real_time import InForce
 from gateway.site import Site
 from gateway.state.alarms import GRID, Alarm, Cause
+from gateway.state.caps import is_limit
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 from gateway.state.store import Store
@@ -43,10 +44,9 @@ def device_alarms(
 def safe_mode_alarms(site: Site, settings: Settings) -> list[Alarm]:
     if (cap := settings.safe_cap_in_force(site.operator)) is None:
         return []
-    text = (
-        "the operator's connection was lost, so the export is capped at "
-        f"{cap.kw_under(site.grid.export_limit_kw):g} kW. This clears when an operator sets a cap"
-    )
+    kw = cap.kw_under(site.grid.export_limit_kw)
+    effect = f"so the export is capped at {kw:g} kW" if is_limit(kw) else "and safe mode has no cap"
+    text = f"the operator's connection was lost, {effect}. This clears when an operator sets a cap"
     return [Alarm(Cause.SAFE_MODE, text, GRID)]
 
 

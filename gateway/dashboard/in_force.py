@@ -1,22 +1,29 @@
 """What binds a running site beside its site file, and how fresh its feeds are."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 from gateway.dashboard.table import Document
 from gateway.dashboard.wording import clock, power, price
 from gateway.series import Series
 from gateway.series.feeds.feed import NOTHING
 from gateway.series.feeds.series import FeedSeries
+from gateway.state.caps import is_limit
 from gateway.state.schedules import Family, active_node
 from gateway.state.situation import Situation
 
-_PROFILES = {
-    "import_limit_kw": ("Import limit", power),
-    "export_limit_kw": ("Export limit", power),
-    "committed_kw": ("Committed import", power),
-    "buy_price": ("Buying price", price),
-    "sell_price": ("Selling price", price),
+
+def _limit(way: str, kw: float) -> str:
+    return f"{way.title()} limit of {power(kw)}" if is_limit(kw) else f"No {way} limit"
+
+
+_PROFILES: dict[str, Callable[[float], str]] = {
+    "import_limit_kw": partial(_limit, "import"),
+    "export_limit_kw": partial(_limit, "export"),
+    "committed_kw": lambda kw: f"Committed {'export' if kw < 0 else 'import'} of {power(abs(kw))}",
+    "buy_price": lambda per_kwh: f"Buying price of {price(per_kwh)}",
+    "sell_price": lambda per_kwh: f"Selling price of {price(per_kwh)}",
 }
 
 
@@ -43,12 +50,14 @@ def feed_ages(series: Mapping[str, Series], now: float) -> list[Document]:
 
 def _caps(tick: Situation) -> Iterator[tuple[str, str, bool]]:
     settings, limit_kw = tick.settings, tick.site.grid.export_limit_kw
-    if cap := settings.cap:
+    # One at or above the site's own limit is lifted.
+    if (cap := settings.cap) and (kw := cap.kw_under(limit_kw)) < tick.site.grid.limits_kw[1]:
         share = "" if cap.percent is None else f" ({cap.percent:g} % of the limit)"
-        yield f"Export capped at {power(cap.kw_under(limit_kw))}{share}", cap.who, True
+        yield f"Export capped at {power(kw)}{share}", cap.who, True
     cap, after_s = settings.safe_mode(tick.site.operator)
     if after_s:
-        capped, since = f"export capped at {power(cap.kw_under(limit_kw))}", settings.safe_since
+        kw, since = cap.kw_under(limit_kw), settings.safe_since
+        capped = f"export capped at {power(kw)}" if is_limit(kw) else "no cap"
         if since is None:
             yield f"Safe mode after {after_s} s without an operator: {capped}", cap.who, False
         else:
@@ -72,7 +81,7 @@ def _schedules(tick: Situation) -> Iterator[tuple[str, str, bool]]:
 
 def _asked(family: Family, kw: float) -> str:
     if family is Family.LIMIT:
-        return f"Export limited to {power(kw)}"
+        return f"Export limited to {power(kw)}" if is_limit(kw) else "Export not limited"
     return f"{'Export' if kw >= 0 else 'Import'} set to {power(abs(kw))}"
 
 
@@ -81,7 +90,7 @@ def _written(tick: Situation) -> Iterator[tuple[str, str, bool]]:
     if settings.islanded is not None:
         text = "Ordered to run as an island" if settings.islanded else "Ordered to run on the grid"
         yield text, settings.written_by.get("islanded", ""), True
-    for key, (label, show) in _PROFILES.items():
+    for key, show in _PROFILES.items():
         if (profile := getattr(settings, key)) is None:
             continue
         who = settings.written_by.get(key, "")
@@ -89,9 +98,9 @@ def _written(tick: Situation) -> Iterator[tuple[str, str, bool]]:
         if not math.isnan(value := profile.at(now)):
             is_lasting = profile.end - now > 365 * 86400
             until = "" if is_lasting else f"; its schedule ends at {_at(tick, profile.end)}"
-            yield f"{label} of {show(value)} now{until}", who, True
+            yield f"{show(value)} now{until}", who, True
         elif (start := next(ahead, None)) is not None:
-            yield f"{label} of {show(profile.at(start))} from {_at(tick, start)}", who, False
+            yield f"{show(profile.at(start))} from {_at(tick, start)}", who, False
 
 
 def _at(tick: Situation, when: float) -> str:

@@ -1,5 +1,7 @@
 """An operator's cap on the export, and the site file's `[operator]` table."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,7 +11,21 @@ from ems.duration import Duration
 from ems.strict import STRICT
 
 LARGEST_KW = 1e7
+"""The greatest power that an operator can send. As a cap or a limit it stands for none."""
 LONGEST_SAFE_AFTER_S = 30 * 86_400
+
+
+def is_limit(kw: float) -> bool:
+    """Whether an operator's cap or limit holds anything back. NaN and `LARGEST_KW` do not."""
+    return kw < LARGEST_KW
+
+
+def limits_in_words(values_kw: Sequence[float]) -> str:
+    """The range of a schedule's limits, as "between 5 kW and no limit"."""
+    least, most = min(values_kw), max(values_kw)
+    if is_limit(most):
+        return f"between {least:g} and {most:g} kW"
+    return f"between {least:g} kW and no limit" if is_limit(least) else "with no limit"
 
 
 @dataclass(frozen=True)
@@ -30,9 +46,9 @@ class Cap:
             )
 
     def kw_under(self, limit_kw: float | None) -> float:
-        """With this `export_limit_kw` in the site file."""
+        """The cap in kW with this `export_limit_kw` in the site file. A lifted one is infinite."""
         if self.percent is None or limit_kw is None:
-            return self.kw
+            return self.kw if is_limit(self.kw) else math.inf
         return self.percent * limit_kw / 100
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from ems.horizon import Array
-from gateway.state.caps import Cap, OperatorTerms
+from gateway.state.caps import Cap, OperatorTerms, is_limit
 from gateway.state.schedules import PowerSchedule
 
 _FOR_GOOD = 2.0**32
@@ -163,7 +163,8 @@ class Settings:
 
     def names(self) -> list[str]:
         """The settings that are made, in an operator's words."""
-        made = (name for key, name in _NAMES.items() if getattr(self, key) is not None)
+        values = vars(self) | ({} if self.cap and is_limit(self.cap.kw) else {"cap": None})
+        made = (name for key, name in _NAMES.items() if values[key] is not None)
         return [*dict.fromkeys(made), *(f"the schedule {node}" for node in self.schedules)]
 
     def to_json(self) -> str:

@@ -7,12 +7,13 @@ from gateway.iec61850.clients.variables import Variables
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.control_nodes import CAP_NODE, VALUES
 from gateway.iec61850.model.elements import ENUMS
-from gateway.state.schedules import ScheduleState
+from gateway.state.caps import is_limit
+from gateway.state.schedules import Family, ScheduleState
 
 
 @dataclass(frozen=True)
 class ScheduleNode:
-    """One FSCH, as it was read. Its values are in kW."""
+    """One FSCH, as it was read. Its values are in kW, or None if unset or no limit."""
 
     state: str
     error: str | None
@@ -46,7 +47,7 @@ def read_control(variables: Variables) -> Control | None:
     def kw(fc: str, name: str, attribute: str) -> float | None:
         value = variables.valid(f"{CAP_NODE}${fc}${name}", attribute, float)
         power = variables.multiplier(f"{CAP_NODE}$CF${name}$units") - 3
-        return None if value is None or abs(power) > 12 else _number(value * 10.0**power)
+        return None if value is None or abs(power) > 12 else _limit(value * 10.0**power)
 
     controllers = variables.matching(r"\w+\$ST\$ActSchdRef")
     active = {(variables.valid(c[0], "stVal", str) or "").partition("/")[2] for c in controllers}
@@ -71,6 +72,7 @@ def _schedule(variables: Variables, node: str, is_active: bool) -> ScheduleNode 
     )
     starts = (variables.valid(f"{node}$ST${n}", "stVal", float) for n in ("ActStrTm", "NxtStrTm"))
     names = VALUES[: max(count or 0, 0)]
+    read = _limit if node.startswith(Family.LIMIT) else _number
     return ScheduleNode(
         ENUMS["ScheduleState"].get(state, "unknown").lower(),
         None if error == 1 else ENUMS["ScheduleError"].get(error, f"error {error}"),
@@ -78,8 +80,12 @@ def _schedule(variables: Variables, node: str, is_active: bool) -> ScheduleNode 
         priority,
         interval_s,
         next(filter(None, starts), None),
-        [_number(variables.read(f"{node}$SP${name}$setMag$f", float)) for name in names],
+        [read(variables.read(f"{node}$SP${name}$setMag$f", float)) for name in names],
     )
+
+
+def _limit(value: float | None) -> float | None:
+    return kw if (kw := _number(value)) is not None and is_limit(kw) else None
 
 
 def _number(value: float | None) -> float | None:

@@ -11,7 +11,7 @@ from gateway.iec61850.mapping.status import States
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.logical_nodes import SITE
-from gateway.state.caps import LARGEST_KW, LONGEST_SAFE_AFTER_S, Cap, OperatorTerms
+from gateway.state.caps import LARGEST_KW, LONGEST_SAFE_AFTER_S, Cap, OperatorTerms, is_limit
 
 _NODE = f"{SITE}/{CAP_NODE}"
 _OBJECTS = ("WMaxSpt", "WMaxSptPct", "SptReas", "WMaxSet", "WMaxSetPct", "WMaxFto")
@@ -41,16 +41,23 @@ class CapControls:
             return partial(self._note_reason, who, reference, value)
         cap = self._cap(who, reference, value)
         detail = f"a cap of {cap.kw:g} kW"
-        if cap.kw == LARGEST_KW:
+        if not is_limit(cap.kw):
             detail = "no cap"
         elif self.export_limit_kw is not None and cap.kw >= self.export_limit_kw:
             detail += f", which the site's limit of {self.export_limit_kw:g} kW leaves idle"
         return partial(self._change, who, reference, detail, cap=cap, safe_since=None)
 
+    @staticmethod
+    def in_words(reference: str, value: Any) -> str:
+        """A control's value, as the audit trail gives it."""
+        is_lifted = reference.endswith("WMaxSpt") and not is_limit(1000 * value)
+        return "no cap" if is_lifted else f"{value:g}"
+
     def write(self, who: str, reference: str, _: int | None, value: Any) -> None:
         if "WMaxFto" not in reference:
             cap = self._cap(who, reference, value)
-            self._change(who, reference, f"a safe-mode cap of {cap.kw:g} kW", safe_cap=cap)
+            detail = f"a safe-mode cap of {cap.kw:g} kW" if is_limit(cap.kw) else "no safe-mode cap"
+            self._change(who, reference, detail, safe_cap=cap)
         elif not 0 <= value <= LONGEST_SAFE_AFTER_S:
             raise ValueError(f"it is from 0, for no safe mode, to {LONGEST_SAFE_AFTER_S} s")
         elif value:
@@ -94,8 +101,8 @@ class CapControls:
         self._shown, now = (settings, limit_kw), self._in_force.clock()
 
         def both(cap: Cap | None) -> tuple[float, float]:
-            """In MW and in percent."""
-            kw = cap.kw_under(limit_kw) if cap else math.nan
+            """In MW and in percent. A lifted cap reads back as it was sent."""
+            kw = min(cap.kw_under(limit_kw), LARGEST_KW) if cap else math.nan
             return kw / 1000, min(100 * kw / limit_kw, 100) if limit_kw else math.nan
 
         safe_cap, after_s = settings.safe_mode(self._terms)

@@ -64,6 +64,7 @@ class CoordinatorIed:
             on_write,
             self._tick,
             self._control,
+            CapControls.in_words,
         )
         self._in_force = in_force = SettingsInForce(
             settings, clock, self._server.show, self._server.audit, on_settings

@@ -11,7 +11,7 @@ from gateway.iec61850.ied.settings_in_force import SettingsInForce, iso
 from gateway.iec61850.mapping.status import States, profile_values
 from gateway.iec61850.mms import ber
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
-from gateway.state.caps import LARGEST_KW
+from gateway.state.caps import LARGEST_KW, limits_in_words
 from gateway.state.operator_settings import Profile
 
 SETTLE_S = 0.5
@@ -187,7 +187,8 @@ class OperatorWrites:
         after = profile and profile.over(before, self._in_force.clock() - _KEPT_S)
         entry.applied = before, after
         reference = f"{SITE}/{node}.SchdAbsTm"
-        self._put_in_force(who, reference, _describe(profile), **{_FIELDS[node]: after})
+        detail = _describe(profile, _FIELDS[node].endswith("_limit_kw"))
+        self._put_in_force(who, reference, detail, **{_FIELDS[node]: after})
 
     def _put_in_force(self, who: str, reference: str, detail: str, **changes: Any) -> None:
         written_by = {**self._in_force.settings.written_by, **dict.fromkeys(changes, who)}
@@ -207,9 +208,10 @@ class OperatorWrites:
         return values
 
 
-def _describe(profile: Profile | None) -> str:
+def _describe(profile: Profile | None, are_limits: bool) -> str:
     if profile is None:
         return "withdrawn"
     values = [value for value in profile.values if not math.isnan(value)]
     least, most = min(values, default=math.nan), max(values, default=math.nan)
-    return f"{len(values)} values from {iso(profile.times[0])}, between {least:g} and {most:g}"
+    spread = limits_in_words(values) if are_limits and values else f"between {least:g} and {most:g}"
+    return f"{len(values)} values from {iso(profile.times[0])}, {spread}"

@@ -13,6 +13,7 @@ from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.server import UnavailableError
 from gateway.iec61850.model.control_nodes import STARTS, VALUES
 from gateway.iec61850.model.logical_nodes import SITE
+from gateway.state.caps import limits_in_words
 from gateway.state.schedules import Family, PowerSchedule, ScheduleState, active_kw, active_node
 
 _NODES = {node: family for family in Family for node in family.nodes}
@@ -50,7 +51,7 @@ class Schedules:
                 self._errors[node] = error.number
                 self.tick()
             raise
-        return partial(self._put, who, reference, _describe(schedule), schedule)
+        return partial(self._put, who, reference, _describe(node, schedule), schedule)
 
     def write(self, who: str, reference: str, _: int | None, value: Any) -> None:
         """A bad setting is taken, and the next `EnaReq` refused. An enabled schedule is whole."""
@@ -139,9 +140,12 @@ def _split(reference: str) -> tuple[str, str]:
     return node, name
 
 
-def _describe(schedule: PowerSchedule) -> str:
+def _describe(node: str, schedule: PowerSchedule) -> str:
     values, starts = schedule.values_kw, ", ".join(map(iso, filter(None, schedule.starts)))
+    spread = f"between {min(values):g} and {max(values):g} kW"
+    if node.startswith(Family.LIMIT):
+        spread = limits_in_words(values)
     return (
-        f"enabled: {len(values)} values of {schedule.interval_s} s between {min(values):g} and "
-        f"{max(values):g} kW, priority {schedule.priority}, from {starts}"
+        f"enabled: {len(values)} values of {schedule.interval_s} s {spread}, "
+        f"priority {schedule.priority}, from {starts}"
     )

@@ -57,7 +57,8 @@ class Server:
     """An MMS server for one IED's model, on a thread of its own.
 
     Clients with `role` may write the `references`, and `handler` decides on each value. So
-    does `on_control` for those of them that are controls.
+    does `on_control` for those of them that are controls, whose values `in_words` gives for the
+    audit trail.
 
     `timer` does what is due, and says in how many seconds more will be.
     """
@@ -72,6 +73,7 @@ class Server:
         on_write: OnWrite,
         timer: Callable[[], float | None] = lambda: None,
         on_control: ControlHandler | None = None,
+        in_words: Callable[[str, Any], str] = lambda reference, value: f"{value:g}",
     ) -> None:
         self._ied = ied
         self._listener = listener
@@ -82,7 +84,7 @@ class Server:
             self._references.setdefault(node, []).append(reference)
         self._handler = handler
         self._timer = timer
-        self._on_control = on_control
+        self._on_control, self._in_words = on_control, in_words
         self._on_write = on_write
         self._lock = threading.Lock()
         self._values: dict[str, bytes] = {}
@@ -295,11 +297,12 @@ class Server:
         except ValueError as error:
             self._refuse(session, reference, f"{'a test: ' * is_test}{error}")
             return Verdict.INVALID
+        words = self._in_words(reference, value)
         if is_test:
-            self._refuse(session, reference, f"a test of {value:g}, which moves nothing")
+            self._refuse(session, reference, f"a test of {words}, which moves nothing")
             return Verdict.DENIED
         if is_select:
-            self.audit(session.who, reference, True, f"selected, with {value:g}")
+            self.audit(session.who, reference, True, f"selected, with {words}")
         return action
 
     def may_configure(self, block: str, attribute: str) -> bool:

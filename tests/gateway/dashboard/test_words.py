@@ -8,10 +8,11 @@ import pytest
 from ems.balancing.offer import Offer
 from ems.balancing.safe_range import SafeRange
 from ems.plan import Plan
+from gateway.coordinator.site_alarms import safe_mode_alarms
 from gateway.dashboard.in_force import operator_settings
 from gateway.dashboard.reasons import reasons
 from gateway.state.alarms import Alarm, Cause
-from gateway.state.caps import Cap
+from gateway.state.caps import LARGEST_KW, Cap
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.schedules import PowerSchedule
 from gateway.state.status import Schedule, Status
@@ -155,6 +156,31 @@ def test_a_device_that_shares_nothing_or_is_gone_still_has_a_sentence():
     )
     tick = situation(NOW, Status(), {"pv": None})
     assert reasons(tick, True) == {"pv": "Unknown: its controller is out of reach."}
+
+
+def test_the_number_that_stands_for_no_limit_limits_nothing_and_is_never_shown():
+    # As the last release stored a lifted cap.
+    stored = Settings.from_json('{"cap": {"kw": 10000000.0, "percent": null, "who": "dso"}}')
+    assert (operator_settings(situation(NOW, 0.0, {}, settings=stored)), stored.names()) == ([], [])
+    none = Profile([NOW - 60], [LARGEST_KW])
+    settings = replace(
+        stored,
+        safe_cap=stored.cap,
+        safe_after_s=60,
+        safe_since=NOW,
+        import_limit_kw=none,
+        export_limit_kw=none,
+        schedules={"MaxPow_FSCH01": PowerSchedule((LARGEST_KW,), 600, 1, (NOW,))},
+    )
+    tick = situation(NOW, 0.0, {}, settings=settings)
+    assert (tick.limits.import_kw, tick.limits.export_kw) == (np.inf, np.inf)
+    assert [one["text"] for one in operator_settings(tick)] == [
+        "Safe mode since 17:10: no cap",
+        "Export not limited now; MaxPow_FSCH01 runs until 17:20",
+        "No import limit now",
+        "No export limit now",
+    ]
+    assert "safe mode has no cap" in safe_mode_alarms(tick.site, settings)[0].text
 
 
 def test_what_operators_have_set_is_listed_with_who_set_it():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.state.caps import Cap
+from gateway.state.caps import LARGEST_KW, Cap
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Electrical
 from tests.gateway.iec61850.rig import READ_ONLY, START, Coordinator, status
@@ -35,7 +35,20 @@ def test_a_cap_is_set_and_lifted(keep, selects):
     assert "cap: 0 kW" in dergate("operate", target(host), "--cap-percent", 0)
     assert "cap: none" in dergate("operate", target(host), "--lift-cap")
     assert [each.cap.kw for each in host.changes] == [12.3, 0, 1e7]
-    assert host.audit[-1][-1] == "no cap"
+    details = [detail for *_, detail in host.audit[-1 - selects :]]
+    assert details == ["selected, with no cap"] * selects + ["no cap"]
+
+
+def test_the_number_that_stands_for_no_limit_is_neither_printed_nor_audited(keep, tmp_path):
+    lifted = Cap(LARGEST_KW)
+    host = keep(Coordinator(settings=Settings(cap=lifted, safe_cap=lifted, safe_after_s=600)))
+    (path := tmp_path / "schedule.csv").write_text(ROWS.replace(",10", ",10000000"))
+    text = dergate("operate", target(host), "--limits", path)
+    assert "cap: none\n  safe mode: none after 600 s" in text
+    assert "export in kW: - 2.5" in text
+    assert "between 2.5 kW and no limit" in host.audit[-1][-1]
+    dergate("read", target(host), "--json", tmp_path / "read.json")
+    assert "10000000" not in (tmp_path / "read.json").read_text()
 
 
 def test_each_file_takes_a_free_node_until_one_is_disabled(coordinator, send):
