@@ -77,6 +77,12 @@ class PeakMeter:
         is_known = abs(unseen_s) <= _UNSEEN_SHARE * self.terms.demand_interval
         return self._kws / 3600 if is_known else None
 
+    def level_kw(
+        self, key: PeakKey, charge: DemandCharge, planned_kw: dict[PeakKey, float]
+    ) -> float:
+        """The import that a charge is paid for anyway: its floor, its peak, or the planned one."""
+        return max(charge.floor_kw, self.peaks_kw.get(key, 0.0), planned_kw.get(key, 0.0))
+
     def prices(
         self, now: float, planned_kw: dict[PeakKey, float], least_s: float
     ) -> list[PeakPrice]:
@@ -88,7 +94,7 @@ class PeakMeter:
         length, found = self.terms.demand_interval, []
         left_s = max(self._start + length - now, least_s)
         for key, charge in self._charges:
-            peak_kw = max(charge.floor_kw, self.peaks_kw.get(key, 0.0), planned_kw.get(key, 0.0))
+            peak_kw = self.level_kw(key, charge, planned_kw)
             spare_kws = _AIM * peak_kw * self._seen_s - self._kws
             kw = max(_AIM * peak_kw + spare_kws / left_s, 0.0)
             found.append(PeakPrice(kw, charge.per_kw * 3600 / length))

@@ -28,6 +28,7 @@ from gateway.coordinator.grid_limits import limits_at
 from gateway.coordinator.grid_meter import GridMeter
 from gateway.coordinator.limit_watch import LimitWatch
 from gateway.coordinator.meter_supervision import MeterSupervision
+from gateway.coordinator.outage_watch import OutageWatch
 from gateway.coordinator.planner import Planner, StoppingError
 from gateway.coordinator.real_time import InForce, RealTime
 from gateway.coordinator.safe_shares import SafeShares
@@ -68,6 +69,7 @@ class Coordinator:
         self._grid_meter = GridMeter(site, now)
         self._supervision = MeterSupervision(site, self._grid_meter.gates, now)
         self._limit_watch, self._shares = LimitWatch(site.balancing), SafeShares()
+        self._outage_watch = OutageWatch()
         self._started_s: dict[str, float] = {}
         """By device: the running time at which an edit last started its controller."""
         self._running_s, self._observed_at = 0.0, now
@@ -117,9 +119,12 @@ class Coordinator:
     @property
     def islanded(self) -> bool:
         """An open breaker is an island whatever the mode says."""
+        return self._is_island_ordered or self._grid_meter.breaker_open
+
+    @property
+    def _is_island_ordered(self) -> bool:
         commanded = self.settings.islanded
-        wanted = self.site.grid.islanded if commanded is None else commanded
-        return wanted or self._grid_meter.breaker_open
+        return self.site.grid.islanded if commanded is None else commanded
 
     @property
     def is_outdated(self) -> bool:
@@ -149,6 +154,7 @@ class Coordinator:
             self._real_time.forget_exchange()  # The devices were not where their orders put them.
         self._devices, seconds = devices, self._grid_meter.tick_s
         self._running_s, self._observed_at = self._running_s + seconds, now
+        self._outage_watch.observe(self._running_s, meter.breaker_open, self._is_island_ordered)
         for name, status in devices.items():
             if status and status.valid:
                 self._last_measured[name] = status.values
@@ -196,6 +202,10 @@ class Coordinator:
         if not self._grid_meter.is_blind(self.islanded):
             return ranges
         return {name: one._replace(is_blind=name != on_trial) for name, one in ranges.items()}
+
+    def held_peak_kw(self, held: InForce) -> Array:
+        """For each step of a plan, the peak import in kW that it holds to, or NaN."""
+        return self._peaks.held_kw(held.plan.horizon, held.peaks_kw)
 
     def replan(self, now: float) -> bool:
         """Measure, negotiate and commit. Says whether a new plan is in force."""
@@ -254,7 +264,8 @@ class Coordinator:
     def status(self) -> Status:
         """The measured exchange, with the planned one as its schedule."""
         watch = self._limit_watch
-        status = self._grid_meter.status(self.islanded).troubled(watch.alarm, watch.setpoint_alarm)
+        alarms = self._outage_watch.alarm, watch.alarm, watch.setpoint_alarm
+        status = self._grid_meter.status(self.islanded).troubled(*alarms)
         return replace(status, schedule=self._schedule)
 
     def situation(self, now: float) -> Situation:

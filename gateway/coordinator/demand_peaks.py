@@ -1,13 +1,16 @@
 """The coordinator's record of demand peaks: kept across restarts, and given to plans and ticks."""
 
+import math
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 
+import numpy as np
 import structlog
 
 from ems.grid.demand import PeakKey
 from ems.grid.outlook import GridOutlook
 from ems.grid.peak_meter import PeakMeter, PeakPrice
+from ems.horizon import Array, Horizon
 from gateway.site import Site
 from gateway.state.store import Store
 
@@ -50,6 +53,15 @@ class DemandPeaks:
         weight = self._site.weights.purchase
         found = self._meter.prices(now, planned_kw, least_s)
         return [PeakPrice(kw, weight * per_kwh) for kw, per_kwh in found]
+
+    def held_kw(self, horizon: Horizon, planned_kw: dict[PeakKey, float]) -> Array:
+        """For each step, the import in kW above which a demand charge would rise, or NaN."""
+        terms, zone, held_kw = self._meter.terms, self._site.zone, []
+        for start in horizon.edges[:-1].tolist():
+            charges = terms.charges_in(terms.interval_start(start, zone), zone)
+            levels_kw = (self._meter.level_kw(*one, planned_kw) for one in charges)
+            held_kw.append(min(levels_kw, default=math.nan))
+        return np.array(held_kw)
 
     def _save(self, today: date) -> None:
         self._stored_kw = self._meter.peaks_kw

@@ -160,7 +160,8 @@ class CoordinatorService(CoordinatorLoop):
                 if name and name in plan.p_kw
             }
             result = describe_plan(core.site, plan, outlook)
-            self.view.record_plan(result, seconds, core.in_force.since, learnt_kw)
+            peak_kw = core.held_peak_kw(core.in_force)
+            self.view.record_plan(result, seconds, core.in_force.since, learnt_kw, peak_kw)
             log.info(
                 "planned", rounds=plan.rounds, seconds=round(seconds, 3), absent=[*plan.absent]
             )

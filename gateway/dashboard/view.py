@@ -62,12 +62,18 @@ class LiveView:
         seconds_taken: float,
         made_at: float,
         learnt_kw: Mapping[str, Array] = {},
+        peak_kw: Array | None = None,
     ) -> None:
-        """A plan that is now in force. `learnt_kw` corrects the unmetered devices' typed series."""
+        """A plan that is now in force. `learnt_kw` corrects the unmetered devices' typed series.
+
+        `peak_kw` is the import above which a demand charge would rise in each step, or NaN.
+        """
         table = Table.of_result(result)
         plan, shown = Plan(table, summary(result, table), seconds_taken, made_at), drawn(table)
         for name, kw in learnt_kw.items():
             shown.columns["devices", name, "p_kw"] = table.columns["devices", name, "p_kw"] + kw
+        if peak_kw is not None and np.isfinite(peak_kw).any():
+            shown.columns["grid", "held_peak_kw"] = peak_kw
         rows = shown.rows()
         with self._lock:
             state, cut = self._state, rows[0].start

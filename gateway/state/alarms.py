@@ -34,6 +34,7 @@ class Cause(StrEnum):
     WRITE_REFUSED = "write-refused"
     STANDING_LIMIT = "standing-limit"
     FAILED_START = "failed-start"
+    GRID_OUTAGE = "grid-outage"
     SHARED_LIMIT = "shared-limit"
     IMPORT_LIMIT = "import-limit"
     EXPORT_LIMIT = "export-limit"

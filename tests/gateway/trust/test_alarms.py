@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.coordinator.outage_watch import RECLOSING_S, OutageWatch
 from gateway.state import store_format
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message, gravest_first
@@ -65,6 +66,29 @@ def test_an_operators_limit_counts_too(live):
     site = live(*farm(), load_kw=40)
     site.set_limits(import_limit_kw=Profile([NOON], [5]))
     site.seconds_until(lambda: "limit of 5 kW" in site.alarms.get(("Grid", "import-limit"), ""), 20)
+
+
+def test_an_outage_is_an_alarm_and_an_ordered_island_is_none(live):
+    site, outage = live(*farm()), ("Grid", "grid-outage")
+    site.plant.ordered_island = lambda: site.core.settings.islanded
+    for is_ordered in True, None:
+        site.set_limits(islanded=is_ordered)
+        site.run(5)
+        assert site.plant.breaker_closed is not is_ordered
+    assert outage not in site.seen
+    site.plant.outage = True
+    site.seconds_until(lambda: outage in site.alarms, 3)
+    assert fails_health_check(site) == []
+    site.plant.outage = False
+    site.seconds_until(lambda: outage not in site.alarms, 3)
+
+
+def test_an_island_that_does_not_rejoin_after_its_order_is_an_outage():
+    watch, raised = OutageWatch(), []
+    for running_s, is_ordered in (0, True), (900, False), (900 + RECLOSING_S, False):
+        watch.observe(running_s, True, is_ordered)
+        raised.append(watch.alarm is not None)
+    assert raised == [False, False, True]
 
 
 def test_a_plans_warning_is_shown_once(live):
