@@ -18,13 +18,14 @@ class Connections:
 
     def modbus_unit(self, config: FieldSettings, name: str | None = None) -> ModbusUnit:
         """The device's own unit, or one of its `unit_ids` by name."""
-        connection = self._connection(config.address)
+        connection = self.connect(config.address)
         connection.pace(config.connect_delay_s, config.request_gap_s)
         if name is None:
             return ModbusUnit(connection, config.unit_id, config.timeout_s)
         return ModbusUnit(connection, config.unit_ids[name], config.timeout_s, f"unit_ids.{name}")
 
-    def _connection(self, address: Address) -> Connection:
+    def connect(self, address: Address) -> Connection:
+        """The connection to this address, which opens on first use."""
         key = Path(address.path).resolve() if isinstance(address, SerialAddress) else address
         if key not in self._connections or not self._connections[key].users:
             self._connections[key] = Connection(address, read_only=self.read_only)

@@ -1,6 +1,7 @@
 """What a protocol must do. The rules that hold for all of them are in `guard`."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
@@ -84,6 +85,8 @@ class Setup:
     """As `check_setup` gave it."""
     connections: Connections
     originals: Originals
+    clock: Callable[[], float] = time.monotonic
+    """The seconds by which writes are refreshed and paced. A simulation gives its own."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,6 @@ class FieldProtocol:
     """Of the `field` keys that only some protocols take, those that this one does."""
     open: Callable[[Setup], Driver]
     roles: frozenset[Role] = frozenset(Role)
-    unreported: frozenset[str] = frozenset()
-    """The readings that its devices do not give, so that a study withholds them too."""
     check_table: Callable[[FieldSettings], None] = lambda config: None
     """Raises ValueError, with the cure, if the table lacks something."""
     check_setup: Callable[[FieldSettings, Role, Limits], RegisterMap | None] = lambda *_: None

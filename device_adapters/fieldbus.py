@@ -2,7 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from device_adapters.address import parse_address
@@ -49,11 +50,20 @@ def completed(
 
 
 class Fieldbus:
-    """The field devices of one process, which are released together."""
+    """The field devices of one process, which are released together.
 
-    def __init__(self, read_only: bool = False) -> None:
-        self._read_only = read_only
-        self._connections = Connections(read_only)
+    A simulation gives its own `clock`, and a study its own `connections` in place of sockets.
+    """
+
+    def __init__(
+        self,
+        read_only: bool = False,
+        *,
+        clock: Callable[[], float] = time.monotonic,
+        connections: Connections | None = None,
+    ) -> None:
+        self._read_only, self._clock = read_only, clock
+        self._connections = connections or Connections(read_only)
         self._devices: list[GuardedDevice] = []
 
     def open(
@@ -67,10 +77,16 @@ class Fieldbus:
         """Reads the map, if there is one, and raises `SetupError`. Connects on first use."""
         register_map = check_setup(config, role, limits)
         config, originals = completed(config, register_map), originals or Originals()
-        setup = Setup(config, role, limits, register_map, self._connections, originals)
+        setup = Setup(config, role, limits, register_map, self._connections, originals, self._clock)
         driver = PROTOCOLS[config.protocol].open(setup)
         device = GuardedDevice(
-            driver, config, role, limits, read_only=self._read_only, originals=originals
+            driver,
+            config,
+            role,
+            limits,
+            read_only=self._read_only,
+            originals=originals,
+            clock=self._clock,
         )
         self._devices.append(device)
         return device

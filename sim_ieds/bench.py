@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -25,12 +26,21 @@ class Bench:
 
     With `relocate`, every device and both meters are served, on free loopback ports, and so are
     the IEDs of `site`. Without, only those with a `field` are, at that address.
+
+    The devices' timers run on `clock`, where that is not the real one.
     """
 
-    def __init__(self, site: Site, start: float, script: Script, relocate: bool) -> None:
+    def __init__(
+        self,
+        site: Site,
+        start: float,
+        script: Script,
+        relocate: bool,
+        clock: Callable[[], float] | None = None,
+    ) -> None:
         self.site = on_loopback(site) if relocate else site
-        self.plant, self.emulators, self.script = Plant(site, start), Emulators(), script
-        self._relocate, self._start = relocate, start
+        self.plant, self.emulators, self.script = Plant(site, start), Emulators(clock), script
+        self._relocate, self._start, self._clock = relocate, start, clock
         self.plant.stand_in = StandIn(site.laboratory) if site.laboratory else None
         self._player: Player | None = None
 
@@ -48,7 +58,7 @@ class Bench:
             if (laboratory := site.laboratory) and plant.stand_in:
                 field = await self._serve(plant.stand_in, laboratory.field) or laboratory.field
                 site = replace(site, laboratory=replace(laboratory, field=field))
-                self._player = Player(laboratory, field)
+                self._player = Player(laboratory, field, self._clock or time.monotonic)
         except BaseException:
             await self.emulators.close()
             raise
@@ -62,6 +72,7 @@ class Bench:
 
     async def advance(self, start: float, seconds: float) -> None:
         plant = self.plant
+        self.emulators.poll_timers()
         plant.advance(start, seconds)
         if self._player and plant.stand_in:
             await self._player.play(plant.stand_in.total_kw(plant.p_kw), start)
@@ -100,6 +111,6 @@ def hide_unmetered_future(site: Site, start: float) -> Site:
 def _on_free_port(config: FieldConfig) -> FieldConfig:
     address = config.address
     scheme = address.scheme if isinstance(address, NetworkAddress) else "rtu+tcp"
-    # These waits pass in real time, and a study's time is simulated.
-    waits = dict.fromkeys(("poll_interval_s", "connect_delay_s", "request_gap_s"), 0.0)
+    # These waits pass in real time, and a demo's time is simulated.
+    waits = dict.fromkeys(("connect_delay_s", "request_gap_s"), 0.0)
     return config.model_copy(update={"url": f"{scheme}://127.0.0.1:0", **waits})

@@ -1,29 +1,85 @@
-"""What a study has in place of sockets: a driver on the plant, and a link of plain calls."""
+"""What a study has in place of sockets: plain calls to its devices and to its controllers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
-from device_adapters import FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
+from pymodbus.pdu import ModbusPDU
+
+from device_adapters import Fieldbus, FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
+from device_adapters.address import Address
+from device_adapters.connections import Connections
 from device_adapters.guard import GuardedDevice
-from device_adapters.protocols import PROTOCOLS
+from device_adapters.modbus.connection import Connection
+from device_adapters.modbus.session import Transaction
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from gateway.controller.loop import ControlLoop
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.loop import CoordinatorLoop
 from gateway.state.status import Status
-from sim_ieds.field import Unit
+from sim_ieds.field import Emulators, Unit
+from sim_ieds.field.device import ModbusDevice
+from sim_ieds.field.endpoint import reply_to
 
 IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
-"""Marks a device as measured and driven. Nothing connects to it."""
+"""Marks a device with no `field` as measured and driven. Nothing connects to it."""
+_UNTOLD = ("available_kw",)
+"""No inverter tells what it could deliver."""
+
+
+def open_emulated(
+    emulators: Emulators,
+    unit: Unit,
+    config: FieldConfig,
+    limits: Limits,
+    clock: Callable[[], float],
+) -> GuardedDevice:
+    """The unit as `run` would have it, so that it tells and does only what its `field` allows.
+
+    On Modbus, that is its real driver on its emulator. A dump load tells its power alone.
+    """
+    role = unit.nameplate.role
+    if config is IN_MEMORY:
+        return open_unit(unit, config, role, limits, clock, _UNTOLD)
+    if not isinstance(device := emulators.add(unit, config), ModbusDevice):
+        return open_unit(unit, config, role, limits, clock, unit.measure().keys() - {"p_kw"})
+    return Fieldbus(clock=clock, connections=_Calls(device)).open(config, role, limits)
 
 
 def open_unit(
-    unit: Unit, config: FieldConfig, role: Role, limits: Limits, clock: Callable[[], float]
+    unit: Unit,
+    config: FieldConfig,
+    role: Role,
+    limits: Limits,
+    clock: Callable[[], float],
+    unreported: Collection[str] = (),
 ) -> GuardedDevice:
     """The unit behind the same guard as a real device. There is no wire to invert."""
-    driver = _PlantDriver(unit, PROTOCOLS[config.protocol].unreported)
     direct = config.model_copy(update={"reading_sign": 1})
+    driver = _PlantDriver(unit, unreported)
     return GuardedDevice(driver, direct, role, limits, read_only=False, clock=clock)
+
+
+class _Calls(Connections):
+    """Connections that all end at one emulated device."""
+
+    def __init__(self, device: ModbusDevice) -> None:
+        super().__init__(read_only=False)
+        self._device = device
+
+    def connect(self, address: Address) -> Connection:
+        return _Call(address, self._device)
+
+
+class _Call(Connection):
+    """A Modbus connection on which each request is a call to an emulated device."""
+
+    def __init__(self, address: Address, device: ModbusDevice) -> None:
+        super().__init__(address, read_only=False)
+        self._device = device
+
+    async def ask(self, request: ModbusPDU, timeout_s: float) -> Transaction:
+        reply = await reply_to(self._device, request)
+        return Transaction(request, 0.0, 0, overlapped=False, reply=reply)
 
 
 class _PlantDriver:
@@ -31,7 +87,7 @@ class _PlantDriver:
 
     warnings: tuple[str, ...] = ()
 
-    def __init__(self, unit: Unit, unreported: frozenset[str]) -> None:
+    def __init__(self, unit: Unit, unreported: Collection[str]) -> None:
         self._unit, self._unreported = unit, unreported
         self._held: Setpoint | None = None
 

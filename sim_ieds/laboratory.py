@@ -1,6 +1,6 @@
 """Dao's laboratory: the buildings exist only as models, and a dump load takes their power."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import structlog
 
@@ -36,8 +36,10 @@ class StandIn:
 class Player:
     """Drives the dump load over its socket, with the gateway's own driver."""
 
-    def __init__(self, laboratory: Laboratory, field: FieldConfig) -> None:
-        self._load = Fieldbus().open(field, Role.LOAD, laboratory.limits)
+    def __init__(
+        self, laboratory: Laboratory, field: FieldConfig, clock: Callable[[], float]
+    ) -> None:
+        self._load = Fieldbus(clock=clock).open(field, Role.LOAD, laboratory.limits)
         self._is_failing = False
 
     async def play(self, p_kw: float, now: float) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 from ems.duration import parse_duration
 from gateway.errors import InputError
@@ -13,7 +14,7 @@ from sim_ieds.plant import Plant
 from sim_ieds.wiring import WIRING_FAULTS, parse_wiring_fault
 
 GRID = "grid"
-_OUTAGE, _TRIP = "outage", "trip"
+OUTAGE, _TRIP = "outage", "trip"
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,23 @@ class Fault:
     @property
     def is_physical(self) -> bool:
         """It needs no sockets."""
-        return self.kind in (_OUTAGE, _TRIP) or self.is_in_wiring
+        return self.kind in (OUTAGE, _TRIP) or self.is_in_wiring
+
+
+def check_faults(name: str, kinds: Iterable[str], devices: Collection[str]) -> None:
+    """Raise `ValueError`, with the cure, unless this device or the grid can have these faults."""
+    if name not in devices and name != GRID:
+        raise ValueError(f"there is no device {name!r}; {suggest(name, [*devices, GRID])}")
+    for kind in kinds:
+        if (kind == OUTAGE and name != GRID) or (kind == _TRIP and name not in devices):
+            raise ValueError("the grid has an outage, and a device has a trip")
+        if Fault(name, kind).is_in_wiring:
+            parse_wiring_fault(kind)
+        elif kind.partition(":")[0].strip() not in (*FAULT_KINDS, OUTAGE, _TRIP):
+            known = ", ".join((*FAULT_KINDS, *WIRING_FAULTS, OUTAGE, _TRIP))
+            raise ValueError(f"{kind!r} is not a fault; choose from {known}")
+        elif not Fault(name, kind).is_physical:
+            Faults().plus(kind)
 
 
 def parse_fault(text: str, devices: Collection[str]) -> Fault:
@@ -41,22 +58,12 @@ def parse_fault(text: str, devices: Collection[str]) -> Fault:
     try:
         if not equals:
             raise ValueError("write NAME=KIND, as in bess=offline or grid=outage@1h..2h")
-        if name not in devices and name != GRID:
-            raise ValueError(f"there is no device {name!r}; {suggest(name, [*devices, GRID])}")
-        if (kind == _OUTAGE and name != GRID) or (kind == _TRIP and name not in devices):
-            raise ValueError("the grid has an outage, and a device has a trip")
         begin, _, end = span.partition("..")
         begin_s = parse_duration(begin) if begin not in ("", "0", "0s") else 0.0
         fault = Fault(name, kind, begin_s, parse_duration(end) if end else math.inf)
         if fault.end_s <= fault.begin_s:
             raise ValueError("it ends before it begins; both times count from the start")
-        if fault.is_in_wiring:
-            parse_wiring_fault(kind)
-        elif kind.partition(":")[0].strip() not in (*FAULT_KINDS, _OUTAGE, _TRIP):
-            kinds = ", ".join((*FAULT_KINDS, *WIRING_FAULTS, _OUTAGE, _TRIP))
-            raise ValueError(f"{kind!r} is not a fault; choose from {kinds}")
-        elif not fault.is_physical:
-            Faults().plus(kind)
+        check_faults(name, [kind], devices)
     except ValueError as error:
         raise InputError(f"--fault {text}: {error}") from None
     return fault
@@ -78,17 +85,21 @@ class Script:
         active = [one for one in self.faults if one.begin_s <= now - self._start < one.end_s]
         before, self._active = self._active, active
         for name in {one.name for one in {*active} ^ {*before}}:
-            kinds = [one.kind for one in active if one.name == name]
+            faults = [one for one in active if one.name == name]
             if name == GRID:
-                plant.outage = _OUTAGE in kinds
-            if name in plant.machines:
-                plant.machines[name].tripped = _TRIP in kinds
-            wiring = plant.wiring.get(name) or plant.meter_wiring["field"]
-            wiring.set_faults(one.kind for one in active if one.name == name and one.is_in_wiring)
-            if emulators and name in emulators:
-                faults = Faults()
-                for one in active:
-                    if one.name == name and not one.is_physical:
-                        faults = faults.plus(one.kind)
-                emulators.set_faults(name, faults)
+                plant.outage = any(one.kind == OUTAGE for one in faults)
+            set_faults(name, faults, plant, emulators)
         return active != before
+
+
+def set_faults(
+    name: str, faults: Collection[Fault], plant: Plant, emulators: Emulators | None
+) -> None:
+    """Replace the faults of one device, or of the grid's meter, wherever each of them acts."""
+    if name in plant.machines:
+        plant.machines[name].tripped = any(one.kind == _TRIP for one in faults)
+    wiring = plant.wiring.get(name) or plant.meter_wiring["field"]
+    wiring.set_faults(one.kind for one in faults if one.is_in_wiring)
+    if emulators and name in emulators:
+        on_link = (one.kind for one in faults if not one.is_physical)
+        emulators.set_faults(name, reduce(Faults.plus, on_link, Faults()))

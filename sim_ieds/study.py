@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
-from device_adapters import Limits, Role
+from device_adapters import Limits
 from gateway.controller.core import Controller
 from gateway.controller.loop import ControlLoop
 from gateway.coordinator.core import Coordinator
@@ -16,7 +16,7 @@ from gateway.site.methods import check_method
 from gateway.state.store import Store
 from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.bench import Bench, hide_unmetered_future
-from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_unit
+from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_emulated
 from sim_ieds.lockstep import Lockstep
 from sim_ieds.reporting.comparison import compare
 from sim_ieds.reporting.recorder import Recorder
@@ -53,16 +53,13 @@ def simulate(
     site = replace(site, unmetered_forecast="series" if forecast == "perfect" else forecast)
     site = hide_unmetered_future(site, start)
     run, owned = _lockstep(truth, Timeline(site, start, seconds), faults), dict(site.owned)
-    time, plant = run.timeline, run.bench.plant
-
-    def clock() -> float:
-        return time.now
-
+    time, plant, emulators = run.timeline, run.bench.plant, run.bench.emulators
+    clock = time.clock
     controllers = {name: Controller(site, one, Store(None), start) for name, one in owned.items()}
     run.loops = {
         name: ControlLoop(
             controllers[name],
-            open_unit(plant.wiring[name], one.field, one.role, one.limits, clock)
+            open_emulated(emulators, plant.wiring[name], one.field, one.limits, clock)
             if one.field
             else None,
             clock,
@@ -73,7 +70,7 @@ def simulate(
     if method != "aimd":
         planner = planner_in_memory(site, controllers, method, clock, TimeBudget())
     meters = {
-        key: open_unit(plant.meter_wiring[key], field, Role.METER, Limits(), clock)
+        key: open_emulated(emulators, plant.meter_wiring[key], field, Limits(), clock)
         for key, field in site.meters.items()
     }
     core = Coordinator(site, planner, Store(None), start)
@@ -109,7 +106,9 @@ def add_comparison(result: Result, site: Site, start: float, faults: Sequence[Fa
 def _lockstep(site: Site, time: Timeline, faults: Iterable[Fault]) -> Lockstep:
     """On a bench that serves no sockets. Without its dump load, a laboratory's houses are real."""
     script = Script(faults, time.now)
-    bench = Bench(replace(site, laboratory=None), time.now, script, relocate=False)
+    bench = Bench(
+        replace(site, laboratory=None), time.now, script, relocate=False, clock=time.clock
+    )
     return Lockstep(bench, time, Recorder(site, bench.plant, time.horizon))
 
 

@@ -14,8 +14,7 @@ from gateway.runtime.host import Host, field_endpoints
 from gateway.runtime.runner import Runner
 from gateway.site import load_site
 from sim_ieds.bench import Bench
-from sim_ieds.field import Faults
-from sim_ieds.script import GRID, Fault, Script
+from sim_ieds.script import GRID, OUTAGE, Fault, Script, check_faults, set_faults
 
 __all__ = ["SimulatedSite"]
 
@@ -34,7 +33,7 @@ class SimulatedSite:
     ) -> None:
         now = time.time()
         self._bench = Bench(load_site(source, None, overrides), now, Script((), now), relocate=True)
-        self._gateway = gateway
+        self._gateway, self._has_outage_fault = gateway, False
         self._started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Task[None]]] = Future()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._main()), daemon=True)
         self.endpoints: Mapping[str, Mapping[str, object]] = {}
@@ -64,13 +63,11 @@ class SimulatedSite:
 
     def set_faults(self, device: str, *kinds: str) -> None:
         """Replace a device's faults, named as for `--fault`. With none, it is healthy again."""
-        faults, plant = Faults(), self._bench.plant
-        in_wiring = [kind for kind in kinds if Fault(device, kind).is_in_wiring]
-        for kind in kinds:
-            faults = faults if kind in in_wiring else faults.plus(kind)
-        if wiring := {GRID: plant.meter_wiring["field"], **plant.wiring}.get(device):
-            self._on_loop(lambda: wiring.set_faults(in_wiring))
-        self._on_loop(lambda: self._bench.emulators.set_faults(device, faults))
+        bench, faults = self._bench, [Fault(device, kind) for kind in kinds]
+        check_faults(device, kinds, bench.plant.machines)
+        if device == GRID and (OUTAGE in kinds or self._has_outage_fault):
+            bench.plant.outage = self._has_outage_fault = OUTAGE in kinds
+        self._on_loop(lambda: set_faults(device, faults, bench.plant, bench.emulators))
 
     def set_outage(self, outage: bool) -> None:
         """Open the grid's breaker, or close it again."""

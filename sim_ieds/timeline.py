@@ -32,6 +32,9 @@ class Timeline:
         self._tick_s = site.balancing.tick
         self.resting_s = max(min(resting_tick_s, _LONGEST_TICK_S), self._tick_s)
 
+    def clock(self) -> float:
+        return self.now
+
     @property
     def step(self) -> int:
         return int((self.now - self.horizon.start) // self.horizon.step_s)

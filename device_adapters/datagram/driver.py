@@ -3,7 +3,6 @@
 import asyncio
 import math
 import secrets
-import time
 from dataclasses import replace
 
 from device_adapters.address import NetworkAddress
@@ -17,7 +16,7 @@ from device_adapters.datagram.format import (
     Status,
     to_watts,
 )
-from device_adapters.driver import FieldProtocol, refresh_s
+from device_adapters.driver import FieldProtocol, Setup, refresh_s
 from device_adapters.errors import NoAnswerError, ReadOnlyError, UnreachableError, unreachable
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
 from device_adapters.settings import FieldSettings
@@ -98,11 +97,12 @@ class DatagramDriver:
 
     warnings: tuple[str, ...] = ()
 
-    def __init__(self, config: FieldSettings, *, read_only: bool) -> None:
+    def __init__(self, setup: Setup) -> None:
+        config, self._clock = setup.config, setup.clock
         address = config.address
         assert isinstance(address, NetworkAddress), "_check_table allows only udp:// here"
         self._config = config
-        self._link = _Link(address, config.timeout_s, read_only=read_only)
+        self._link = _Link(address, config.timeout_s, read_only=setup.connections.read_only)
         self._status: Status | None = None
         self._sequence = 0
         self._set_at = -math.inf
@@ -124,7 +124,7 @@ class DatagramDriver:
         )
 
     async def write(self, setpoint: Setpoint) -> bool:
-        watts, now = to_watts(-setpoint.p_kw), time.monotonic()
+        watts, now = to_watts(-setpoint.p_kw), self._clock()
         status = self._status
         holds = status is not None and status.flags & Flag.DRIVEN and status.setpoint_w == watts
         timer_s = self._config.revert_after_s
@@ -177,7 +177,7 @@ def _check_table(config: FieldSettings) -> None:
 DATAGRAM = FieldProtocol(
     "datagram",
     frozenset({"levels_kw"}),
-    lambda setup: DatagramDriver(setup.config, read_only=setup.connections.read_only),
+    DatagramDriver,
     roles=frozenset({Role.LOAD}),
     check_table=_check_table,
 )

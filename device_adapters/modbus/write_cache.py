@@ -1,8 +1,7 @@
 """Keeping registers at their values with as few writes as is safe."""
 
 import math
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from device_adapters.errors import RefusedError
@@ -60,8 +59,15 @@ class _Written:
 class WriteCache:
     """What was last written to each register, so that only changes and refreshes go out."""
 
-    def __init__(self, unit: ModbusUnit, refresh_s: float, *, single_writes: bool = False) -> None:
-        self._unit = unit
+    def __init__(
+        self,
+        unit: ModbusUnit,
+        refresh_s: float,
+        clock: Callable[[], float],
+        *,
+        single_writes: bool = False,
+    ) -> None:
+        self._unit, self._clock = unit, clock
         self._refresh_s = refresh_s
         self._single_writes = single_writes
         self._written: dict[_Place, _Written] = {}
@@ -147,7 +153,7 @@ class WriteCache:
         if last is None:
             is_trusted = register.persistent and register.place not in self._doubtful
             return not is_trusted or register.found != register.words
-        age_s = time.monotonic() - last.at
+        age_s = self._clock() - last.at
         differs = register.words != self.believed(register)
         differs |= register.is_setpoint and register.words != last.words
         if not register.persistent:
@@ -156,7 +162,7 @@ class WriteCache:
         return differs and (not in_vain or age_s >= _SPARE_FLASH_S)
 
     async def _write(self, register: RegisterWrite, last: _Written | None) -> _Written:
-        written = _Written(register.words, time.monotonic(), last.misses if last else 0)
+        written = _Written(register.words, self._clock(), last.misses if last else 0)
         # If no reply comes, the write may still have landed: what the register holds is unknown.
         self._written.pop(register.place, None)
         await self._send(register)

@@ -1,7 +1,6 @@
 """Reading and driving a device by its register map."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -28,7 +27,7 @@ class RegisterDriver:
         config, layout = setup.config, setup.register_map
         assert layout is not None and config.map is not None
         self._map, self._path, self._config = layout, config.map, config
-        self._limits = setup.limits
+        self._limits, self._clock = setup.limits, setup.clock
         names = (None, *layout.defaults.unit_ids)
         self._units = units = {name: setup.connections.modbus_unit(config, name) for name in names}
         # A map with nothing else must still tell when its device is away.
@@ -45,7 +44,7 @@ class RegisterDriver:
         self._feed_in = (
             FeedInLimit(setup, writes.feed_in, units) if writes and writes.feed_in else None
         )
-        self._battery = HybridBattery(layout.battery, units, config) if layout.battery else None
+        self._battery = HybridBattery(layout.battery, units, setup) if layout.battery else None
         self._map_warnings = tuple(map_warnings(layout, setup.role))
         self._ratings, self._own_rating_kw = Limits(), 0.0
         self._rate_at = self._vet_at = -math.inf
@@ -156,7 +155,7 @@ class RegisterDriver:
 
     async def _rate(self) -> None:
         """Read the device's ratings, if they are due."""
-        if time.monotonic() < self._rate_at:
+        if self._clock() < self._rate_at:
             return
         info = await self.info(*RATINGS, RATING)
         kwh, take_kw, deliver_kw = known_ratings(info)
@@ -167,16 +166,16 @@ class RegisterDriver:
             own_kw = self._config.rating_kw or self._own_rating_kw
             self._writer.rated_kw = own_kw or rated_kw(self._config, self._limits)
         is_unrated = RATING in self._map.info and not self._own_rating_kw
-        self._rate_at = time.monotonic() + (_RATING_AGAIN_S if is_unrated else _RATINGS_EVERY_S)
+        self._rate_at = self._clock() + (_RATING_AGAIN_S if is_unrated else _RATINGS_EVERY_S)
 
     async def _vet(self) -> None:
         """Raise `FieldError` while the device is one that its map would read wrongly."""
-        if time.monotonic() < self._vet_at:
+        if self._clock() < self._vet_at:
             return
         for name, holds in (await self._refusals.values()).items():
             if holds:
                 raise FieldError(f"{self._units[None]} {self._map.refuse[name].because}")
-        self._vet_at = time.monotonic() + _REFUSALS_EVERY_S
+        self._vet_at = self._clock() + _REFUSALS_EVERY_S
 
 
 def _check_table(config: FieldSettings) -> None:

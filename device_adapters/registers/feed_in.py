@@ -1,7 +1,6 @@
 """Curtailing a hybrid's PV by the inverter's own limit on the site's export."""
 
 import math
-import time
 from collections.abc import Iterator
 
 from device_adapters.driver import Setup
@@ -22,7 +21,10 @@ class FeedInLimit:
         layout, path = setup.register_map, setup.config.map
         assert layout is not None and path is not None
         self._table, self._units, self._originals = table, units, setup.originals
-        self._cache = WriteCache(units[None], math.inf, single_writes=layout.single_writes)
+        self._cache = WriteCache(
+            units[None], math.inf, setup.clock, single_writes=layout.single_writes
+        )
+        self._clock = setup.clock
         self._grid = Reader(units, {"p_kw": layout.grid["p_kw"]}, layout, path, optional=True)
         self.read_back = Reader(units, table.registers, layout, path)
         self.control = FeedInControl()
@@ -40,7 +42,7 @@ class FeedInLimit:
 
     async def observe(self, sun_kw: float | None) -> None:
         """Take in this reading of the PV, with that of the inverter's meter."""
-        self.control.observe(time.monotonic(), sun_kw, (await self._grid.values()).get("p_kw"))
+        self.control.observe(self._clock(), sun_kw, (await self._grid.values()).get("p_kw"))
 
     async def hold(self, setpoint: Setpoint) -> bool:
         """Says whether a new limit went on the wire."""
@@ -48,7 +50,7 @@ class FeedInLimit:
         owed = self._owed(found := await self.read_back.fetch())
         switch, limit = self._table.switch, self._table.limit
         self._note(owed)
-        kw = self.control.choose(time.monotonic(), setpoint, self._standing_kw)
+        kw = self.control.choose(self._clock(), setpoint, self._standing_kw)
         if self._is_foreign or kw >= self._standing_kw:
             await self._put_back(found, owed)
             return False

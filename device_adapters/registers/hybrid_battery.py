@@ -1,14 +1,13 @@
 """The registers of a hybrid inverter's battery, as the driver of its PV reads them."""
 
 import math
-import time
 
 from device_adapters.battery_share import BatteryShare
+from device_adapters.driver import Setup
 from device_adapters.registers.map import RegisterMap
 from device_adapters.registers.reader import Found, Reader, Units
 from device_adapters.registers.register import Register
 from device_adapters.registers.writes import Power
-from device_adapters.settings import FieldSettings
 
 
 def battery_registers(battery: RegisterMap) -> dict[str, Register]:
@@ -24,7 +23,8 @@ def battery_registers(battery: RegisterMap) -> dict[str, Register]:
 class HybridBattery:
     """The battery behind one inverter, read for its share of the output."""
 
-    def __init__(self, battery: RegisterMap, units: Units, config: FieldSettings) -> None:
+    def __init__(self, battery: RegisterMap, units: Units, setup: Setup) -> None:
+        config, self._clock = setup.config, setup.clock
         assert config.map is not None
         self._battery, self._interval_s = battery, config.min_write_interval_s
         self._registers = battery_registers(battery)
@@ -40,9 +40,9 @@ class HybridBattery:
         """The power to add to this limit on the sun. A battery that tells nothing adds none."""
         found = await self._reader.fetch(skip_refused=True)
         now_kw = self._battery.read["p_kw"].value(found["battery"]) or 0.0
-        is_free = time.monotonic() - self._at >= self._interval_s
+        is_free = self._clock() - self._at >= self._interval_s
         if self._share.follow(sun_kw, now_kw, self._told_kw(found), rated_kw, is_free=is_free):
-            self._at = time.monotonic()
+            self._at = self._clock()
         return self._share.kw
 
     def _told_kw(self, found: Found) -> float:

@@ -1,7 +1,6 @@
 """Driving a device through the `[write]` table of its map, and handing it back."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -28,7 +27,7 @@ class Writer:
         config, layout = setup.config, setup.register_map
         assert layout is not None and config.map is not None
         self._config, self._role, self._originals = config, setup.role, setup.originals
-        self._writes, self._units = writes, units
+        self._writes, self._units, self._clock = writes, units, setup.clock
         self._has_timer = layout.has_timer
         self.rated_kw = rated_kw(config, setup.limits)
         """What a percentage refers to. Zero is unknown."""
@@ -36,7 +35,9 @@ class Writer:
         if writes.timer:
             timer_s = timer_counts(writes.timer, config) * writes.timer.scale
         self._refresh_s = min(refresh_s(timer_s, config), layout.refresh_s or math.inf)
-        self._cache = WriteCache(units[None], self._refresh_s, single_writes=layout.single_writes)
+        self._cache = WriteCache(
+            units[None], self._refresh_s, setup.clock, single_writes=layout.single_writes
+        )
         readable = {
             name: r
             for name, r in writes.registers.items()
@@ -150,8 +151,8 @@ class Writer:
             counts = timer.off if stands else timer_counts(timer, self._config)
             wanted += self._wanted("timer", counts)
         if beat := writes.heartbeat:
-            if time.monotonic() - self._beat_at >= min(_BEAT_EVERY_S, self._refresh_s):
-                self._beat, self._beat_at = (self._beat + 1) % (beat.max + 1), time.monotonic()
+            if self._clock() - self._beat_at >= min(_BEAT_EVERY_S, self._refresh_s):
+                self._beat, self._beat_at = (self._beat + 1) % (beat.max + 1), self._clock()
             wanted += self._wanted("heartbeat", self._beat)
         return wanted
 

@@ -53,7 +53,10 @@ class SunSpecDriver:
         self._config = config = setup.config
         self._unit = setup.connections.modbus_unit(config)
         self._role, self._limits, self._originals = setup.role, setup.limits, setup.originals
-        self._write_cache = WriteCache(self._unit, refresh_s(config.revert_after_s, config))
+        self._write_cache = WriteCache(
+            self._unit, refresh_s(config.revert_after_s, config), setup.clock
+        )
+        self._clock = setup.clock
         self._battery_share = BatteryShare()
         self._survey: Survey | None = None
         self._asleep = False
@@ -177,7 +180,7 @@ class SunSpecDriver:
         """A hybrid's limit caps its AC output, which is the sun's power and the battery's."""
         rated_kw, now_kw = survey.nameplate.max_kw or 0.0, survey.measurements.battery_kw
         told_kw = (await points.of(RATES)).forced_kw or 0.0
-        age_s = time.monotonic() - self._write_cache.setpoint_at
+        age_s = self._clock() - self._write_cache.setpoint_at
         is_free = age_s >= self._config.min_write_interval_s
         self._battery_share.follow(kw, now_kw, told_kw, rated_kw, is_free=is_free)
         return self._battery_share.kw
@@ -276,5 +279,4 @@ SUNSPEC = FieldProtocol(
     "sunspec",
     MODBUS_KEYS | {"chain_position", "base_address", "least_limit_percent"},
     SunSpecDriver,
-    unreported=frozenset({"available_kw"}),  # An inverter does not tell what it could deliver.
 )

@@ -94,13 +94,16 @@ def command(
         seconds = min(_FOR_GOOD_S, site.step_s * 100_000)
     timeline = Timeline(site, begin, seconds, pace * _WALL_RESTING_TICK_S)
     script = Script([parse_fault(text, site.devices) for text in faults], begin)
-    bench = Bench(site, begin, script, relocate=True)
+    clock = timeline.clock
+    bench = Bench(site, begin, script, relocate=True, clock=clock)
     recorder = Recorder(site, bench.plant, timeline.horizon)
 
     async def serve() -> None:
         async with (
             bench,
-            Host(replace(bench.site, state_dir=state_dir), method, lambda: timeline.now) as host,
+            Host(
+                replace(bench.site, state_dir=state_dir), method, clock, field_clock=clock
+            ) as host,
         ):
             print_endpoints(host.endpoints())
             if lab := bench.site.laboratory:

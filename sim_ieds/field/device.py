@@ -2,36 +2,47 @@
 
 import asyncio
 import random
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from pymodbus.constants import ExcCodes
 
 from device_adapters.interface import Setpoint
 from device_adapters.modbus.codec import Table, Words
+from sim_ieds.field.cells import Place
 from sim_ieds.field.faults import Faults
 from sim_ieds.field.unit import Unit
 
 
 class Countdown:
-    """A timer on the monotonic clock, which a simulation's speed does not change."""
+    """A timer on the real clock. Given a simulation's `clock`, it runs out only in `poll`."""
 
     def __init__(self, on_expiry: Callable[[], None]) -> None:
+        self.clock: Callable[[], float] | None = None
         self._on_expiry = on_expiry
+        self._due_at: float | None = None
         self._handle: asyncio.TimerHandle | None = None
 
     @property
     def remaining_s(self) -> float:
-        if self._handle is None:
-            return 0.0
-        return max(self._handle.when() - asyncio.get_running_loop().time(), 0.0)
+        return 0.0 if self._due_at is None else max(self._due_at - self._now(), 0.0)
 
     def start(self, seconds: float) -> None:
         """Zero seconds stop it."""
         if self._handle is not None:
             self._handle.cancel()
-        loop = asyncio.get_running_loop()
-        self._handle = loop.call_later(seconds, self._on_expiry) if seconds > 0 else None
+        self._due_at = self._now() + seconds if seconds > 0 else None
+        if seconds > 0 and self.clock is None:
+            self._handle = asyncio.get_running_loop().call_later(seconds, self._on_expiry)
+
+    def poll(self) -> None:
+        if self.clock and self._due_at is not None and not self.remaining_s:
+            self._due_at = None
+            self._on_expiry()
+
+    def _now(self) -> float:
+        return (self.clock or time.monotonic)()
 
 
 class Device(ABC):
@@ -42,8 +53,9 @@ class Device(ABC):
         self.faults = Faults()
         self.setpoint: Setpoint | None = None
         self._dice = random.Random(unit.nameplate.name)
-        self._countdowns: list[Countdown] = []
-        self._forgetting = self.countdown(self._forget_again)
+        self.countdowns: list[Countdown] = []
+        """Its revert timers and its watchdog."""
+        self._forgetting = Countdown(self._forget_again)
 
     @abstractmethod
     def forget(self) -> None:
@@ -66,11 +78,11 @@ class Device(ABC):
         return chance > 0 and self._dice.random() < chance
 
     def countdown(self, on_expiry: Callable[[], None]) -> Countdown:
-        self._countdowns.append(Countdown(on_expiry))
-        return self._countdowns[-1]
+        self.countdowns.append(Countdown(on_expiry))
+        return self.countdowns[-1]
 
     def stop(self) -> None:
-        for countdown in self._countdowns:
+        for countdown in self._forgetting, *self.countdowns:
             countdown.start(0)
 
     def _forget_again(self) -> None:
@@ -81,9 +93,14 @@ class Device(ABC):
 class ModbusDevice(Device):
     """An emulated device with registers."""
 
+    @property
+    @abstractmethod
+    def places(self) -> Collection[Place]:
+        """The registers that are its own."""
+
     def serves(self, unit_id: int, table: Table, address: int) -> bool:
         """Whether a request is for this device, and not for another at the same unit id."""
-        return True
+        return (unit_id, table, address) in self.places
 
     def stands_in(self, unit_id: int, table: Table, address: int) -> bool:
         """Whether it answers a request that no device at its unit id `serves`."""

@@ -20,6 +20,7 @@ from sim_ieds.field.dump_load import DumpLoad
 from sim_ieds.field.endpoint import Endpoint
 from sim_ieds.field.faults import Faults
 from sim_ieds.field.registers import MappedDevice
+from sim_ieds.field.shared_address import share_address
 from sim_ieds.field.sunspec import SunSpecDevice
 from sim_ieds.field.unit import Unit
 
@@ -70,68 +71,83 @@ def _generic_map(keys: frozenset[str]) -> Path:
 
 
 class Emulators:
-    """All the emulated devices of one process."""
+    """All the emulated devices of one process. Their timers follow a simulation's `clock`."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float] | None = None) -> None:
+        self._clock = clock
         self._endpoints: dict[Address, Endpoint] = {}
-        self._devices: dict[str, tuple[Device, Endpoint]] = {}
+        self._devices: dict[str, Device] = {}
         self._turn = asyncio.Lock()
 
     async def serve(self, unit: Unit, config: FieldConfig) -> FieldConfig:
         """The config with its real url: port 0 takes a free one. Raises `InputError`."""
         name = unit.nameplate.name
-        if name in self._devices:
-            raise InputError(f"{name} is emulated twice; give each device its own name")
-        device, config = _make_device(unit, config)
+        device, config = self._make(unit, config)
         async with self._turn:
             endpoint = self._endpoints.get(config.address) or await self._listen(name, config)
         unit_ids = device.unit_ids if isinstance(device, MappedDevice) else {config.unit_id}
-        for unit_id, others in endpoint.units.items():
-            for other in others:
-                is_alone = DumpLoad in (type(device), type(other))
-                if is_alone or (unit_id in unit_ids and not _are_apart(device, other)):
-                    raise InputError(
-                        f"{name} and {other.unit.nameplate.name} cannot both be emulated at "
-                        f"{config.url}; give each its own port, or on Modbus its own unit_id"
-                    )
-        for other in endpoint.units.get(config.unit_id, ()):
-            _join_as_hybrid(device, other)
-        for unit_id in unit_ids:
-            endpoint.units.setdefault(unit_id, []).append(device)
-        self._devices[name] = device, endpoint
+        for made in share_address(endpoint.units, device, unit_ids, config):
+            self._keep(made)
         return config.model_copy(update={"url": str(endpoint.address)})
+
+    def add(self, unit: Unit, config: FieldConfig) -> Device:
+        """A device at no address, which only calls can reach. Raises `InputError`."""
+        self._keep(device := self._make(unit, config)[0])
+        return device
 
     def __contains__(self, name: str) -> bool:
         return name in self._devices
 
     def faults(self, name: str) -> Faults:
-        return self._find(name)[0].faults
+        return self._find(name).faults
 
     def set_faults(self, name: str, faults: Faults) -> None:
         """Takes effect at once; `Faults()` heals. Call it on the emulators' event loop."""
-        device, endpoint = self._find(name)
-        device.set_faults(faults)
-        if endpoint.is_offline:
-            endpoint.hang_up()
+        (device := self._find(name)).set_faults(faults)
+        for endpoint in self._endpoints.values():
+            if device in endpoint.devices and endpoint.is_offline:
+                endpoint.hang_up()
+
+    def poll_timers(self) -> None:
+        """Let the timers run out that are due by the simulation's clock."""
+        for device in self._devices.values():
+            for countdown in device.countdowns:
+                countdown.poll()
 
     def settle(self, grid_kw: float) -> None:
         """Have each inverter heed its limits, after the physics has moved. Import is positive."""
-        for device, _ in self._devices.values():
+        for device in self._devices.values():
             device.settle(grid_kw)
 
     def forget(self, name: str) -> None:
         """Make a device lose its setpoint and settings once, as in a power cut."""
-        self._find(name)[0].forget()
+        self._find(name).forget()
 
     async def close(self) -> None:
         endpoints, self._endpoints = self._endpoints, {}
         for endpoint in endpoints.values():
             await endpoint.close()
-        for device, _ in self._devices.values():
+        for device in self._devices.values():
             device.stop()
         self._devices.clear()
 
-    def _find(self, name: str) -> tuple[Device, Endpoint]:
+    def _make(self, unit: Unit, config: FieldConfig) -> tuple[Device, FieldConfig]:
+        plate = unit.nameplate
+        if plate.name in self._devices:
+            raise InputError(f"{plate.name} is emulated twice; give each device its own name")
+        try:
+            register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
+        except SetupError as error:
+            raise InputError(f"{plate.name}: {error}") from None
+        config = completed(config, register_map)
+        return EMULATORS[config.protocol](unit, config, register_map), config
+
+    def _keep(self, device: Device) -> None:
+        self._devices[device.unit.nameplate.name] = device
+        for countdown in device.countdowns:
+            countdown.clock = self._clock
+
+    def _find(self, name: str) -> Device:
         if name not in self._devices:
             raise InputError(
                 f"no emulated device is called {name!r}; choose from {', '.join(self._devices)}"
@@ -148,31 +164,6 @@ class Emulators:
             raise InputError(f"cannot emulate {name} at {config.url}: {why}") from None
         self._endpoints[endpoint.address] = endpoint
         return endpoint
-
-
-def _make_device(unit: Unit, config: FieldConfig) -> tuple[Device, FieldConfig]:
-    plate = unit.nameplate
-    try:
-        register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
-    except SetupError as error:
-        raise InputError(f"{plate.name}: {error}") from None
-    config = completed(config, register_map)
-    return EMULATORS[config.protocol](unit, config, register_map), config
-
-
-def _are_apart(one: Device, other: Device) -> bool:
-    """They have no register in common, as a hybrid inverter's battery and its meter."""
-    if isinstance(one, MappedDevice) and isinstance(other, MappedDevice):
-        return one.places.isdisjoint(other.places)
-    return False
-
-
-def _join_as_hybrid(one: Device, other: Device) -> None:
-    """Put a PV and a battery that share a unit id behind one inverter."""
-    by_role = {device.unit.nameplate.role: device for device in (one, other)}
-    sun, battery = by_role.get(Role.SOURCE), by_role.get(Role.STORAGE)
-    if isinstance(sun, MappedDevice) and isinstance(battery, MappedDevice):
-        sun.battery = battery
 
 
 def _explain(address: Address, error: OSError) -> str:

@@ -61,6 +61,15 @@ class _Store:
         return self._device.write(unit_id, _TABLES[function], address, tuple(map(int, values)))
 
 
+async def reply_to(device: ModbusDevice, request: ModbusPDU) -> ModbusPDU:
+    """What the device answers, whatever link the request came by."""
+    if device.happens(device.faults.busy):
+        return ExceptionResponse(request.function_code, ExcCodes.DEVICE_BUSY)
+    if request.function_code not in _TABLES:
+        return ExceptionResponse(request.function_code, ExcCodes.ILLEGAL_FUNCTION)
+    return await request.datastore_update(cast(Any, _Store(device)), request.dev_id)
+
+
 class Endpoint:
     """One socket or serial line, and the emulated devices behind it."""
 
@@ -150,12 +159,7 @@ class Endpoint:
             task.add_done_callback(self._tasks.discard)
 
     async def _answer(self, device: ModbusDevice, request: ModbusPDU, send: Send) -> None:
-        reply: ModbusPDU = ExceptionResponse(request.function_code, ExcCodes.ILLEGAL_FUNCTION)
-        if device.happens(device.faults.busy):
-            reply = ExceptionResponse(request.function_code, ExcCodes.DEVICE_BUSY)
-        elif request.function_code in _TABLES:
-            reply = await request.datastore_update(cast(Any, _Store(device)), request.dev_id)
-        self._reply(device, self._frame(reply, request), send)
+        self._reply(device, self._frame(await reply_to(device, request), request), send)
 
     def _answer_datagram(self, load: DumpLoad, datagram: bytes, send: Send) -> None:
         if (reply := load.answer(datagram)) is not None:

@@ -15,7 +15,7 @@ from device_adapters.registers.map import ALLOWANCES, FLAGS, RATING, RegisterMap
 from device_adapters.registers.measured import Measured
 from device_adapters.registers.register import Register
 from device_adapters.registers.writes import Power, Switch, Writes
-from sim_ieds.field.cells import Cells
+from sim_ieds.field.cells import Cells, Place
 from sim_ieds.field.device import ModbusDevice
 from sim_ieds.field.metering import Metering
 from sim_ieds.field.unit import Unit
@@ -38,7 +38,7 @@ class MappedDevice(ModbusDevice):
         written = register_map.write.all_written if register_map.write else {}
         self._writable = {at: name for name, r in written.items() for at in cells.places(*r.parts)}
         readings = *register_map.read.values(), *register_map.info.values()
-        self.places = {*self._writable, *cells.places(*(p for r in readings for p in r.own_parts))}
+        self._places = {*self._writable, *cells.places(*(p for r in readings for p in r.own_parts))}
         self._borrowed = set(cells.places(*_also_read(register_map))) - self.places
         electrical = (r for name, r in register_map.read.items() if name in ELECTRICAL)
         self._electrical = set(cells.places(*(part for r in electrical for part in r.parts)))
@@ -56,8 +56,9 @@ class MappedDevice(ModbusDevice):
         self._grid_kw = 0.0
         self.forget()
 
-    def serves(self, unit_id: int, table: Table, address: int) -> bool:
-        return (unit_id, table, address) in self.places
+    @property
+    def places(self) -> set[Place]:
+        return self._places
 
     def stands_in(self, unit_id: int, table: Table, address: int) -> bool:
         return (unit_id, table, address) in self._borrowed
