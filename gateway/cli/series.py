@@ -35,6 +35,7 @@ _LAST_TIME = 4.2e9
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="As in 01/02/03.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 @click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--encoding", help="As in cp1250, for a file that is not Unicode or cp1252.")
 @click.option("--max-gap", help="The longest gap to fill.  [default: 2h]")
 @click.option("--valid-range", type=(float, float), metavar="MIN MAX", help="Drop other values.")
 @click.option("--cumulative", is_flag=True, default=None, help="The values are a meter's count.")

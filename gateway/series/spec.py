@@ -44,6 +44,8 @@ class SeriesSpec(BaseModel):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    encoding: str | None = None
+    """That of a text file which is neither Unicode nor in the Western Windows code page."""
     cumulative: bool | None = None
     """Whether the values are the readings of an energy counter."""
     max_gap: Duration = 7200.0
@@ -57,6 +59,17 @@ class SeriesSpec(BaseModel):
         if column is None or (0 < len(names) <= 50 and {*map(type, names)} <= {str, int}):
             return column
         raise ValueError('write a header in quotes, a number, or up to 50 to sum: ["T1", "T2"]')
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_encoding(cls, name: str | None) -> str | None:
+        try:
+            b"a".decode("utf-8" if name is None else name, "replace")
+        except (LookupError, ValueError):
+            raise ValueError(
+                f'{name!r} is not an encoding; write one such as "cp1250", "cp1251" or "shift_jis"'
+            ) from None
+        return name
 
     @field_validator("valid_range")
     @classmethod

@@ -1,7 +1,7 @@
 """The tables of the last few files, since the series of a site mostly share one."""
 
 import time
-from dataclasses import dataclass
+from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
@@ -10,31 +10,17 @@ from gateway.series.parsing.cells import MOST_BYTES
 from gateway.series.parsing.layout import read_table
 from gateway.series.parsing.table import Table
 
-_MOST_TABLES = 4
 _SETTLED_NS = 2 * 10**9
 """A file that changed longer ago than this cannot change again and keep its times."""
 
 
-@dataclass(frozen=True)
-class _Entry:
-    settled_version: tuple[int, ...] | None
-    digest: bytes
-    table: Table
+def table_in(path: Path, sheet: str | None, encoding: str | None) -> Table:
+    version = file_version(path)
+    is_settled = version and time.time_ns() - version[-1] >= _SETTLED_NS
+    digest = None if is_settled else sha256(read_bytes(path, MOST_BYTES)).digest()
+    return _table(path, sheet, encoding, (version, digest))
 
 
-_entries: dict[tuple[Path, str | None], _Entry] = {}
-
-
-def table_in(path: Path, sheet: str | None) -> Table:
-    version, entry = file_version(path), _entries.pop((path, sheet), None)
-    if version is None or time.time_ns() - version[-1] < _SETTLED_NS:
-        version = None
-    if entry is None or version is None or version != entry.settled_version:
-        data = read_bytes(path, MOST_BYTES)
-        digest = sha256(data).digest()
-        table = entry.table if entry and entry.digest == digest else read_table(data, path, sheet)
-        entry = _Entry(version, digest, table)
-    _entries[path, sheet] = entry
-    for key in list(_entries)[:-_MOST_TABLES]:
-        _entries.pop(key, None)
-    return entry.table
+@lru_cache(maxsize=4)
+def _table(path: Path, sheet: str | None, encoding: str | None, _contents: object) -> Table:
+    return read_table(read_bytes(path, MOST_BYTES), sheet, encoding)

@@ -11,7 +11,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from itertools import islice, zip_longest
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,15 +51,17 @@ class Cells:
     ends_in_line_end: bool = True
 
 
-def read_cells(data: bytes, path: Path, sheet: str | None) -> list[Cells]:
+def read_cells(data: bytes, sheet: str | None, encoding: str | None) -> list[Cells]:
     """The cells of a text file, or of each visible sheet of a workbook."""
     try:
         data = _unpack(data)
         if data.startswith((_ZIP, _OLD_WORKBOOK)):
             return _read_workbook(data, sheet)
+        return [_read_text(decode(data, encoding))]
+    except UnicodeError as error:
+        raise Unreadable(f"{error}; set `encoding` (--encoding), or save it as UTF-8") from None
     except _DAMAGE as error:
         raise Unreadable(f"it is damaged or locked ({error}); download or save it again") from None
-    return [_read_text(decode(data, path))]
 
 
 def _unpack(data: bytes) -> bytes:

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -21,9 +20,9 @@ _MOST_HEADER_ROWS = 5
 _FEWEST_PERIODS = 23
 
 
-def read_table(data: bytes, path: Path, sheet: str | None) -> Table:
+def read_table(data: bytes, sheet: str | None, encoding: str | None) -> Table:
     tables, refusals = [], []
-    for cells in read_cells(data, path, sheet):
+    for cells in read_cells(data, sheet, encoding):
         try:
             find = nem12_table if is_nem12(cells) else _find_table
             tables.append(find(cells))

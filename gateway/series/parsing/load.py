@@ -19,7 +19,7 @@ from gateway.series.spec import Purpose, SeriesSpec
 def load_curve(path: Path, spec: SeriesSpec, purpose: Purpose) -> Curve:
     """The values before `scale`."""
     try:
-        table = table_in(path, spec.sheet)
+        table = table_in(path, spec.sheet, spec.encoding)
         own = ZoneInfo(spec.timezone) if spec.timezone else implied_zone(table) or purpose.zone
         readings = read_clocks(table, spec.time_column, spec.date_order, own)
         loadings = [

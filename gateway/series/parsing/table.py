@@ -129,9 +129,11 @@ class Table:
                     f"{quote(text)} fits {len(found)} columns; set {key} to the whole header or "
                     f"the number of one of {listed(found)}"
                 )
+        is_ascii = all(column.name.isascii() for column in self.columns)
         raise Unreadable(
             f"it has no column {quote(text)}; set {key} to the header or the number of one of "
-            f"{listed(self.columns)}"
+            + listed(self.columns)
+            + ("" if is_ascii else "; if these are garbled, set `encoding` (--encoding)")
         )
 
 

@@ -84,9 +84,9 @@ def test_a_repeated_day_follows_the_steps_asked_for_and_a_new_file(tmp_path):
 def test_the_series_of_one_file_share_one_parse(tmp_path, monkeypatch, settled_ns):
     monkeypatch.setattr(cache, "_SETTLED_NS", settled_ns)
     read(tmp_path, tidy(["1,3", "2,4"], header="t,a,b"), column="a")
-    parsed = cache.table_in(tmp_path / "data.csv", None)
+    parsed = cache.table_in(tmp_path / "data.csv", None, None)
     other = open_series(SeriesSpec(file="data.csv", column="b"), None, tmp_path, BERLIN, "")
-    assert other.peak == 4 and cache.table_in(tmp_path / "data.csv", None) is parsed
+    assert other.peak == 4 and cache.table_in(tmp_path / "data.csv", None, None) is parsed
     assert read(tmp_path, tidy(["1,3", "2,55"], header="t,a,b"), column="b").peak == 55
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from ems.quantity import Quantity
 from gateway.errors import InputError
+from gateway.series import SeriesSpec
 from gateway.series.parsing.numbers import read_numbers
 from tests.gateway.series.helper import means, moments, read, tidy, values, when, workbook
 
@@ -19,27 +20,49 @@ DAY = "2025-06-16"
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings_and_line_ends(tmp_path, encoding, line_end):
+    rows = tidy(["1,3", "2,4"], header="time,other,Wärme €")
+    series = read(tmp_path, line_end.join(rows).encode(encoding), column="Wärme €")
+    assert means(series, DAY, 2) == [3, 4]
+
+
+@pytest.mark.parametrize(
     ("encoding", "name"),
     [
-        *((e, "Wärme €") for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
-        ("cp1251", "Потребление электроэнергии"),
-        ("cp932", "システムプライスの価格"),
+        ("cp1250", "Spotřeba"),
         ("cp1251", "Цена"),
         ("cp1253", "Φορτίο"),
+        ("shift_jis", "システムプライスの価格"),
         ("gb18030", "光伏发电功率"),
         ("cp949", "전력사용량"),
         ("big5", "太陽能發電功率"),
     ],
 )
-def test_encodings_and_line_ends(tmp_path, encoding, name, line_end):
-    rows = tidy(["1,3", "2,4"], header=f"time,other,{name}")
-    series = read(tmp_path, line_end.join(rows).encode(encoding), column=name)
-    assert means(series, DAY, 2) == [3, 4]
+def test_another_code_page_is_read_once_it_is_named(tmp_path, encoding, name):
+    data = "\r\n".join(tidy(["1,3", "2,4"], header=f"time,other,{name}")).encode(encoding)
+    with pytest.raises(InputError, match=r"data.csv.*set `encoding`"):
+        read(tmp_path, data, column=name)
+    assert means(read(tmp_path, data, column=name, encoding=encoding), DAY, 2) == [3, 4]
 
 
-def test_one_stray_byte_leaves_a_file_utf8(tmp_path):
-    text = "\n".join(tidy(["1,3", "2,4"], header="time,X,Wärmeübergröße")).encode()
-    assert read(tmp_path, text.replace(b"X", b"\xeb"), column="Wärmeü").peak == 4
+def test_an_accent_far_down_a_file_settles_its_encoding(tmp_path):
+    kinds = ["1,plain"] * 15_000 + ["2,Zähler"] * 2
+    rows = tidy(kinds, "2025-06-16", "time,value,kind", minutes=1)
+    assert read(tmp_path, "\n".join(rows).encode("cp1252"), where={"kind": "Zähler"}).peak == 2
+
+
+def test_bytes_that_are_not_in_the_encoding_are_refused_with_their_line(tmp_path):
+    data = "\n".join(tidy(["1,a", "2,ä", "3,a"], header="time,value,kind")).encode("cp1252")
+    with pytest.raises(InputError, match=r"data.csv: line 3 is not utf-8 text; set `encoding`"):
+        read(tmp_path, data, encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["ansi code", "", "hex", "a\0"])
+def test_an_unknown_encoding_is_refused(name):
+    with pytest.raises(ValueError, match=r'is not an encoding; write one such as "cp1250"'):
+        SeriesSpec(file="data.csv", encoding=name)
 
 
 def test_packed_downloads(tmp_path):
