@@ -29,7 +29,7 @@ class _States(NamedTuple):
 
 def print_safe_states(site: Site, found: Mapping[str, Found]) -> None:
     """`found` has the devices that were read."""
-    driven = {n: one for n, one in site.owned.items() if one.field and not one.has_read_only_map}
+    driven = {n: one for n, one in site.owned.items() if one.field and not one.is_only_read}
     if not driven:
         return
     supplies = {name: _supply(one, found.get(name)) for name, one in site.owned.items()}

@@ -92,7 +92,9 @@ class StateEstimator:
         state = self.state
         self._tells_plug |= "plugged_in" in values
         told = {key: value for key, value in values.items() if key not in self._forecasts}
-        if seconds and not (state and told.keys() >= state.keys()):
+        # With no plug to read, the clock says from the first tick on whether the vehicle is there.
+        lacks_plug = self._vehicle is not None and not self._tells_plug
+        if lacks_plug or (seconds and not (state and told.keys() >= state.keys())):
             moment = self.moment(now - seconds, seconds)
             p_kw = 0.0 if measured and measured.faulted else values.get("p_kw", commanded_kw)
             if p_kw is None:

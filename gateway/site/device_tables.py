@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, cast, get_args
 
-from device_adapters import Role, check_setup
+from device_adapters import check_setup
 from device_adapters.toml_places import Key
 from ems.devices import KINDS
 from gateway.errors import InputError
@@ -121,15 +121,12 @@ def _build(
             f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
         )
     layout = check_setup(field, device.role, device.limits) if field else None
-    only_reads = layout is not None and layout.write is None
-    is_battery_map = layout is not None and layout.kind == "battery"
     shares = not is_private if control.share_details is None else control.share_details
     return replace(
         device,
         field=field,
         metered=control.metered,
-        is_only_read=only_reads and is_battery_map and device.role is Role.STORAGE,
+        is_only_read=layout is not None and layout.write is None,
         shares_details=shares,
         is_counted=bool(layout and layout.write and "p_kw" not in layout.read),
-        has_read_only_map=only_reads,
     )

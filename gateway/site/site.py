@@ -58,11 +58,10 @@ class OwnedDevice:
     metered: bool = True
     """False keeps a study or a demo from giving it a meter."""
     is_only_read: bool = False
-    """Its map is for a battery, and offers no way to drive one."""
+    """Its map offers no way to drive it."""
     shares_details: bool = True
     is_counted: bool = False
     """Its map drives it and gives no power, as a plain relay's does."""
-    has_read_only_map: bool = False
 
     @property
     def role(self) -> Role:
@@ -90,7 +89,7 @@ class OwnedDevice:
     @property
     def can_be_limited(self) -> bool:
         """Whether a setpoint can lower the power that it delivers."""
-        return not (self.field is None or self.has_read_only_map or self.must_deliver)
+        return not (self.field is None or self.is_only_read or self.must_deliver)
 
     @property
     def supply(self) -> Supply:
