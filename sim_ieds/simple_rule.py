@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from device_adapters import Role, Setpoint
 from ems.devices.capabilities import OnOff
-from ems.devices.inputs import State
+from ems.devices.inputs import Moment, State
 from gateway.site import Site
+from sim_ieds.peak_shaving import PeakShaving
 from sim_ieds.plant import Machine, Plant
 
 _LEAD_S = 900.0
@@ -18,11 +19,14 @@ class SimpleRule:
 
     Batteries take any surplus and cover any deficit, in the order of the site file. Past a limit,
     or on an island, generators then make up a deficit, and sun and wind are curtailed. A set that
-    can stop follows the load: it runs while the others would not last a quarter of an hour.
+    can stop follows the load: it runs while the others would not last a quarter of an hour. A
+    device whose map only reads it is left alone, as in dergate's run.
+
+    With `shaving`, that rule sets the batteries and the loads while the site is on the grid.
     """
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, shaving: PeakShaving | None = None) -> None:
+        self._site, self._shaving = site, shaving
         self._switched_at: dict[Machine, float] = {}
         self._is_on: dict[Machine, bool] = {}
 
@@ -32,8 +36,9 @@ class SimpleRule:
         most_import, most_export = grid.limits_kw if on_grid else (0.0, 0.0)
         moments = {m: replace(m.moment(start, seconds), on_grid=on_grid) for m in machines}
         power = {m: m.device.model.natural_power(m.state, moments[m]) for m in machines}
-        batteries = [m for m in machines if m.device.model.soc_limits]
-        generators = [m for m in machines if m.device.role is Role.GENERATOR]
+        driven = [m for m in machines if not m.device.is_only_read]
+        batteries = [m for m in driven if m.device.model.soc_limits]
+        generators = [m for m in driven if m.device.role is Role.GENERATOR]
         for machine in machines:
             machine.command(None)
 
@@ -67,11 +72,20 @@ class SimpleRule:
                 import_kw -= p_kw - power[machine]
                 machine.command(Setpoint(p_kw, run=self._is_on.get(machine)))
 
-        steer(0.0, batteries)
+        if (shaving := self._shaving) and on_grid:
+            own = {m.device.name: m for m in driven if m.device.name in shaving.devices}
+            import_kw += sum(power[machine] for machine in own.values())
+            moment = Moment(start, seconds, self._site.zone, {}, on_grid)
+            found = shaving.powers({name: m.state for name, m in own.items()}, moment, import_kw)
+            import_kw -= sum(found.values())
+            for name, p_kw in found.items():
+                own[name].command(None if p_kw == power[own[name]] else Setpoint(p_kw))
+        else:
+            steer(0.0, batteries)
         if import_kw > most_import:
             steer(most_import, generators)
         elif import_kw < -most_export:
-            steer(-most_export, (one for one in machines if one.device.role is Role.SOURCE))
+            steer(-most_export, (one for one in driven if one.device.role is Role.SOURCE))
 
     def _switch(self, machine: Machine, rules: OnOff, is_needed: bool, now: float) -> bool:
         is_on = self._is_on.setdefault(machine, rules.starts_on)

@@ -18,6 +18,7 @@ from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.bench import Bench, hide_unmetered_future
 from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_emulated
 from sim_ieds.lockstep import Lockstep
+from sim_ieds.peak_shaving import PeakShaving, has_peaks
 from sim_ieds.reporting.comparison import compare
 from sim_ieds.reporting.recorder import Recorder
 from sim_ieds.script import Fault, Script
@@ -82,25 +83,31 @@ def simulate(
 
 def uncontrolled(site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()) -> Result:
     """The same time with every device left to itself."""
-    return _finish(_lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults))
-
-
-def self_consuming(
-    site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()
-) -> Result:
-    """The same time under the simple rule."""
-    run = _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults)
-    run.rule = SimpleRule(site)
-    return _finish(run)
+    return _finish(_without_gateway(site, start, seconds, faults))
 
 
 def add_comparison(result: Result, site: Site, start: float, faults: Sequence[Fault]) -> None:
-    """Run the result's time again with no control, and under the simple rule."""
+    """Run the result's time again with no control, and under the simple rules."""
     seconds = len(result["times"]) * site.step_s
-    others = {"uncontrolled": uncontrolled, "self_consumption": self_consuming}
-    runs = {name: run(site, start, seconds, faults) for name, run in others.items()}
+    free = _without_gateway(site, start, seconds, faults)
+    rules = {"self_consumption": SimpleRule(site)}
+    if has_peaks(site):
+        shaving = PeakShaving(site, free.bench.plant, free.timeline.horizon)
+        runs = {"uncontrolled": _finish(free, lambda: shaving.note(free.timeline.now))}
+        shaving.tune()
+        rules["peak_shaving"] = SimpleRule(site, shaving)
+    else:
+        runs = {"uncontrolled": _finish(free)}
+    for name, rule in rules.items():
+        run = _without_gateway(site, start, seconds, faults)
+        run.rule = rule
+        runs[name] = _finish(run)
     result["uncontrolled_cost"] = runs["uncontrolled"]["cost"]
-    result["comparison"] = compare(runs | {"dergate": result})
+    result["comparison"] = compare(site, runs | {"dergate": result})
+
+
+def _without_gateway(site: Site, start: float, seconds: float, faults: Iterable[Fault]) -> Lockstep:
+    return _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults)
 
 
 def _lockstep(site: Site, time: Timeline, faults: Iterable[Fault]) -> Lockstep:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import ClassVar, Literal
+from zoneinfo import ZoneInfo
 
 import cvxpy as cp
 import numpy as np
 from pydantic import BaseModel, Field
 
-from ems.devices.capabilities import Nameplate, OnOff, Priority
+from ems.devices.capabilities import Nameplate, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
@@ -85,6 +86,14 @@ class Device(BaseModel, ABC):
 
     def hourly_cost(self, p_kw: float) -> float:
         """The part of `cost` that depends on the present power alone. A study bills it by tick."""
+        return 0.0
+
+    def need(self, state: State, when: float, zone: ZoneInfo) -> Need | None:
+        """The energy that it has still to get at this time, if it can put any off."""
+        return None
+
+    def deadline_cost(self, p_kw: Array, outlook: Outlook) -> float:
+        """The part of `cost` that is for needs left unmet. A study bills that by `need`."""
         return 0.0
 
     @abstractmethod

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import Field, field_validator
 
 from ems.devices._level import attainable, follow
 from ems.devices.base import Device
-from ems.devices.capabilities import Priority
+from ems.devices.capabilities import Need, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Duration
 from ems.horizon import Array
@@ -70,6 +71,9 @@ class Building(Device):
         celsius = kept * self._celsius(state) + (1 - kept) * drive
         return {**state, "p_kw": p_kw, "temperature_c": celsius}
 
+    def need(self, state: State, when: float, zone: ZoneInfo) -> Need:
+        return Need((self.setpoint_c - self._celsius(state)) * self._kwh_per_c)
+
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         return Priority.SHIFT
 
@@ -122,7 +126,7 @@ class Building(Device):
 
     def figures(self, outlook: Outlook) -> Figures:
         # The level is the energy that the building holds beyond its setpoint.
-        kwh_per_c = self.time_constant / 3600 / self.gain_c_per_kw
+        kwh_per_c = self._kwh_per_c
         keep, drift = self._unpowered(outlook)
         drift, uptake = drift * kwh_per_c, (1 - keep) * self.time_constant / 3600
         figures = self.box(outlook, -self.max_kw, 0.0)
@@ -144,6 +148,11 @@ class Building(Device):
         if "floor" in given:
             stated.goals += [level - given["floor"], given["ceiling"] - level]
         return stated
+
+    @property
+    def _kwh_per_c(self) -> float:
+        """The energy that it takes to move it by a degree. It is negative for cooling."""
+        return self.time_constant / 3600 / self.gain_c_per_kw
 
     def _celsius(self, state: State) -> float:
         return state.get("temperature_c", self.initial_state()["temperature_c"])

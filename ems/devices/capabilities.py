@@ -4,6 +4,7 @@ What every kind answers is on `Device`, with a default. What only some kinds can
 here: a kind has that capability as soon as it has the protocol's members.
 """
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 from zoneinfo import ZoneInfo
@@ -93,6 +94,18 @@ class OnOff(NamedTuple):
         return np.diff(1 * self.runs_at(p_kw), prepend=self.is_on(state)) > 0
 
 
+class Need(NamedTuple):
+    """The energy that a device has still to get. It is negative while the device is ahead."""
+
+    kwh: float
+    deadline: float = math.inf
+    """When what is missing is lost for good."""
+    cost_per_kwh: float = 0.0
+    """What each kWh then costs its owner."""
+    efficiency: float = 1.0
+    """The kWh that it gets from each one that it takes."""
+
+
 class EnergyValue(NamedTuple):
     """What a kWh held in a device is worth in each step. The dual of its balance lies between."""
 
@@ -119,19 +132,8 @@ class ValuesEnergy(Protocol):
 class PlugsIn(Protocol):
     """A store that comes and goes. Its state has `plugged_in` and `soc`."""
 
-    @property
-    def shortfall_cost_per_kwh(self) -> float: ...
-
     def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
         """The stays between these times that the site file describes."""
-        ...
-
-    def short_kwh(self, state: State) -> float:
-        """The energy that it lacks if it leaves in this state."""
-        ...
-
-    def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
-        """Each visit's departure, and the energy that a schedule leaves it short of."""
         ...
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple, Self
+from zoneinfo import ZoneInfo
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +15,7 @@ from ems.clock_window import ClockTime
 from ems.devices._level import carry_back
 from ems.devices._windows import daily, length, spare_s, stretch
 from ems.devices.base import Device
-from ems.devices.capabilities import LEAST_ON_SHARE, EnergyValue, OnOff, Priority
+from ems.devices.capabilities import LEAST_ON_SHARE, EnergyValue, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Delay
 from ems.horizon import Array
@@ -121,7 +122,16 @@ class DeferrableLoad(Device):
     def delivery_cost(self, value: float, discharging: bool) -> tuple[float, float]:
         return value, 0.0
 
+    def need(self, state: State, when: float, zone: ZoneInfo) -> Need | None:
+        if not (windows := daily(self.start, self.deadline, zone, when, when)):
+            return None
+        kwh = self.max_kwh - state.get("window_kwh", 0.0)
+        return Need(kwh, windows[0][1], self.unmet_cost_per_kwh)
+
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
+        return self.deadline_cost(p_kw, outlook)
+
+    def deadline_cost(self, p_kw: Array, outlook: Outlook) -> float:
         taken = -p_kw * outlook.hours
         unmet = sum(max(due.most_kwh - taken[due.steps].sum(), 0) for due in self._dues(outlook))
         return self.unmet_cost_per_kwh * float(unmet)

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from ems.clock_window import ClockTime
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices._windows import daily, spare_s, stretch
-from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, OnOff, Priority
+from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
@@ -64,7 +64,7 @@ class Vehicle(Storage):
         return super().power_range(state, moment) if state.get("plugged_in", due) else (0.0, 0.0)
 
     def natural_power(self, state: State, moment: Moment) -> float:
-        kw = self.short_kwh(state) / self.charge_efficiency / max(moment.hours, 1e-9)
+        kw = max(self.short_kwh(state), 0.0) / self.charge_efficiency / max(moment.hours, 1e-9)
         return max(self.power_range(state, moment)[0], -kw)
 
     def advance(self, state: State, p_kw: float, moment: Moment) -> State:
@@ -79,8 +79,7 @@ class Vehicle(Storage):
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         if not raising:
             return Priority.DISPATCH
-        missing = self.soc_desired - state.get("soc", self.soc_initial)
-        kwh, kw = missing * self.capacity_kwh / self.charge_efficiency, self.max_charge_kw
+        kwh, kw = self.short_kwh(state) / self.charge_efficiency, self.max_charge_kw
         spare = spare_s(self.arrival, self.departure, moment, kwh, self.capped(kw))
         return Priority.of_pause(spare)
 
@@ -88,8 +87,17 @@ class Vehicle(Storage):
         windows = daily(self.arrival, self.departure, zone, start, end)
         return [Visit(opens, closes, self.soc_initial) for opens, closes in windows]
 
+    def need(self, state: State, when: float, zone: ZoneInfo) -> Need | None:
+        visits = self.usual_visits(zone, when, when)
+        if not (visits and state.get("plugged_in", True)):
+            return None
+        # Charge beyond the goal is of use only to a vehicle that can give it back.
+        kwh = max(self.short_kwh(state), -math.inf if self.max_discharge_kw else 0.0)
+        return Need(kwh, visits[0].departure, self.shortfall_cost_per_kwh, self.charge_efficiency)
+
     def short_kwh(self, state: State) -> float:
-        return max(self.soc_desired - state.get("soc", self.soc_initial), 0.0) * self.capacity_kwh
+        """The energy that it lacks of `soc_desired`. It is negative above that."""
+        return (self.soc_desired - state.get("soc", self.soc_initial)) * self.capacity_kwh
 
     def stays(self, outlook: Outlook) -> list[Stay]:
         return list(self._chargings(outlook))
@@ -111,10 +119,13 @@ class Vehicle(Storage):
         return due
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
-        short = sum(kwh for _, kwh in self.missing_kwh(p_kw, outlook))
-        return super().cost(p_kw, outlook) + self.shortfall_cost_per_kwh * short
+        return super().cost(p_kw, outlook) + self.deadline_cost(p_kw, outlook)
+
+    def deadline_cost(self, p_kw: Array, outlook: Outlook) -> float:
+        return self.shortfall_cost_per_kwh * sum(kwh for _, kwh in self.missing_kwh(p_kw, outlook))
 
     def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
+        """Each visit's departure, and the energy that a schedule leaves it short of."""
         soc = self.track(p_kw, outlook)["soc"]
         return [
             (stay.departure, max(stay.due_soc - soc[stay.steps[-1]], 0.0) * self.capacity_kwh)

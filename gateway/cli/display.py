@@ -13,6 +13,7 @@ from rich.table import Table
 
 from gateway.results import Result
 from gateway.state.alarms import Cause
+from gateway.studies.verdict import money
 
 
 def console(stderr: bool = False) -> Console:
@@ -57,10 +58,6 @@ def print_endpoints(endpoints: Mapping[str, Mapping[str, object]]) -> None:
             console().print(f"Dashboard: {entry['http']}\n")
 
 
-def money(result: Result, amount: float) -> str:
-    return f"{amount:,.2f} {result['currency']}".strip()
-
-
 def print_result(result: Result) -> None:
     hours, costs = result["step_s"] / 3600, result["costs"]
     first = datetime.fromisoformat(result["times"][0]).astimezone(ZoneInfo(result["timezone"]))
@@ -83,13 +80,15 @@ def print_result(result: Result) -> None:
         out.print(f"Losses: {sum(result['losses_kw']) * hours:,.1f} kWh")
         if prices := [bus["price"] for bus in result["buses"].values() if "price" in bus]:
             out.print(f"Bus prices: {np.min(prices):.4f} to {np.max(prices):.4f} per kWh")
-    if "demand" in costs:
-        out.print(f"Demand charges, for a whole month: {money(result, costs['demand'])}")
     for key, value in result.get("metrics", {}).items():
         if value is not None:
             out.print(f"{key}: {round(value, 3) + 0:,}")
     out.print(f"Rounds: {result['rounds']:,}{'' if result['converged'] else ' (not converged)'}")
     out.print(f"Cost: {money(result, result['cost'])}")
+    if "demand" in costs:
+        out.print(
+            f"Of that, demand charges for whole billing months: {money(result, costs['demand'])}"
+        )
     for warning in result["warnings"]:
         console(stderr=True).print(f"warning: {warning}", soft_wrap=True)
     came = [event for event in result.get("alarms", ()) if event["came"]]

@@ -1,52 +1,124 @@
-"""A run's bill beside those of the simple rule and of no control, with stored energy valued."""
+"""A run's bill beside those of the simple rules and of no control, all for the same service.
 
-from collections.abc import Mapping
+A bill is a run's cost for the time that was run, with what it leaves undone put right. Energy that
+a device has not got, and that it gets with no control, counts at what it cost there. So no saving
+comes from putting energy off, or from withholding it.
+"""
 
-from gateway.cli.display import console, money, print_table
-from gateway.history.account import compared_run
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from device_adapters import Role
+from ems.horizon import Array
+from gateway.cli.display import console, print_table
 from gateway.results import Result
+from gateway.site import Site
+from gateway.studies.verdict import comparison_table, remarks, verdicts
 
-_LABELS = {
-    "uncontrolled": "no control",
-    "self_consumption": "self-consumption rule",
-    "dergate": "dergate",
-}
-_NOTICEABLE = 0.05
+_AS_IN_METRICS = ("limit_excess_kw", "island_imbalance_kwh", "ev_shortfall_kwh")
 
 
-def compare(runs: Mapping[str, Result]) -> Result:
+class _Undone(NamedTuple):
+    """The energy that one run leaves a device without, and what that adds to its bill."""
+
+    put_off_kwh: float
+    unserved_kwh: float
+    cost: float
+
+
+def compare(site: Site, runs: Mapping[str, Result]) -> Result:
     """The runs cover the same time. Stored energy has one worth in all: that of dergate's."""
-    worth = runs["dergate"]["metrics"]["stored_worth_per_kwh"]
-    comparison: Result = {"stored_worth_per_kwh": worth}
+    ours = runs["dergate"]
+    comparison: Result = {"stored_worth_per_kwh": ours["metrics"]["stored_worth_per_kwh"]}
+    if site.grid.demand_charges:
+        days = (datetime.fromisoformat(at).astimezone(site.zone).date() for at in ours["times"])
+        comparison["billing_months"] = len({*map(site.grid.billing_month, {*days})})
     for name, run in runs.items():
-        metrics = run["metrics"]
-        gain_kwh = (metrics["stored_at_end_kwh"] or 0.0) - (metrics["stored_at_start_kwh"] or 0.0)
         # Only dergate commits to an exchange, so the others have no imbalance to pay for.
         cost = run["cost"] - run["costs"].get("imbalance", 0.0)
+        demand = run["costs"].get("demand", 0.0)
+        gains_kwh = dict(_stored_gains_kwh(site, run))
+        stored = sum(
+            kwh * ours["devices"][n]["stored_worth_per_kwh"] for n, kwh in gains_kwh.items()
+        )
+        undone = [*_undone(site, run, runs["uncontrolled"]), _left_to_forming_unit(site, run)]
         comparison[name] = {
-            **compared_run(cost, gain_kwh, worth or 0.0),
-            **{key: metrics[key] for key in ("limit_excess_kw", "island_imbalance_kwh")},
+            "cost": cost,
+            "demand": demand,
+            "stored_gain_kwh": sum(gains_kwh.values(), 0.0),
+            "put_off_kwh": sum(one.put_off_kwh for one in undone),
+            "unserved_kwh": sum(one.unserved_kwh for one in undone),
+            "bill": cost - demand - stored + sum(one.cost for one in undone),
+            **{key: run["metrics"][key] for key in _AS_IN_METRICS},
         }
     return comparison
 
 
 def print_comparison(result: Result) -> None:
-    comparison, out = result["comparison"], console()
-    columns = {"cost": "cost", "stored_gain_kwh": "stored kWh gained", "bill": "bill"}
-    troubles = {"limit_excess_kw": "kW over a limit", "island_imbalance_kwh": "kWh unbalanced"}
-    for key, header in troubles.items():
-        if any((comparison[name][key] or 0.0) >= _NOTICEABLE for name in _LABELS):
-            columns[key] = header
-    rows = [
-        [label, *(f"{round(comparison[name][key] or 0.0, 2) + 0:,.2f}" for key in columns)]
-        for name, label in _LABELS.items()
-    ]
+    out = console()
     out.print()
-    print_table(["control", *columns.values()], rows)
-    if (worth := comparison["stored_worth_per_kwh"]) is not None:
-        out.print(f"A bill counts each kWh left in a battery at {worth:.3g}.")
-    if charge := result["costs"].get("imbalance"):
-        out.print(f"Only dergate commits, and it also pays {money(result, charge)} for imbalance.")
-    saved = comparison["self_consumption"]["bill"] - comparison["dergate"]["bill"]
-    verdict = f"saves {money(result, saved)}" if saved >= 0 else f"costs {money(result, -saved)}"
-    out.print(f"Against the self-consumption rule, dergate {verdict}.")
+    print_table(*comparison_table(result))
+    for sentence in *remarks(result), *verdicts(result):
+        out.print(sentence, soft_wrap=True)
+
+
+def _stored_gains_kwh(site: Site, run: Result) -> Iterator[tuple[str, float]]:
+    for name, device in site.owned.items():
+        if (model := device.model).soc_limits:
+            gain = run["devices"][name]["soc"][-1] - model.initial_state()["soc"]
+            yield name, gain * (model.nameplate.capacity_kwh or 0.0)
+
+
+def _undone(site: Site, run: Result, free: Result) -> Iterator[_Undone]:
+    """For each load and vehicle, against the run with no control."""
+    for name, device in site.owned.items():
+        entry, usual = run["devices"][name], free["devices"][name]
+        has_deadlines = "missed_kwh" in entry
+        if not (has_deadlines or device.role is Role.LOAD):
+            continue
+        owed_kwh, missed_kwh, charged = (
+            entry.get(key, 0.0) - usual.get(key, 0.0)
+            for key in ("owed_kwh", "missed_kwh", "missed_cost" if has_deadlines else "cost")
+        )
+        less_kw = np.subtract(entry["p_kw"], usual["p_kw"])
+        if not has_deadlines:
+            missed_kwh = float(less_kw.sum()) * run["step_s"] / 3600 - owed_kwh
+        price = _price_of(less_kw.clip(min=0), site, free)
+        owed_price = price if owed_kwh > 0 else _price_of(less_kw.clip(max=0), site, free)
+        # The run's cost has its owner's own price for what was missed, which may be the higher.
+        unserved = max(missed_kwh * price - charged, 0.0) if missed_kwh > 0 else 0.0
+        yield _Undone(owed_kwh, max(missed_kwh, 0.0), owed_kwh * owed_price + unserved)
+
+
+def _left_to_forming_unit(site: Site, run: Result) -> _Undone:
+    """What an island's forming unit gave, which no device of the site has served."""
+    metrics, grid = run["metrics"], run["grid"]
+    if metrics["island_imbalance_kwh"] is None:
+        return _Undone(0.0, 0.0, 0.0)
+    kwh = max(sum(grid["import_kw"]) * run["step_s"] / 3600 - metrics["bought_kwh"], 0.0)
+    price = _fuel_price(site) if grid["islanded"] else float(np.mean(grid["buy_price"]))
+    return _Undone(0.0, kwh, kwh * price)
+
+
+def _price_of(less_kw: Array, site: Site, free: Result) -> float:
+    """What the run with no control would have saved for each kWh, by taking this much less."""
+    grid = free["grid"]
+    if grid["islanded"]:
+        return _fuel_price(site)
+
+    def paid(import_kw: Array) -> float:
+        return float(import_kw @ np.where(import_kw > 0, grid["buy_price"], grid["sell_price"]))
+
+    import_kw, total_kw = np.array(grid["p_kw"]), float(less_kw.sum())
+    return (paid(import_kw) - paid(import_kw - less_kw)) / total_kw if total_kw else 0.0
+
+
+def _fuel_price(site: Site) -> float:
+    """The cost of a kWh from the dearest generator at its full power."""
+    generators = (one for one in site.owned.values() if one.role is Role.GENERATOR)
+    return max(
+        (g.model.hourly_cost(g.range_kw[1]) / g.range_kw[1] for g in generators), default=0.0
+    )

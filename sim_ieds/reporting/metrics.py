@@ -1,14 +1,11 @@
 """The figures by which runs are compared. One that does not apply to a site is None."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from ems.balancing.offer import DEAREST_COST
 from ems.devices.inputs import Outlook
-from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
-from gateway.controller.core import Controller
 from gateway.history.account import energy_figures
 from gateway.results import Result
 from gateway.site import Site
@@ -78,24 +75,3 @@ def measure_run(
     consumed_kwh = float(grid_kw.sum()) * hours + generated_kwh + stored_kwh
     metrics = energy_figures(*traded_kwh, generated_kwh, 0.0, consumed_kwh) | metrics
     return metrics | {key: value if batteries else None for key, value in in_batteries.items()}
-
-
-def planned_worth(controllers: Iterable[Controller], outlook: GridOutlook) -> float | None:
-    """What the plan in force makes of a kWh in the batteries after its first step, if it says.
-
-    Each further kWh is worth less than the one before. So a difference from this plan's charge,
-    counted at this worth, never flatters the plan.
-    """
-    worths, capacities = [], []
-    for controller in controllers:
-        model, agreement = controller.device.model, controller.agreement
-        if model.soc_limits and agreement and agreement.energy_value is not None:
-            bounds = agreement.energy_value[:2][-1]
-            if (known := bounds[np.abs(bounds) < DEAREST_COST]).size:
-                worths.append(known.mean())
-                capacities.append(model.nameplate.capacity_kwh or 1.0)
-    if not worths:
-        return None
-    # A reserve can make it dearer than any purchase, and nobody is paid that.
-    dearest = np.inf if outlook.islanded else outlook.buy_price.max()
-    return max(float(min(np.average(worths, weights=capacities), dearest)), 0.0)

@@ -10,7 +10,6 @@ import numpy as np
 from device_adapters import Role
 from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Outlook
-from ems.grid.end_price import tariff_end_price
 from ems.grid.outlook import GridOutlook
 from ems.grid.peak_meter import PeakMeter
 from ems.horizon import Array, Horizon
@@ -25,8 +24,10 @@ from gateway.state.alarms import Alarm
 from gateway.state.operator_settings import Settings
 from gateway.state.store import Store
 from sim_ieds.plant import Plant
-from sim_ieds.reporting.metrics import measure_run, planned_worth
+from sim_ieds.reporting.metrics import measure_run
+from sim_ieds.reporting.needs import NeedLog
 from sim_ieds.reporting.settlement import SettlementRecorder
+from sim_ieds.reporting.stored_worth import add_stored_worth, planned_worth
 
 _SHOWN_STATE = ("soc", "temperature_c")
 _MOST_WARNINGS = 20
@@ -52,13 +53,11 @@ class Recorder:
             name: {key: one.means_extended(horizon.edges)[0] for key, one in device.series.items()}
             for name, device in site.owned.items()
         }
-        self._vehicles = {
-            name: device.model
-            for name, device in site.owned.items()
-            if isinstance(device.model, PlugsIn)
+        self._needs = {
+            name: NeedLog(machine.device.model, site.zone, machine.state, horizon.start)
+            for name, machine in plant.machines.items()
         }
-        self._plugged_in: set[str] = set()
-        self._left_short_kwh = dict.fromkeys(self._vehicles, 0.0)
+        self._needs_at_step = {name: log.entry() for name, log in self._needs.items()}
         self._forecast_errors = np.zeros(3)
         """The sum over all plans' steps, the count of those, and the sum over first steps."""
         self._last: InForce | None = None
@@ -86,15 +85,13 @@ class Recorder:
             self._peaks.add(
                 self._now, seconds, self._plant.flow.grid_p_kw * self._plant.breaker_closed
             )
-        for name, vehicle in self._vehicles.items():
-            state = machines[name].state
-            if state["plugged_in"]:
-                self._plugged_in.add(name)
-            elif name in self._plugged_in:
-                self._plugged_in.remove(name)
-                self._left_short_kwh[name] += vehicle.short_kwh(state)
+        if ends_step:  # A sum of ticks may fall just short of a deadline.
+            self._now = self._horizon.start + (step + 1) * self._horizon.step_s
+        for name, log in self._needs.items():
+            log.add(machines[name].state, self._now, -machines[name].p_kw * seconds / 3600)
         if ends_step:
             self._steps_done = step + 1
+            self._needs_at_step = {name: log.entry() for name, log in self._needs.items()}
             for name, so_far in self._starts.items():
                 so_far[step] = machines[name].starts
             for name, machine in machines.items():
@@ -120,7 +117,7 @@ class Recorder:
         self._last, plan = in_force, in_force.plan
         self._rounds.append(plan.rounds)
         self._converged &= plan.converged
-        self._stored_worth = planned_worth(controllers.values(), in_force.outlook)
+        self._stored_worth = planned_worth(controllers.values())
         private = (f"{name} {text}" for name, one in controllers.items() for text in one.shortfalls)
         for warning in [*plan.warnings, *private]:
             self._warn(when, warning)
@@ -177,7 +174,7 @@ class Recorder:
         add_costs(result, site, outlooks, terms)
         self._bill_ticks(result, terms, grid, devices)
         self._bill_running(result, devices, horizon)
-        self._charge_true_shortfalls(result, outlooks)
+        self._bill_needs(result, outlooks)
         sizes_kw = {name: means["size_kw"] for name, means in devices.items()}
         bought, sold = (float(grid[key].sum()) * horizon.hours for key in ("bought_kw", "sold_kw"))
         metrics = measure_run(result, site, outlooks, sizes_kw, (bought, sold))
@@ -186,11 +183,9 @@ class Recorder:
         metrics["island_imbalance_kwh"] = (
             None if connected.min() > 1 - 1e-6 else float(unbalanced.sum() * horizon.hours)
         )
-        worth = (
-            max(tariff_end_price(terms), 0.0) if self._stored_worth is None else self._stored_worth
-        )
-        metrics["stored_worth_per_kwh"] = None if metrics["stored_at_end_kwh"] is None else worth
         result["metrics"] = metrics
+        ahead = self._last.outlook if self._last else terms
+        add_stored_worth(result, site, self._stored_worth, terms, ahead)
         result["cost"] = sum(result["costs"].values())
         if self._settlement:
             self._settlement.add_to(result, connected.tolist())
@@ -275,20 +270,23 @@ class Recorder:
                 result["costs"]["devices"] += cost - entry["cost"]
                 entry["cost"] = cost
 
-    def _charge_true_shortfalls(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
-        """A vehicle's model counts whole steps, and would blame a visit that is not over."""
-        for name, vehicle in self._vehicles.items():
-            entry = result["devices"][name]
-            modelled = vehicle.missing_kwh(np.array(entry["p_kw"]), outlooks[name])
-            extra_kwh = self._left_short_kwh[name] - sum(kwh for _, kwh in modelled)
-            extra = extra_kwh * vehicle.shortfall_cost_per_kwh
-            entry["cost"] += extra
+    def _bill_needs(self, result: Result, outlooks: Mapping[str, Outlook]) -> None:
+        """A model counts whole steps, and would blame a visit or a window that is not over."""
+        for name, needs in self._needs_at_step.items():
+            entry, model = result["devices"][name], self._site.owned[name].model
+            modelled = model.deadline_cost(np.array(entry["p_kw"]), outlooks[name])
+            extra = needs.get("missed_cost", 0.0) - modelled
+            entry |= needs | {"cost": entry["cost"] + extra}
             result["costs"]["devices"] += extra
 
     def _own_metrics(self) -> dict[str, float | None]:
         (whole_kw, count, first_kw), plans = self._forecast_errors.tolist(), len(self._rounds)
+        vehicles = [
+            name for name, one in self._site.owned.items() if isinstance(one.model, PlugsIn)
+        ]
+        short_kwh = sum(self._needs[name].short_kwh for name in vehicles)
         return {
-            "ev_shortfall_kwh": sum(self._left_short_kwh.values()) if self._vehicles else None,
+            "ev_shortfall_kwh": short_kwh if vehicles else None,
             "forecast_error_kw": whole_kw / count if plans else None,
             "next_step_error_kw": first_kw / plans if plans else None,
             "plans": plans,
