@@ -1,51 +1,46 @@
-"""The stored history as the page and its exports give it."""
+"""The stored history as the page gives it."""
 
-from collections.abc import Iterator
 from datetime import timedelta
 
-import numpy as np
-
 from ems.commitment.hours import day_of
+from ems.horizon import Array
 from gateway.dashboard.charts import chart_series
-from gateway.dashboard.export import as_csv
 from gateway.dashboard.table import Document, Table
-from gateway.history.account import account
+from gateway.history.account import Account, account, renewable_kwh
 from gateway.history.columns import SITE_COLUMNS
+from gateway.history.comparison import REAL, YARDSTICKS
 from gateway.history.recorder import HistoryRecorder
-from gateway.history.spans import Span
-from gateway.history.totals import Totals
-from gateway.state.steps import keys_of
+from gateway.history.spans import LONGEST_DAYS, PERIODS, Span
+from gateway.state.steps import Key
 
 
 def history_document(history: HistoryRecorder, span: Span) -> Document:
-    figures, by, parts = account(history, span)
-    columns = {k: v for k, v in parts.columns().items() if by == "step" or k in SITE_COLUMNS}
+    found, site = account(history, span), span.site
     first, last, day = span.first_day, span.last_day, timedelta(days=1)
+    today = day_of(history.now, site.zone)
     return {
         "from": span.start,
         "to": span.end,
-        **figures,
+        **found.figures,
         "chart": {
-            "by": by,
-            "series": chart_series(Table(parts.edges, columns)),
+            "by": found.by,
+            "series": chart_series(Table(found.parts.edges, _drawn_columns(found))),
             "days": [str(one) for one in (first - day, first, last, last + day)],
-            "today": str(day_of(history.now, span.site.zone)),
+            "present": {one: str(Span.of_period(site, one, today).first_day) for one in PERIODS},
+            "longest_days": LONGEST_DAYS,
         },
     }
 
 
-def history_csv(history: HistoryRecorder, span: Span) -> Iterator[str]:
-    """A line for each recorded step, in pieces of a day or less. Some pieces are empty."""
-    keys = dict.fromkeys(SITE_COLUMNS)
-    for day in span.days():
-        for layout in dict.fromkeys(step.layout for step in history.steps(*day)):
-            keys |= dict.fromkeys(keys_of(layout))
-        yield ""
-    yield as_csv(Table([], {("seconds",): np.zeros(0), **dict.fromkeys(keys, np.zeros(0))}))
-    for day in span.days():
-        parts = Totals.by_step(history.steps(*day))
-        kept, found = parts.seconds > 0, parts.columns()
-        columns = {key: found.get(key, parts.seconds * np.nan)[kept] for key in keys}
-        starts = np.array(parts.edges[:-1])[kept].tolist()
-        table = Table([*starts, day[1]], {("seconds",): parts.seconds[kept], **columns})
-        yield as_csv(table, with_header=False)
+def _drawn_columns(found: Account) -> dict[Key, Array]:
+    columns = {
+        key: values
+        for key, values in found.parts.columns().items()
+        if key in SITE_COLUMNS or (found.by == "step" and key[-1] in ("p_kw", "soc"))
+    }
+    columns["site", "renewable_kwh"] = renewable_kwh(found.parts)
+    for run in REAL, *YARDSTICKS:
+        columns["compared", run] = found.comparison.like_for_like(run)
+    for run in YARDSTICKS:
+        columns["saving", run] = found.comparison.saving(run)
+    return columns

@@ -15,10 +15,8 @@ from gateway.errors import WorkError
 
 _STATIC = Path(__file__).with_name("static")
 _COMMON = ("dom", "format", "axes", "chart", "series", "panels", "devices", "account")
-_SCRIPTS = {
-    "live": (*_COMMON, "history", "lists", "present", "live"),
-    "report": (*_COMMON, "report"),
-}
+_LIVE = ("answers", "period", "itemised", "history", "lists", "present", "live")
+_SCRIPTS = {"live": (*_COMMON, *_LIVE), "report": (*_COMMON, "report")}
 _Mode = Literal["live", "report"]
 
 

@@ -11,11 +11,13 @@ from functools import cached_property, partial
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from gateway.dashboard.export import as_csv, as_document
-from gateway.dashboard.history import history_csv, history_document
+from gateway.dashboard.history import history_document
+from gateway.dashboard.history_csv import history_csv
 from gateway.dashboard.metrics import render_metrics
 from gateway.dashboard.page import render_live
 from gateway.dashboard.table import Table
 from gateway.dashboard.view import LiveView
+from gateway.errors import InputError
 from gateway.history.recorder import HistoryRecorder
 from gateway.history.spans import Span
 
@@ -97,16 +99,20 @@ class Routes:
         if path not in ("/history.json", "/history.csv"):
             return await self._live[path]() if path in self._live else None
         history = self._history
-        span = Span.asked(history.site, query, history.now)
         if path == "/history.csv":
-            return Answer(b"", _CSV, more=self._download(span))
+            rest = dict(query)
+            if (layout := rest.pop("layout", "plain")) not in ("plain", "sheet"):
+                raise InputError("layout: give plain or sheet")
+            span = Span.asked(history.site, rest, history.now)
+            return Answer(b"", _CSV, more=self._download(span, layout == "sheet"))
+        span = Span.asked(history.site, query, history.now)
         return await self._accounts(
             lambda: _json(history_document(history, span)), (span.start, span.end)
         )
 
-    async def _download(self, span: Span) -> AsyncIterator[bytes]:
+    async def _download(self, span: Span, as_sheet: bool) -> AsyncIterator[bytes]:
         """All downloads together take one thread, for half of the time."""
-        pieces = history_csv(self._history, span)
+        pieces = history_csv(self._history, span, as_sheet)
         while True:
             async with self._download_turn:
                 began = time.monotonic()

@@ -1,24 +1,27 @@
 """A span's energy and bill, beside the estimates for no control and for the simple rule."""
 
 from collections.abc import Iterator, Mapping
-from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ems.commitment.hours import day_of
 from ems.duration import show_length
-from gateway.history.columns import COSTS, PEAK, RULE, UNCONTROLLED
+from ems.horizon import Array
+from gateway.history.columns import COSTS, ISLANDED, PUT_OFF_COST, RULE
+from gateway.history.comparison import Comparison, compared_run
+from gateway.history.demand import billing_months, is_charged, peak
+from gateway.history.devices import device_figures
 from gateway.history.recorder import HistoryRecorder
 from gateway.history.spans import Span
 from gateway.history.totals import Totals
 from gateway.state.situation import Situation
-from gateway.state.steps import Key, Step, keys_of, values_of
+from gateway.state.steps import Key
 
-_LONGEST_BY_STEP_S, _LONGEST_BY_DAY_S, _LONGEST_MONTH_S = (
-    days * 86400 + 3600 for days in (2, 92, 31)
-)
+__all__ = ["Account", "account", "compared_run", "energy_figures", "renewable_kwh"]
+
+_LONGEST_BY_STEP_S, _LONGEST_BY_DAY_S = (days * 86400 + 3600 for days in (2, 92))
 _NOTICEABLE_S, _NOTICEABLE_SHARE, _NOTICEABLE_KWH = 120.0, 0.001, 0.5
+_LEAST_MONEY = 0.005
 _UNFINISHED = (
     "The day is not over. The plan may be keeping energy for later, or waiting for a cheaper hour, "
     "so its saving or loss so far says little."
@@ -32,33 +35,53 @@ class Account(NamedTuple):
     by: str
     """"step", "day" or "month"."""
     parts: Totals
+    comparison: Comparison
 
 
 def account(history: HistoryRecorder, span: Span) -> Account:
     """It reads a day at a time, so that a year takes little memory and holds up no tick."""
-    length_s = span.end - span.start
-    if length_s <= _LONGEST_BY_STEP_S:
-        by, parts = "step", Totals.by_step(history.steps(span.start, span.end))
-    else:
-        by = "day" if length_s <= _LONGEST_BY_DAY_S else "month"
-
-        def begins(day: date) -> bool:
-            return by == "day" or span.site.grid.billing_month(day) == day
-
-        parts = Totals(span.edges(begins))
-        for day in span.days():
-            parts.add(history.steps(*day))
-    whole = parts.whole()
+    by, parts = _parts(history, span)
+    whole, has_charges = parts.whole(), is_charged(span, parts)
+    months = billing_months(history, span) if has_charges else None
+    comparison = Comparison(parts, has_charges)
+    costs = {name: whole["costs", name] for name in COSTS}
+    off_grid = _is_off_grid(span, parts, whole)
     figures: dict[str, Any] = {
         "recorded_s": float(parts.seconds.sum()),
         "metered_s": whole["grid", "metered_s"],
+        "off_grid": off_grid,
+        "energy": energy_figures(
+            whole["grid", "bought_kwh"],
+            whole["grid", "sold_kwh"],
+            *(whole["site", f"{name}_kwh"] for name in ("generated", "curtailed", "consumed")),
+        ),
+        "renewable_kwh": float(np.nansum(renewable_kwh(parts))),
+        "devices": device_figures(parts),
+        "costs": costs,
+        "bill": sum(costs.values()),
+        "demand_charges": months.charges if months else [],
+        "comparison": comparison.figures(
+            Comparison(months.totals, has_charges) if months else None,
+            is_whole_months=span == span.whole_months(),
+        ),
+        "peak": peak(history, span, parts),
     }
-    figures |= _money_and_energy(whole) | {"peak": _peak(history, span, parts)}
-    figures["notes"] = [*_coverage_notes(whole, span, history), *_site_notes(history.last)]
+    notes = [
+        *_coverage_notes(whole, span, history, off_grid),
+        *_older_notes(parts, has_charges, history.last),
+        *_site_notes(history.last, off_grid),
+    ]
     gap_kwh = abs(whole["site", "stored_gain_kwh"] - whole[RULE, "stored_gain_kwh"])
-    if by == "step" and history.now < span.end and gap_kwh > _NOTICEABLE_KWH:
-        figures["notes"].append(_UNFINISHED)
-    return Account(figures, by, parts)
+    is_open = max(gap_kwh, whole["site", "put_off_kwh"]) > _NOTICEABLE_KWH
+    if by == "step" and history.now < span.end and is_open:
+        notes.append(_UNFINISHED)
+    return Account(figures | {"notes": notes}, by, parts, comparison)
+
+
+def renewable_kwh(parts: Totals) -> Array:
+    """What sun and wind generated in each part."""
+    key = "site", "renewable_kw"
+    return parts.column(key) * parts.known_s(key) / 3600
 
 
 def energy_figures(
@@ -75,65 +98,38 @@ def energy_figures(
     }
 
 
-def compared_run(cost: float, stored_gain_kwh: float, worth_per_kwh: float) -> dict[str, float]:
-    """One run of a comparison. Its bill credits what its batteries gained."""
-    bill = cost - stored_gain_kwh * worth_per_kwh
-    return {"cost": cost, "stored_gain_kwh": stored_gain_kwh, "bill": bill}
+def _parts(history: HistoryRecorder, span: Span) -> tuple[str, Totals]:
+    length_s = span.end - span.start
+    if length_s <= _LONGEST_BY_STEP_S:
+        return "step", Totals.by_step(history.steps(span.start, span.end))
+    by = "day" if length_s <= _LONGEST_BY_DAY_S else "month"
+    parts = Totals(span.edges(lambda day: True) if by == "day" else span.month_edges())
+    for day in span.days():
+        parts.add(history.steps(*day))
+    return by, parts
 
 
-def _money_and_energy(whole: Mapping[Key, float]) -> dict[str, Any]:
-    costs = {name: whole["costs", name] for name in COSTS}
-    bill = sum(costs.values())
-    worth = max((whole["grid", "buy_price"] + whole["grid", "sell_price"]) / 2, 0.0)
-    runs = {
-        UNCONTROLLED: (whole[UNCONTROLLED, "cost"], 0.0),
-        RULE: (whole[RULE, "cost"], whole[RULE, "stored_gain_kwh"]),
-        "dergate": (bill - costs["imbalance"], whole["site", "stored_gain_kwh"]),
-    }
-    comparison = {name: compared_run(cost, kwh, worth) for name, (cost, kwh) in runs.items()}
-    energy = energy_figures(
-        whole["grid", "bought_kwh"],
-        whole["grid", "sold_kwh"],
-        *(whole["site", f"{name}_kwh"] for name in ("generated", "curtailed", "consumed")),
-    )
-    comparison_of_all = {"stored_worth_per_kwh": worth, **comparison}
-    return {"energy": energy, "costs": costs, "bill": bill, "comparison": comparison_of_all}
-
-
-def _peak(history: HistoryRecorder, span: Span, parts: Totals) -> dict[str, Any] | None:
-    """Of the billing month in which the span ends, or of the whole of a longer span."""
-    site, month = span.site, None
-    if span.end - span.start <= _LONGEST_MONTH_S:
-        last_day = max(min(span.last_day, day_of(history.now, site.zone)), span.first_day)
-        span = Span.of_period(site, "month", last_day)
-        month = span.first_day.isoformat()
-    else:
-        highest = int(np.nan_to_num(parts.columns()[PEAK]).argmax())
-        span = Span(site, parts.edges[highest], parts.edges[highest + 1])
-    kw, at = max(
-        (found for day in span.days() for found in _peaks(history.steps(*day))), default=(0, 0)
-    )
-    return (
-        {"kw": kw, "at": at, "month": month, "mean_of_s": site.grid.demand_interval} if kw else None
-    )
-
-
-def _peaks(steps: list[Step]) -> Iterator[tuple[float, float]]:
-    for layout in {step.layout for step in steps}:
-        alike = [step for step in steps if step.layout == layout]
-        peaks_kw = np.nan_to_num(values_of(alike)[:, keys_of(layout).index(PEAK)], posinf=0.0)
-        yield float(peaks_kw.max()), alike[peaks_kw.argmax()].start
+def _is_off_grid(span: Span, parts: Totals, whole: Mapping[Key, float]) -> bool:
+    """An island all through, with no bill. Rows that do not say go by the site file."""
+    known_s = parts.known_s(ISLANDED).sum()
+    was_island = whole[ISLANDED] >= known_s - 1 if known_s else span.site.grid.islanded
+    return bool(was_island) and all(abs(whole["costs", name]) < _LEAST_MONEY for name in COSTS)
 
 
 def _coverage_notes(
-    whole: Mapping[Key, float], span: Span, history: HistoryRecorder
+    whole: Mapping[Key, float], span: Span, history: HistoryRecorder, off_grid: bool
 ) -> Iterator[str]:
     past_s, metered_s = min(span.end, history.now) - span.start, whole["grid", "metered_s"]
     if metered_s and past_s - metered_s > max(_NOTICEABLE_S, _NOTICEABLE_SHARE * past_s):
-        yield (
-            f"The exchange was measured for {show_length(metered_s)} of {show_length(past_s)}. "
-            "The rest is in no figure, so the real bill will differ."
+        subject, effect = (
+            ("site", "") if off_grid else ("exchange", ", so the real bill will differ")
         )
+        yield (
+            f"The {subject} was measured for {show_length(metered_s)} of {show_length(past_s)}. "
+            f"The rest is in no figure{effect}."
+        )
+    if not off_grid and (seconds := whole[ISLANDED]) > _NOTICEABLE_S:
+        yield f"For {show_length(seconds)} the site was an island, which counts as no saving."
     if (seconds := whole["grid", "price_estimated_s"]) > _NOTICEABLE_S:
         yield (
             f"For {show_length(seconds)} the price was not known, and an estimate of it is billed."
@@ -145,13 +141,27 @@ def _coverage_notes(
         )
 
 
-def _site_notes(tick: Situation | None) -> Iterator[str]:
+def _older_notes(parts: Totals, has_charges: bool, tick: Situation | None) -> Iterator[str]:
+    if (seconds := float((parts.seconds - parts.known_s(PUT_OFF_COST)).sum())) < 1:
+        return
+    lacks = ["no device's energy"]
+    if tick and any(one and one.details and one.details.can_shift for one in tick.devices.values()):
+        lacks.append("no energy that was put off")
+    if has_charges:
+        lacks.append("no demand charge on its own, so only a whole month has a saving")
+    yield (
+        f"For {show_length(seconds)} an earlier release kept the history. "
+        f"It recorded {', and '.join(lacks)}."
+    )
+
+
+def _site_notes(tick: Situation | None, off_grid: bool) -> Iterator[str]:
     if tick is None:
         return
     if tick.site.state_dir is None:
         yield "Nothing is stored, so the history ends when dergate stops."
-    if tick.limits.islanded:
-        yield "An island pays the grid nothing, and its fuel is in no bill or saving here."
+    if off_grid:
+        yield "An island pays the grid nothing, and the cost of its fuel is not known here."
     elif not tick.site.meter:
         yield "The grid has no meter, so the exchange is taken as the sum of the devices."
     if hidden := [name for name, one in tick.site.unmetered.items() if one.sign > 0]:

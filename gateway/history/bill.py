@@ -1,13 +1,17 @@
 """What an exchange with the grid costs, as it accrues tick by tick."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Any, NamedTuple
 
 from ems.grid.demand import PeakKey
 from ems.grid.peak_meter import PeakMeter
+from gateway.history.columns import CHARGES
 from gateway.measurement.step_means import StepMeans
 from gateway.site import Site
+from gateway.state.steps import Key
 
 _MONTHS_KEPT = 2
 
@@ -65,6 +69,22 @@ class RunningBill:
             for step in self._means.add(now, seconds, import_kw):
                 smoothing += self._smoothing(step.start, step.value)
         return Costs(prices[0] * max(kwh, 0.0), prices[1] * min(kwh, 0.0), demand, smoothing)
+
+    def charge_columns(self, when: float) -> dict[Key, float]:
+        """Each demand charge's terms, and its peak so far in the billing month of this time."""
+        grid, columns, seen = self._site.grid, dict[Key, float](), Counter[str]()
+        if not grid.demand_charges:
+            return columns
+        day = datetime.fromtimestamp(when, self._site.zone).date()
+        for one in grid.demand_charges:
+            kw = self.peaks.peaks_kw.get(PeakKey(grid.billing_month(day), one.label), math.nan)
+            seen[one.label] += 1
+            window = one.label + f" ({seen[one.label]})" * (seen[one.label] > 1)
+            is_in_season = not one.months or day.month in one.months or not math.isnan(kw)
+            if one.per_kw and is_in_season:
+                terms = {"peak_kw": kw, "floor_kw": one.floor_kw, "per_kw": one.per_kw}
+                columns |= {(CHARGES, window, name): value for name, value in terms.items()}
+        return columns
 
     def to_json(self) -> dict[str, object]:
         peaks_kw = self.peaks.peaks_kw

@@ -6,7 +6,10 @@ from gateway.state.steps import Key
 
 UNCONTROLLED, RULE = "uncontrolled", "self_consumption"
 COSTS = ("purchases", "sales", "demand", "smoothing", "imbalance")
-PEAK = ("grid", "peak_kw")
+PEAK, DEMAND = ("grid", "peak_kw"), ("costs", "demand")
+ISLANDED, PUT_OFF_COST = ("grid", "islanded_s"), ("site", "put_off_cost")
+CHARGES = "demand_charges"
+"""Leads the columns of each demand charge, which go on with its window."""
 
 SITE_COLUMNS: tuple[Key, ...] = (
     *(("grid", name) for name in ("p_kw", "buy_price", "sell_price", "bought_kwh", "sold_kwh")),
@@ -20,6 +23,11 @@ SITE_COLUMNS: tuple[Key, ...] = (
     (UNCONTROLLED, "cost"),
     (RULE, "cost"),
     (RULE, "stored_gain_kwh"),
+    (UNCONTROLLED, "demand"),
+    (RULE, "demand"),
+    ("site", "put_off_kwh"),
+    PUT_OFF_COST,
+    ISLANDED,
 )
 
 
@@ -32,6 +40,6 @@ class Combined(Enum):
 
     @classmethod
     def of(cls, key: Key) -> "Combined":
-        if key == PEAK:
+        if key[-1] == "peak_kw":
             return cls.HIGHEST
         return cls.MEAN if key[-1].endswith(("_kw", "_price", "soc")) else cls.SUM

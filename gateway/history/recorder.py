@@ -1,24 +1,24 @@
 """From each tick to the row of its step. The tick's thread writes, and any thread may read."""
 
 import math
-import secrets
 import threading
-from collections import defaultdict
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
 import structlog
 
-from device_adapters import Role
 from gateway.coordinator.grid_inputs import prices_at
 from gateway.history.bill import RunningBill
-from gateway.history.columns import PEAK, RULE, SITE_COLUMNS, UNCONTROLLED, Combined
+from gateway.history.columns import ISLANDED, PEAK, PUT_OFF_COST, RULE, UNCONTROLLED
+from gateway.history.devices import DeviceColumns
 from gateway.history.flows import flows
+from gateway.history.put_off import PutOff
+from gateway.history.row import Row
 from gateway.history.yardsticks import Yardsticks
 from gateway.site import Site
 from gateway.state.situation import Situation
-from gateway.state.steps import Key, Step
+from gateway.state.steps import Step
 from gateway.state.store import Store
 
 _KEY, _REAL = "running_bills", "dergate"
@@ -38,38 +38,15 @@ def _is_price_estimated(tick: Situation) -> bool:
     return bool(tick.outlook and tick.site.step_start(tick.now) in tick.outlook.estimated_steps)
 
 
-class _Row:
-    """The step under way, as sums."""
-
-    def __init__(self, start: float, length_s: float) -> None:
-        self.start, self.end, self._part = start, start + length_s, secrets.randbits(31)
-        self.seconds = self.saved_s = 0.0
-        self.sums: dict[Key, float] = defaultdict(float)
-        self._known_s: dict[Key, float] = defaultdict(float)
-
-    def add_mean(self, key: Key, value: float | None, seconds: float) -> None:
-        is_known = value is not None and math.isfinite(value)
-        self.sums[key] += (value or 0.0) * seconds if is_known else 0.0
-        self._known_s[key] += seconds * is_known
-
-    def step(self) -> Step:
-        values = {}
-        for key in dict.fromkeys((*SITE_COLUMNS, *self.sums)):
-            values[key] = self.sums.get(key, 0.0)
-            if Combined.of(key) is Combined.MEAN:
-                values[key] /= self._known_s.get(key) or math.nan
-        return Step.of((self.start, self._part, self.end - self.start, self.seconds), values)
-
-
 class HistoryRecorder:
     """Records a site's means, energies and bills. A reading stands for the tick that it ends."""
 
     def __init__(self, site: Site, store: Store, now: float) -> None:
         self.site, self._store, self.now = site, store, now
         self._lock = threading.Lock()
-        self._row: _Row | None = None
+        self._row: Row | None = None
         self.last: Situation | None = None
-        self._imbalance_charge = 0.0
+        self._imbalance_charge, self._devices = 0.0, DeviceColumns()
         self._expected: tuple[str, dict[float, tuple[float, float]]] = "", {}
         """A day, and by step the sun and the load of the first plan of that day to cover it."""
         try:
@@ -119,57 +96,53 @@ class HistoryRecorder:
         with self._lock:
             self._save()
 
-    def _row_at(self, when: float) -> _Row:
+    def _row_at(self, when: float) -> Row:
         if self._row is None or not self._row.start <= when + 1e-6 < self._row.end:
             self._save()
             length_s = row_length_s(self.site.step_s)
             offset = datetime.fromtimestamp(when, self.site.zone).utcoffset()
             offset_s = offset.total_seconds() if offset else 0.0
             start = (when + 1e-6 + offset_s) // length_s * length_s - offset_s
-            self._row = _Row(start, length_s)
+            self._row = Row(start, length_s)
         return self._row
 
-    def _add(self, row: _Row, tick: Situation, now: float, seconds: float) -> None:
+    def _add(self, row: Row, tick: Situation, now: float, seconds: float) -> None:
         sums, hours, import_kw = row.sums, seconds / 3600, tick.import_kw
         prices = prices_at(tick.site, tick.settings, now - seconds / 2)
         row.seconds += seconds
         sums["site", "read_only_s"] += seconds * tick.is_only_read
         sums["grid", "price_estimated_s"] += seconds * _is_price_estimated(tick)
-        self._add_devices(row, tick, seconds)
+        sums[ISLANDED] += seconds * tick.limits.islanded
+        self._devices.add(row, tick, seconds)
         flow = flows(tick.p_kw, tick.devices)
         sums["site", "generated_kwh"] += flow.generated_kw * hours
         load_kw = None if import_kw is None else flow.load_kw(import_kw)
         expected = self._expected[1].get(tick.site.step_start(now - seconds / 2), (None, None))
         for part, powers in ("site", (flow.renewable_kw, load_kw)), ("forecast", expected):
-            row.add_mean((part, "renewable_kw"), powers[0], seconds)
-            row.add_mean((part, "load_kw"), powers[1], seconds)
+            row.add_rate((part, "renewable_kw"), powers[0], seconds)
+            row.add_rate((part, "load_kw"), powers[1], seconds)
         for name, value in ("p_kw", import_kw), ("buy_price", prices[0]), ("sell_price", prices[1]):
-            row.add_mean(("grid", name), value, seconds)
+            row.add_rate(("grid", name), value, seconds)
 
         real = self._bills[_REAL]
         for name, cost in real.add(now, seconds, import_kw, prices)._asdict().items():
             sums["costs", name] += cost
         sums[PEAK] = max(sums[PEAK], real.peaks.take_highest_kw())
-        replay = self._yardsticks.replay(tick, import_kw, hours)
-        for name, kw in zip((UNCONTROLLED, RULE), replay or (None, None), strict=False):
-            sums[name, "cost"] += sum(self._bills[name].add(now, seconds, kw, prices))
+        row.latest = real.charge_columns(row.start)
+        replay = self._yardsticks.replay(tick, import_kw, hours, prices[0])
+        imports_kw = (replay.uncontrolled_kw, replay.rule_kw) if replay else (None, None)
+        for name, kw in zip((UNCONTROLLED, RULE), imports_kw, strict=True):
+            costs = self._bills[name].add(now, seconds, kw, prices)
+            sums[name, "cost"] += sum(costs)
+            sums[name, "demand"] += costs.demand
         if import_kw is not None and replay:
             sums["grid", "metered_s"] += seconds
             sums["grid", "bought_kwh" if import_kw > 0 else "sold_kwh"] += abs(import_kw) * hours
             sums["site", "consumed_kwh"] += flow.load_kw(import_kw) * hours
             sums["site", "stored_gain_kwh"] += replay.stored_gain_kwh
             sums[RULE, "stored_gain_kwh"] += replay.rule_gain_kwh
-
-    def _add_devices(self, row: _Row, tick: Situation, seconds: float) -> None:
-        for name, status in tick.devices.items():
-            if status is None or status.has_field or name in tick.site.unmetered:
-                row.add_mean(("devices", name, "p_kw"), tick.p_kw.get(name), seconds)
-            if status and "soc" in status.values:
-                soc = status.values["soc"] if status.valid else None
-                row.add_mean(("devices", name, "soc"), soc, seconds)
-            if name in tick.p_kw and status and status.details:
-                held_kwh = status.details.held_back_kw * seconds / 3600
-                row.sums["site", "curtailed_kwh"] += held_kwh * (status.details.role is Role.SOURCE)
+            sums["site", "put_off_kwh"] += replay.put_off.kwh
+            sums[PUT_OFF_COST] += replay.put_off.cost
 
     def _expect(self, tick: Situation) -> None:
         if (plan := tick.plan) is None:
@@ -192,10 +165,13 @@ class HistoryRecorder:
         self._store.put_step(row.step())
         bills = {name: bill.to_json() for name, bill in self._bills.items()}
         socs = {n: soc for n, soc in self._yardsticks.rule_soc.items() if n in self.site.devices}
-        self._store.put(_KEY, bills | {"rule_soc": socs})
+        owed = {
+            n: one for n, one in self._yardsticks.put_off.owed.items() if n in self.site.devices
+        }
+        self._store.put(_KEY, bills | {"rule_soc": socs, "put_off": owed})
 
     def _resume(self, stored: Mapping[str, Any]) -> None:
         names = _REAL, UNCONTROLLED, RULE
         self._bills = {name: RunningBill(self.site, stored.get(name, {})) for name in names}
         socs = {name: float(soc) for name, soc in stored.get("rule_soc", {}).items()}
-        self._yardsticks = Yardsticks(socs)
+        self._yardsticks = Yardsticks(socs, PutOff(stored.get("put_off", {})))

@@ -72,6 +72,16 @@ class Span:
     def days(self) -> list[tuple[float, float]]:
         return list(pairwise(self.edges(lambda day: True)))
 
+    def month_edges(self) -> list[float]:
+        return self.edges(lambda day: self.site.grid.billing_month(day) == day)
+
+    def whole_months(self) -> "Span":
+        """From the start of its first billing month to the end of its last."""
+        first, last = (
+            Span.of_period(self.site, "month", d) for d in (self.first_day, self.last_day)
+        )
+        return Span(self.site, first.start, last.end)
+
     def edges(self, begins: Callable[[date], bool]) -> list[float]:
         """Its ends, and between them the midnight of each day that `begins` a part."""
         first = self.first_day

@@ -23,7 +23,7 @@ class Totals:
         self.seconds = np.zeros(max(len(edges) - 1, 0))
         """For how long each part was recorded."""
         self._places = {key: place for place, key in enumerate(SITE_COLUMNS)}
-        self._sums, self._weights = np.zeros((2, len(self.seconds), len(self._places)))
+        self._sums, self._known_s = np.zeros((2, len(self.seconds), len(self._places)))
 
     @classmethod
     def by_step(cls, steps: Sequence[Step]) -> "Totals":
@@ -47,46 +47,53 @@ class Totals:
             )
             values, (is_mean, is_highest) = values_of(alike), _kinds(layout)
             is_known = np.isfinite(values)
-            weights = np.where(is_mean, seconds[:, None], 1.0) * is_known
-            amounts = np.where(is_known, values, 0.0) * weights
+            amounts = np.where(is_known, values, 0.0) * np.where(is_mean, seconds[:, None], 1.0)
             cells = np.ix_(parts, self._places_of(keys_of(layout)))
             self._sums[cells] = np.where(
                 is_highest,
                 np.maximum(self._sums[cells], np.maximum.reduceat(amounts, firsts)),
                 self._sums[cells] + np.add.reduceat(amounts, firsts),
             )
-            self._weights[cells] += np.add.reduceat(weights, firsts)
+            self._known_s[cells] += np.add.reduceat(seconds[:, None] * is_known, firsts)
             self.seconds[parts] += np.add.reduceat(seconds, firsts)
         return self
 
+    def column(self, key: Key) -> Array:
+        """Its value in each part, or NaN where it was never known."""
+        return _combined(Combined.of(key), self._sums[:, self._places[key]], self.known_s(key))
+
     def columns(self) -> dict[Key, Array]:
-        """NaN is a part in which the column was never known."""
-        return {
-            key: _combined(Combined.of(key), self._sums[:, place], self._weights[:, place])
-            for key, place in self._places.items()
-        }
+        return {key: self.column(key) for key in self._places}
+
+    def known_s(self, key: Key) -> Array:
+        """For each part, the recorded seconds of the steps that have a value in this column."""
+        return self._known_s[:, self._places[key]]
+
+    def total(self, key: Key) -> float:
+        """A column over all the parts, or NaN if it was never known."""
+        kind, sums = Combined.of(key), self._sums[:, self._places[key]]
+        total = sums.max(initial=0.0) if kind is Combined.HIGHEST else sums.sum()
+        return float(_combined(kind, total, self.known_s(key).sum()))
+
+    def totals(self) -> dict[Key, float]:
+        return {key: self.total(key) for key in self._places}
 
     def whole(self) -> dict[Key, float]:
         """The site's own columns over all the parts, with zero for what was never known."""
-        found = {}
-        for place, key in enumerate(SITE_COLUMNS):
-            kind, sums = Combined.of(key), self._sums[:, place]
-            total = sums.max(initial=0.0) if kind is Combined.HIGHEST else sums.sum()
-            found[key] = float(np.nan_to_num(_combined(kind, total, self._weights[:, place].sum())))
-        return found
+        return {key: float(np.nan_to_num(self.total(key))) for key in SITE_COLUMNS}
 
     def _places_of(self, keys: Sequence[Key]) -> NDArray[np.intp]:
         places = [self._places.setdefault(key, len(self._places)) for key in keys]
         if more := len(self._places) - self._sums.shape[1]:
-            self._sums, self._weights = (
-                np.pad(one, ((0, 0), (0, more))) for one in (self._sums, self._weights)
+            self._sums, self._known_s = (
+                np.pad(one, ((0, 0), (0, more))) for one in (self._sums, self._known_s)
             )
         return np.array(places)
 
 
-def _combined(kind: Combined, sums: Array, weights: Array) -> Array:
-    divisors = weights if kind is Combined.MEAN else np.sign(weights)
-    return np.asarray(sums / np.where(weights > 0, divisors, np.nan))
+def _combined(kind: Combined, sums: Array, known_s: Array) -> Array:
+    divisors = known_s if kind is Combined.MEAN else 1.0
+    return np.asarray(sums / np.where(known_s > 0, divisors, np.nan))
 
 
 @lru_cache(maxsize=4)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from device_adapters import Role
+from gateway.history.put_off import Owed, PutOff
 from gateway.state.details import BatteryRatings
 from gateway.state.situation import Situation
 
@@ -15,6 +16,8 @@ class Replay(NamedTuple):
     rule_kw: float
     stored_gain_kwh: float = 0.0
     rule_gain_kwh: float = 0.0
+    put_off: Owed = Owed()
+    """What the yardsticks' loads took in it and the real ones did not."""
 
 
 class Yardsticks:
@@ -24,7 +27,8 @@ class Yardsticks:
     that is not read, or that shares no details, counts as it was measured.
     """
 
-    def __init__(self, rule_soc: Mapping[str, float]) -> None:
+    def __init__(self, rule_soc: Mapping[str, float], put_off: PutOff) -> None:
+        self.put_off = put_off
         self.rule_soc = dict(rule_soc)
         """Each battery's charge under the rule. It starts from the real one."""
         self._real_soc: dict[str, float] = {}
@@ -37,14 +41,16 @@ class Yardsticks:
             if status and status.valid and "soc" in status.values
         }
 
-    def replay(self, tick: Situation, import_kw: float | None, hours: float) -> Replay | None:
+    def replay(
+        self, tick: Situation, import_kw: float | None, hours: float, buy_price: float
+    ) -> Replay | None:
         """None without an import. An island has no bill, so it is the same in all three."""
         before = self._real_soc
         self.note_charges(tick)
         if import_kw is None or tick.limits.islanded:
             return None if import_kw is None else Replay(import_kw, import_kw)
         batteries: dict[str, BatteryRatings] = {}
-        curtailable_kw = gain_kwh = 0.0
+        curtailable_kw = gain_kwh = owed_kwh = owed_cost = 0.0
         for name, p_kw in tick.p_kw.items():
             status = tick.devices[name]
             if not (status and status.valid and (details := status.details)):
@@ -55,6 +61,9 @@ class Yardsticks:
                 import_kw += p_kw
             else:
                 import_kw -= details.held_back_kw
+            if details.can_shift:
+                owed = self.put_off.add(name, -details.held_back_kw * hours, buy_price)
+                owed_kwh, owed_cost = owed_kwh + owed.kwh, owed_cost + owed.cost
             if details.role is Role.SOURCE:
                 curtailable_kw += max(p_kw + details.held_back_kw, 0.0)
         rule_kw, rule_gain_kwh = import_kw, 0.0
@@ -67,7 +76,8 @@ class Yardsticks:
         def within_limit(kw: float) -> float:
             return min(max(kw, -tick.limits.export_kw), kw + curtailable_kw)
 
-        return Replay(within_limit(import_kw), within_limit(rule_kw), gain_kwh, rule_gain_kwh)
+        imports_kw = within_limit(import_kw), within_limit(rule_kw)
+        return Replay(*imports_kw, gain_kwh, rule_gain_kwh, Owed(owed_kwh, owed_cost))
 
 
 def _covering(

@@ -50,19 +50,41 @@ function showTiles(parent, tiles) {
   );
 }
 
+// A table that is too wide for its card gives each row a block, with a label over each number.
+function fitTable(table) {
+  table.classList.remove("stacked");
+  table.classList.toggle("stacked", table.offsetWidth > table.parentElement.clientWidth);
+}
+
+// After the frame's own layout, since stacking resizes what is being observed.
+const tableFrames = new ResizeObserver((frames) =>
+  requestAnimationFrame(() => frames.forEach(({ target }) => fitTable(target.firstElementChild))),
+);
+
 // The first cell of each row is its heading: text, or {text, href} for a link.
 function showTable(table, heads, rows) {
   const heading = (scope, cell) => {
     const link = cell.href && Object.assign(element("a", "", cell.text), { href: cell.href });
     return Object.assign(element("th", "", link || cell), { scope });
   };
-  if (!table.tBodies.length) table.append(element("thead"), element("tbody"));
+  const datum = (text, place) => {
+    const cell = element("td", "", text);
+    cell.dataset.label = heads?.[place + 1] ?? "";
+    return cell;
+  };
+  if (!table.tBodies.length) {
+    table.append(element("thead"), element("tbody"));
+    tableFrames.observe(table.parentElement);
+  }
   setItems(table.tHead, heads ? [heads] : [], (cells) =>
     element("tr", "", ...cells.map((cell) => heading("col", cell))),
   );
-  setItems(table.tBodies[0], rows, ([first, ...rest]) =>
-    element("tr", "", heading("row", first), ...rest.map((cell) => element("td", "", cell))),
+  const labelled = rows.map((cells) => [cells, heads]);
+  const before = table.tBodies[0].firstChild;
+  setItems(table.tBodies[0], labelled, ([[first, ...rest]]) =>
+    element("tr", "", heading("row", first), ...rest.map(datum)),
   );
+  if (table.tBodies[0].firstChild !== before) fitTable(table);
 }
 
 const ALARMS_IN_SIGHT = 4;

@@ -1,35 +1,20 @@
 // The views of a day, a week, a month, a year or any span of a running site's history.
 
-const PERIODS = ["day", "week", "month", "year"];
-
-const dayAfter = (date) => new Date(Date.parse(date) + DAY * 1e3).toISOString().slice(0, 10);
-const isDate = (text) => /^\d{4}-\d\d-\d\d$/.test(text ?? "") && !Number.isNaN(Date.parse(text));
-
-// An address is #day, #week/2025-06-17, or #span/2025-06-01/2025-06-17 with both days included.
-function historyQuery([view, first, last]) {
-  if (view === "span" && isDate(first) && isDate(last)) return `from=${first}&to=${dayAfter(last)}`;
-  return PERIODS.includes(view) ? `period=${view}${isDate(first) ? `&date=${first}` : ""}` : null;
-}
-
-function spanTitle(view, { from, to, chart }, clock) {
-  const [first, last] = chart.days.slice(1, 3);
-  if (first === last) return clock.date(from);
-  if (view === "month" && first.endsWith("-01")) return clock.month(from);
-  if (view === "year" && first.endsWith("-01")) return first.slice(0, 4);
-  return `${clock.date(from).slice(4)} to ${clock.date(to - 1).slice(4)}`;
-}
-
 const fixedTimeAxis = (clock) => ({
   ticks: (from, to, count) => clock.ticks(from, to, count),
   labels: (ticks) => clock.labels(ticks),
   describe: (time) => `${clock.date(time)}, ${clock.time(time)}`,
 });
 
-function billsOf(series) {
-  const own = Object.values(series.costs);
-  const paid = own[0].map((first, i) => (first == null ? null : total(own.map((one) => one[i]))));
-  return [paid, series.self_consumption.cost, series.uncontrolled.cost];
-}
+// Each run's cost for the same energy, less any demand charges.
+const billsOf = ({ compared }) => [
+  compared.dergate,
+  compared.self_consumption,
+  compared.uncontrolled,
+];
+
+const billNote = ({ comparison }) =>
+  `Below zero is earned${hasMonthlyPart(comparison) ? "; without demand charges" : ""}`;
 
 // What the first plan of the day expected of sun, wind and load, against what came.
 function forecastPanel({ from, to, chart: { series } }, clock, title) {
@@ -66,17 +51,21 @@ function stepPanels(history, currency, clock) {
   const actual = indexed(history.chart.series);
   const layers = chooseLayers(actual.devices);
   const site = { actual, layers, colourOf: layerColours(layers), hasMeans: true };
+  site.offGrid = history.off_grid;
   const { edges, grid } = actual;
   const line = (label, colour, style, values) => ({ label, colour, style, edges, values });
   const [paid, rule, uncontrolled] = billsOf(actual).map((costs) => {
     let sum = 0;
-    return { points: edges, edges: null, values: [0, ...costs.map((cost) => (sum += cost ?? 0))] };
+    const isWhole = costs.every((cost, i) => cost != null || grid.metered_s[i] == null);
+    const values = isWhole ? [0, ...costs.map((cost) => (sum += cost ?? 0))] : [];
+    return { points: edges, edges: null, values };
   });
   return [
     { ...POWER_PANEL, note: "Supply is positive", lines: stackedLines(site) },
-    {
-      title: "Bill so far",
+    !site.offGrid && {
+      title: "Cost so far",
       unit: currency,
+      note: billNote(history),
       format: formatMoney,
       include: [0],
       least: 0.1,
@@ -84,9 +73,9 @@ function stepPanels(history, currency, clock) {
         { ...line("With dergate", "accent", "solid"), ...paid },
         { ...line("Simple rule, estimate", "series-2", "dashed"), ...rule },
         { ...line("No control, estimate", "muted", "dotted"), ...uncontrolled },
-      ],
+      ].filter(isDrawn),
     },
-    {
+    !site.offGrid && {
       ...pricePanel(currency),
       lines: [
         line("Buying", "accent", "solid", grid.buy_price),
@@ -98,7 +87,8 @@ function stepPanels(history, currency, clock) {
   ];
 }
 
-function barPanels({ chart: { series } }, currency, labels) {
+function barPanels(history, currency, labels) {
+  const { series } = history.chart;
   const places = series.edges.map((_, i) => i - 0.5);
   const common = {
     span: [-0.5, labels.length - 0.5],
@@ -121,14 +111,19 @@ function barPanels({ chart: { series } }, currency, labels) {
     values: amounts.map((amount, i) => (amount == null ? null : bases[i] + sign * amount)),
     readout: amounts,
   });
-  const generated = bar("Generated", "series-0", series.site.generated_kwh);
+  const supplies = [];
+  const supply = (label, colour, amounts) =>
+    supplies.push(bar(label, colour, amounts, 1, supplies.at(-1)?.values));
+  generationSeries(history).forEach(([label, kwh], i) => supply(label, `series-${i ? 3 : 0}`, kwh));
+  if (!history.off_grid) supply("Bought", "grid", series.grid.bought_kwh);
   const used = bar("Used on site", "series-1", series.site.consumed_kwh, -1);
   const [paid, rule, uncontrolled] = billsOf(series);
   const level = (label, colour, style, values) => ({ label, colour, style, edges: places, values });
   return [
-    {
-      title: "Bill",
+    !history.off_grid && {
+      title: "Cost",
       unit: currency,
+      note: billNote(history),
       format: formatMoney,
       least: 0.1,
       ...common,
@@ -136,7 +131,7 @@ function barPanels({ chart: { series } }, currency, labels) {
         level("Simple rule, estimate", "series-2", "solid", rule),
         level("No control, estimate", "muted", "dashed", uncontrolled),
         bar("With dergate", "series-1", paid),
-      ],
+      ].filter(isDrawn),
     },
     {
       title: "Energy",
@@ -145,69 +140,27 @@ function barPanels({ chart: { series } }, currency, labels) {
       format: formatEnergy,
       ...common,
       lines: [
-        generated,
-        bar("Bought", "grid", series.grid.bought_kwh, 1, generated.values),
+        ...supplies,
         used,
-        bar("Sold", "series-2", series.grid.sold_kwh, -1, used.values),
+        ...(history.off_grid
+          ? []
+          : [bar("Sold", "series-2", series.grid.sold_kwh, -1, used.values)]),
       ],
     },
   ];
 }
 
-function showParts({ chart: { series, by } }, currency, labels) {
-  const { grid, site } = series;
-  const energies = [grid.bought_kwh, grid.sold_kwh, site.generated_kwh];
-  const bills = billsOf(series);
-  const rows = labels.flatMap(({ long, date }, i) => {
-    if (bills[0][i] == null) return [];
-    const amounts = energies.map((kwh) => formatNumber(kwh[i]));
-    return [
-      [{ text: long, href: `#${by}/${date}` }, ...bills.map((b) => formatMoney(b[i])), ...amounts],
-    ];
-  });
-  const heads = [
-    ...[sentence(by), `Bill ${currency}`, "Simple rule, estimate", "No control, estimate"],
-    ...["Bought kWh", "Sold kWh", "Generated kWh"],
-  ];
-  // Rebuilding the table would take the keyboard's place in it.
-  if (!byId("parts").contains(document.activeElement) || labels[0].date !== showParts.first) {
-    showTable(byId("parts"), heads, rows);
-  }
-  showParts.first = labels[0].date;
-}
-
 const historyPanels = new Map();
 
-function showPeriodControls([view], query, history, clock) {
-  const [before, first, last, after] = history.chart.days;
-  setText(byId("span-title"), spanTitle(view, history, clock));
-  const turn = (id, date, isShown) => {
-    byId(id).hidden = view === "span";
-    byId(id).href = `#${view}/${isShown ? date : first}`;
-    byId(id).ariaDisabled = !isShown;
-  };
-  turn("span-before", before, true);
-  turn("span-after", after, after <= history.chart.today);
-  Object.assign(byId("span-csv"), {
-    href: `history.csv?${query}`,
-    download: `${first}_${last}.csv`,
-  });
-  const form = byId("span-form");
-  if (form.dataset.shown !== `${first}/${last}`) {
-    [form.first.value, form.last.value, form.dataset.shown] = [first, last, `${first}/${last}`];
-  }
-}
-
-function showHistory(address, query, history, currency, clock) {
-  showPeriodControls(address, query, history, clock);
+// Returns what is to be said in place of figures that the span lacks.
+function showHistory(history, currency, clock) {
   const { by, series } = history.chart;
-  const isEmpty = !history.recorded_s;
-  setText(byId("span-message"), isEmpty ? "Nothing was recorded in this time." : "");
   byId("account").hidden = !history.metered_s;
-  byId("charted").hidden = isEmpty;
-  if (isEmpty) return;
+  byId("charted").hidden = !history.recorded_s;
+  if (!history.recorded_s) return "Nothing was recorded in this time.";
   if (history.metered_s) showAccount(history, currency, clock, false);
-  else setText(byId("span-message"), "The grid's exchange was not measured, so there is no bill.");
+  showDemandCharges(history, currency);
+  showDeviceEnergies(history);
   byId("parts-card").hidden = by === "step";
   let panels;
   if (by === "step") {
@@ -223,4 +176,5 @@ function showHistory(address, query, history, currency, clock) {
   }
   const axis = { ...fixedTimeAxis(clock), span: [history.from, history.to] };
   showPanels(byId("history-panels"), historyPanels, panels, axis);
+  return history.metered_s ? "" : "The grid's exchange was not measured, so there is no bill.";
 }

@@ -65,6 +65,7 @@ function alarmSpells(events) {
 function showLog(events, clock, showsAll) {
   const spells = alarmSpells(events);
   const shown = showsAll ? spells : spells.slice(0, LOG_ROWS);
+  byId("log-body").hidden = false;
   byId("log-empty").hidden = spells.length > 0;
   byId("log-more").hidden = shown.length === spells.length;
   setItems(byId("log-events"), shown, ({ source, code, text, came, went }) => {

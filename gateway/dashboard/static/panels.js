@@ -61,6 +61,7 @@ function sitePanels(site) {
               stepped("Committed", "series-0", "thin", committed.grid.committed_kw, {
                 edges: committed.edges,
               }),
+              stepped("Peak to hold", "series-4", "thin", grid.held_peak_kw),
               limit("Import limit", grid.import_limit_kw),
               limit("Export limit", scaled(grid.export_limit_kw, -1)),
             ].filter(isDrawn),
@@ -209,7 +210,7 @@ function showSitePanels(site, axis, more = []) {
 }
 
 function showPanels(parent, panelsShown, candidates, axis) {
-  const panels = candidates.filter((panel) => panel?.lines.length);
+  const panels = candidates.filter((panel) => panel?.lines?.length);
   reconcile(
     parent,
     panelsShown,

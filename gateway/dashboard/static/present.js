@@ -25,14 +25,24 @@ function upToNow(measured, status, readings) {
   };
 }
 
-function gridTile({ grid, islanded }, plannedKw) {
-  if (islanded) return { label: "Grid", value: "Islanded", note: "The site supplies itself" };
+function gridTile({ grid, islanded, alarms }, plannedKw) {
+  if (islanded) {
+    const isOut = alarms.some(({ code }) => code === "grid-outage");
+    return {
+      label: "Grid",
+      value: isOut ? "Outage" : "Islanded",
+      note: "The site supplies itself",
+    };
+  }
   const power = currentValue(grid, "p_kw");
   if (power == null) return { label: "Grid", value: UNKNOWN, note: "No current reading" };
-  // The plan is shown in the direction of the label.
-  const [label, sign] = power < 0 ? ["Exporting", -1] : ["Importing", 1];
-  const note = plannedKw == null ? "" : `Planned ${formatKw(sign * plannedKw)}`;
-  return { label, value: formatNumber(sign * power), unit: "kW", note };
+  const planned = `Planned ${plannedKw < 0 ? "export" : "import"} ${formatKw(Math.abs(plannedKw))}`;
+  return {
+    label: power < 0 ? "Exporting" : "Importing",
+    value: formatNumber(Math.abs(power)),
+    unit: "kW",
+    note: plannedKw == null ? "" : planned,
+  };
 }
 
 function liveTiles(status, { series, summary }, { today, month }, clock) {
@@ -43,18 +53,13 @@ function liveTiles(status, { series, summary }, { today, month }, clock) {
   const metered = status.devices.filter((device) => device.state !== "unmetered").length;
   const unwell = metered - well;
   const { currency } = status;
-  const isBilled = (span) => span?.metered_s && !(status.islanded && !span.bill);
+  const isBilled = (span) => span?.metered_s && !span.off_grid;
+  const against = "Estimate, against the simple rule";
   return [
-    isBilled(today) && billTile(today, currency, "Bill today"),
+    isBilled(today) && billTile(today, currency, "today"),
     // Not today's: half a day's saving depends mostly on the worth put on stored energy.
-    isBilled(month) &&
-      savingTile(
-        month,
-        "self_consumption",
-        currency,
-        "Estimate, against the simple rule",
-        "this month",
-      ),
+    isBilled(month) && savingTile(month, "self_consumption", currency, "this month", against),
+    isBilled(month) && demandSavingTile(month, currency),
     gridTile(status, planned(series.grid.p_kw)),
     status.planning &&
       !status.islanded && {

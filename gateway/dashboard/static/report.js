@@ -51,10 +51,11 @@ function reportTiles({ series, summary, currency, step_s, losses_kwh, account },
   });
   const { edges } = series;
   const period = `Over ${formatDuration(edges.at(-1) - edges[0])}`;
-  const cost = formatNumber(summary.cost, Math.abs(summary.cost) < 1e3 ? 2 : 0);
+  const costLabel = summary.cost <= -LEAST_MONEY ? "Earned" : "Cost";
+  const cost = formatNumber(Math.abs(summary.cost), Math.abs(summary.cost) < 1e3 ? 2 : 0);
   return [
     !account &&
-      summary.cost != null && { label: "Cost", value: cost, unit: currency, note: period },
+      summary.cost != null && { label: costLabel, value: cost, unit: currency, note: period },
     site.offGrid && { label: "Grid", value: "Islanded", note: "No exchange" },
     ...(account || site.offGrid ? [] : [exchange("Imported", 1), exchange("Exported", -1)]),
     losses_kwh > 0 && { label: "Line losses", ...inEnergyUnits(losses_kwh), note: period },

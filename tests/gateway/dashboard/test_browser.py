@@ -14,6 +14,7 @@ from ems.balancing.offer import Offer
 from gateway.dashboard import render_report
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status
+from tests.gateway.dashboard.pages import card
 from tests.gateway.dashboard.sample import START, STEP_S, new_view, reading, result, tick
 from tests.gateway.history.generated import situation
 
@@ -33,10 +34,6 @@ def open_report(page, tmp_path):
         page.goto(path.as_uri())
 
     return open_report
-
-
-def card(page, title):
-    return page.locator("article", has=page.get_by_role("heading", name=title, exact=True))
 
 
 def fits_a_phone(page):

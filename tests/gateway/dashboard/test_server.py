@@ -121,7 +121,14 @@ def test_the_csv_of_a_span_has_every_device_that_was_ever_in_it(serving):
     first, second = csv.DictReader(io.StringIO(text, ""))
     assert (first["time"], first["seconds"]) == ("2021-06-21T04:00:00+00:00", "60.0")
     assert (first["grid.bought_kwh"], first["costs.purchases"]) == ("0.1", "0.03")
-    assert [list(line.values())[-2:] for line in (first, second)] == [["2.0", ""], ["", "2.0"]]
+    powers = [[v for k, v in line.items() if k.endswith(".p_kw")][1:] for line in (first, second)]
+    assert powers == [["2.0", ""], ["", "2.0"]]
+    text = ask(url, "/history.csv?period=month&date=2021-06-01&layout=sheet")[1].decode()
+    *steps, total = csv.DictReader(io.StringIO(text, ""))
+    assert [dict(list(line.items())[2:]) for line in steps] == [first, second]
+    assert (total["local_time"], total["seconds"], total["grid.p_kw"]) == ("Total", "120.0", "6.0")
+    assert (total["devices.pv.p_kw"], total["devices.pv.delivered_kwh"]) == ("2.0", "0.033333")
+    assert ask(url, "/history.csv?layout=wide")[:2] == (400, b"layout: give plain or sheet\n")
     status, body, _ = ask(url, "/history.csv?period=ever")
     assert (status, body) == (400, b"period: give one of day, week, month, year\n")
 

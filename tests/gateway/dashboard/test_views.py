@@ -1,14 +1,9 @@
-"""Each view in Chromium, wide and narrow, with a generated year of history and with none.
-
-With DERGATE_SCREENSHOTS set to a folder, it leaves a picture of each there.
-"""
+"""Each view in Chromium, wide and narrow, with a generated year of history and with none."""
 
 import csv
-import os
 import re
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
@@ -17,6 +12,7 @@ from gateway.history.recorder import HistoryRecorder
 from gateway.state.caps import Cap
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.store import AlarmEvent, Store
+from tests.gateway.dashboard.pages import check_layout, rows, tab, visit
 from tests.gateway.dashboard.sample import new_view, result
 from tests.gateway.history.generated import (
     TIME_OF_USE,
@@ -69,26 +65,16 @@ def running_view():
     return view
 
 
-def visit(page, url, width):
-    page.set_viewport_size({"width": width, "height": 800})
-    page.goto(url)
-
-
-def tab(page, name):
-    page.get_by_label("Views").get_by_role("link", name=name).click()
-
-
-def check_layout(page, name):
-    width = page.viewport_size["width"]
-    if folder := os.environ.get("DERGATE_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name.lower()}-{width}.png"), full_page=True)
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert not re.search(r"NaN|undefined|null|Infinity|\[object", page.inner_text("body"))
-
-
 def shown_bill(page):
-    text = page.locator("#bill td").last.inner_text()
-    return float(text.replace(",", "").replace("−", "-"))
+    _, paid, earned = rows(page, "bill")[-1]
+    return float(paid or f"-{earned}")
+
+
+def download_csv(page):
+    with page.expect_download() as download:
+        page.get_by_role("link", name="CSV", exact=True).click()
+    *steps, total = csv.DictReader(download.value.path().read_text().splitlines())
+    return download.value.suggested_filename, steps, total
 
 
 @WIDTHS
@@ -96,7 +82,7 @@ def test_each_view_with_a_year_of_history(page, serving, year, width):
     url, requests = serving.start(running_view(), history=year), []
     page.on("request", lambda request: requests.append(request.url))
     visit(page, url, width)
-    expect(page.locator("#tiles .tile").first).to_contain_text("Bill today−0.30EUR")
+    expect(page.locator("#tiles .tile").first).to_contain_text("Earned today0.30EUR")
     expect(page.locator("#tiles .gain")).to_contain_text(re.compile(r"Saved this month.*Estimate"))
     expect(page.locator("#read-only")).to_contain_text("drives no device")
     expect(page.locator("#reasons")).to_contain_text("bess Discharging by its own control")
@@ -114,13 +100,11 @@ def test_each_view_with_a_year_of_history(page, serving, year, width):
         expect(page.locator("#tiles")).to_be_hidden()
         if name == "Day":
             loss = page.locator("#account-tiles .loss").first
-            expect(loss).to_have_text("Loss against the simple rule−0.48EUREstimate")
+            expect(loss).to_have_text("Extra cost against the simple rule0.48EUREstimate")
             expect(page.locator("#account-notes")).to_contain_text("The day is not over")
         check_layout(page, f"year-{name}")
     expect(page.locator("#account-tiles .gain")).to_have_count(2)
-    months = [
-        float(c.replace("−", "-")) for c in page.locator("#parts td:nth-child(2)").all_inner_texts()
-    ]
+    months = [float(cost.replace("earned ", "-")) for _, cost, *_ in rows(page, "parts")]
     assert sum(months) == pytest.approx(shown_bill(page), abs=0.06)
 
     tab(page, "Alarms")
@@ -170,7 +154,7 @@ def test_the_keyboard_alone_leads_from_the_year_to_a_day_and_its_csv(page, servi
     expect(page.locator("#span-title")).to_have_text("Sun 31 Oct 2021")
     with page.expect_download() as download:
         press_on("CSV")
-    lines = list(csv.DictReader(download.value.path().read_text().splitlines()))
+    *lines, _ = csv.DictReader(download.value.path().read_text().splitlines())
     paid = sum(float(v) for line in lines for k, v in line.items() if k.startswith("costs."))
     assert (len(lines), paid) == (25 * 4, pytest.approx(shown_bill(page), abs=0.006))
 
@@ -181,10 +165,60 @@ def test_the_keyboard_alone_leads_from_the_year_to_a_day_and_its_csv(page, servi
     expect(page.locator("#span-title")).to_have_text("Sat 30 Oct 2021")
 
 
+def test_the_csv_is_of_what_was_typed_with_local_times_and_a_total(page, serving, year):
+    page.goto(f"{serving.start(running_view(), history=year)}#day")
+    expect(page.locator("#span-title")).to_have_text(TITLES["Day"])
+    page.get_by_label("From").fill("2021-10-31")
+    name, steps, total = download_csv(page)
+    assert (name, len(steps), steps[0]["local_time"]) == (
+        "2021-10-31.csv",
+        100,
+        "2021-10-31 00:00:00",
+    )
+    twice = [one["utc_offset_h"] for one in steps if one["local_time"].endswith(" 02:15:00")]
+    assert twice == ["2", "1"]
+    expect(page.locator("#span-title")).to_have_text("Sun 31 Oct 2021")
+
+    def column(name):
+        return [float(one[name]) for one in steps]
+
+    for name in "seconds", "costs.purchases", "grid.sold_kwh", "devices.bess.drawn_kwh":
+        assert float(total[name]) == pytest.approx(sum(column(name)), abs=1e-4)
+    for name in "grid.p_kw", "grid.buy_price", "devices.bess.soc":
+        assert float(total[name]) == pytest.approx(sum(column(name)) / 100, abs=1e-4)
+    assert float(total["grid.peak_kw"]) == max(column("grid.peak_kw"))
+    assert (total["local_time"], total["forecast.load_kw"]) == ("Total", "")
+
+    tab(page, "Week")
+    expect(page.locator("#span-title")).to_have_text("25 Oct 2021 to 31 Oct 2021")
+    assert len(download_csv(page)[1]) == 7 * 96 + 4
+    page.get_by_label("To", exact=True).fill("2021-10-26")
+    name, steps, _ = download_csv(page)
+    assert (name, len(steps)) == ("2021-10-25_2021-10-26.csv", 2 * 96)
+
+
+def test_a_span_that_holds_today_leads_to_today(page, serving, year):
+    page.goto(f"{serving.start(running_view(), history=year)}#month")
+    for name, title in (
+        ("Month", "Dec 2021"),
+        ("Earlier period", "Nov 2021"),
+        ("Later period", "Dec 2021"),
+        ("Day", TITLES["Day"]),
+        ("Year", "2021"),
+        ("Dec 2021", "Dec 2021"),
+        ("Week", TITLES["Week"]),
+        ("Earlier period", "20 Dec 2021 to 26 Dec 2021"),
+        ("Day", "Sun 26 Dec 2021"),
+    ):
+        page.get_by_role("link", name=name, exact=True).click()
+        expect(page.locator("#span-title")).to_have_text(title)
+
+
 def test_any_span_can_be_chosen_and_one_too_long_is_refused(page, serving, year, errors):
     page.goto(f"{serving.start(running_view(), history=year)}#day")
     expect(page.locator("#span-title")).to_have_text(TITLES["Day"])
     page.get_by_label("From").fill("2021-12-22")
+    page.get_by_label("To", exact=True).fill("2021-12-31")
     page.get_by_role("button", name="Show").click()
     expect(page.locator("#span-title")).to_have_text("22 Dec 2021 to 31 Dec 2021")
     expect(page.locator("#parts tbody tr")).to_have_count(10)

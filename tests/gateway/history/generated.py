@@ -11,7 +11,9 @@ import numpy as np
 
 from device_adapters import Role
 from gateway.coordinator.grid_limits import limits_at
+from gateway.history.account import account
 from gateway.history.recorder import HistoryRecorder
+from gateway.history.spans import Span
 from gateway.site import load_site
 from gateway.site.site import PublicDevice
 from gateway.state.details import BatteryRatings, Details
@@ -75,6 +77,39 @@ def situation(now, grid, devices, site=None, settings=Settings(), islanded=False
     limits = limits_at(site, settings, now, islanded)
     import_kw = grid.values["p_kw"] if grid.valid else None
     return Situation(now, site, settings, limits, grid, devices, import_kw, p_kw, **more)
+
+
+NOON = at("2021-06-21T12:00")
+
+
+class Run:
+    """A recorder that gets a tick each minute."""
+
+    def __init__(self, *overrides, store=None, now=NOON):
+        self.site, self.now = site_with(*overrides), now
+        self.history = HistoryRecorder(self.site, store or Store(None), now)
+        self.history.record(situation(now, None, {}, self.site))
+
+    def hold(self, minutes, import_kw, devices=None, tick_s=60, **more):
+        """A device is its status, or the arguments of `device`."""
+        for _ in range(minutes):
+            self.now += tick_s
+            statuses = {
+                name: device(name, self.now, *one) if isinstance(one, tuple) else one
+                for name, one in (devices or {}).items()
+            }
+            self.history.record(situation(self.now, import_kw, statuses, self.site, **more))
+        return self
+
+    def figures(self, start=NOON, end=None):
+        return account(self.history, Span(self.site, start, end or NOON + 86400)).figures
+
+    def column(self, *key):
+        return account(self.history, Span(self.site, NOON, NOON + 86400)).parts.columns()[key]
+
+    def costs(self):
+        compared = self.figures()["comparison"]
+        return [compared[name]["cost"] for name in ("dergate", "self_consumption", "uncontrolled")]
 
 
 def _one_day(site, month, loads):

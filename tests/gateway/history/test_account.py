@@ -10,47 +10,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from ems.plan import Plan
-from gateway.history.account import account
-from gateway.history.recorder import HistoryRecorder
-from gateway.history.spans import Span
 from gateway.state.caps import Cap
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.status import Status
 from gateway.state.store import Store
-from tests.gateway.history.generated import TIME_OF_USE, at, device, site_with, situation
+from tests.gateway.history.generated import NOON, TIME_OF_USE, Run, at, device, site_with
 
-NOON = at("2021-06-21T12:00")
 DEMAND = "grid.demand_charges=[{per_kw=10, floor_kw=2}]"
-
-
-class Run:
-    """A recorder that gets a tick each minute."""
-
-    def __init__(self, *overrides, store=None, now=NOON):
-        self.site, self.now = site_with(*overrides), now
-        self.history = HistoryRecorder(self.site, store or Store(None), now)
-        self.history.record(situation(now, None, {}, self.site))
-
-    def hold(self, minutes, import_kw, devices=None, tick_s=60, **more):
-        """A device is its status, or the arguments of `device`."""
-        for _ in range(minutes):
-            self.now += tick_s
-            statuses = {
-                name: device(name, self.now, *one) if isinstance(one, tuple) else one
-                for name, one in (devices or {}).items()
-            }
-            self.history.record(situation(self.now, import_kw, statuses, self.site, **more))
-        return self
-
-    def figures(self, start=NOON, end=None):
-        return account(self.history, Span(self.site, start, end or NOON + 86400)).figures
-
-    def column(self, *key):
-        return account(self.history, Span(self.site, NOON, NOON + 86400)).parts.columns()[key]
-
-    def costs(self):
-        compared = self.figures()["comparison"]
-        return [compared[name]["cost"] for name in ("dergate", "self_consumption", "uncontrolled")]
 
 
 def test_buying_and_selling_within_a_step_do_not_cancel():
@@ -110,6 +76,84 @@ def test_what_was_curtailed_is_sold_in_the_estimates_up_to_the_export_limit():
 def test_a_load_that_waited_runs_at_once_in_the_estimates():
     run = Run(TIME_OF_USE, now=at("2021-06-21T20:00")).hold(60, 0.0, {"pump": (0.0, None, -3.0)})
     assert run.hold(60, 3.0, {"pump": (-3.0, None, 3.0)}).costs() == approx([0.9, 1.26, 1.26])
+
+
+def savings(run, *span):
+    compared = run.figures(*span)["comparison"]
+    return [compared[name]["saving"] for name in ("self_consumption", "uncontrolled")]
+
+
+def test_energy_that_was_put_off_is_saved_on_only_once_it_is_taken(tmp_path):
+    with closing(Store(tmp_path / "a.sqlite")) as store:
+        run = Run(TIME_OF_USE, store=store, now=at("2021-06-21T20:00"))
+        assert savings(run.hold(60, 0.0, {"car": (0.0, 0.3, -6.0)})) == approx([0, 0], abs=1e-5)
+        assert run.figures()["comparison"]["dergate"]["put_off_kwh"] == approx(6)
+        run.history.close()
+        # After a restart it gets half of that, at 0.18 in place of 0.42.
+        run = Run(TIME_OF_USE, store=store, now=(midnight := at("2021-06-22")))
+        run.hold(60, 3.0, {"car": (-3.0, 0.3, 3.0)})
+        assert savings(run) == savings(run, midnight) == approx([0.72] * 2, abs=1e-5)
+
+
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.lists(st.tuples(st.floats(0, 9), st.floats(0, 1)), min_size=1, max_size=8))
+def test_on_a_flat_price_no_delay_saves_anything_wherever_the_span_ends(quarters):
+    run, owed_kw = Run(), 0.0
+    for wanted_kw, share in quarters:
+        kw = share * (owed_kw := owed_kw + wanted_kw)
+        owed_kw -= kw
+        run.hold(15, 1 + kw, {"pump": (-kw, None, kw - wanted_kw)})
+        assert savings(run) + savings(run, run.now - 900) == approx([0] * 4, abs=1e-4)
+
+
+def test_energy_that_was_never_owed_earns_no_credit():
+    assert savings(Run().hold(60, 3.0, {"pump": (-3.0, None, 3.0)})) == approx([-0.9] * 2)
+
+
+def test_a_days_saving_has_no_demand_charge_and_its_months_saving_on_them_is_apart():
+    run = Run(DEMAND).hold(15, 4.0, {"pump": (0.0, None, -3.0)})
+    run.hold(15, 4.0, {"pump": (-3.0, None, 3.0)}).now += 86400
+    run.hold(16, 1.0)
+    for day in NOON, NOON + 86400:
+        idle = run.figures(day, day + 86400)["comparison"]["uncontrolled"]
+        assert (idle["saving"], idle["demand_saving"]) == approx((0, 30), abs=1e-4)
+
+
+def test_each_month_lists_its_charges_as_they_stood_at_its_end():
+    terms = 'grid.demand_charges=[{per_kw=%d, floor_kw=6}, {per_kw=1}, {per_kw=2, days="sun"}]'
+    run = Run(terms % 10, now=at("2021-06-30T23:30")).hold(30, 8.0)
+    run.site = site_with(terms % 20)
+    run.hold(30, 3.0)
+    june, july = run.figures(at("2021-06-30"), at("2021-07-02"))["demand_charges"]
+    assert [(one["window"], one["peak_kw"], one["cost"]) for one in june["charges"]] == [
+        ("always", 8, 80),
+        ("always (2)", 8, 8),
+        ("sun", None, 0),
+    ]
+    assert (june["month"], june["cost"], july["cost"]) == ("2021-06-01", approx(88), approx(123))
+    assert [one["cost"] for one in july["charges"]] == [120, 3, 0]
+
+
+def test_a_devices_energy_is_counted_each_way_and_only_while_it_is_read():
+    run = Run().hold(5, 0.0, {"bess": (6.0, 0.5), "pv": None})
+    run.hold(10, 0.0, {"bess": (-6.0, 0.5), "pv": None}).hold(15, 0.0, {"bess": None, "pv": None})
+    bess, pv = run.figures()["devices"]
+    assert (bess["delivered_kwh"], bess["drawn_kwh"], bess["measured_s"]) == approx((0.5, 1, 900))
+    assert (pv["delivered_kwh"], bess["starts"]) == (None, None)
+
+
+def test_a_generator_starts_only_after_it_was_seen_at_rest():
+    run = Run()
+    for ticks, kw in (6, 5.0), (1, 0.0), (6, 5.0), (6, None), (6, 5.0), (6, 0.1), (6, 5.0):
+        run.hold(ticks, 0.0, {"diesel": None if kw is None else (kw,)}, tick_s=10)
+    (diesel,) = run.figures()["devices"]
+    assert (diesel["running_s"], diesel["starts"]) == (240, 1)
+
+
+def test_an_outage_does_not_make_a_span_an_islands():
+    figures = Run().hold(30, 0.0).hold(30, 0.0, islanded=True).figures()
+    assert not figures["off_grid"]
+    assert figures["notes"] == ["For 30 min the site was an island, which counts as no saving."]
 
 
 def test_fuel_is_never_counted_as_a_saving():
