@@ -23,7 +23,10 @@ _LAST_TIME = 4.2e9
 @click.option(
     "--column", multiple=True, help="A header, the start of it, or its number. Repeat it to sum."
 )
-@click.option("--where", multiple=True, metavar="K=V", help="Keep rows with V in column K.")
+@click.option(
+    "--where", multiple=True, metavar="K=V", help="Keep rows with V in column K. Repeat K to sum."
+)
+@click.option("--unit", help="The file's unit, where it names none or a wrong one.")
 @click.option("--stamps", type=click.Choice(["start", "end"]), help="What a row's time marks.")
 @click.option("--timezone", required=True, help="Your zone, used for times that name none.")
 @click.option("--start", help="The first step, in ISO 8601.  [default: the file's start]")
@@ -72,12 +75,12 @@ def command(start: str | None, step: str, steps: int | None, **keys: Any) -> Non
 
 
 def _spec(keys: dict[str, Any]) -> SeriesSpec:
-    where = {}
+    where: dict[str, list[str]] = {}
     for text in keys["where"]:
         name, equals, value = text.partition("=")
-        if not equals or name in where:
-            raise InputError(f"--where: write {text!r} as COLUMN=VALUE, and name each column once")
-        where[name] = value
+        if not equals:
+            raise InputError(f"--where: write {text!r} as COLUMN=VALUE, once for each value")
+        where.setdefault(name, []).append(value)
     limits = keys["valid_range"] and list(keys["valid_range"])
     given = {**keys, "where": where, "valid_range": limits, "column": list(keys["column"]) or None}
     try:

@@ -53,6 +53,8 @@ class Curve:
     ends_in_line_end: bool = True
     first_blank: float | None = None
     """The time of the first row with no usable value. At either end, such rows are left out."""
+    unitless_step_s: float | None = None
+    """The usual length of a row, if the values count as kW only because no unit is named."""
 
     @cached_property
     def gaps(self) -> Array:

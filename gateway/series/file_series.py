@@ -12,7 +12,7 @@ from ems.horizon import Array
 from ems.quantity import POWERS, Quantity
 from gateway.errors import InputError
 from gateway.files.text import file_version
-from gateway.series.curve import Curve, show_time, summarise
+from gateway.series.curve import Curve, Note, show_time, summarise
 from gateway.series.last_good import LastGood
 from gateway.series.series import CurveSeries, Series
 from gateway.series.spec import Purpose, SeriesSpec
@@ -40,6 +40,10 @@ def open_series(
     if spec < 0 and quantity in POWERS:
         raise InputError(f"{label}: {spec:g} is negative; write the power without its sign")
     return Series(float(spec))
+
+
+def _show_energy(kwh: float) -> str:
+    return f"{kwh:,.0f} kWh" if abs(kwh) >= 100 else f"{kwh:.3g} kWh"
 
 
 class FileSeries(CurveSeries):
@@ -85,9 +89,31 @@ class FileSeries(CurveSeries):
 
         try:
             purpose = replace(self._purpose, is_replacement=is_replacement)
-            return load_curve(self._path, self._spec, purpose)
+            curve = load_curve(self._path, self._spec, purpose)
         except InputError as error:
             raise InputError(f"{self._prefix}{error}") from None
+        return replace(curve, notes=(*self._assumed_unit(curve), *curve.notes))
+
+    def _assumed_unit(self, curve: Curve) -> list[Note]:
+        """A note on values that count as kW, where reading them as kWh would give another power."""
+        step_s, spec = curve.unitless_step_s, self._spec
+        if step_s is None or math.isclose(step_s, 3600, rel_tol=0.01):
+            return []
+        mean = np.average(curve.values[curve.known], weights=np.diff(curve.edges)[curve.known])
+        as_kw, as_kwh = (
+            _show_energy(24 * (kw * spec.scale + spec.offset))
+            for kw in (mean, mean * 3600 / step_s)
+        )
+        if self._purpose.quantity:
+            values = "its values" if spec.column is None else f"column {spec.column!r}"
+            taken, key = f"no unit is named for {values}, so kW is assumed", "`unit`"
+        else:
+            taken, key = "no unit is named, so for a power kW is assumed", "`unit` (--unit)"
+        said = (
+            f'{taken}, which comes to {as_kw} a day; set {key} to "kW" if that is right, or to '
+            f'"kWh" if each value is the energy of its {show_length(step_s)}: {as_kwh} a day'
+        )
+        return [Note("unit", said)]
 
     def notes_between(self, start: float, end: float) -> list[str]:
         touching = (note for note in self._curve.notes if note.start < end and note.end > start)

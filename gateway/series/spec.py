@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BaseModel, Field, field_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, field_validator
 
 from ems.duration import Duration
 from ems.quantity import Quantity
@@ -24,19 +24,30 @@ def known_zone(name: str) -> str:
 ZoneName = Annotated[str, AfterValidator(known_zone)]
 
 
+def _one_or_several(wanted: object) -> object:
+    listed = wanted if isinstance(wanted, list) else [wanted]
+    if 0 < len(listed) <= 50 and {*map(type, listed)} <= {str, int}:
+        return wanted
+    raise ValueError('write a text in quotes, a whole number, or up to 50 to sum: ["T1", "T2"]')
+
+
+_Wanted = Annotated[str | int | list[str | int], BeforeValidator(_one_or_several)]
+
+
 class SeriesSpec(BaseModel):
     """The `{ file = … }` table that names a series."""
 
     model_config = STRICT
 
     file: str = Field(min_length=1)
-    column: str | int | list[str | int] | None = None
+    column: _Wanted | None = None
     """A header, the start of only one, or a position counted from 1. Those of a list are summed."""
     unit: str | None = None
     scale: float = 1.0
     offset: float = 0.0
     """Added after `unit` and `scale`."""
-    where: dict[str, str | int] = Field(default_factory=dict)
+    where: dict[str, _Wanted] = Field(default_factory=dict)
+    """For each column, the value or the values of the rows to keep. Those of a list are summed."""
     stamps: Literal["start", "end"] | None = None
     """Which end of its interval a row's time marks: the start, unless the header says the end."""
     timezone: ZoneName | None = None
@@ -52,13 +63,10 @@ class SeriesSpec(BaseModel):
     valid_range: list[float] | None = None
     """The least and the most that a true value can be, in the file's own unit."""
 
-    @field_validator("column", mode="before")
-    @classmethod
-    def _names_columns(cls, column: object) -> object:
-        names = column if isinstance(column, list) else [column]
-        if column is None or (0 < len(names) <= 50 and {*map(type, names)} <= {str, int}):
-            return column
-        raise ValueError('write a header in quotes, a number, or up to 50 to sum: ["T1", "T2"]')
+    @property
+    def filters(self) -> dict[str, list[str | int]]:
+        """`where`, with a list for each column."""
+        return {name: one if isinstance(one, list) else [one] for name, one in self.where.items()}
 
     @field_validator("encoding")
     @classmethod

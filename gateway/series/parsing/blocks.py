@@ -1,8 +1,8 @@
 """Files in blocks, each under a header of its own, as when every day has one for each channel."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain, dropwhile, takewhile
 
 import numpy as np
 
@@ -62,10 +62,12 @@ def stack_blocks(table: Table, dated: Column) -> Table:
             for source, span in zip(sources, spans, strict=True)
         )
         present = np.repeat([target in source for source in sources], sizes)
-        columns[target] = replace(column, text=_joined(parts), present=present)
+        columns[target] = replace(
+            column, text=CELL_END.join(chain.from_iterable(parts)), present=present
+        )
     headers = [block.names[table.columns.index(dated)] for block in blocks]
     labels = headers if len(set(headers)) > 1 else [_label(block.titles) for block in blocks]
-    text = _joined([label] * size for label, size in zip(labels, sizes, strict=True))
+    text = CELL_END.join(label for label, span in zip(labels, spans, strict=True) for _ in span)
     titles = dict.fromkeys(tuple(row) for block in blocks[1:] for row in block.titles)
     return replace(
         table,
@@ -101,12 +103,8 @@ def _later_blocks(table: Table, dated: Column) -> list[_Block]:
 
 def _nearest(rows: list[list[str]]) -> list[list[str]]:
     """The last rows that stand together."""
-    found: list[list[str]] = []
-    for row in reversed(rows):
-        if found and not any(row):
-            break
-        found[:0] = [row] if any(row) else []
-    return found
+    from_last = dropwhile(lambda row: not any(row), reversed(rows))
+    return list(takewhile(any, from_last))[::-1]
 
 
 def _label(titles: list[list[str]]) -> str:
@@ -120,7 +118,3 @@ def _is_words(row: list[str]) -> bool:
 
 def _is_timely(cell: str) -> bool:
     return is_date(cell) or is_clock(cell)
-
-
-def _joined(parts: Iterable[list[str]]) -> str:
-    return CELL_END.join(cell for part in parts for cell in part)

@@ -13,10 +13,10 @@ from datetime import timedelta
 from itertools import islice, zip_longest
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gateway.errors import InputError
 from gateway.files.text import decode
+from gateway.series.parsing.shapes import Rows
 from gateway.series.parsing.stamps import is_stamp
 
 MOST_BYTES = 256 * 2**20
@@ -44,7 +44,7 @@ class Cells:
     head: list[list[str]]
     columns: list[str]
     """Each column as one text, with CELL_END between cells: a tenth of the memory of a list."""
-    lines: NDArray[np.intp]
+    lines: Rows
     """The line or the sheet row on which each row starts."""
     form: str
     sheet: str | None = None
@@ -203,15 +203,10 @@ def _check_extent(archive: zipfile.ZipFile) -> None:
         if "worksheets/" in name and name.endswith(".xml"):
             with archive.open(name) as member:
                 content = member.read(MOST_BYTES)
-            rows = columns = 0
-            letters = set()
+            rows, last = 0, b""
             for cell in re.finditer(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>]{0,99}(?<!/)>', content):
-                letters.add(cell[1])
-                rows = max(rows, int(cell[2]))
-            for column in letters:
-                number = sum((letter - 64) * 26**place for place, letter in enumerate(column[::-1]))
-                columns = max(columns, number)
-            check_size(rows, columns)
+                rows, last = max(rows, int(cell[2])), max(last, cell[1].rjust(3, b"@"))
+            check_size(rows, sum((letter - 64) * 26**n for n, letter in enumerate(last[::-1])))
 
 
 def _as_text(cell: object) -> str:

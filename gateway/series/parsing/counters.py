@@ -1,9 +1,9 @@
 """The readings of an energy counter: telling them from other values, and from an outage."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ems.horizon import Array
+from gateway.series.parsing.shapes import Mask
 
 _FEWEST_RISES, _FEWEST_SLOW_RISES = 24, 5
 _SLOW = 0.02
@@ -22,7 +22,7 @@ def is_counter(values: Array) -> bool:
     return bool(rises >= _FEWEST_RISES and falls - resets <= rises / 10 and resets <= rises / 5)
 
 
-def dropouts(values: Array) -> NDArray[np.bool_]:
+def dropouts(values: Array) -> Mask:
     """The readings, mostly zeros, from which a counter leaps straight back to its count."""
     known = np.flatnonzero(~np.isnan(values))
     is_new = np.diff(values[known], prepend=np.nan) != 0

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,14 @@ from gateway.series.parsing.blocks import stack_blocks
 from gateway.series.parsing.cells import CELL_END, MOST_ROWS, Cells, Unreadable, read_cells
 from gateway.series.parsing.nem12 import is_nem12, nem12_table
 from gateway.series.parsing.numbers import is_missing, is_number
-from gateway.series.parsing.shapes import plain, quote
+from gateway.series.parsing.shapes import counts_up, plain, quote
 from gateway.series.parsing.stamps import is_clock, is_counted_time, is_date, is_stamp
 from gateway.series.parsing.table import MOST_FOOTER_ROWS, Column, Table
 from gateway.series.parsing.units import unit_in
 
 _MOST_HEADER_ROWS = 5
 _FEWEST_PERIODS = 23
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 def read_table(data: bytes, sheet: str | None, encoding: str | None) -> Table:
@@ -57,9 +58,8 @@ def _find_table(cells: Cells) -> Table:
     ]
     titles = [head[n] for n in above if not header or n < header[main]]
     kept = [column for column in columns if column.name or column.text.strip(CELL_END)]
-    table = Table(
-        kept, cells.lines[first:], titles, cells.form, cells.sheet, cells.ends_in_line_end
-    )
+    lines = cells.lines[first:]
+    table = Table(kept, lines, titles, cells.form, cells.sheet, cells.ends_in_line_end)
     if header:
         table = stack_blocks(table, columns[place])
     if header and cells.sheet is None:
@@ -75,13 +75,9 @@ def _footer(table: Table) -> list[list[str]]:
     return rows[timed[-1] + 1 :] if timed else [row for row in rows if not is_number(row[0])]
 
 
-def _is_year(cell: str) -> bool:
-    return re.fullmatch(r"(19|20)\d\d", cell) is not None
-
-
 def _first_row(head: list[list[str]]) -> tuple[int, set[int], int]:
     """The first row of data, all rows with a time where the data has one, and that column."""
-    tests = (is_date, is_counted_time, _is_year)
+    tests: list[Callable[[str], object]] = [is_date, is_counted_time, _YEAR.fullmatch]
     counts = [
         Counter(n for row in head for n, c in enumerate(row[:40]) if test(c)) for test in tests
     ]
@@ -145,17 +141,13 @@ def _main_row(header: list[list[str]]) -> int:
 
 def _check_no_spill(table: Table, named: int) -> None:
     """A separator inside a number moves its other half, and all that follows, one column on."""
-    for column in table.columns:
-        if column.position > named and not column.name:
-            for row, cell in enumerate(column.cells()):
-                if is_number(cell) and any(is_date(c.cells()[row]) for c in table.columns[:named]):
-                    raise Unreadable(
-                        f"{table.place(row)} has more cells than the header, as when a number "
-                        "holds the separator; put such numbers in quotes, export with semicolons, "
-                        "or name every column"
-                    )
-                if is_number(cell):
-                    break
+    for column in (one for one in table.columns if one.position > named and not one.name):
+        row = next((n for n, cell in enumerate(column.cells()) if is_number(cell)), None)
+        if row is not None and any(is_date(one.cells()[row]) for one in table.columns[:named]):
+            raise Unreadable(
+                f"{table.place(row)} has more cells than the header, as when a number holds the "
+                "separator; quote such numbers, export with semicolons, or name every column"
+            )
 
 
 def _one_time_to_a_row(table: Table) -> Table:
@@ -167,15 +159,13 @@ def _one_time_to_a_row(table: Table) -> Table:
         found = {c: re.fullmatch(form, " ".join(c.words)) for c in table.columns}
         periods = [column for column, number in found.items() if number]
         names = [str(int(number[1])) for number in found.values() if number]
-        counted = _counts_up(map(int, names)) and len(names) in (24, 25, 48, 50, 96, 100)
+        counted = counts_up(names) and len(names) in (24, 25, 48, 50, 96, 100)
         if not counted or any(c.holds(lambda cell: ":" in cell) for c in table.columns):
             return table
     if len(periods) * len(table.lines) > MOST_ROWS:
         raise Unreadable(f"it is past the limit of {MOST_ROWS:,} values; export a shorter span")
 
-    def joined(cells: Iterable[str]) -> str:
-        return CELL_END.join(cells)
-
+    joined = CELL_END.join
     columns = [
         replace(column, text=joined(cell for cell in column.cells() for _ in periods), present=None)
         for column in table.columns
@@ -189,8 +179,3 @@ def _one_time_to_a_row(table: Table) -> Table:
     ]
     lines = np.repeat(table.lines, len(periods))
     return replace(table, columns=columns, lines=lines, form=f"{table.form}, a day to a row")
-
-
-def _counts_up(numbers: Iterable[int]) -> bool:
-    found = list(numbers)
-    return found in (list(range(len(found))), list(range(1, len(found) + 1)))

@@ -36,6 +36,7 @@ class Numbers:
     unreadable: list[int]
     units: dict[str, int]
     """Each unit that stands beside the numbers, with the first row that has it."""
+    decimal: str
 
 
 @lru_cache(maxsize=4096)
@@ -116,4 +117,4 @@ def read_numbers(cells: Sequence[str], decimal: str) -> Numbers:
         if found["unit"]:
             units.setdefault(found["unit"], int(rows[0]))
     values[np.isinf(values)] = np.nan
-    return Numbers(values, sorted(unreadable), units)
+    return Numbers(values, sorted(unreadable), units, decimal)

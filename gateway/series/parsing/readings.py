@@ -1,7 +1,6 @@
 """What the clock read in each row of a table, before a time zone is applied."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -16,29 +15,32 @@ from gateway.series.parsing.shapes import Rows, plain, quote
 from gateway.series.parsing.stamps import (
     CLOCK,
     DAY,
-    DAY_S,
     FIRST,
     MONTH,
     OFFSET,
     YEAR,
-    Fields,
     Written,
     day_numbers,
     read_counted,
     read_written,
 )
-from gateway.series.parsing.table import MOST_FOOTER_ROWS, Table
+from gateway.series.parsing.table import MOST_FOOTER_ROWS, Column, Table
 from gateway.series.parsing.time_columns import TimeColumns, find_time_columns, is_counted
+from gateway.series.parsing.zones import DAY_S
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 _MOST_ROWS_NAMED = 1000
+_TOTAL = re.compile("tota|sum|gesamt|average|mean|^m(in|ax)")
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """Each row's clock time, as it is written."""
 
+    table: Table
+    zone: ZoneInfo
+    """That of times for which the file names none."""
     columns: TimeColumns
     clocks: Array
     """Seconds since 1970 on the file's clock. NaN in a row that has no time."""
@@ -62,33 +64,31 @@ def read_clocks(
     if columns.end:
         end = _written(columns.end, zone)[0]
     order, shown = _date_order(table, columns, start, order)
-    days, seconds = day_numbers(start, order), start.fields[CLOCK]
-    numbers = _numbers(columns.count.cells()) if columns.count else None
+    days, seconds = day_numbers(start, order), start[CLOCK]
+    numbers = _numbers(columns.count) if columns.count else None
     if columns.clock or numbers is not None:
         days = _carried_down(days, columns)
     else:
         seconds = np.where(np.isnan(seconds), 0, seconds)
-    found = Readings(columns, days, start.fields[OFFSET], order=shown)
+    found = Readings(table, zone, columns, days, start[OFFSET], order=shown)
     if numbers is not None:
-        found = _counted_within_days(table, found, numbers)
+        found = _counted_within_days(found, numbers)
     else:
         seconds = _midnight_as_24(days, seconds)
         ends_days = (seconds == DAY_S).any() and not (seconds == 0).any()
         found = replace(found, clocks=days * DAY_S + seconds, marks_end=bool(ends_days))
     if end is not None:
-        end_clocks = day_numbers(end, order) * DAY_S + np.nan_to_num(end.fields[CLOCK], posinf=0)
-        same_day = (end.fields[CLOCK] - np.nan_to_num(seconds, posinf=0)) % DAY_S
-        found = replace(
-            found, lengths=np.where(np.isnan(end_clocks), same_day, end_clocks - found.clocks)
-        )
-    clocks = np.where(
-        np.isinf(found.clocks) | (np.abs(found.offsets) > DAY_S), np.nan, found.clocks
-    )
+        end_clocks = day_numbers(end, order) * DAY_S + np.nan_to_num(end[CLOCK], posinf=0)
+        same_day = (end[CLOCK] - np.nan_to_num(seconds, posinf=0)) % DAY_S
+        lengths = np.where(np.isnan(end_clocks), same_day, end_clocks - found.clocks)
+        found = replace(found, lengths=lengths)
+    is_impossible = np.isinf(found.clocks) | (np.abs(found.offsets) > DAY_S)
+    clocks = np.where(is_impossible, np.nan, found.clocks)
     return replace(found, clocks=clocks, notes=_rows_without_time(table, columns, clocks))
 
 
-def _numbers(cells: Sequence[str]) -> Array:
-    return read_numbers(cells, ".").values
+def _numbers(column: Column) -> Array:
+    return read_numbers(column.cells(), ".").values
 
 
 def _written(columns: TimeColumns, zone: ZoneInfo) -> tuple[Written, Written | None]:
@@ -100,15 +100,15 @@ def _written(columns: TimeColumns, zone: ZoneInfo) -> tuple[Written, Written | N
         else:
             start, end = read_written(cells, zone)
     else:
-        start = Written(Fields(len(columns.own[0].cells())))
+        start = Written(len(columns.own[0].cells()))
         for field, column in zip((YEAR, MONTH, DAY), columns.date, strict=False):
-            start.fields[field] = _numbers(column.cells())
+            start[field] = _numbers(column)
     if columns.clock:
         clock, end = read_written(columns.clock.cells(), zone)
-        start.fields.update({field: clock.fields[field] for field in (CLOCK, OFFSET)})
-    if columns.zone and np.isnan(start.fields[OFFSET]).all():
+        start.update({field: clock[field] for field in (CLOCK, OFFSET)})
+    if columns.zone and np.isnan(start[OFFSET]).all():
         noons = [f"12:00:00 {cell}" for cell in columns.zone.cells()]
-        start.fields[OFFSET] = read_written(noons, zone)[0].fields[OFFSET]
+        start[OFFSET] = read_written(noons, zone)[0][OFFSET]
     return start, end
 
 
@@ -116,7 +116,7 @@ def _date_order(
     table: Table, columns: TimeColumns, written: Written, given: str | None
 ) -> tuple[str, str]:
     """The order of day, month and year, and how to say so where the dates do not show it."""
-    unordered = np.flatnonzero(~np.isnan(written.fields[FIRST]))
+    unordered = np.flatnonzero(~np.isnan(written[FIRST]))
     for label in columns.date[0].labels:
         if form := re.search(r"(dd?|tt|jj|mm?)[-./ ](dd?|tt|jj|mm?)[-./ ][yja]{2}", plain(label)):
             given = given or ("mdy" if form[1].startswith("m") else "dmy")
@@ -128,16 +128,11 @@ def _date_order(
     possible = [order for order in orders if np.isnan(days[order]).sum() == fewest]
     first = possible[0]
     # If no order fits every row, the first row that does not fit is refused later.
-    if (
-        fewest > 0
-        and len(possible) > 1
-        and (np.isnan(days[first]) != np.isnan(days[possible[1]])).any()
-    ):
-        return first, _ORDERS[first]
-    if all(np.array_equal(days[first], days[order], equal_nan=True) for order in possible):
+    fail_apart = (np.isnan(days[first]) != np.isnan(days[possible[-1]])).any()
+    if fail_apart or all(np.array_equal(days[first], days[o], equal_nan=True) for o in possible):
         return first, _ORDERS[first]
     # Rows through the day, on dates that follow each other in one order only, settle it.
-    if columns.count or np.nan_to_num(written.fields[CLOCK]).any():
+    if columns.count or np.nan_to_num(written[CLOCK]).any():
         steps = {order: np.diff(np.unique(days[order])) for order in possible}
         unbroken = [o for o in possible if len(steps[o]) and np.mean(steps[o] == 1) > 0.5]
         if len(unbroken) == 1:
@@ -160,22 +155,25 @@ def _carried_down(days: Array, columns: TimeColumns) -> Array:
 
 def _midnight_as_24(days: Array, seconds: Array) -> Array:
     """Some meters close each date with a row at 00:00, which is the next day's midnight."""
-    midnights = np.flatnonzero(seconds == 0)
-    if len(midnights) and midnights[0] > 1 and np.isfinite(seconds).all():
-        before = midnights - 1
-        rising = (seconds[before] > seconds[before - 1]) & (seconds[before] >= DAY_S * 5 / 6)
-        if (rising & (days[before] == days[midnights])).all():
-            return np.where(seconds == 0, DAY_S, seconds)
+    if not np.isfinite(seconds).all():
+        return seconds
+    # Several rows may share a time, and the first row may open the file at a true midnight.
+    changes = np.flatnonzero(np.diff(seconds, prepend=-1))
+    turns = np.flatnonzero(seconds[changes[2:]] == 0)
+    earlier, before, midnights = (changes[turns + n] for n in range(3))
+    rising = (seconds[before] > seconds[earlier]) & (seconds[before] >= DAY_S * 5 / 6)
+    if len(turns) and (rising & (days[before] == days[midnights])).all():
+        return np.where((seconds == 0) & (np.arange(len(seconds)) >= midnights[0]), DAY_S, seconds)
     return seconds
 
 
-def _counted_within_days(table: Table, found: Readings, numbers: Array) -> Readings:
+def _counted_within_days(found: Readings, numbers: Array) -> Readings:
     """Times from the number of an hour or a period. `found` holds the day numbers."""
     columns, days = found.columns, found.clocks
     known = ~np.isnan(numbers + days)
     least, most = (numbers[known].min(), numbers[known].max()) if known.any() else (0, 0)
     if columns.minute:
-        seconds = numbers * 3600 + _numbers(columns.minute.cells()) * 60
+        seconds = numbers * 3600 + _numbers(columns.minute) * 60
         return replace(found, clocks=days * DAY_S + seconds)
     if 300 < most <= 2400 and (numbers[known] % 100 < 60).all():
         seconds = numbers // 100 * 3600 + numbers % 100 * 60
@@ -212,7 +210,7 @@ def _periods_of_hours(columns: TimeColumns, days: Array, hours: Array) -> tuple[
     The file counts its periods either within each hour or through the day.
     """
     assert columns.part is not None
-    parts = _numbers(columns.part.cells())
+    parts = _numbers(columns.part)
     known = ~np.isnan(days + hours + parts)
     triples = np.unique(np.array([days, hours, parts])[:, known], axis=1)
     in_hour = int(np.unique(triples[:2], axis=1, return_counts=True)[1].max(initial=0))
@@ -253,7 +251,8 @@ def _rows_without_time(table: Table, columns: TimeColumns, clocks: Array) -> tup
             continue  # A title between rows has no value to lose.
         is_last_row = is_footer and row == len(clocks) - 1 and not table.ends_in_line_end
         in_words = is_footer and row > timed[-1] and not re.match(r"\W*\d", stamp)
-        if re.search(r"\d", stamp) and not in_words and not is_last_row and not _is_total(parts):
+        is_total = any(_TOTAL.search(plain(part)) for part in parts)
+        if re.search(r"\d", stamp) and not (in_words or is_last_row or is_total):
             raise Unreadable(
                 f"{table.place(row)}: {quote(stamp)} in {columns} is not a time that exists, or "
                 "not in the form of the other rows; write it as 2025-06-21 08:00, or set "
@@ -261,13 +260,8 @@ def _rows_without_time(table: Table, columns: TimeColumns, clocks: Array) -> tup
             )
         if len(notes) < _MOST_ROWS_NAMED and (any(map(is_number, cells)) or is_last_row):
             shown = quote(" | ".join(filter(None, cells)))
-            notes.append(
-                Note("rows left out", f"{table.place(row)} has no time and is left out: {shown}")
-            )
+            said = f"{table.place(row)} has no time and is left out: {shown}"
+            notes.append(Note("rows left out", said))
     if not len(timed):
         raise Unreadable(f"{columns} holds no times; write them as 2025-06-21 08:00")
     return tuple(notes)
-
-
-def _is_total(parts: tuple[str, ...]) -> bool:
-    return any(re.search("tota|sum|gesamt|average|mean|^m(in|ax)", plain(part)) for part in parts)

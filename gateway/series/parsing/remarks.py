@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from ems.quantity import Quantity
 from gateway.series.parsing.cells import Unreadable
@@ -13,7 +11,8 @@ from gateway.series.parsing.shapes import plain, quote, words
 from gateway.series.parsing.table import Column, Table
 from gateway.series.parsing.units import Unit, examples, unit_in
 
-_UNIT_KEY = r"^\W*(?:unit[sée]?|einheit|uom)\b"
+UNIT_WORD = re.compile("unit[séeà]?|unidade?|uom|einheit|eenheid|enhe[td]|yksikkö|jedno(s?)tka")
+_UNIT_KEY = rf"^\W*(?:{UNIT_WORD.pattern})\b"
 _LONGEST_UNIT = 10
 _UNIT = re.compile(
     r"(?P<price>(?:[^\s(\[;,:]+ ?)?(?:/|\bper |\bpro ) ?[kmg]?whr?\b)"
@@ -39,14 +38,6 @@ _OF_ENDS = re.compile(
 _MOMENT = re.compile(r"\d{4}|\d[-./]\d\d?[-./]\d|(?<![-+\d])\d\d?:\d\d")
 
 
-class _Mention(NamedTuple):
-    unit: Unit
-    text: str
-    """The words that lead up to it."""
-    columns: set[Column]
-    """Those that the text names."""
-
-
 def stated_unit(table: Table, column: Column, quantity: Quantity | None) -> tuple[Unit, str] | None:
     """The unit of a column whose header names none, and the words that give it.
 
@@ -59,16 +50,18 @@ def stated_unit(table: Table, column: Column, quantity: Quantity | None) -> tupl
     own_texts = [*column.labels, *(legend if column.words else ())]
     if any(_OTHER_UNIT.search(text) and not unit_in(text) for text in own_texts):
         return None  # It is in W/m² or %, say, which `scale` turns into the series.
-    said = [one for one in _units(table) if not quantity or one.unit.suits(quantity)]
-    own = [one for one in said if column in one.columns] or [s for s in said if not s.columns]
-    found = {one.unit: one.text for one in own}
+    said = [
+        (unit, text, _named_in(text, table)) for unit, text in _units(table) if unit.suits(quantity)
+    ]
+    own = {unit: text for unit, text, columns in said if column in columns}
+    found = own or {unit: text for unit, text, columns in said if not columns}
     if len(found) > 1 and quantity:
         raise Unreadable(
             f"{column} names no unit, and the file names several, in "
             f"{' and '.join(map(quote, list(found.values())[:2]))}; set `unit` to the column's: "
             f"{examples(quantity)}"
         )
-    if not found and plain(column.name) == "p" and _is_pvgis(table):
+    if not found and plain(column.name) == "p" and is_pvgis(table):
         return Unit("power", 0.001), "PVGIS: W"
     return next(iter(found.items())) if len(found) == 1 else None
 
@@ -87,13 +80,8 @@ def states_ends(table: Table) -> bool:
     return any(map(_OF_ENDS.search, lines))
 
 
-def implied_zone(table: Table) -> ZoneInfo | None:
-    """The zone of a producer that always uses one, and never says so."""
-    return ZoneInfo("UTC") if _is_pvgis(table) else None
-
-
 @lru_cache(maxsize=4)
-def _is_pvgis(table: Table) -> bool:
+def is_pvgis(table: Table) -> bool:
     """By its own way to write a time, as in 20200615:0010, or by its name and its headers."""
     if any(re.match(r"\d{8}:\d{4}\b", column.text) for column in table.columns):
         return True
@@ -130,28 +118,23 @@ def _timeless_lines(table: Table) -> Iterator[str]:
 
 
 @lru_cache(maxsize=4)
-def _units(table: Table) -> list[_Mention]:
-    """Each unit in the remarks, but those that belong to a figure, such as a rating or a total."""
+def _units(table: Table) -> list[tuple[Unit, str]]:
+    """Each unit in the remarks with the words before it, but for those of a rating or a total."""
     found = []
     for line in _lines(table):
         start = 0
         for named in _UNIT.finditer(line):
-            before, text = line[start : named.start()], line[start : named.end()]
-            start = named.end() + (line[named.end() :][:1] in (")", "]"))
+            end = named.end() + line.startswith((")", "]"), named.end())
+            before, text, start = line[start : named.start()], line[start:end], end
             is_dated = named["price"] and _YEAR_BEFORE.search(before)
             follows_number = _NUMBER_BEFORE.search(before) and not is_dated
-            if (
-                follows_number
-                or re.search(r"\d", named[0])
-                or _NUMBER_AFTER.match(line, named.end())
-            ):
-                continue
-            if unit := unit_in(named[0]):
-                text = (text + line[named.end() : start]).strip(" ;,.")
-                found.append(_Mention(unit, text, _named_in(text, table)))
+            has_number = re.search(r"\d", named[0]) or _NUMBER_AFTER.match(line, named.end())
+            if not (follows_number or has_number) and (unit := unit_in(named[0])):
+                found.append((unit, text.strip(" ;,.")))
     return found
 
 
+@lru_cache(maxsize=256)
 def _named_in(text: str, table: Table) -> set[Column]:
     said = f" {' '.join(words(text))} "
     named = (c for c in table.columns if c.words and f" {' '.join(c.words)} " in said)

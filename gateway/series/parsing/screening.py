@@ -1,15 +1,12 @@
 """Values that cannot be true: error codes, wild spikes and powers of the wrong sign."""
 
-from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ems.horizon import Array
-from ems.quantity import Quantity
-
-Mask = NDArray[np.bool_]
+from gateway.series.parsing.shapes import Mask
+from gateway.series.parsing.zones import offset_at
 
 _NINES = [10.0**digits - rest for digits in range(3, 11) for rest in (1, 0.1, 0.01)]
 _REGISTER_LIMITS = [2.0**bits - rest for bits in (15, 16, 31, 32, 63, 64) for rest in (0, 1)]
@@ -21,7 +18,7 @@ _MOST_WILD_SHARE = 0.02
 _LEAST_PRICE_CODE = 9999
 # Prices do leap: an Australian spot price can be a hundred times the next highest of its week.
 _WILD_FACTOR = {True: 300, False: 20}
-SMALL_SHARE = 0.05
+_SMALL_SHARE = 0.05
 
 
 def error_codes(values: Array, may_be_price: bool) -> Mask:
@@ -32,12 +29,9 @@ def error_codes(values: Array, may_be_price: bool) -> Mask:
         codes &= (values <= -_LEAST_PRICE_CODE) | (values > 3 * _LEAST_PRICE_CODE)
     others = sizes[~codes & (sizes < _LARGEST)]
     far = sizes > _CODE_FACTOR * others.max(initial=0)
-    if (
-        not may_be_price
-        and len(others)
-        and np.nanmin(values[~codes], initial=0) > -SMALL_SHARE * others.max()
-    ):
-        far |= values < -2 * SMALL_SHARE * others.max()
+    least = np.nanmin(values[~codes], initial=0)
+    if not may_be_price and len(others) and least > -_SMALL_SHARE * others.max():
+        far |= values < -2 * _SMALL_SHARE * others.max()
     return np.asarray((codes & far & (len(others) > 0)) | (sizes >= _LARGEST))
 
 
@@ -56,26 +50,31 @@ def spikes(values: Array, may_be_price: bool) -> Mask:
     return np.zeros(len(values), bool) if lasting.any() else wild
 
 
+def far_below_zero(powers: Array, times: Array, is_solar: bool, zone: ZoneInfo) -> Mask:
+    """The powers that are too negative for an inverter's draw, which is ordinary at night."""
+    has_day = (np.abs(hours_of_day(times, zone) - 12) <= 6).any()
+    return (powers < -_SMALL_SHARE * np.nanmax(powers, initial=0)) & (has_day or not is_solar)
+
+
 def hours_of_day(times: Array, zone: ZoneInfo) -> Array:
     """To within the hour of a clock change."""
-    offset = datetime.fromtimestamp(times[0], zone).utcoffset()
-    return (times + (offset.total_seconds() if offset else 0)) / 3600 % 24
+    return (times + offset_at(zone, times[0])) / 3600 % 24
 
 
 def is_deep_night(times: Array, zone: ZoneInfo) -> Mask:
     return (hours_of_day(times, zone) + 1) % 24 < 4
 
 
-def likely_quantity(times: Array, values: Array, zone: ZoneInfo) -> Quantity | None:
-    """Solar, if the values are small at night and at each end of the day, and else unknown."""
+def looks_solar(times: Array, values: Array, zone: ZoneInfo) -> bool:
+    """Whether the values are small at night and at each end of the day."""
     known = ~np.isnan(values) & ~error_codes(values, may_be_price=False)
     if np.count_nonzero(known) < 8:
-        return None
+        return False
     night, values = is_deep_night(times[known], zone), values[known]
-    small = SMALL_SHARE * np.quantile(values, 0.98)
+    small = _SMALL_SHARE * np.quantile(values, 0.98)
     dark = np.abs(values[night]) <= small
     if not night.any():
         dusks = np.flatnonzero(np.diff(times[known]) > 4 * 3600)
         dark = values[[*dusks, *(dusks + 1)] or [0, -1]] <= 3 * small
     is_solar = small > 0 and dark.mean() > 0.8 and np.quantile(values, 0.02) >= -small
-    return Quantity.SOLAR if is_solar and np.ptp(times) > 6 * 3600 else None
+    return bool(is_solar and np.ptp(times) > 6 * 3600)

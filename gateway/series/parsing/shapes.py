@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 _PIECE_ROWS = 50_000
+_MOST_SHOWN = 8
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _DASHES = str.maketrans("−–—‐‑’", "-----'")
 
@@ -54,6 +56,17 @@ def by_shape(cells: Iterable[str]) -> Iterator[tuple[str, Rows, list[str]]]:
         first += len(piece)
 
 
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells number themselves, from 0 or from 1."""
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
+
+
 def quote(cell: str) -> str:
     """A user's text, safe and short enough for a message."""
     return repr(cell if len(cell) <= 70 else cell[:67] + "...")
+
+
+def some(cells: list[str]) -> str:
+    """The first few of these texts, for a message."""
+    more = f" and {len(cells) - _MOST_SHOWN} more" if len(cells) > _MOST_SHOWN else ""
+    return ", ".join(map(quote, sorted(cells)[:_MOST_SHOWN])) + more

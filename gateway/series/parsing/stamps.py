@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -11,9 +10,7 @@ from numpy.typing import NDArray
 
 from ems.horizon import Array
 from gateway.series.parsing.shapes import Rows, by_shape, shape_of
-from gateway.series.parsing.zones import ABBREVIATIONS, abbreviation_offset
-
-DAY_S = 86400
+from gateway.series.parsing.zones import ABBREVIATIONS, DAY_S, abbreviation_offset
 
 _MONTH_NAMES = (
     "jan|jän|ene|gen",
@@ -77,8 +74,14 @@ _SERIAL_OF_1970 = 25569
 YEAR, MONTH, DAY, FIRST, SECOND, CLOCK, OFFSET = range(7)
 
 
-class Fields(dict[int, Array]):
-    """For each of YEAR to OFFSET, its value in every cell. One that no cell has takes no memory."""
+class Written(dict[int, Array]):
+    """For each of YEAR to OFFSET, its value in every cell, with NaN where a cell lacks it.
+
+    FIRST and SECOND are a day and a month. A field that no cell has takes no memory.
+    """
+
+    dotted = False
+    year_may_lead = False
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -91,16 +94,6 @@ class Fields(dict[int, Array]):
             # The parts of a date are small whole numbers.
             self[field] = np.full(self._count, np.nan, np.float32 if field < CLOCK else float)
         self[field][rows] = values
-
-
-@dataclass(frozen=True)
-class Written:
-    """The fields of each cell, with NaN for those that it lacks."""
-
-    fields: Fields
-    """FIRST and SECOND are a day and a month."""
-    dotted: bool = False
-    year_may_lead: bool = False
 
 
 @lru_cache(maxsize=4096)
@@ -159,7 +152,7 @@ def read_counted(cells: Sequence[str]) -> Written:
     for shape, rows, texts in by_shape(cells):
         if re.fullmatch(r"0+([.,]0+)?(e\+?0+)?", shape):
             numbers[rows] = [float(text.replace(",", ".")) for text in texts]
-    fields = Fields(len(cells))
+    fields = Written(len(cells))
     serial = (numbers >= _SERIAL_RANGE[0]) & (numbers < _SERIAL_RANGE[1])
     seconds = np.where(serial, np.round((numbers - _SERIAL_OF_1970) * DAY_S), np.nan)
     for least, most, unit in _UNIX_RANGES:
@@ -173,12 +166,12 @@ def read_counted(cells: Sequence[str]) -> Written:
     fields.put(MONTH, read, months.astype(int) % 12 + 1)
     fields.put(DAY, read, (days - months).astype(int) + 1)
     fields.put(CLOCK, read, seconds[read] % DAY_S)
-    return Written(fields)
+    return fields
 
 
 def read_written(cells: Sequence[str], zone: ZoneInfo | None) -> tuple[Written, Written | None]:
     """The starts, and the ends where cells are intervals. `zone` explains an abbreviation."""
-    starts, ends = Fields(len(cells)), Fields(len(cells))
+    starts, ends = Written(len(cells)), Written(len(cells))
     marks, year_may_lead = set(), True
     for shape, rows, texts in by_shape(cells):
         if not (found := _match(shape)):
@@ -196,23 +189,23 @@ def read_written(cells: Sequence[str], zone: ZoneInfo | None) -> tuple[Written, 
         lengths = (-starts[OFFSET] - starts[CLOCK]) % DAY_S
         if len(np.unique(lengths[~np.isnan(lengths)])) <= 3:
             ends[CLOCK] = -starts.pop(OFFSET)
-    traits = marks == {"."}, year_may_lead and bool(marks)
-    return Written(starts, *traits), Written(ends, *traits) if ends else None
+    starts.dotted, starts.year_may_lead = marks == {"."}, year_may_lead and bool(marks)
+    return starts, ends or None
 
 
 def _fill(
-    fields: Fields,
+    fields: Written,
     rows: Rows,
     found: re.Match[str],
-    characters: NDArray[np.uint8],
+    text: NDArray[np.uint8],
     zone: ZoneInfo | None,
 ) -> None:
-    groups = {name: text for name, text in found.groupdict().items() if text}
+    groups = {name: part for name, part in found.groupdict().items() if part}
 
     def number(name: str) -> Array:
         if name not in groups:
             return np.zeros(len(rows))
-        digits = characters[:, slice(*found.span(name))] - ord("0")
+        digits = text[:, slice(*found.span(name))] - ord("0")
         return np.asarray(digits @ 10.0 ** np.arange(digits.shape[1])[::-1])
 
     places = {"year": YEAR, "month": MONTH, "day": DAY, "first": FIRST, "second": SECOND}
@@ -237,7 +230,7 @@ def _fill(
 
 def day_numbers(written: Written, order: str) -> Array:
     """Days since 1970, with NaN for a date that does not exist in this order of its parts."""
-    year, month, day, first, second = (written.fields[field] for field in range(CLOCK))
+    year, month, day, first, second = (written[field] for field in range(CLOCK))
     unordered = ~np.isnan(first)
     if unordered.any():
         parts = {"dmy": (year, second, first), "mdy": (year, first, second)}

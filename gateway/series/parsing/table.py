@@ -8,11 +8,10 @@ from itertools import chain, compress, filterfalse, islice
 from typing import overload
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gateway.series.parsing.cells import CELL_END, Unreadable
 from gateway.series.parsing.numbers import is_missing
-from gateway.series.parsing.shapes import Rows, plain, quote, words
+from gateway.series.parsing.shapes import Mask, Rows, plain, quote, words
 
 MOST_FOOTER_ROWS = 50
 
@@ -64,12 +63,18 @@ class Column:
     labels: tuple[str, ...]
     """Its text in every row of the header, the likeliest to hold its unit first."""
     text: str
-    present: NDArray[np.bool_] | None = None
+    present: Mask | None = None
     """In a file of blocks, the rows of those that have this column."""
 
     def cells(self, rows: Rows | None = None) -> ColumnCells:
         """`rows` must rise."""
         return ColumnCells(self.text, rows)
+
+    def kinds(self, rows: Rows) -> tuple[list[str], Rows]:
+        """The different texts in these rows, and each row's place among them."""
+        places: dict[str, int] = {}
+        found = np.fromiter((places.setdefault(c, len(places)) for c in self.cells(rows)), np.intp)
+        return list(places), found
 
     @cached_property
     def sample(self) -> list[str]:
@@ -82,9 +87,8 @@ class Column:
         return list(islice(filterfalse(missing.__contains__, cells), 0, None, stride))
 
     def holds(self, test: Callable[[str], object], share: float = 0.5) -> bool:
-        return bool(self.sample) and sum(map(bool, map(test, self.sample))) >= share * len(
-            self.sample
-        )
+        passing = sum(bool(test(cell)) for cell in self.sample)
+        return passing > 0 and passing >= share * len(self.sample)
 
     @cached_property
     def words(self) -> list[str]:
@@ -109,7 +113,7 @@ class Table:
     def place(self, row: int) -> str:
         return f"{'line' if self.sheet is None else 'row'} {self.lines[row]}"
 
-    def find(self, wanted: str | int, key: str) -> Column:
+    def find(self, wanted: str | int, key: str = "the key in `where` (--where)") -> Column:
         """The column with this header, with a header that starts so, or at this position."""
         text = str(wanted).strip()
         tests: list[Callable[[Column], bool]] = [

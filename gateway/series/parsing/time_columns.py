@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from gateway.series.parsing.cells import Unreadable
-from gateway.series.parsing.shapes import plain
+from gateway.series.parsing.shapes import counts_up, plain
 from gateway.series.parsing.stamps import (
     CLOCK,
     OFFSET,
-    Fields,
+    Written,
     is_clock,
     is_counted_time,
     is_date,
@@ -19,7 +19,7 @@ from gateway.series.parsing.stamps import (
     read_written,
 )
 from gateway.series.parsing.table import Column, Table, listed
-from gateway.series.parsing.zones import ABBREVIATIONS, zone_named_in
+from gateway.series.parsing.zones import ABBREVIATIONS, zones_named_in
 
 KEY = "`time_column` (--time-column)"
 
@@ -109,7 +109,7 @@ def find_time_columns(table: Table, wanted: str | int | None) -> TimeColumns:
     elif chosen and not (chosen in clocks or chosen.holds(_is_whole)):
         raise Unreadable(f"{chosen} holds no times; set {KEY} to a column that does")
     zone = next((c for c in table.columns if _holds_zones(c)), None)
-    whole = [column for column in dates if _has_clock(column)]
+    whole = [c for c in dates if np.nan_to_num(_fields(c, c.sample)[CLOCK]).any()]
     if whole and not chosen:
         start, end = _start_and_end(whole)
         return TimeColumns((start,), zone=zone, end=TimeColumns((end,)) if end else None)
@@ -146,8 +146,8 @@ def _named(columns: list[Column], names: set[str]) -> Column | None:
 
 def _counting(columns: list[Column]) -> Column | None:
     """The first column that counts from 0 or 1 through the first day, whatever its language."""
-    counts = [[str(first + n) for n in range(20)] for first in (0, 1)]
-    return next((c for c in columns if c.position > 1 and c.cells()[:20] in counts), None)
+    heads = ((column, column.cells()[:20]) for column in columns if column.position > 1)
+    return next((column for column, head in heads if len(head) == 20 and counts_up(head)), None)
 
 
 def _holds_clocks(column: Column, is_chosen: bool) -> bool:
@@ -176,13 +176,8 @@ def _date_parts(table: Table) -> tuple[Column, ...]:
     )
 
 
-def _fields(column: Column, cells: list[str]) -> Fields:
-    return (read_counted(cells) if is_counted(column) else read_written(cells, None)[0]).fields
-
-
-def _has_clock(column: Column) -> bool:
-    clocks = _fields(column, column.sample)[CLOCK]
-    return bool(np.nan_to_num(clocks).any())
+def _fields(column: Column, cells: list[str]) -> Written:
+    return read_counted(cells) if is_counted(column) else read_written(cells, None)[0]
 
 
 def _start_and_end(columns: list[Column]) -> tuple[Column, Column | None]:
@@ -190,7 +185,7 @@ def _start_and_end(columns: list[Column]) -> tuple[Column, Column | None]:
 
     def has_zone(column: Column) -> bool:
         in_cells = not np.isnan(_fields(column, column.sample)[OFFSET]).all()
-        return in_cells or zone_named_in(column.name, None) is not None
+        return in_cells or bool(zones_named_in(column.name, None))
 
     def merit(column: Column) -> tuple[bool, ...]:
         varies = len(set(column.sample)) > 1
@@ -204,15 +199,11 @@ def _start_and_end(columns: list[Column]) -> tuple[Column, Column | None]:
         for start, end in (best, best[::-1]):
             pairs = list(zip(start.cells()[1:50], end.cells(), strict=False))
             if pairs and sum(a == b for a, b in pairs) > len(pairs) / 2:
-                return (end, start) if _falls(start) else (start, end)
+                moves = np.sign(np.diff(_fields(start, start.cells()[:50])[CLOCK]))
+                return (end, start) if np.nansum(moves) < 0 else (start, end)
     # Columns that each name their zone are the same times, as a UTC and a local column are.
     if len({column.text for column in best}) > 1 and not top[2]:
         raise Unreadable(f"several columns hold times; set {KEY} to one of {listed(best)}")
     start = next((c for c in best if re.search("utc|gmt", plain(c.name))), best[0])
     ends = [c for c in columns if _names_end(c) and c is not start and merit(c)[2] == top[2]]
     return start, ends[0] if len(ends) == 1 and not _names_end(start) else None
-
-
-def _falls(column: Column) -> bool:
-    clocks = _fields(column, column.cells()[:50])[CLOCK]
-    return bool(np.nansum(np.sign(np.diff(clocks))) < 0)

@@ -10,7 +10,6 @@ from gateway.series.parsing.shapes import plain, words
 Measure = Literal["power", "energy", "price", "temperature", "reactive power"]
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
-_PREFIX_WORDS = {"kilo": "k", "mega": "m"}
 _HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp"}
 _HUNDREDTHS |= {"snt", "gr", "centimes", "eurocent", "eurocents", "c€", "€ct", "€c", "eurct"}
 _CURRENCIES = "eur|euro|usd|gbp|dkk|nok|sek|chf|pln|aud|cad|czk|ct|cent|cents|ore|öre"
@@ -18,6 +17,13 @@ _PRICE = re.compile(r"(?P<money>.*?) ?(?:/|\bper\b|\bpro\b) ?(?P<prefix>[kmg]?)w
 _JOINED_PRICE = re.compile(rf"\b(?P<money>{_CURRENCIES}) (?P<prefix>[kmg]?) ?wh\b")
 _POWER = re.compile(r"\b(?P<prefix>[kmg]?) ?w(?:att)?s?(?P<hours> ?(?:h(?:r|ours?)?|stunden?))?\b")
 _JOINED_KILO = re.compile(r"(?<![Pp]ea)(?=kW)|(?=kWh)")
+_RATING = re.compile(r"(?<![^\W_]|[.:])\d+([.,]\d+)? ?[kmg]?wh?(?![^\W_])", re.IGNORECASE)
+_UNMISTAKABLE = re.compile(
+    r"(?<![a-z])kw(?![a-z])|[km]wh|kvar|°|(?-i:\b(MW|Wh)\b)(?!-)"
+    r"|watt(s|[ -]?hours?|stunden)?([)\]]|$)"
+    r"|([(\[_]|\b(in|power|leistung|load|import|export) )(wh?|mw)([)\]]|$)",
+    re.IGNORECASE,
+)
 _TEMPERATURES = {
     r"° ?f\b|\bdeg ?f\b|fahrenheit|^f$|[(\[]f[)\]]": (5 / 9, -160 / 9),
     r"kelvin|^k$|[(\[]k[)\]]": (1.0, -273.15),
@@ -37,10 +43,10 @@ class Unit:
     factor: float
     shift: float = 0.0
 
-    def suits(self, quantity: Quantity) -> bool:
+    def suits(self, quantity: Quantity | None) -> bool:
         if quantity in (Quantity.PRICE, Quantity.TEMPERATURE):
             return self.measure == quantity.value
-        return self.measure in ("power", "energy")
+        return quantity is None or self.measure in ("power", "energy")
 
 
 def examples(quantity: Quantity | None) -> str:
@@ -56,9 +62,14 @@ def unit_in(text: str) -> Unit | None:
     return _find(plain(text), " ".join(words(_JOINED_KILO.sub(" ", text))))
 
 
+def unit_in_name(text: str) -> Unit | None:
+    """The unit in a register's name. "Roof 30 kW" has a rating instead, and "Phase W" a letter."""
+    text = _RATING.sub("", text)
+    return unit_in(text) if _UNMISTAKABLE.search(text) else None
+
+
 def _find(text: str, spaced: str) -> Unit | None:
-    for word, prefix in _PREFIX_WORDS.items():
-        spaced = re.sub(rf"{word} ?watt", f"{prefix}w", spaced)
+    spaced = re.sub("(?:(k)ilo|(m)ega) ?watt", r"\1\2w", spaced)
     text = text.replace("_", " ")
     if price := _PRICE.search(text) or _PRICE.search(spaced) or _JOINED_PRICE.search(spaced):
         money = re.findall(r"[^\s(\[,.]+", price["money"])

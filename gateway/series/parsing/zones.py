@@ -2,18 +2,18 @@
 
 import math
 import re
+from bisect import bisect
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ems.horizon import Array
-from gateway.series.parsing.shapes import plain, words
+from gateway.series.parsing.shapes import Mask, plain, words
 
-_DAY_S = 86400
+DAY_S = 86400
 
 # A zone, its standard offset in hours, and the names of its standard, summer and prevailing time.
 _FAMILIES = (
@@ -45,16 +45,8 @@ ABBREVIATIONS = {
 """Hours east of UTC."""
 
 
-@dataclass(frozen=True)
-class NamedZone:
-    """A time zone that a file names."""
-
-    zone: tzinfo
-    otherwise: tzinfo | None = None
-    """The name of a standard time is used both for a fixed offset and for a clock that changes."""
-
-
-def _offset_at(zone: tzinfo | None, when: float) -> float:
+def offset_at(zone: tzinfo | None, when: float) -> float:
+    """Seconds east of UTC."""
     offset = datetime.fromtimestamp(when, zone or UTC).utcoffset()
     return offset.total_seconds() if offset else 0.0
 
@@ -68,7 +60,7 @@ def abbreviation_offset(name: str, own: ZoneInfo | None) -> float:
     for month in (1, 7):
         moment = datetime(2024, month, 15, tzinfo=own or UTC)
         if (moment.tzname() or "").lower() == name:
-            return _offset_at(own, moment.timestamp())
+            return offset_at(own, moment.timestamp())
     return 0.0 if name == "z" else ABBREVIATIONS.get(name, math.inf) * 3600
 
 
@@ -77,32 +69,33 @@ def _places() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones()}
 
 
-def zone_named_in(text: str, own: ZoneInfo | None) -> NamedZone | None:
-    """The zone in a header such as "MTU (CET/CEST)", "HourUTC" or "Time (GMT+1)"."""
+def zones_named_in(text: str, own: ZoneInfo | None) -> list[tzinfo]:
+    """The zones that a header such as "MTU (CET/CEST)" or "HourUTC" may mean, the likeliest first.
+
+    The name of a standard time is used both for a fixed offset and for a clock that changes.
+    """
     lowered, found = plain(text), set(words(text))
     for place in re.findall(r"[a-z]{3,}/[a-z_]+(?:/[a-z_]+|[-+]\d+)?", lowered):
         if place in _places():
-            return NamedZone(ZoneInfo(_places()[place]))
+            return [ZoneInfo(_places()[place])]
     if offset := re.search(r"(?:utc|gmt) ?([-+]) ?(1[0-4]|0?\d)(?::?([0-5]\d))?(?!\d)", lowered):
         seconds = int(offset[2]) * 3600 + int(offset[3] or 0) * 60
-        return NamedZone(_fixed(seconds if offset[1] == "+" else -seconds))
+        return [_fixed(seconds if offset[1] == "+" else -seconds)]
     for place, hours, standard, summer, prevailing in _FAMILIES:
         if found & {summer, *prevailing.split()}:
-            return NamedZone(ZoneInfo(place))
+            return [ZoneInfo(place)]
         if standard in found:
             fixed = _fixed(abbreviation_offset(standard, own))
             if fixed != _fixed(hours * 3600):
-                return NamedZone(fixed)
+                return [fixed]
             # In Europe the name stands for the clock on the wall, unless the user's never changes.
-            own_is_fixed = {_offset_at(own, 1.7e9 + day * _DAY_S) for day in (60, 240)} == {
-                hours * 3600
-            }
-            if place.startswith("Europe") and not own_is_fixed:
-                return NamedZone(ZoneInfo(place), fixed)
-            return NamedZone(fixed, ZoneInfo(place))
+            own_offsets = {offset_at(own, 1.7e9 + day * DAY_S) for day in (60, 240)}
+            if place.startswith("Europe") and own_offsets != {hours * 3600}:
+                return [ZoneInfo(place), fixed]
+            return [fixed, ZoneInfo(place)]
     for name in found & ABBREVIATIONS.keys():
-        return NamedZone(_fixed(ABBREVIATIONS[name] * 3600))
-    return NamedZone(UTC) if re.search(r"(utc|gmt)\b|\butc", lowered) else None
+        return [_fixed(ABBREVIATIONS[name] * 3600)]
+    return [UTC] if re.search(r"(utc|gmt)\b|\butc", lowered) else []
 
 
 @dataclass(frozen=True)
@@ -113,7 +106,7 @@ class ClockChange:
     before: float
     after: float
 
-    def touches(self, clocks: Array) -> NDArray[np.bool_]:
+    def touches(self, clocks: Array) -> Mask:
         """Which of these clock readings it skips or repeats."""
         low, high = sorted((self.before, self.after))
         return (clocks >= self.at + low) & (clocks < self.at + high)
@@ -121,16 +114,12 @@ class ClockChange:
 
 def clock_changes(zone: tzinfo, start: float, end: float) -> list[ClockChange]:
     changes = []
-    for week in range(int(start) - 2 * _DAY_S, int(end) + 2 * _DAY_S, 7 * _DAY_S):
-        early, late = week, week + 7 * _DAY_S
-        before, after = _offset_at(zone, early), _offset_at(zone, late)
+    for week in range(int(start) - 2 * DAY_S, int(end) + 2 * DAY_S, 7 * DAY_S):
+        seconds = range(week, week + 7 * DAY_S + 1)
+        before, after = offset_at(zone, seconds[0]), offset_at(zone, seconds[-1])
         if before != after:
-            while late - early > 1:
-                middle = (early + late) // 2
-                early, late = (
-                    (middle, late) if _offset_at(zone, middle) == before else (early, middle)
-                )
-            changes.append(ClockChange(late, before, after))
+            into_week = bisect(seconds, False, key=lambda when: offset_at(zone, when) == after)
+            changes.append(ClockChange(week + into_week, before, after))
     return changes
 
 
@@ -140,7 +129,7 @@ def localise(clocks: Array, zone: tzinfo) -> Array:
     A reading that the clock showed twice is placed by the order of the rows. If the rows are in
     no order, both get the first time, so that they are seen to clash.
     """
-    times = clocks - _offset_at(zone, clocks.min() - 2 * _DAY_S)
+    times = clocks - offset_at(zone, clocks.min() - 2 * DAY_S)
     moves = np.sign(np.diff(clocks))
     for change in clock_changes(zone, clocks.min(), clocks.max()):
         later = clocks >= change.at + max(change.before, change.after)
@@ -161,7 +150,7 @@ def _skips_late(clocks: Array, change: ClockChange) -> bool:
     return bool(change.touches(clocks + hour).any() and not change.touches(clocks - hour).any())
 
 
-def _second_pass(clocks: Array) -> NDArray[np.bool_]:
+def _second_pass(clocks: Array) -> Mask:
     back = np.flatnonzero(np.diff(clocks) < 0)
     if len(back) == 1:
         return np.arange(len(clocks)) > int(back[0])
@@ -176,15 +165,9 @@ def follows_changes(clocks: Array, zone: tzinfo) -> bool | None:
         touched = clocks[change.touches(clocks)]
         if change.after < change.before and len(touched):
             return len(np.unique(touched)) < len(touched)
-        day_before_has_it = change.touches(clocks + _DAY_S).any()
+        day_before_has_it = change.touches(clocks + DAY_S).any()
         if change.after > change.before and len(touched):
             return _skips_late(clocks, change) and clocks.max() > touched.max()
         if day_before_has_it and change.before < change.after <= clocks.max() - change.at:
             return True
     return None
-
-
-def standard_time_name(zone: tzinfo, when: float) -> str:
-    """The zone of a logger that stays on this zone's winter time."""
-    hours = min(_offset_at(zone, when + day * _DAY_S) for day in (-90, 90)) / 3600
-    return f"Etc/GMT{-hours:+g}" if hours and hours.is_integer() else "UTC"

@@ -82,12 +82,16 @@ def test_remarks_that_disagree_are_not_guessed(tmp_path):
     ("remark", "quantity", "scale"),
     [("In EUR/MWh", PRICE, 0.001), ("In EUR/MWh", PRICE, 0.00125), ("In kWh", DEMAND, 2.0)],
 )
-def test_a_scale_that_already_converts_a_remarks_unit_stays_right(
+def test_a_scale_that_would_convert_a_remarks_unit_again_is_refused(
     tmp_path, remark, quantity, scale
 ):
-    series = read(tmp_path, with_remark(remark, "title"), quantity, column="P", scale=scale)
-    assert series.peak == pytest.approx(scale * max(values(8)))
-    assert "`scale` is taken to convert" in series.notes[0]
+    rows = with_remark(remark, "title")
+    with pytest.raises(InputError, match=r"a second time; remove `scale`, or state the `unit`"):
+        read(tmp_path, rows, quantity, column="P", scale=scale)
+    plain = read(tmp_path, rows, quantity, column="P").peak
+    assert plain == pytest.approx((0.001 if quantity == PRICE else 2) * max(values(8)))
+    meant = read(tmp_path, rows, quantity, column="P", scale=scale, unit=remark[3:])
+    assert meant.peak == pytest.approx(scale * plain)
 
 
 def test_reactive_power_is_no_demand(tmp_path):

@@ -231,7 +231,8 @@ def test_the_rows_show_whether_cet_means_the_clock_on_the_wall(tmp_path, zone):
 
 def test_a_change_of_resolution_is_no_gap(tmp_path):
     times = moments("2025-09-30", 24) + moments("2025-10-01", 96, 15)
-    series = read(tmp_path, [f"{t:%F %R},{v}" for t, v in zip(times, values(120), strict=True)])
+    rows = [f"{t:%F %R},{v}" for t, v in zip(times, values(120), strict=True)]
+    series = read(tmp_path, rows, unit="kW")
     assert means(series, "2025-09-30", 24) == pytest.approx(values(24))
     assert (series.span[1], series.notes) == (when("2025-10-02"), [])
 
