@@ -14,9 +14,8 @@ function monthName(first) {
   return `${day === 1 ? "" : `From ${day} `}${MONTHS[month - 1]} ${year}`;
 }
 
-function showDemandCharges({ demand_charges: all }, currency) {
-  const months = all.filter(({ charges }) => charges.length);
-  byId("demand-card").hidden = !months.length;
+function showDemandCharges({ demand_charges: months }, currency) {
+  byId("demand-card").hidden = !months.some(({ charges }) => charges.length);
   const hasFloor = months.some(({ charges }) => charges.some((one) => one.floor_kw));
   const row = (label, peak, floor, rate, cost) => [
     ...[label, peak, ...(hasFloor ? [floor] : [])],
@@ -26,6 +25,7 @@ function showDemandCharges({ demand_charges: all }, currency) {
     const named = (name) => (months.length > 1 ? `${monthName(month)}: ${name}` : name);
     const rest = cost - total(charges.map((one) => one.cost));
     const isRest = Math.abs(rest) >= LEAST_MONEY + 1e-5 * cost;
+    const restName = charges.length ? "Earlier terms" : "Not itemised";
     return [
       ...charges.map(({ window, peak_kw: peak, floor_kw: floor, per_kw: rate, cost: sum }) =>
         row(
@@ -36,7 +36,7 @@ function showDemandCharges({ demand_charges: all }, currency) {
           sum,
         ),
       ),
-      ...(isRest ? [row(named("Earlier terms"), "", "", "", rest)] : []),
+      ...(isRest ? [row(named(restName), "", "", "", rest)] : []),
     ];
   });
   const heads = [

@@ -12,7 +12,7 @@ from gateway.site import load_site
 from gateway.state.store import Store
 from tests.gateway.dashboard.pages import card, check_layout, rows, tab, visit
 from tests.gateway.dashboard.sample import new_view, result
-from tests.gateway.history.generated import NOON, Run, at
+from tests.gateway.history.generated import NOON, Run, at, situation
 
 TWO_CHARGES = """grid.demand_charges=[{per_kw=12, floor_kw=100},
     {per_kw=4.125, from="17:00", to="21:00", days="mon-fri"}]""".replace("\n", "")
@@ -125,5 +125,14 @@ def test_an_earlier_releases_history_shows_without_what_it_lacks(page, serving, 
         expect(saved).to_contain_text(re.compile(r"simple rule\d.*with demand charges"))
         assert rows(page, "parts")[0][3:5] == ["–", "–"]
         check_layout(page, "earlier-month")
+        for now in at("2025-07-01"), at("2025-07-01T00:01"):
+            history.record(situation(now, 6.0, {}, site))
+        tab(page, "Year")
+        expect(page.locator("#span-title")).to_have_text("2025")
+        assert [(row[0], row[-1]) for row in rows(page, "demand")] == [
+            ("Jun 2025: Not itemised", "0.51"),
+            ("Jul 2025: Any time", "0.00"),
+            ("In all", "0.51"),
+        ]
         page.goto("about:blank")
         serving.stop()
