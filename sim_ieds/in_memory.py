@@ -22,8 +22,6 @@ from sim_ieds.field.endpoint import reply_to
 
 IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
 """Marks a device with no `field` as measured and driven. Nothing connects to it."""
-_UNTOLD = ("available_kw",)
-"""No inverter tells what it could deliver."""
 
 
 def open_emulated(
@@ -35,11 +33,12 @@ def open_emulated(
 ) -> GuardedDevice:
     """The unit as `run` would have it, so that it tells and does only what its `field` allows.
 
-    On Modbus, that is its real driver on its emulator. A dump load tells its power alone.
+    On Modbus, that is its real driver on its emulator. A dump load tells its power alone. A
+    device with no `field` tells and does all that its kind can.
     """
     role = unit.nameplate.role
     if config is IN_MEMORY:
-        return open_unit(unit, config, role, limits, clock, _UNTOLD)
+        return open_unit(unit, config, role, limits, clock)
     if not isinstance(device := emulators.add(unit, config), ModbusDevice):
         return open_unit(unit, config, role, limits, clock, unit.measure().keys() - {"p_kw"})
     return Fieldbus(clock=clock, connections=_Calls(device)).open(config, role, limits)

@@ -8,7 +8,7 @@ from pytest import approx
 from device_adapters import Setpoint
 from gateway.site import load_site
 from sim_ieds.field import Emulators
-from sim_ieds.in_memory import IN_MEMORY, open_emulated
+from sim_ieds.in_memory import open_emulated
 from sim_ieds.plant import Plant
 
 SUNNY = """
@@ -113,7 +113,7 @@ def test_a_battery_that_can_only_be_read_saves_nothing_in_any_run(result_of):
 @pytest.mark.parametrize(
     ("name", "field", "told"),
     [
-        ("roof", "", set()),
+        ("roof", 'field = { protocol = "sunspec", url = "tcp://127.0.0.1:1" }', set()),
         ("roof", mapped("generic"), {"available_kw"}),
         ("home", 'field = { protocol = "datagram", url = "udp://127.0.0.1:1" }', set()),
     ],
@@ -122,7 +122,7 @@ async def test_what_is_available_is_told_only_by_a_map_that_has_it(write_site, n
     text = SUNNY.format(field="").replace(f"[devices.{name}]", f"[devices.{name}]\n{field}")
     site = load_site(write_site(text))
     unit, device = Plant(site, 0.0).wiring[name], site.owned[name]
-    opened = open_emulated(Emulators(), unit, device.field or IN_MEMORY, device.limits, lambda: 0.0)
+    opened = open_emulated(Emulators(), unit, device.field, device.limits, lambda: 0.0)
     values = (await opened.read()).values
     assert values.keys() & {"p_kw", "available_kw", "demand_kw"} == {"p_kw", *told}
 

@@ -69,7 +69,9 @@ def test_negotiation_cuts_the_imbalance_within_the_request_and_the_bands(run, wr
 
 
 def test_the_coordinators_ledger_agree_with_the_plants(committed):
-    site, start = committed(HOUSES, "horizon.step=30min", committed_kw=12), at("2025-06-16T22:00")
+    exact_meter = "grid.field="  # A SunSpec meter rounds to whole watts.
+    site = committed(HOUSES, "horizon.step=30min", exact_meter, committed_kw=12)
+    start = at("2025-06-16T22:00")
     days = {}
 
     def read_ledger(coordinator, _):
