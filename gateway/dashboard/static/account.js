@@ -34,12 +34,6 @@ function inEnergyUnits(kwh) {
 
 const formatEnergy = (kwh) => Object.values(inEnergyUnits(kwh)).join("\u00a0");
 
-// A saving as "0.48 less" or "0.07 more".
-function lessOrMore(saved) {
-  if (saved == null) return UNKNOWN;
-  return isMoney(saved) ? `${formatMoney(Math.abs(saved))} ${saved > 0 ? "less" : "more"}` : "same";
-}
-
 function billTile({ bill, costs }, currency, when = "") {
   const { demand } = costs;
   return {

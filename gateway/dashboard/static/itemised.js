@@ -76,6 +76,12 @@ function generationSeries(history) {
   return generationBySource(history).map(([label], place) => [label, place ? rest : sun]);
 }
 
+function savingInWords(saved) {
+  if (saved == null) return UNKNOWN;
+  const amount = formatMoney(Math.abs(saved));
+  return isMoney(saved) ? `${saved > 0 ? "saved" : "extra cost"} ${amount}` : "same";
+}
+
 function showParts(history, currency, labels) {
   const { series, by } = history.chart;
   const { grid, site, costs, saving } = series;
@@ -87,8 +93,8 @@ function showParts(history, currency, labels) {
   const onGrid = [
     [`Cost ${currency}`, paid, cost],
     ...(costs.demand.some(isMoney) ? [["Of it, demand charges", costs.demand, formatMoney]] : []),
-    ["Against the simple rule", saving.self_consumption, lessOrMore],
-    ["Against no control", saving.uncontrolled, lessOrMore],
+    ["Against the simple rule", saving.self_consumption, savingInWords],
+    ["Against no control", saving.uncontrolled, savingInWords],
     kwh(["Bought", grid.bought_kwh]),
     kwh(["Sold", grid.sold_kwh]),
   ];

@@ -81,7 +81,7 @@ def test_money_is_earned_or_paid_in_words_and_no_tile_has_a_sign(page, serving):
         ["Energy sold", "", "0.41"],
         ["In all", "", "0.41"],
     ]
-    assert rows(page, "parts")[0][:4] == ["Mon 21 Jun", "earned 0.41", "0.41 more", "0.41 more"]
+    assert rows(page, "parts")[0][:4] == ["Mon 21 Jun", "earned 0.41", *["extra cost 0.41"] * 2]
     assert "−" not in page.inner_text("#account-tiles")
 
 
