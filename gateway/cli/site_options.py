@@ -15,6 +15,7 @@ from gateway.cli.options import OUTPUT_FILE, write_json, write_text
 from gateway.errors import InputError
 from gateway.files.times import parse_time
 from gateway.results import Result
+from gateway.series.file_series import FileSeries
 from gateway.site import Site
 from gateway.site.doubts import doubts
 
@@ -86,8 +87,10 @@ def require_series(site: Site, edges: Array, assumed: Site | None = None) -> lis
 def require_files(site: Site, edges: Array) -> list[str]:
     notes: list[str] = []
     for key, series in site.all_series().items():
-        if not key.endswith(".forecast"):
+        is_forecast = key.endswith(".forecast")
+        if not is_forecast:
             series.means(edges)
+        if not is_forecast or isinstance(series, FileSeries):
             notes += series.notes_between(edges[0], edges[-1])
     return list(dict.fromkeys(notes))
 

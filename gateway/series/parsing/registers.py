@@ -10,6 +10,7 @@ from gateway.series.curve import Note
 from gateway.series.parsing.cells import Unreadable
 from gateway.series.parsing.counters import dropouts
 from gateway.series.parsing.readings import Readings
+from gateway.series.parsing.screening import error_codes
 from gateway.series.parsing.shapes import Rows, plain, quote, some
 from gateway.series.parsing.table import Column
 from gateway.series.parsing.timeline import Timeline
@@ -66,7 +67,10 @@ def add_registers(timeline: Timeline, are_counters: bool) -> Timeline:
         if len({step.min() for step in steps if len(step) > 1}) > 1:
             raise Unreadable(UNLIKE_STEPS)
         notes.append(Note("sum", f"times at which rows that `where` lists are added up: {shared}"))
-    return replace(timeline.only(firsts), values=values.sum(axis=0), notes=timeline.notes + notes)
+    # An error code stands for the whole sum, so that it is still known for one.
+    sums, codes = values.sum(axis=0), np.nonzero(error_codes(values, may_be_price=False))
+    sums[codes[1]] = values[codes]
+    return replace(timeline.only(firsts), values=sums, notes=timeline.notes + notes)
 
 
 def zero_idle(values: Array) -> list[Note]:

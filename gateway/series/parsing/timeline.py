@@ -49,7 +49,7 @@ def place_in_time(
         zone, said = _zone(readings, [clocks[group & has_value] for group in groups])
         times[naive] = _localise(clocks[naive], zone, marks_end)
         # Registers that share their times each pass through a repeated hour on their own.
-        if len(groups) > 1 and len(np.unique(times, equal_nan=False)) < len(times):
+        if len(groups) > 1 and len(np.unique(times, equal_nan=False)) < 0.95 * len(times):
             for group in groups:
                 times[group] = _localise(clocks[group], zone, marks_end)
         _check_mixed(table, rows, clocks, times, naive, zone)

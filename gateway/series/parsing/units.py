@@ -17,11 +17,16 @@ _PRICE = re.compile(r"(?P<money>.*?) ?(?:/|\bper\b|\bpro\b) ?(?P<prefix>[kmg]?)w
 _JOINED_PRICE = re.compile(rf"\b(?P<money>{_CURRENCIES}) (?P<prefix>[kmg]?) ?wh\b")
 _POWER = re.compile(r"\b(?P<prefix>[kmg]?) ?w(?:att)?s?(?P<hours> ?(?:h(?:r|ours?)?|stunden?))?\b")
 _JOINED_KILO = re.compile(r"(?<![Pp]ea)(?=kW)|(?=kWh)")
-_RATING = re.compile(r"(?<![^\W_]|[.:])\d+([.,]\d+)? ?[kmg]?wh?(?![^\W_])", re.IGNORECASE)
+_FIGURE = re.compile(
+    r"(tarif+|register|rate|channel) \d\b(?![.,])"
+    r"|(?<![^\W_]|[.:])\d+([.,]\d+)? ?([kmg]?wh?|kvarh?|°[cf]|\S{1,4}/[km]wh)(?![^\W_])",
+    re.IGNORECASE,
+)
+"""A register's number, which a unit may follow, or else a figure with its own unit."""
 _UNMISTAKABLE = re.compile(
-    r"(?<![a-z])kw(?![a-z])|[km]wh|kvar|°|(?-i:\b(MW|Wh)\b)(?!-)"
+    r"(?<![a-z])kw(?![a-z])|[km]wh|kvar|°|deg ?[cf]\b|[(\[][cfk][)\]]|(?-i:\b(MW|Wh)\b)(?!-)"
     r"|watt(s|[ -]?hours?|stunden)?([)\]]|$)"
-    r"|([(\[_]|\b(in|power|leistung|load|import|export) )(wh?|mw)([)\]]|$)",
+    r"|([(\[_]|(\bin|power|leistung|load|port|tion) )(wh?|mw)([)\]_]|$)",
     re.IGNORECASE,
 )
 _TEMPERATURES = {
@@ -64,7 +69,7 @@ def unit_in(text: str) -> Unit | None:
 
 def unit_in_name(text: str) -> Unit | None:
     """The unit in a register's name. "Roof 30 kW" has a rating instead, and "Phase W" a letter."""
-    text = _RATING.sub("", text)
+    text = _FIGURE.sub("", text)
     return unit_in(text) if _UNMISTAKABLE.search(text) else None
 
 

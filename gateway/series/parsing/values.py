@@ -64,7 +64,7 @@ def _only_value_column(readings: Readings, spec: SeriesSpec) -> Column:
     if len(numeric) > 1:
         raise Unreadable(f"several columns hold numbers; set {_KEY} to one of {listed(numeric)}")
     if not numeric and len(others) != 1:
-        raise Unreadable(f"none of {listed(table.columns)} holds values; export it again")
+        raise Unreadable(f"it has no values in {listed(table.columns)}; export it again")
     return (numeric or others)[0]
 
 

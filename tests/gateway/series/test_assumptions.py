@@ -106,6 +106,12 @@ def test_the_commands_say_it_until_unit_is_given(write_site, tmp_path, command):
     assert "assumed" not in after.output
 
 
+def test_check_says_it_of_a_forecast_too(write_site, tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(QUARTERS))
+    path = write_site('[devices.home]\nkind = "load"\ndemand_kw = 1\nforecast = { file = "a.csv" }')
+    assert "kW is assumed" in CliRunner().invoke(main, ["check", str(path), "--start", DAY]).output
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_no_example_leaves_a_unit_to_be_assumed(path):
     notes = [note for series in load_site(path).all_series().values() for note in series.notes]

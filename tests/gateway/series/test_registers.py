@@ -69,6 +69,13 @@ def test_a_hole_in_a_register_that_is_due_is_a_gap_and_no_smaller_sum(tmp_path, 
         means(series, DAY, 24)
 
 
+def test_an_error_code_does_not_hide_in_a_sum(tmp_path):
+    rows = by_register({"day": [5, 65535, 5, 65535] * 6, "night": [3, 3, 3, 65535] * 6})
+    series = read(tmp_path, rows, DEMAND, where=BOTH)
+    assert means(series, DAY, 24) == [8] * 24
+    assert any("65535 at 2025-06-16T01:00+02:00 is dropped" in note for note in series.notes)
+
+
 def test_a_third_register_runs_beside_two_that_take_turns(tmp_path):
     rows = by_register(in_turns(values(48)))
     series = read(tmp_path, rows, DEMAND, where={"register": ["day", "night", "export"]})
@@ -147,11 +154,16 @@ def test_counters_that_are_read_in_turns_are_refused(tmp_path, idle):
         ("consumptionKWh", 2),
         ("1.8.0 kWh", 2),
         ("T1 MWh", 2000),
+        ("Tariff 1 kWh", 2),
+        ("energy_wh_import", 0.002),
+        ("Grid consumption W", 0.001),
         ("Roof 30 kW (Wh)", 0.002),
         # None of these names a unit.
         ("Roof 30 kW", 1),
         ("Store (10 kWh)", 1),
         ("park_2mw", 1),
+        ("Cold store at 4 °C", 1),
+        ("Tariff of 30 ct/kWh", 1),
         ("Phase W", 1),
         ("GW", 1),
         ("K", 1),
@@ -252,6 +264,8 @@ def test_any_export_of_two_registers_gives_its_power_or_asks_for_stamps(
     rows = [(starts[0], n, "") for n in (0, 1) if marks_end and blanks]
     for number, (start, kw) in enumerate(zip(starts, powers, strict=True)):
         stamp, active = later(start, minutes) if marks_end else start, dice.randrange(2)
+        if order == "by register" and stamp.hour == 2:
+            active = 0  # Only the order of its rows can place the repeated hour.
         for n in 0, 1:
             share = 0.5 if idle == "sharing" else n == active
             cell = f"{kw * share * per_kw[n]:.6f}" if share else idle
