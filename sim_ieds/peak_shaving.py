@@ -166,11 +166,17 @@ class PeakShaving:
     def _above_reserve_kw(
         self, name: str, state: State, moment: Moment, settings: _Settings
     ) -> float:
-        """The power that takes a battery to its reserve in this moment, but for its losses."""
-        model = self._batteries[name]
+        """The power that takes a battery to its reserve by the step's end, but for its losses.
+
+        A rehearsal in longer spans than the run's ticks then moves the same energy.
+        """
+        if not settings.reserve:
+            return math.inf
+        model, step_s = self._batteries[name], self._horizon.step_s
+        left_s = step_s - (moment.start - self._horizon.start) % step_s
         empty, full = model.soc_limits or (0.0, 1.0)
         spare = state["soc"] - empty - settings.reserve * (full - empty)
-        return spare * (model.nameplate.capacity_kwh or 0.0) / moment.hours
+        return spare * (model.nameplate.capacity_kwh or 0.0) * 3600 / max(left_s, moment.seconds)
 
     def _threshold_kw(self, span: _Span, settings: _Settings) -> float:
         thresholds = (settings.thresholds_kw.get(key, math.inf) for key, _ in span.charges)

@@ -62,7 +62,7 @@ def columns(times: list[datetime]) -> dict[str, Array]:
     return {
         "price": hourly_price.round(2),
         "ambient": ambient.round(1),
-        **{name: (values / values.max()).round(3) for name, values in shares.items()},
+        **{f"{name} (kW)": (values / values.max()).round(3) for name, values in shares.items()},
     }
 
 
@@ -71,7 +71,7 @@ def broken_cloud(times: list[datetime]) -> dict[str, Array]:
     rng, rows = np.random.default_rng(5), len(times)
     cover = np.clip(0.35 + 0.4 * wander(rng, rows, 100), 0, 1)
     shade = 1 / (1 + np.exp(-3 * (wander(rng, rows, 1.5) + 4 * cover - 2.5)))
-    return {"pv": (sunshine(hours_of(times)) * (1 - 0.75 * shade)).round(3)}
+    return {"pv (kW)": (sunshine(hours_of(times)) * (1 - 0.75 * shade)).round(3)}
 
 
 def household(times: list[datetime]) -> dict[str, Array]:
@@ -83,7 +83,7 @@ def household(times: list[datetime]) -> dict[str, Array]:
         starts = rng.random(rows) < starts_per_row * at_home
         load += kw * (np.convolve(starts, np.ones(length))[:rows] > 0)
     retail = np.repeat(columns(times[::3])["price"], 3) + 120
-    return {"load": load.round(2), "retail": retail.round(2)}
+    return {"load (kW)": load.round(2), "retail": retail.round(2)}
 
 
 def write(name: str, row: timedelta, make: Callable[[list[datetime]], dict[str, Array]]) -> None:

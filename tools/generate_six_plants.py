@@ -36,7 +36,7 @@ def columns(times: list[datetime]) -> dict[str, Array]:
     shares["works"] = 0.5 + 0.45 * bump(hour, 13, 3.5) + 0.02 * wander(rng, rows, 12)
     evening = 0.25 * bump(hour, 8, 1.3) + 0.5 * bump(hour, 20, 2)
     shares["town"] = 0.45 + evening + 0.02 * wander(rng, rows, 12)
-    return {name: (values / values.max()).round(3) for name, values in shares.items()}
+    return {f"{name} (kW)": (values / values.max()).round(3) for name, values in shares.items()}
 
 
 def main() -> None:

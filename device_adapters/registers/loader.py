@@ -1,7 +1,7 @@
 """Reading a register map from its file."""
 
-import codecs
 import difflib
+import json
 import tomllib
 from pathlib import Path
 from typing import get_args, get_origin
@@ -54,23 +54,13 @@ def _read_text(path: Path) -> str:
         ) from None
     if len(data) > _LARGEST_BYTES:
         raise SetupError(f"{path} is over 1 MB, too large for a register map; check `map`")
-    text = data.decode(_encoding(data), errors="replace")
+    text = data.decode(json.detect_encoding(data), errors="replace")
     # No-break spaces come along when a table is pasted from a maker's manual.
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     for number, line in enumerate(text.split("\n"), 1):
         if "\ufffd" in line.partition("#")[0]:  # a comment may be in any code page
             raise SetupError(f"{path}, line {number}: it is not UTF-8; save the file as UTF-8")
     return text
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in data[:2]:
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8-sig"
 
 
 def _key(problem: ErrorDetails) -> Key:

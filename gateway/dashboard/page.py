@@ -15,7 +15,7 @@ from gateway.errors import WorkError
 
 _STATIC = Path(__file__).with_name("static")
 _COMMON = ("dom", "format", "axes", "chart", "series", "panels", "devices", "account")
-_LIVE = ("answers", "period", "itemised", "history", "lists", "present", "live")
+_LIVE = ("answers", "period", "estimates", "itemised", "history", "lists", "present", "live")
 _SCRIPTS = {"live": (*_COMMON, *_LIVE), "report": (*_COMMON, "report")}
 _Mode = Literal["live", "report"]
 

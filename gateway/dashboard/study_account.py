@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gateway.dashboard.table import Document
+from gateway.studies import verdict
 
 
 def study_account(result: Mapping[str, Any]) -> Document | None:
@@ -27,7 +28,23 @@ def study_account(result: Mapping[str, Any]) -> Document | None:
         "energy": metrics,
         "costs": {"purchases": purchases, "sales": costs.pop("energy") - purchases, **costs},
         "bill": result["cost"],
-        "comparison": result.get("comparison"),
+        "simulated": True,
+        "comparison": _comparison(result) if result.get("comparison") else None,
         "peak": peak if peak["kw"] else None,
         "notes": [],
+    }
+
+
+def _comparison(result: Mapping[str, Any]) -> Document:
+    """The terminal's table and words, and the figures for the tiles."""
+    heads, rows = verdict.comparison_table(result)
+    has_months = "billing_months" in result["comparison"]
+    return {
+        "heads": [result["currency"], *heads[1:]],
+        "rows": [[name, *(cell.replace("-", "\u2212") for cell in rest)] for name, *rest in rows],
+        "remarks": list(verdict.remarks(result)),
+        "savings": [saving._asdict() for saving in verdict.savings(result)],
+        "length": verdict.run_length(result),
+        "months": verdict.billed_months(result) if has_months else None,
+        "shortfall": verdict.shortfall(result),
     }

@@ -4,12 +4,10 @@ import re
 import stat
 from pathlib import Path
 
-from chardet import detect
+from bs4 import UnicodeDammit
 
 from gateway.errors import InputError
 
-_DETECTED = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-"""Other code pages cannot be told apart by a short header, so they must be named."""
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 """What XML cannot carry, and what would break or reorder a line on a terminal."""
 
@@ -56,17 +54,18 @@ def read_text(path: Path, limit: int) -> str:
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """The text in a file's bytes. A UnicodeError says where they are not text."""
-    encoding = (
-        encoding or detect(data, max_bytes=len(data) + 1, include_encodings=_DETECTED)["encoding"]
-    )
-    if encoding is None:
-        raise UnicodeError("it is damaged or not a text file")
     try:
-        text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+        text = data.decode(encoding) if encoding else _decode_unnamed(data)
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
         raise UnicodeError(f"line {line} is not {encoding} text") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise UnicodeError(f"it is damaged or not a text file, as line {line} holds a zero byte")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_unnamed(data: bytes) -> str:
+    """By its byte-order mark, or as UTF-8 or Western text. A short header tells no other apart."""
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""

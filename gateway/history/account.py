@@ -8,7 +8,7 @@ import numpy as np
 from ems.duration import show_length
 from ems.horizon import Array
 from gateway.history.columns import COSTS, ISLANDED, PUT_OFF_COST, RULE
-from gateway.history.comparison import Comparison, compared_run
+from gateway.history.comparison import Comparison
 from gateway.history.demand import billing_months, is_charged, peak
 from gateway.history.devices import device_figures
 from gateway.history.recorder import HistoryRecorder
@@ -16,8 +16,6 @@ from gateway.history.spans import Span
 from gateway.history.totals import Totals
 from gateway.state.situation import Situation
 from gateway.state.steps import Key
-
-__all__ = ["Account", "account", "compared_run", "energy_figures", "renewable_kwh"]
 
 _LONGEST_BY_STEP_S, _LONGEST_BY_DAY_S = (days * 86400 + 3600 for days in (2, 92))
 _NOTICEABLE_S, _NOTICEABLE_SHARE, _NOTICEABLE_KWH = 120.0, 0.001, 0.5

@@ -13,12 +13,6 @@ REAL, YARDSTICKS = "dergate", (UNCONTROLLED, RULE)
 _GAINS: dict[str, Key] = {REAL: ("site", "stored_gain_kwh"), RULE: (RULE, "stored_gain_kwh")}
 
 
-def compared_run(cost: float, stored_gain_kwh: float, worth_per_kwh: float) -> dict[str, float]:
-    """One run of a comparison. Its bill credits what its batteries gained."""
-    bill = cost - stored_gain_kwh * worth_per_kwh
-    return {"cost": cost, "stored_gain_kwh": stored_gain_kwh, "bill": bill}
-
-
 class Comparison:
     """The three runs in each part of a span. NaN is a figure that the history lacks."""
 
@@ -55,7 +49,9 @@ class Comparison:
         for run in *YARDSTICKS, REAL:
             cost, kwh = (float(np.nansum(one)) for one in (self._cost(run), self._gain_kwh(run)))
             runs[run] = {
-                **compared_run(cost, kwh, self._worth),
+                "cost": cost,
+                "stored_gain_kwh": kwh,
+                "bill": cost - kwh * self._worth,
                 "demand": self.total(self.demand(run)),
                 "months_demand": months.total(months.demand(run)) if months else 0.0,
             }

@@ -29,6 +29,18 @@ class _Undone(NamedTuple):
     cost: float
 
 
+class _Lack(NamedTuple):
+    """Energy that a device has not got, and what a kWh of it cost with no control."""
+
+    kwh: float
+    price: float
+
+    def cost(self, ours: "_Lack") -> float:
+        """What dergate's run lacks too has the price that it has there, so that it cancels."""
+        shared_kwh = float(np.clip(self.kwh, *sorted((0.0, ours.kwh))))
+        return shared_kwh * ours.price + (self.kwh - shared_kwh) * self.price
+
+
 def compare(site: Site, runs: Mapping[str, Result]) -> Result:
     """The runs cover the same time. Stored energy has one worth in all: that of dergate's."""
     ours = runs["dergate"]
@@ -44,7 +56,7 @@ def compare(site: Site, runs: Mapping[str, Result]) -> Result:
         stored = sum(
             kwh * ours["devices"][n]["stored_worth_per_kwh"] for n, kwh in gains_kwh.items()
         )
-        undone = [*_undone(site, run, runs["uncontrolled"]), _left_to_forming_unit(site, run)]
+        undone = [*_undone(site, run, runs), _left_to_forming_unit(site, run)]
         comparison[name] = {
             "cost": cost,
             "demand": demand,
@@ -72,25 +84,32 @@ def _stored_gains_kwh(site: Site, run: Result) -> Iterator[tuple[str, float]]:
             yield name, gain * (model.nameplate.capacity_kwh or 0.0)
 
 
-def _undone(site: Site, run: Result, free: Result) -> Iterator[_Undone]:
+def _undone(site: Site, run: Result, runs: Mapping[str, Result]) -> Iterator[_Undone]:
     """For each load and vehicle, against the run with no control."""
+    free = runs["uncontrolled"]
     for name, device in site.owned.items():
-        entry, usual = run["devices"][name], free["devices"][name]
-        has_deadlines = "missed_kwh" in entry
-        if not (has_deadlines or device.role is Role.LOAD):
-            continue
-        owed_kwh, missed_kwh, charged = (
-            entry.get(key, 0.0) - usual.get(key, 0.0)
-            for key in ("owed_kwh", "missed_kwh", "missed_cost" if has_deadlines else "cost")
-        )
-        less_kw = np.subtract(entry["p_kw"], usual["p_kw"])
-        if not has_deadlines:
-            missed_kwh = float(less_kw.sum()) * run["step_s"] / 3600 - owed_kwh
-        price = _price_of(less_kw.clip(min=0), site, free)
-        owed_price = price if owed_kwh > 0 else _price_of(less_kw.clip(max=0), site, free)
-        # The run's cost has its owner's own price for what was missed, which may be the higher.
-        unserved = max(missed_kwh * price - charged, 0.0) if missed_kwh > 0 else 0.0
-        yield _Undone(owed_kwh, max(missed_kwh, 0.0), owed_kwh * owed_price + unserved)
+        if "missed_kwh" in run["devices"][name] or device.role is Role.LOAD:
+            owed, missed, charged = _lacks(site, name, run, free)
+            our_owed, our_missed, _ = _lacks(site, name, runs["dergate"], free)
+            # The run's cost has its owner's own price for what was missed, which may be the higher.
+            unserved = max(missed.cost(our_missed) - charged, 0.0) if missed.kwh > 0 else 0.0
+            yield _Undone(owed.kwh, max(missed.kwh, 0.0), owed.cost(our_owed) + unserved)
+
+
+def _lacks(site: Site, name: str, run: Result, free: Result) -> tuple[_Lack, _Lack, float]:
+    """What a device has still to get, what it has missed, and its owner's price for the latter."""
+    entry, usual = run["devices"][name], free["devices"][name]
+    has_deadlines = "missed_kwh" in entry
+    owed_kwh, missed_kwh, charged = (
+        entry.get(key, 0.0) - usual.get(key, 0.0)
+        for key in ("owed_kwh", "missed_kwh", "missed_cost" if has_deadlines else "cost")
+    )
+    less_kw = np.subtract(entry["p_kw"], usual["p_kw"])
+    if not has_deadlines:
+        missed_kwh = float(less_kw.sum()) * run["step_s"] / 3600 - owed_kwh
+    price = _price_of(less_kw.clip(min=0), site, free)
+    owed_price = price if owed_kwh > 0 else _price_of(less_kw.clip(max=0), site, free)
+    return _Lack(owed_kwh, owed_price), _Lack(missed_kwh, price), charged
 
 
 def _left_to_forming_unit(site: Site, run: Result) -> _Undone:

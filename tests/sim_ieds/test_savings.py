@@ -129,3 +129,14 @@ def test_what_an_islands_forming_unit_gives_counts_as_fuel(study):
     found = study(WORKS + diesel, "--set=grid.islanded=true", hours=1)
     assert (found["uncontrolled"]["cost"], found["uncontrolled"]["unserved_kwh"]) == approx((0, 20))
     assert [found[name]["bill"] for name in ("uncontrolled", "dergate")] == approx([8, 8], abs=0.01)
+
+
+def test_runs_that_buy_and_withhold_the_same_have_the_same_bill(study):
+    """Both are at the limit throughout, and differ only in when the battery helps the truck."""
+    prices = '{periods=[{value=0.1, from="13:00", to="14:00"}, {value=0.3}]}'
+    changes = "grid.import_limit_kw=30", f"grid.buy_price={prices}", "devices.bess.soc_initial=0.5"
+    changes += 'devices.truck.departure="14:00"', "devices.works.demand_kw=20"
+    found = study(WORKS + BATTERY + TRUCK, *(f"--set={one}" for one in changes), hours=2)
+    ours, rule = found["dergate"], found["peak_shaving"]
+    assert (ours["unserved_kwh"], rule["unserved_kwh"]) == approx((65, 65), abs=0.5)
+    assert ours["bill"] == approx(rule["bill"], abs=0.02)

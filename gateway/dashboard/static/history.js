@@ -158,7 +158,7 @@ function showHistory(history, currency, clock) {
   byId("account").hidden = !history.metered_s;
   byId("charted").hidden = !history.recorded_s;
   if (!history.recorded_s) return "Nothing was recorded in this time.";
-  if (history.metered_s) showAccount(history, currency, clock, false);
+  if (history.metered_s) showEstimates(history, currency, clock);
   showDemandCharges(history, currency);
   showDeviceEnergies(history);
   byId("parts-card").hidden = by === "step";

@@ -70,17 +70,42 @@ function reportTiles({ series, summary, currency, step_s, losses_kwh, account },
   ];
 }
 
+function savingTiles({ savings, length, months, shortfall }, currency) {
+  // The last rule is the hardest to beat, and the only one that shaves peaks.
+  const { against, monthly } = savings.at(-1);
+  return [
+    ...savings.map((one) =>
+      savedTile(one.amount, currency, `against ${one.against}`, `In ${length}. ${shortfall}`.trim()),
+    ),
+    monthly != null &&
+      savedTile(monthly, currency, "on demand charges", `For ${months}, against ${against}`),
+  ];
+}
+
+function showStudy(account, currency, clock) {
+  const { comparison } = account;
+  const savings = comparison ? savingTiles(comparison, currency) : [];
+  const tiles = [billTile(account, currency), ...savings, peakTile(account, clock)];
+  showAccount(account, currency, tiles, comparison);
+}
+
+// A metric's label and unit, from a name such as "shed_kwh" or "stored_worth_per_kwh".
+function metricWords(name, currency) {
+  const suffix = Object.keys(METRIC_UNITS).find((one) => name.endsWith(`_${one}`));
+  if (!suffix) return [name, /(^|_)(cost|turnover)$/.test(name) ? currency : ""];
+  const [label, unit] = [name.slice(0, -suffix.length - 1), METRIC_UNITS[suffix]];
+  return label.endsWith("_per") ? [label.slice(0, -4), `${currency}/${unit}`] : [label, unit];
+}
+
 function showMetrics(metrics, currency) {
   byId("figures").hidden = !metrics.length;
   setItems(byId("figures").querySelector("dl"), metrics, ([name, value]) => {
-    const suffix = Object.keys(METRIC_UNITS).find((one) => name.endsWith(`_${one}`));
-    const label = sentence(suffix ? name.slice(0, -suffix.length - 1) : name);
-    const unit = suffix ? METRIC_UNITS[suffix] : /(^|_)(cost|turnover)$/.test(name) ? currency : "";
-    const decimals = unit === "pu" ? 3 : Number.isInteger(value) ? 0 : undefined;
+    const [label, unit] = metricWords(name, currency);
+    const decimals = /^pu$|\//.test(unit) ? 3 : Number.isInteger(value) ? 0 : undefined;
     return element(
       "div",
       "",
-      element("dt", "", label),
+      element("dt", "", sentence(label)),
       element("dd", "", withUnit(unit, decimals)(value)),
     );
   });
@@ -105,7 +130,7 @@ function showReport(report) {
   setText(byId("clock"), `${moment(first)} to ${moment(last)}`);
   showTiles(byId("tiles"), reportTiles(report, site));
   byId("account").hidden = !report.account;
-  if (report.account) showAccount(report.account, currency, clock, true);
+  if (report.account) showStudy(report.account, currency, clock);
 
   const describe = (name) => {
     const { kind, p_kw, cost } = (site.actual ?? site.planned).byName.get(name);

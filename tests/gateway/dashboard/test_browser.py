@@ -1,10 +1,7 @@
 """The pages in headless Chromium, whose own time zone is not the site's."""
 
 import re
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -139,22 +136,6 @@ def test_a_report_is_one_file_with_every_chart_and_names_as_text(page, open_repo
     expect(page.locator("#figures")).to_contain_text("Unserved2.5 kWh")
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
     expect(page.locator(".panel h3").last).to_have_text("Last negotiation")
-    assert fits_a_phone(page)
-
-
-def test_a_study_opens_with_its_account_and_its_yardsticks(page, tmp_path):
-    path, span = tmp_path / "study.html", ("--start", "2025-06-16T17:00", "--duration", "1h")
-    arguments = "simulate", "house", *span, "--set", "horizon.length=6h", "--html", path
-    program = Path(sys.executable).with_name("dergate")  # Playwright has this process's loop.
-    output = subprocess.check_output([program, *arguments], text=True)
-    page.goto(path.as_uri())
-    expect(page.locator("#account-tiles")).to_contain_text("against the simple rule")
-    for label, printed in ("No control", "no control"), ("Simple rule", "self-consumption rule"):
-        bill = re.search(rf"^{printed} .* (\S+) *$", output, re.MULTILINE)[1]
-        row = page.locator("#comparison tr", has_text=label)
-        expect(row.locator("td").last).to_have_text(bill.replace("-", "−"))
-    expect(page.locator("#energy")).to_contain_text(re.compile(r"Generated\d.*Self-consumed\d"))
-    expect(page.locator("#views")).to_be_hidden()
     assert fits_a_phone(page)
 
 

@@ -19,9 +19,7 @@ DAY = "2025-06-16"
 
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings_and_line_ends(tmp_path, encoding, line_end):
     rows = tidy(["1,3", "2,4"], header="time,other,Wärme €")
     series = read(tmp_path, line_end.join(rows).encode(encoding), column="Wärme €")
@@ -31,6 +29,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
 @pytest.mark.parametrize(
     ("encoding", "name"),
     [
+        ("utf-16-le", "Wärme"),
         ("cp1250", "Spotřeba"),
         ("cp1251", "Цена"),
         ("cp1253", "Φορτίο"),
