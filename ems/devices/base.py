@@ -4,8 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import ClassVar, Literal
+from functools import cache, cached_property
+from typing import ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 import cvxpy as cp
@@ -173,10 +173,20 @@ class Device(BaseModel, ABC):
         """The reactive power that follows the active power where none is scheduled."""
         return 0.0 if self.rating_kva else math.tan(math.acos(self.power_factor))
 
+    @cached_property
+    def most_kw(self) -> float:
+        """The power that its inverter lets through, either way."""
+        return self.rating_kva or math.inf
+
+    def behind_inverter(self, rating_kw: float) -> Self:
+        """The same device, with no power beyond this one."""
+        model = type(self)(**{key: getattr(self, key) for key in type(self).model_fields})
+        vars(model)["most_kw"] = min(self.most_kw, rating_kw)
+        return model
+
     def capped(self, kw: float) -> float:
         """The nearest power within the rating."""
-        rating = self.rating_kva or math.inf
-        return min(max(kw, -rating), rating)
+        return min(max(kw, -self.most_kw), self.most_kw)
 
     def box(
         self,
@@ -189,7 +199,7 @@ class Device(BaseModel, ABC):
         ideal: Array | float = 0.0,
     ) -> Figures:
         """Figures for bounds on `p` and an hourly cost of per_kwh·p + per_kw2h·(p − ideal)²."""
-        hours, rating = outlook.hours, self.rating_kva or math.inf
+        hours, rating = outlook.hours, self.most_kw
         return {
             "low": np.clip(low + np.zeros_like(hours), -rating, rating),
             "high": np.clip(high + np.zeros_like(hours), -rating, rating),

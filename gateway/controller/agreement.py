@@ -38,7 +38,7 @@ class Agreement:
         model, given_up_kw, value = device.model, np.zeros_like(schedule.p_kw), None
         price, margin = _prices(schedule)
         if outlook and (key := device.flow_key):
-            expected = np.minimum(outlook.series[key], model.rating_kva or np.inf)
+            expected = np.minimum(outlook.series[key], model.most_kw)
             given_up_kw = expected - np.abs(schedule.p_kw)
             least_kw = _NEGLIGIBLE_SHARE * (device.limits.max_kw - device.limits.min_kw)
             given_up_kw[given_up_kw < least_kw] = 0.0

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, cast, get_args
 
-from device_adapters import check_setup
+from device_adapters import Role, check_setup
 from device_adapters.toml_places import Key
 from ems.devices import KINDS
 from gateway.errors import InputError
@@ -122,8 +122,11 @@ def _build(
         )
     layout = check_setup(field, device.role, device.limits) if field else None
     shares = not is_private if control.share_details is None else control.share_details
+    if field and field.rating_kw and (device.role is Role.SOURCE or model.soc_limits):
+        model = model.behind_inverter(field.rating_kw)
     return replace(
         device,
+        model=model,
         field=field,
         metered=control.metered,
         is_only_read=layout is not None and layout.write is None,

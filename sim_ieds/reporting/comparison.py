@@ -5,6 +5,7 @@ a device has not got, and that it gets with no control, counts at what it cost t
 comes from putting energy off, or from withholding it.
 """
 
+import statistics
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class _Lack(NamedTuple):
 
     def cost(self, ours: "_Lack") -> float:
         """What dergate's run lacks too has the price that it has there, so that it cancels."""
-        shared_kwh = float(np.clip(self.kwh, *sorted((0.0, ours.kwh))))
+        shared_kwh = statistics.median((0.0, self.kwh, ours.kwh))
         return shared_kwh * ours.price + (self.kwh - shared_kwh) * self.price
 
 

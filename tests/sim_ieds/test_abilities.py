@@ -105,6 +105,18 @@ def test_a_cars_charge_is_known_only_where_the_wallbox_tells_it(
     assert result["metrics"]["ev_shortfall_kwh"] == approx(short_kwh, abs=0.1)
 
 
+@pytest.mark.parametrize("name", ["goodwe-et", "huawei-luna2000"])
+def test_no_device_passes_the_rating_of_its_inverter(result_of, name):
+    site = SUNNY.format(field=mapped(name)) + BATTERY + mapped(name)
+    ratings = "--set=devices.roof.field.rating_kw=5", "--set=devices.bess.field.rating_kw=0.5"
+    result = result_of("simulate", site, *ratings, "--set=grid.export_limit_kw=4")
+    assert result["devices"]["roof"]["planned_kw"] == approx([5, 5], abs=0.01)
+    assert result["devices"]["roof"]["p_kw"] == approx([5, 5], abs=0.05)
+    assert min(result["devices"]["bess"]["planned_kw"]) >= -0.501
+    assert result["comparison"]["uncontrolled"]["limit_excess_kw"] == approx(0)
+    assert result["alarms"] == []
+
+
 def test_a_battery_that_can_only_be_read_saves_nothing_in_any_run(result_of):
     runs = result_of("simulate", SUNNY.format(field="") + BATTERY + mapped("deye-lv"))["comparison"]
     assert [runs[name]["stored_gain_kwh"] for name in ("self_consumption", "dergate")] == [0, 0]
