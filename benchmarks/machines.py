@@ -76,7 +76,9 @@ def _bills(source: str, forecast: str) -> str:
     result = simulate(site, site.default_start, 5 * _DAY_S, forecast=forecast)
     add_comparison(result, site, site.default_start, ())
     runs = {name: run for name, run in result["comparison"].items() if isinstance(run, dict)}
-    bills = ", ".join(f"{name} {run['bill']:.0f}" for name, run in runs.items())
+    bills = ", ".join(
+        f"{name} {run['bill']:.0f} + {run['demand']:.0f} monthly" for name, run in runs.items()
+    )
     return f"{source}, five days, {forecast} forecasts: {bills}"
 
 

@@ -27,7 +27,7 @@ _SHORTFALLS = {
     "ev_shortfall_kwh": "vehicles {:,.1f} kWh short",
     "put_off_kwh": "{:,.1f} kWh for later",
 }
-_NOTICEABLE = 0.05
+_LEAST_KWH = 0.05
 _LEAST_MONEY = 0.005
 
 
@@ -98,7 +98,7 @@ def shortfall(result: _Result) -> str:
     parts = [
         words.format(run[key])
         for key, words in _SHORTFALLS.items()
-        if (run[key] or 0.0) >= _NOTICEABLE
+        if (run[key] or 0.0) >= _LEAST_KWH
     ]
     return f"It leaves {' and '.join(parts)}." if parts else ""
 
@@ -122,4 +122,4 @@ def _runs(result: _Result) -> dict[str, _Result]:
 
 
 def _is_noticeable(result: _Result, key: str) -> bool:
-    return any(abs(run[key] or 0.0) >= _NOTICEABLE for run in _runs(result).values())
+    return any(round(run[key] or 0.0, 2) for run in _runs(result).values())
