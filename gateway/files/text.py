@@ -54,16 +54,20 @@ def read_text(path: Path, limit: int) -> str:
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """The text in a file's bytes. A UnicodeError says where they are not text."""
-    try:
-        text = data.decode(encoding) if encoding else _decode_unnamed(data)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
-        raise UnicodeError(f"line {line} is not {encoding} text") from None
+    text = _decode_named(data, encoding) if encoding else _decode_unnamed(data)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise UnicodeError(f"it is damaged or not a text file, as line {line} holds a zero byte")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_named(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise UnicodeError(f"line {line} is not {encoding} text") from None
 
 
 def _decode_unnamed(data: bytes) -> str:

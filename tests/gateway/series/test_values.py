@@ -30,6 +30,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
     ("encoding", "name"),
     [
         ("utf-16-le", "Wärme"),
+        ("utf-16-be", "Wärme"),
         ("cp1250", "Spotřeba"),
         ("cp1251", "Цена"),
         ("cp1253", "Φορτίο"),
