@@ -38,13 +38,12 @@ def study_account(result: Mapping[str, Any]) -> Document | None:
 def _comparison(result: Mapping[str, Any]) -> Document:
     """The terminal's table and words, and the figures for the tiles."""
     heads, rows = verdict.comparison_table(result)
-    has_months = "billing_months" in result["comparison"]
     return {
         "heads": [result["currency"], *heads[1:]],
         "rows": [[name, *(cell.replace("-", "\u2212") for cell in rest)] for name, *rest in rows],
         "remarks": list(verdict.remarks(result)),
         "savings": [saving._asdict() for saving in verdict.savings(result)],
         "length": verdict.run_length(result),
-        "months": verdict.billed_months(result) if has_months else None,
+        "months": verdict.billed_months(result),
         "shortfall": verdict.shortfall(result),
     }

@@ -59,9 +59,9 @@ def comparison_table(result: _Result) -> tuple[list[str], list[list[str]]]:
 def remarks(result: _Result) -> Iterator[str]:
     """How each bill comes from its cost."""
     comparison = result["comparison"]
-    if comparison.get("billing_months"):
+    if months := billed_months(result):
         yield (
-            f"Demand charges are for {billed_months(result)}, as if no other peak were higher. "
+            f"Demand charges are for {months}, as if no other peak were higher. "
             f"A bill is for {run_length(result)}, and leaves them out."
         )
     if _is_noticeable(result, "stored_gain_kwh"):
@@ -79,8 +79,9 @@ def savings(result: _Result) -> Iterator[Saving]:
     for name, run in others.items():
         against = "the " * (name != "uncontrolled") + _RUNS[name]
         monthly = run["demand"] - ours["demand"]
-        has_months = "billing_months" in result["comparison"]
-        yield Saving(against, run["bill"] - ours["bill"], monthly if has_months else None)
+        yield Saving(
+            against, run["bill"] - ours["bill"], monthly if billed_months(result) else None
+        )
 
 
 def verdicts(result: _Result) -> Iterator[str]:
@@ -107,8 +108,10 @@ def run_length(result: _Result) -> str:
     return show_length(len(result["times"]) * result["step_s"])
 
 
-def billed_months(result: _Result) -> str:
-    months = result["comparison"]["billing_months"]
+def billed_months(result: _Result) -> str | None:
+    """The billing months that the run touches, in words, or None with no demand charges."""
+    if not (months := result["comparison"].get("billing_months")):
+        return None
     return "a whole month" if months == 1 else f"{months} whole months"
 
 
