@@ -4,7 +4,6 @@ import asyncio
 import json
 import re
 import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -26,12 +25,13 @@ from tests.device_adapters.plain_server import (
     strings_160,
 )
 from tests.device_adapters.rig import StiffUnit
+from tests.system.processes import DERGATE
 
 HEAD = 'name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\nhorizon = { step = "1h", length = "24h" }\n'
 
 
 async def run(*arguments):
-    command = [Path(sys.executable).with_name("dergate"), "probe", *map(str, arguments)]
+    command = [DERGATE, "probe", *map(str, arguments)]
     return await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
 
 

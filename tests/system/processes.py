@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+DERGATE = Path(sys.executable).with_name("dergate")
 PATIENCE_S = 90
 
 
@@ -41,10 +42,9 @@ def free_ports(count):
 class Process:
     def __init__(self, folder, arguments, environment=None):
         self._endpoints, self._log = folder / "endpoints.json", folder / "log"
-        program = Path(sys.executable).with_name("dergate")
         with self._log.open("w") as log:
             self.popen = subprocess.Popen(
-                [program, *map(str, arguments), "--endpoints", self._endpoints],
+                [DERGATE, *map(str, arguments), "--endpoints", self._endpoints],
                 stdout=log,
                 stderr=log,
                 env=os.environ | {"PYTHONFAULTHANDLER": "1"} | (environment or {}),

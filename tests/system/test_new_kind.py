@@ -4,13 +4,13 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import ems
 from tests.system.devices import RESTING_BATTERY
+from tests.system.processes import DERGATE
 
 SITE = f"""\
 [horizon]
@@ -42,10 +42,9 @@ def run(tmp_path, write_site):
 
     def run(command, *options):
         out = tmp_path / "result.json"
-        program = Path(sys.executable).with_name("dergate")
         options += ("--duration", "30min", "--json", out) * (command != "scl")
         done = subprocess.run(
-            [program, command, write_site(SITE), *options],
+            [DERGATE, command, write_site(SITE), *options],
             env=os.environ | {"PYTHONPATH": str(tmp_path)},
             capture_output=True,
             text=True,

@@ -2,11 +2,9 @@
 
 import asyncio
 import json
-import sys
 import time
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 from subprocess import PIPE, STDOUT
 from urllib.error import HTTPError
 from urllib.request import urlopen
@@ -30,6 +28,7 @@ from tests.device_adapters.plain_server import (
     storage_124,
 )
 from tests.system.devices import STEADY_BATTERY
+from tests.system.processes import DERGATE
 from tests.system.test_runner import soon
 
 HEAD = """\
@@ -100,9 +99,8 @@ def limit(roof):
 
 async def release(*arguments):
     """The command's exit status, and all that it prints."""
-    program = Path(sys.executable).with_name("dergate")
     process = await asyncio.create_subprocess_exec(
-        program, "release", *arguments, stdout=PIPE, stderr=STDOUT
+        DERGATE, "release", *arguments, stdout=PIPE, stderr=STDOUT
     )
     output, _ = await process.communicate()
     return process.returncode, output.decode()

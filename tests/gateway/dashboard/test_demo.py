@@ -3,14 +3,12 @@
 import re
 import signal
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.gateway.dashboard.pages import card, tab
-from tests.system.processes import Process
+from tests.system.processes import DERGATE, Process
 
 SITE = """
 timezone = "Europe/Berlin"
@@ -57,7 +55,7 @@ def test_the_peak_that_is_held_is_a_line_under_now(page, coordinator):
 
 
 def test_a_lifted_cap_is_no_cap(page, coordinator):
-    operate = [Path(sys.executable).with_name("dergate"), "operate", coordinator["mms"]]
+    operate = [DERGATE, "operate", coordinator["mms"]]
     page.goto(coordinator["http"])
     subprocess.run([*operate, "--cap-kw", "1.5"], check=True)
     expect(page.locator("#in-force")).to_contain_text("Export capped at 1.5 kW")

@@ -3,13 +3,12 @@
 import json
 import re
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.gateway.dashboard.pages import check_layout, rows, visit
+from tests.system.processes import DERGATE
 
 # The truck cannot get its charge through this connection.
 DEPOT = """
@@ -52,9 +51,9 @@ def study(tmp_path_factory):
     (folder / "site.toml").write_text(DEPOT)
     span = "--start", "2025-06-16T17:00", "--duration", "3h"
     outputs = "--html", "study.html", "--json", "study.json"
-    program = Path(sys.executable).with_name("dergate")  # Playwright has this process's loop.
+    # In a process of its own, as Playwright has this one's loop.
     printed = subprocess.check_output(
-        [program, "simulate", "site.toml", *span, *outputs], text=True, cwd=folder
+        [DERGATE, "simulate", "site.toml", *span, *outputs], text=True, cwd=folder
     )
     return (
         (folder / "study.html").as_uri(),
