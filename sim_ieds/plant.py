@@ -140,6 +140,7 @@ class Plant:
         self.wiring = {name: Wiring(machine) for name, machine in self.machines.items()}
         self.meter_wiring = {key: Wiring(meter) for key, meter in self.meters.items()}
         """These two are the devices and the meters as a gateway sees them."""
+        self._all_wiring = [*self.wiring.values(), *self.meter_wiring.values()]
         self.stand_in: StandIn | None = None
         self._powers: object = None
         self.advance(start - _INSTANT_S, _INSTANT_S)
@@ -149,15 +150,19 @@ class Plant:
         return not (self._switched_off or self.outage)
 
     def is_steady(self, start: float, seconds: float) -> bool:
-        return all(machine.is_steady(start, seconds) for machine in self.machines.values())
+        is_settled = all(wiring.is_settled for wiring in self._all_wiring)
+        return is_settled and all(one.is_steady(start, seconds) for one in self.machines.values())
 
     def advance(self, start: float, seconds: float) -> None:
         """Afterwards, each reading is of this span of time."""
         ordered = self.ordered_island()
         self._switched_off = self._usually_islanded if ordered is None else ordered
-        for machine in self.machines.values():
+        for name, machine in self.machines.items():
+            self.wiring[name].begin(start, seconds)
             machine.advance(start, seconds)
         self.solve_flow()
+        for wiring in self._all_wiring:
+            wiring.end(start + seconds)
 
     @property
     def p_kw(self) -> dict[str, float]:

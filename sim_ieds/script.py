@@ -10,6 +10,7 @@ from gateway.errors import InputError
 from gateway.site.validation import suggest
 from sim_ieds.field import Emulators, Faults
 from sim_ieds.field.faults import FAULT_KINDS
+from sim_ieds.lags import DEVICE_LAGS, METER_LAGS
 from sim_ieds.plant import Plant
 from sim_ieds.wiring import WIRING_FAULTS, parse_wiring_fault
 
@@ -31,6 +32,11 @@ class Fault:
         return self.kind.partition(":")[0] in WIRING_FAULTS
 
     @property
+    def is_lag(self) -> bool:
+        """Whether it is the slowness or the weakness of sound equipment."""
+        return self.kind.partition(":")[0] in {*DEVICE_LAGS, *METER_LAGS}
+
+    @property
     def is_physical(self) -> bool:
         """It needs no sockets."""
         return self.kind in (OUTAGE, _TRIP) or self.is_in_wiring
@@ -43,6 +49,8 @@ def check_faults(name: str, kinds: Iterable[str], devices: Collection[str]) -> N
     for kind in kinds:
         if (kind == OUTAGE and name != GRID) or (kind == _TRIP and name not in devices):
             raise ValueError("the grid has an outage, and a device has a trip")
+        if name not in devices and kind.partition(":")[0] in DEVICE_LAGS:
+            raise ValueError(f"a meter takes no setpoint; it can be {', '.join(METER_LAGS)}")
         if Fault(name, kind).is_in_wiring:
             parse_wiring_fault(kind)
         elif kind.partition(":")[0].strip() not in (*FAULT_KINDS, OUTAGE, _TRIP):

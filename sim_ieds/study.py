@@ -44,10 +44,27 @@ def simulate(
     on_replan: Callable[[Coordinator, dict[str, Controller]], None] = lambda *_: None,
 ) -> Result:
     """`truth` is the site as it really is, where that differs from what the controllers assume."""
-    truth = truth or site
-    check_method(site, method)
-    if "tick" not in site.balancing.model_fields_set:
+    truth, faults = truth or site, list(faults)
+    if "tick" not in site.balancing.model_fields_set and not any(one.is_lag for one in faults):
         site = with_tick(site, max(min(_STUDY_TICK_S, site.step_s / 60), site.balancing.tick))
+    run = closed_loop(site, start, seconds, method, forecast, truth, faults)
+    run.on_replan, time = on_replan, run.timeline
+    return _finish(
+        run, lambda: on_step(time.step, time.horizon.steps) if time.at_boundary else None
+    )
+
+
+def closed_loop(
+    site: Site,
+    start: float,
+    seconds: float,
+    method: StudyMethod,
+    forecast: Forecast,
+    truth: Site,
+    faults: Iterable[Fault],
+) -> Lockstep:
+    """The site's controllers and coordinator on the plant of `truth`, ready to run."""
+    check_method(site, method)
     owned = {name: _as_studied(device, forecast) for name, device in site.owned.items()}
     meter, forming = (one or IN_MEMORY for one in (site.meter, site.forming_meter))
     site = replace(site, origin=start, owned=owned, meter=meter, forming_meter=forming)
@@ -75,10 +92,8 @@ def simulate(
         for key, field in site.meters.items()
     }
     core = Coordinator(site, planner, Store(None), start)
-    run.coordinator, run.on_replan = InMemoryCoordinator(core, meters, clock, run.loops), on_replan
-    return _finish(
-        run, lambda: on_step(time.step, time.horizon.steps) if time.at_boundary else None
-    )
+    run.coordinator = InMemoryCoordinator(core, meters, clock, run.loops)
+    return run
 
 
 def uncontrolled(site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()) -> Result:

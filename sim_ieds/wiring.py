@@ -1,4 +1,4 @@
-"""What lies between a simulated unit and a gateway: sensors and signs, which can be wrong."""
+"""What lies between a simulated unit and a gateway: sensors, signs and lags."""
 
 import math
 import random
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from device_adapters import Setpoint
 from sim_ieds.field import Unit
+from sim_ieds.lags import DEVICE_LAGS, METER_LAGS, POWERS, Actuator, Sensor
 
 WIRING_FAULTS: Mapping[str, float | None] = {
     "noise": 0.002,
@@ -17,11 +18,13 @@ WIRING_FAULTS: Mapping[str, float | None] = {
     "reversed-setpoint": None,
     "scaled-setpoint": 10.0,
     "ignores-setpoint": None,
+    **DEVICE_LAGS,
+    **METER_LAGS,
 }
 """Each with its number when none is given, or None if it takes no number."""
-_POWERS = ("p_kw", "q_kvar")
 _SPIKE_KW = 65_535.0
-_LARGEST = 1e4
+_LEAST, _LARGEST = 1e-4, 1e4
+_MOST = {**dict.fromkeys(("late", *METER_LAGS), 120.0), "derated": 1.0, "tapers": 1.0}
 
 
 def parse_wiring_fault(text: str) -> tuple[str, float]:
@@ -33,9 +36,9 @@ def parse_wiring_fault(text: str) -> tuple[str, float]:
         value = float(amount) if colon else usual or 1.0
     except ValueError:
         value = math.nan
-    if not 1 / _LARGEST <= value <= _LARGEST:
+    if not _LEAST <= value <= (most := _MOST.get(kind, _LARGEST)):
         raise ValueError(
-            f"{kind} takes a number from {1 / _LARGEST:g} to {_LARGEST:g}, as in {kind}:{usual:g}"
+            f"{kind} takes a number from {_LEAST:g} to {most:g}, as in {kind}:{usual:g}"
         )
     return kind, value
 
@@ -50,13 +53,36 @@ class Wiring:
         self._faults: dict[str, float] = {}
         self._frozen: Mapping[str, float] | None = None
         self._setpoint: Setpoint | None = None
+        self._actuator: Actuator | None = None
+        self._sensor: Sensor | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether no setpoint and no change of power is still on its way through a lag."""
+        return all(part.is_settled for part in (self._actuator, self._sensor) if part)
 
     def set_faults(self, kinds: Iterable[str]) -> None:
         before, self._faults = self._faults, dict(map(parse_wiring_fault, kinds))
+        faults = self._faults.keys()
+        if faults & DEVICE_LAGS.keys():
+            self._actuator = self._actuator or Actuator(self._unit, self._wired())
+        else:
+            self._actuator = None
+        self._sensor = (self._sensor or Sensor()) if faults & METER_LAGS.keys() else None
         if self._faults != before:
             self.command(self._setpoint)
-        if "frozen" not in self._faults:
+        if "frozen" not in faults:
             self._frozen = None
+
+    def begin(self, start: float, seconds: float) -> None:
+        """Pass on what has come through the lags, before the unit moves through this time."""
+        if self._actuator:
+            self._unit.command(self._actuator.follows(self._wired(), start, seconds, self._faults))
+
+    def end(self, now: float) -> None:
+        """Let the sensor see the time that the unit has just moved through."""
+        if self._sensor:
+            self._sensor.record(now, self._unit.measure(), self._faults)
 
     def measure(self) -> Mapping[str, float]:
         faults, values = self._faults, self._unit.measure()
@@ -64,8 +90,8 @@ class Wiring:
             return self._frozen or values
         gain = faults.get("scaled", 1.0) * (-1 if "reversed" in faults else 1)
         noise_kw, step_kw = faults.get("noise", 0.0) * self._size_kw, faults.get("coarse")
-        values = dict(values)
-        for key in filter(values.__contains__, _POWERS):
+        values = {**values, **(self._sensor.shown if self._sensor else {})}
+        for key in filter(values.__contains__, POWERS):
             kw = gain * (values[key] + self._dice.gauss(0, noise_kw))
             values[key] = step_kw * round(kw / step_kw) if step_kw else kw
         if "frozen" in faults:
@@ -75,8 +101,14 @@ class Wiring:
         return values
 
     def command(self, setpoint: Setpoint | None) -> None:
-        faults, self._setpoint = self._faults, setpoint
+        self._setpoint = setpoint
+        if not self._actuator:
+            self._unit.command(self._wired())
+
+    def _wired(self) -> Setpoint | None:
+        """The last setpoint, as it reaches the unit."""
+        faults, setpoint = self._faults, self._setpoint
         gain = faults.get("scaled-setpoint", 1.0) * (-1 if "reversed-setpoint" in faults else 1)
         if setpoint and gain != 1:
             setpoint = Setpoint(gain * setpoint.p_kw, setpoint.q_kvar, setpoint.run)
-        self._unit.command(None if "ignores-setpoint" in faults else setpoint)
+        return None if "ignores-setpoint" in faults else setpoint
