@@ -117,6 +117,10 @@ class Coordinator:
         return self._real_time.at_rest
 
     @property
+    def on_trial(self) -> str | None:
+        return self._supervision.on_trial
+
+    @property
     def islanded(self) -> bool:
         """An open breaker is an island whatever the mode says."""
         return self._is_island_ordered or self._grid_meter.breaker_open

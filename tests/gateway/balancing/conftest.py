@@ -1,7 +1,7 @@
 import pytest
 
 from gateway.site import load_site
-from tests.gateway.balancing.field import Field
+from tests.gateway.live import ExactSite
 
 
 @pytest.fixture
@@ -9,7 +9,7 @@ def field(write_site):
     """Builds a site from its tables, makes the first plan and lets it settle."""
 
     def build(*tables, load_kw=0.0, start=True, **options):
-        made = Field(load_site(write_site("\n".join(tables))), load_kw, **options)
+        made = ExactSite(load_site(write_site("\n".join(tables))), load_kw, **options)
         return made.started() if start else made
 
     return build

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from gateway.state.operator_settings import Profile, Settings
-from tests.gateway.balancing.field import NOON, battery, device, grid
+from tests.gateway.tables import NOON, battery, device, grid
 
 PV = device("pv", "pv", available_kw=60, forecast="series")
 DUMP = device("dump", "dump_load", max_kw=20)
@@ -21,7 +21,7 @@ def vehicle(name, departure):
 def prices(site, *values):
     """One for each quarter hour, and the last holds on."""
     times = [NOON + 900 * step for step in range(len(values))]
-    site.coordinator.change(Settings(buy_price=Profile(times, list(values))))
+    site.core.change(Settings(buy_price=Profile(times, list(values))))
     return site.started()
 
 
@@ -31,7 +31,7 @@ def test_on_flat_prices_the_battery_keeps_the_meter_at_zero(field, planned_for_k
     bess = battery(charge_efficiency=efficiency, discharge_efficiency=efficiency)
     site = field(grid(length="24h"), bess, load_kw=planned_for_kw)
     for site.load_kw, import_kw in (3, 0), (15, 0), (-10, 0), (35, 10), (-30, -5):
-        site.await_reading()
+        site.run(3)  # A step beyond the whole site waits for later readings.
         assert site.run(8) == approx([import_kw] * 8, abs=0.02)
 
 
@@ -67,7 +67,7 @@ def test_surplus_goes_to_storage_then_the_dump_load_then_curtailment_and_back(fi
     site = field(grid(**bound), battery(), DUMP, PV, load_kw=60)
     stages = [(75, [-15, 0, 75]), (95, [-25, -10, 95]), (130, [-25, -20, 105])]
     for sun_kw, expected in [*stages, *stages[1::-1], (50, [10, 0, 50])]:
-        site.set_series("pv", sun_kw)
+        site.set_kw("pv", sun_kw)
         site.run(3)
         assert site.kw("bess", "dump", "pv") == approx(expected, abs=0.5)
         site.run(10)
@@ -136,7 +136,7 @@ def test_only_a_limit_curtails_on_a_site_that_follows_its_plan(field):
     planned_kw = site.import_kw
     room_kw = 25 + site.kw("bess")
     for sun_kw, import_kw in (70, planned_kw), (70 + room_kw, planned_kw - 10), (200, -60):
-        site.set_series("pv", sun_kw)
+        site.set_kw("pv", sun_kw)
         assert site.run(3)[-1] == approx(import_kw, abs=0.5)
         site.run(8)
 
@@ -167,7 +167,7 @@ def test_no_battery_charges_another(field, seed):
     ]
     site = field(grid(import_limit_kw=45), *fleet, load_kw=rng.uniform(-10, 30))
     for site.load_kw in rng.uniform(-40, 55, 10):
-        site.await_reading()
+        site.run(1)  # A large step waits for a second reading.
         seen = []
         for _ in range(8):
             assert site.run(1)[0] < 45.1

@@ -11,8 +11,7 @@ from gateway.state.alarms import Cause
 from gateway.state.caps import Cap
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.schedules import PowerSchedule
-from gateway.state.store import Store
-from tests.gateway.balancing.field import NOON, battery, device, grid
+from tests.gateway.tables import NOON, battery, device, grid
 
 HOUR = 3600
 PV = device("pv", "pv", available_kw=40, forecast="series")
@@ -24,7 +23,7 @@ def schedules(family, values_kw, start, interval_s=HOUR):
 
 
 def causes(site):
-    return {alarm.cause for alarm in site.coordinator.alarms(site.now)}
+    return {alarm.cause for alarm in site.core.alarms(site.now)}
 
 
 @pytest.mark.parametrize(
@@ -45,9 +44,9 @@ def causes(site):
 )
 def test_the_lowest_limit_wins_in_the_tick_and_in_the_plan(field, keys, export_kw):
     site = field(SAFE_MODE, grid(export_limit_kw=50), PV, start=False)
-    site.coordinator.change(Settings(**keys))
+    site.core.change(Settings(**keys))
     assert site.run(10, plan=True)[-1] == approx(-min(export_kw, 40), abs=0.1)
-    assert site.coordinator.in_force.outlook.export_limit_kw[1] == export_kw
+    assert site.core.in_force.outlook.export_limit_kw[1] == export_kw
     assert (Cause.SAFE_MODE in causes(site)) == ("safe_since" in keys and export_kw < 50)
 
 
@@ -62,7 +61,7 @@ def test_the_lowest_limit_wins_in_the_tick_and_in_the_plan(field, keys, export_k
 )
 def test_no_operator_lifts_the_connections_export_rating(field, keys):
     site = field(grid(export_limit_kw=30), PV, start=False)
-    site.coordinator.change(Settings(**keys))
+    site.core.change(Settings(**keys))
     assert site.run(10, plan=True)[-1] == approx(-30, abs=0.1)
     assert limits_at(site.site, Settings(**keys), site.now, islanded=False).export_kw == 30
 
@@ -81,10 +80,10 @@ def test_no_operator_lifts_the_connections_export_rating(field, keys):
 def test_a_setpoint_is_export_and_is_clipped_to_the_limits(field, wanted_kw, keys, import_kw):
     site = field(grid(export_limit_kw=50, import_limit_kw=30), battery(kw=100))
     settings = Settings(schedules=schedules("ActPow", [wanted_kw], NOON), **keys)
-    site.coordinator.change(settings)
+    site.core.change(settings)
     assert site.run(4)[-1] == approx(import_kw, abs=0.1)
     assert site.run(4, plan=True) == approx(import_kw, abs=0.1)
-    assert site.coordinator.in_force.plan.grid_p_kw[:4] == approx(import_kw, abs=0.1)
+    assert site.core.in_force.plan.grid_p_kw[:4] == approx(import_kw, abs=0.1)
     assert limits_at(site.site, settings, NOON, islanded=True).setpoint_kw is None
 
 
@@ -95,7 +94,7 @@ def test_each_value_is_met_and_not_the_steps_mean(field, family, curtailing, sta
     pv = device("pv", "pv", available_kw=40, forecast="series", **curtailing)
     site = field(grid(export_limit_kw=50), pv, now=NOON + start_s - 20)
     site.replans, values_kw = True, [10, 35, 5, 30, 0, 20, 25]
-    site.coordinator.change(Settings(schedules=schedules(family, values_kw, site.now + 10, 10)))
+    site.core.change(Settings(schedules=schedules(family, values_kw, site.now + 10, 10)))
     export_kw = -site.run(90).reshape(-1, 10)
     for seconds, kw in zip(export_kw, [40, *values_kw, 40], strict=True):
         assert seconds[5:] == approx(kw, abs=0.3)
@@ -105,9 +104,9 @@ def test_a_battery_is_emptied_before_a_cap_begins_and_then_stores_the_sun(field)
     def planned_kwh(settings):
         tariff = grid(0.3, 0.1, length="4h", export_limit_kw=80)
         site = field(tariff, PV, battery(soc_initial=0.95, soc_final=0.95), start=False)
-        site.coordinator.change(settings)
+        site.core.change(settings)
         site.run(1, plan=True)
-        plan = site.coordinator.in_force.plan
+        plan = site.core.in_force.plan
         return plan.p_kw["bess"].reshape(2, -1).sum(axis=1) / 4, plan.p_kw["pv"].sum() / 4
 
     assert planned_kwh(Settings())[0] == approx(0, abs=1)
@@ -120,9 +119,9 @@ def test_a_battery_is_emptied_before_a_cap_begins_and_then_stores_the_sun(field)
 
 def test_a_battery_is_filled_for_a_setpoint_that_does_not_pay(field):
     site = field(grid(), battery(soc_initial=0), start=False)
-    site.coordinator.change(Settings(schedules=schedules("ActPow", [15], NOON + HOUR)))
+    site.core.change(Settings(schedules=schedules("ActPow", [15], NOON + HOUR)))
     site.run(1, plan=True)
-    import_kw = site.coordinator.in_force.plan.grid_p_kw
+    import_kw = site.core.in_force.plan.grid_p_kw
     assert import_kw[4:] == approx(-15, abs=0.1)
     assert import_kw[:4].mean() == approx(15 / 0.95**2, abs=0.2)
 
@@ -130,12 +129,12 @@ def test_a_battery_is_filled_for_a_setpoint_that_does_not_pay(field):
 def test_a_setpoint_out_of_reach_breaks_no_limit_and_is_an_alarm_until_it_ends(field):
     site = field(grid(import_limit_kw=10), battery(soc_initial=0.1), start=False)
     site.replans = True
-    site.coordinator.change(Settings(schedules=schedules("ActPow", [25], NOON + HOUR)))
+    site.core.change(Settings(schedules=schedules("ActPow", [25], NOON + HOUR)))
     site.run(1, plan=True)
-    plan = site.coordinator.in_force.plan
+    plan = site.core.in_force.plan
     assert plan.within_limits
     assert plan.grid_p_kw[:4] == approx(10, abs=0.1)
-    site.coordinator.change(Settings(schedules=schedules("ActPow", [60], site.now, 30)))
+    site.core.change(Settings(schedules=schedules("ActPow", [60], site.now, 30)))
     assert site.run(25)[-1] == approx(-25, abs=0.1)
     assert Cause.SETPOINT_MISSED in causes(site)
     site.run(45)
@@ -147,15 +146,15 @@ def test_a_setpoint_starts_a_generator(field):
     site = field(grid(), device("set", "generator", **keys))
     site.replans = True
     assert site.kw("set") == 0
-    site.coordinator.change(Settings(schedules=schedules("ActPow", [20], site.now)))
+    site.core.change(Settings(schedules=schedules("ActPow", [20], site.now)))
     assert site.run(30)[-1] == approx(-20, abs=0.1)
 
 
 def test_without_a_meter_the_plan_holds_a_cap(field):
     site = field(grid(), PV)
-    site.replans, site.meter_works = True, False
+    site.replans = site.ports["grid"].is_offline = True
     site.run(40)
-    site.coordinator.change(Settings(cap=Cap(12)))
+    site.core.change(Settings(cap=Cap(12)))
     assert site.run(3)[-1] == approx(-12, abs=0.1)
 
 
@@ -169,24 +168,24 @@ def test_caps_and_schedules_outlast_a_restart(field, tmp_path):
         safe_since=NOON,
         schedules={"MaxPow_FSCH10": running},
     )
-    store = Store(tmp_path / "state.sqlite")
-    field(grid(), PV, store=store, start=False).coordinator.change(settings)
-    store.close()
-    site = field(grid(), PV, store=(store := Store(tmp_path / "state.sqlite")))
-    assert site.coordinator.settings == settings
+    site = field(grid(), PV, state_dir=tmp_path, start=False)
+    site.core.change(settings)
+    site.close()
+    site = field(grid(), PV, state_dir=tmp_path)
+    assert site.core.settings == settings
     assert np.round(site.import_kw) == -5
-    store.close()
+    site.close()
 
 
 @pytest.mark.parametrize("sun_kw", [40, 17])
 def test_an_inverter_that_hides_its_sun_is_back_soon_after_a_cap_of_zero(field, sun_kw):
     site = field(grid(export_limit_kw=50), PV, start=False)
     machine = site.plant.machines["pv"]
-    site.set_series("pv", sun_kw)
+    site.set_kw("pv", sun_kw)
     measure = machine.measure
     machine.measure = lambda: {"p_kw": measure()["p_kw"]}
     site.replans = True
-    site.coordinator.change(Settings(schedules=schedules("MaxPow", [0], NOON, 20)))
+    site.core.change(Settings(schedules=schedules("MaxPow", [0], NOON, 20)))
     export_kw = -site.run(30)
     assert export_kw[5:20] == approx(0, abs=0.1)
     assert export_kw[24:] == approx(sun_kw, abs=0.1)
@@ -194,6 +193,6 @@ def test_an_inverter_that_hides_its_sun_is_back_soon_after_a_cap_of_zero(field, 
 
 def test_a_restart_late_in_a_step_does_not_take_the_export_below_the_cap(field):
     site = field(grid(), PV, start=False, now=NOON + 880)
-    site.late_s["pv"] = 2
-    site.coordinator.change(Settings(cap=Cap(12)))
+    site.wire("pv", "late:2")
+    site.core.change(Settings(cap=Cap(12)))
     assert site.run(19)[8:] == approx(-12, abs=0.2)

@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.state.alarms import Cause
-from gateway.state.store import Store
-from tests.gateway.balancing.field import NOON, battery, device, grid
+from tests.gateway.tables import NOON, battery, device, grid
 
 HOME = device("home", "load", demand_kw=10)
 
@@ -16,7 +15,7 @@ def billed(floor_kw=0):
 
 
 def causes(site):
-    return {alarm.cause for alarm in site.coordinator.alarms(site.now)}
+    return {alarm.cause for alarm in site.core.alarms(site.now)}
 
 
 def test_a_peak_is_defended_against_a_load_that_no_plan_foresaw(field):
@@ -36,11 +35,10 @@ def test_a_battery_spends_nothing_on_import_that_is_paid_for(field):
 
 def test_the_months_peak_outlasts_a_restart_and_ends_with_the_month(field, tmp_path):
     def standing_kw(now, load_kw):
-        store = Store(tmp_path / "state.sqlite")
-        site = field(billed(), HOME, store=store, now=now, load_kw=load_kw)
-        found = site.coordinator.in_force.outlook.demand.peaks[0].standing_kw
+        site = field(billed(), HOME, state_dir=tmp_path, now=now, load_kw=load_kw)
+        found = site.core.in_force.outlook.demand.peaks[0].standing_kw
         site.run(895)
-        store.close()
+        site.close()
         return found
 
     assert standing_kw(NOON, 30) < 0.1
@@ -51,11 +49,11 @@ def test_the_months_peak_outlasts_a_restart_and_ends_with_the_month(field, tmp_p
 def test_a_hybrid_inverter_stores_the_sun_that_it_cannot_pass(field):
     group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
     site = field(grid(), HOME, device("pv", "pv", available_kw=20), battery(), group, start=False)
-    site.set_series("pv", 4)
+    site.set_kw("pv", 4)
     site.started().load_kw = 15
     site.run(8)
     assert site.kw("pv", "bess") == pytest.approx([4, 8], abs=0.2)
-    site.set_series("pv", 20)
+    site.set_kw("pv", 20)
     site.run(8)
     assert site.kw("pv", "bess") == pytest.approx([20, -8], abs=0.2)
     assert Cause.SHARED_LIMIT not in causes(site)
@@ -64,11 +62,11 @@ def test_a_hybrid_inverter_stores_the_sun_that_it_cannot_pass(field):
 def test_a_fuse_that_stays_overloaded_is_an_alarm(field):
     group = '[groups.barn]\ndevices = ["home", "bess"]\nmax_take_kw = 12'
     site = field(grid(), HOME, battery(kw=5), group)
-    site.set_series("home", 25)
+    site.set_kw("home", 25)
     site.run(30)
     assert site.kw("bess") == pytest.approx(5, abs=0.1)
     assert Cause.SHARED_LIMIT in causes(site)
-    site.set_series("home", 15)
+    site.set_kw("home", 15)
     site.run(40)
     assert Cause.SHARED_LIMIT not in causes(site)
 
@@ -88,27 +86,27 @@ def test_a_tripped_member_no_longer_relieves_a_fuse(field):
     assert Cause.SHARED_LIMIT in causes(site)
 
 
-@pytest.mark.parametrize("trouble", ["unreachable", "unread"])
+@pytest.mark.parametrize("is_cut", [True, False], ids=["out of reach", "unread"])
 @pytest.mark.parametrize("limit", [BARN, LINE], ids=["group", "line"])
 def test_a_member_out_of_sight_counts_at_its_last_power_and_then_at_its_schedule(
-    field, trouble, limit
+    field, is_cut, limit
 ):
     at_grid, beyond = ({"bus": bus} if limit == LINE else {} for bus in "ab")
     home = device("home", "load", demand_kw=25, **beyond)
     helper = device("helper", "pv", available_kw=20, **beyond)
     bess = battery(throughput_cost_per_kwh=1, **beyond)
     site = field(grid(**at_grid), home, helper, bess, limit, start=False)
-    site.set_series("helper", 8)
-    site.started().set_series("helper", 20)
+    site.set_kw("helper", 8)
+    site.started().set_kw("helper", 20)
     site.run(8)
-    site.set_series("helper", 3)
+    site.set_kw("helper", 3)
     site.run(8)
     assert site.kw("bess") == pytest.approx(10, abs=0.3)
-    getattr(site, trouble).add("helper")
+    site.cut, site.ports["helper"].is_unread = {"helper"} if is_cut else set(), not is_cut
     site.run(3)
     assert site.kw("bess") == pytest.approx(10, abs=0.3)
-    planned_kw = site.coordinator.in_force.plan.p_kw["helper"][0]
-    site.set_series("helper", planned_kw)
+    planned_kw = site.core.in_force.plan.p_kw["helper"][0]
+    site.set_kw("helper", planned_kw)
     site.run(round(site.site.balancing.hold_s(1)) + 8)
     assert site.kw("bess") == pytest.approx(max(13 - planned_kw, 0), abs=0.3)
 
@@ -117,7 +115,7 @@ def overloaded(field, limit):
     at_grid, beyond = ({"bus": bus} if limit == LINE else {} for bus in "ab")
     home = device("home", "load", demand_kw=10, **beyond)
     site = field(grid(**at_grid), home, limit.replace(', "helper", "bess"', ""))
-    site.set_series("home", 25)
+    site.set_kw("home", 25)
     site.run(30)
     assert Cause.SHARED_LIMIT in causes(site)
     return site
@@ -126,14 +124,14 @@ def overloaded(field, limit):
 def test_an_alarm_and_its_count_go_with_the_group_that_an_edit_removes(field):
     site = overloaded(field, BARN)
     for groups in {}, site.site.groups:
-        site.coordinator.adopt(replace(site.site, groups=groups), site.coordinator._planner)
+        site.core.adopt(replace(site.site, groups=groups), site.core._planner)
         site.run(2)
         assert Cause.SHARED_LIMIT not in causes(site)
 
 
 def test_a_lines_alarm_outlasts_a_tick_with_no_offers(field):
     site = overloaded(field, LINE)
-    site.unread.add("home")
+    site.ports["home"].is_unread = True
     site.run(1)
     assert Cause.SHARED_LIMIT in causes(site)
 
@@ -153,10 +151,10 @@ def test_a_battery_that_may_not_charge_from_the_grid_stops_under_a_cloud(field):
     pv, bess = device("pv", "pv", available_kw=30), battery(grid_charging=False, soc_final=0.88)
     site = field(grid(), HOME, pv, bess)
     assert site.kw("bess") == pytest.approx(-20, abs=0.3)
-    site.set_series("pv", 15)
+    site.set_kw("pv", 15)
     site.run(8)
     assert [site.kw("bess"), site.import_kw] == pytest.approx([-5, 0], abs=0.3)
-    site.set_series("pv", 0)
+    site.set_kw("pv", 0)
     site.run(8)
     assert site.kw("bess") >= -0.01
 
@@ -164,7 +162,7 @@ def test_a_battery_that_may_not_charge_from_the_grid_stops_under_a_cloud(field):
 def test_a_battery_that_may_not_export_follows_the_load_down(field):
     site = field(grid(sell_price=0.29), HOME, battery(grid_export=False, soc_final=0.0))
     assert [site.kw("bess"), site.import_kw] == pytest.approx([10, 0], abs=0.2)
-    site.set_series("home", 3)
+    site.set_kw("home", 3)
     site.run(8)
     assert [site.kw("bess"), site.import_kw] == pytest.approx([3, 0], abs=0.2)
 
@@ -179,12 +177,12 @@ def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field)
     group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
     tables = grid(import_limit_kw=60), HOME, device("pv", "pv", available_kw=20), battery(), group
     site = field(*tables, start=False)
-    site.set_series("pv", 10)
-    supervision = site.started().coordinator._supervision
+    site.set_kw("pv", 10)
+    supervision = site.started().core._supervision
     supervision._check._due_at = site.now  # The routine one is an hour away.
     site.run(2)
     assert supervision.orders({})
-    site.set_series("pv", 20)
+    site.set_kw("pv", 20)
     site.run(4)
     assert sum(site.kw("pv", "bess")) <= 12.1
 

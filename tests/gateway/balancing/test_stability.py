@@ -11,7 +11,7 @@ from ems.balancing.aimd.signals import Signal
 from gateway.controller.core import Controller
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.store import Store
-from tests.gateway.balancing.field import NOON, battery, device, grid
+from tests.gateway.tables import NOON, battery, device, grid
 
 SPARE = battery("spare", throughput_cost_per_kwh=0.03)
 CONFIRMING_S = 1
@@ -29,21 +29,27 @@ def changes(site, name, seconds):
 )
 def test_no_delay_makes_it_overshoot(field, late_s, meter_late_s, status_late_s):
     site = field(grid(), battery(), load_kw=3)
-    site.late_s["bess"], site.meter_late_s, site.status_late_s = late_s, meter_late_s, status_late_s
+    site.wire(
+        "bess",
+        *[f"late:{late_s}"] * bool(late_s),
+        *[f"stale:{status_late_s}"] * bool(status_late_s),
+    )
+    site.wire("grid", *[f"stale:{meter_late_s}"] * bool(meter_late_s))
     for site.load_kw, way in (20, 1), (-10, -1), (3, 1):
         error_kw = way * site.run(30)
         assert error_kw.min() > -0.05
-        assert error_kw[late_s + meter_late_s + CONFIRMING_S :].max() < 0.05
+        assert error_kw[late_s + meter_late_s + bool(meter_late_s) + CONFIRMING_S :].max() < 0.05
 
 
 @pytest.mark.parametrize("kw_per_s", [0.2, 1, 5])
 def test_a_device_that_ramps_is_left_to_get_there(field, kw_per_s):
     site = field(grid(), battery(), SPARE, load_kw=2)
-    site.ramp_kw_per_s["bess"], site.load_kw = kw_per_s, 20
+    site.wire("bess", f"ramp:{kw_per_s / 25}")
+    site.load_kw = 20
     import_kw = site.run(120)
     assert import_kw.min() > -0.05
     assert import_kw[round(18 / kw_per_s) + CONFIRMING_S :].max() < 0.05
-    assert changes(site, "bess", 119 - CONFIRMING_S) == 0
+    assert len({round(kw, 3) for kw in site.ports["bess"].setpoints[CONFIRMING_S - 119 :]}) == 1
 
 
 def test_a_late_inverter_that_tells_no_available_power_is_not_released_by_mistake(field):
@@ -52,7 +58,7 @@ def test_a_late_inverter_that_tells_no_available_power_is_not_released_by_mistak
     )
     machine = site.plant.machines["pv"]
     machine.measure = lambda: {"p_kw": machine.p_kw}
-    site.late_s["pv"] = 3
+    site.wire("pv", "late:3")
     site.started().run(900 - 10)
     site.run(30, plan=True)
     for site.load_kw in 20, 30:
@@ -67,7 +73,7 @@ def test_a_late_inverter_that_tells_no_available_power_is_not_released_by_mistak
 @pytest.mark.parametrize("noise_kw", [0.02, 0.5])
 def test_a_noisy_meter_makes_no_chatter_and_hides_no_step(field, noise_kw):
     site = field(grid(), battery(), SPARE, load_kw=10)
-    site.noise_kw = noise_kw
+    site.wire("grid", f"noise:{noise_kw / 75}")
     site.run(60)
     assert np.abs(site.run(300)).mean() < noise_kw
     assert changes(site, "bess", 300) <= 30
@@ -100,7 +106,7 @@ def test_a_drift_is_followed_within_five_ticks(field):
 )
 def test_what_a_device_does_not_deliver_is_made_up(field, response):
     site = field(grid(), battery(), SPARE, load_kw=2)
-    site.response["bess"], site.load_kw = response, 20
+    site.ports["bess"].response, site.load_kw = response, 20
     assert np.abs(site.run(90)[30:]).max() < 0.3
     site.load_kw = 5
     assert np.abs(site.run(90)[30:]).max() < 0.3
@@ -108,9 +114,9 @@ def test_what_a_device_does_not_deliver_is_made_up(field, response):
 
 def test_a_derated_device_is_used_again_when_it_recovers(field):
     site = field(grid(), battery(), SPARE, load_kw=2)
-    site.response["bess"], site.load_kw = lambda kw: min(kw, 8), 20
+    site.ports["bess"].response, site.load_kw = lambda kw: min(kw, 8), 20
     site.run(30)
-    site.response.clear()
+    site.ports["bess"].response = float
     site.run(10)
     assert site.kw("bess", "spare") == approx([20, 0], abs=0.1)
 
@@ -118,7 +124,7 @@ def test_a_derated_device_is_used_again_when_it_recovers(field):
 def test_a_battery_that_fills_hands_an_island_over_without_a_jolt(field):
     pv, dump = device("pv", "pv", available_kw=20), device("dump", "dump_load", max_kw=30)
     site = field(grid(islanded=True), battery(capacity_kwh=2, soc_initial=0.7), pv, dump)
-    site.late_s["dump"] = 1
+    site.wire("dump", "late:1")
     assert np.abs(site.run(300)).max() < 2.1
     assert site.plant.machines["bess"].state["soc"] > 0.99
 
@@ -126,7 +132,8 @@ def test_a_battery_that_fills_hands_an_island_over_without_a_jolt(field):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_energy_that_went_over_a_limit_is_made_up_within_the_step(field, sign):
     site = field(grid(import_limit_kw=10, export_limit_kw=10), WORN, load_kw=10 * sign)
-    site.late_s["bess"], site.load_kw = 5, 30 * sign
+    site.wire("bess", "late:5")
+    site.load_kw = 30 * sign
     import_kw = sign * site.run(890)
     assert import_kw.max() == approx(30)
     assert import_kw.mean() == approx(10, abs=0.03)
@@ -145,7 +152,7 @@ def test_energy_that_went_over_a_limit_is_made_up_within_the_step(field, sign):
 )
 def test_the_tighter_of_the_operators_limit_and_the_rating_holds(field, limits, load_kw, import_kw):
     site = field(grid(import_limit_kw=30), WORN)
-    site.coordinator.change(Settings(**{key: Profile([NOON], [kw]) for key, kw in limits.items()}))
+    site.core.change(Settings(**{key: Profile([NOON], [kw]) for key, kw in limits.items()}))
     site.load_kw = load_kw
     assert site.run(2)[-1] == approx(import_kw, abs=0.1)
 
@@ -176,11 +183,11 @@ def test_the_others_take_over_from_a_controller_that_drops_out(field, trouble):
     if trouble == "hung":
         last = controller.status(site.now)
         controller.status = lambda now: last
-    (site.deaf if trouble == "hung" else site.unreachable).add("bess")
+    (site.deaf if trouble == "hung" else site.cut).add("bess")
     import_kw = site.run(60)
     assert np.count_nonzero(np.abs(import_kw) > 0.05) == 1 + CONFIRMING_S
     assert site.kw("bess") == approx(controller.schedule.p_kw[0])
-    site.deaf = site.unreachable = set()
+    site.deaf = site.cut = set()
     vars(controller).pop("status", None)
     assert np.abs(site.run(10)).max() < 0.05
 
@@ -189,20 +196,16 @@ def test_without_a_meter_the_correction_is_held_and_then_given_up(field):
     site = field('[balancing]\nfallback_after = "20s"', grid(import_limit_kw=30), WORN, load_kw=12)
     site.load_kw = 50
     site.run(10)
-    site.meter_works = False
+    site.ports["grid"].is_offline = True
     assert site.run(19) == approx([30] * 19, abs=0.1)
     assert site.run(3)[-1] == approx(50, abs=0.01)
-    site.meter_works = True
+    site.ports["grid"].is_offline = False
     assert site.run(2)[-1] == approx(30, abs=0.2)
 
 
 def test_a_read_only_controller_offers_nothing(field):
     site = field(grid(), battery(), SPARE, load_kw=2)
-    site.controllers["bess"].is_read_only, site.response["bess"], site.load_kw = (
-        True,
-        lambda kw: 0,
-        20,
-    )
+    site.controllers["bess"].is_read_only, site.load_kw = True, 20
     assert site.run(8)[-1] == approx(0, abs=0.05)
 
 
@@ -212,9 +215,9 @@ def test_an_island_with_no_meter_balances_while_its_inverter_sleeps(field):
         "[grid]\nislanded = true", *tables, device("pv", "pv", available_kw=0), start=False
     )
     pv, observe = site.controllers["pv"], site.controllers["pv"].observe
-    pv.observe = lambda now, reading: observe(now, Reading(asleep=True))
-    site.meter_works = False
-    site.started().set_series("village", 90)
+    pv.observe = lambda now, *_: observe(now, Reading(asleep=True))
+    site.ports["grid"].is_offline = True
+    site.started().set_kw("village", 90)
     site.run(3)
     assert site.kw("diesel") == approx(90, abs=0.1)
 
@@ -247,7 +250,7 @@ def test_missed_readings_disturb_nothing(field):
 
     def import_kw(seconds):
         for second in range(seconds):
-            site.unread = {"bess"} if second % 3 else set()
+            site.ports["bess"].is_unread = bool(second % 3)
             yield site.run(1)[0]
 
     assert list(import_kw(21)) == approx([0] * 21, abs=0.1)

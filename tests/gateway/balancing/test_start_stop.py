@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gateway.controller.core import Controller
 from gateway.state.alarms import Cause
 from gateway.state.store import Store
-from tests.gateway.balancing.field import battery, device, grid
+from tests.gateway.tables import battery, device, grid
 
 ISLAND = grid(islanded=True)
 HOME = device("home", "load", demand_kw=10)
@@ -24,7 +23,7 @@ def trace(site, name, seconds):
 
 
 def alarms(site):
-    return [one for one in site.coordinator.alarms(site.now) if one.cause is not Cause.STARTING]
+    return [one for one in site.core.alarms(site.now) if one.cause is not Cause.STARTING]
 
 
 def test_one_set_starts_before_the_battery_runs_out(field):
@@ -32,7 +31,7 @@ def test_one_set_starts_before_the_battery_runs_out(field):
     site.replans = True
     assert site.kw("set", "other") == [0, 0]
     site.plant.machines["bess"].state = {"soc": 0.06}
-    site.set_series("home", 40)
+    site.set_kw("home", 40)
     imbalance_kw = site.run(600)
     assert sum(machine.starts for machine in site.plant.machines.values()) == 1
     assert site.plant.machines["bess"].state["soc"] > 0.03
@@ -42,9 +41,9 @@ def test_one_set_starts_before_the_battery_runs_out(field):
 
 def test_a_brief_peak_starts_nothing(field):
     site = field(ISLAND, HOME, battery(), genset())
-    site.set_series("home", 30)
+    site.set_kw("home", 30)
     site.run(3)
-    site.set_series("home", 10)
+    site.set_kw("home", 10)
     assert not trace(site, "set", 60).any()
 
 
@@ -60,7 +59,7 @@ def test_a_set_that_costs_more_than_the_shortage_declines(field):
 def test_a_set_is_never_held_below_its_least_load(field):
     site = field(ISLAND, device("home", "load", demand_kw=40), battery(kw=10), genset())
     site.run(30)
-    site.set_series("home", 5)
+    site.set_kw("home", 5)
     kw = trace(site, "set", 60)
     assert kw.min() == pytest.approx(15)
     assert site.import_kw == pytest.approx(0, abs=0.1)
@@ -78,35 +77,31 @@ def test_a_failed_start_is_an_alarm_and_the_other_set_takes_over(field):
     load = device("home", "load", demand_kw=30)
     sets = genset(), genset("spare", cost_per_kwh=0.5)
     site = field(ISLAND, load, battery(kw=40, soc_initial=0.02), *sets, start=False)
-    site.plant.machines["set"].command, site.replans = lambda setpoint: None, True
+    site.wire("set", "ignores-setpoint")
+    site.replans = True
     site.started().run(65)
     assert not alarms(site)
     site.run(60)
     assert [(one.cause, one.source) for one in alarms(site)] == [(Cause.FAILED_START, "set")]
-    assert site.coordinator.in_force.plan.p_kw["set"][0] == 0
-    assert site.setpoints["set"][-1].run is False
+    assert site.core.in_force.plan.p_kw["set"][0] == 0
+    assert site.ports["set"].setpoints[-1] == 0
     assert site.kw("spare") >= 15
 
 
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_least_running_time_holds_across_replans_and_restarts(field, tmp_path, restarts):
-    site = field(ISLAND, HOME, battery(), genset(min_run="20min"), start=False)
-
-    def restart():
-        store = Store(tmp_path / "set.sqlite")
-        site.controllers["set"] = Controller(site.site, site.site.owned["set"], store, site.now)
-        return store
-
-    store, site.replans = restart(), True
-    site.set_series("home", 45)
+    site = field(ISLAND, HOME, battery(), genset(min_run="20min"), start=False, state_dir=tmp_path)
+    site.replans = True
+    site.set_kw("home", 45)
     site.started().run(50)
-    site.set_series("home", 2)
+    site.set_kw("home", 2)
     if restarts:
-        store.close()
-        store = restart()
+        site.stores["set"].close()
+        site.stores["set"] = Store(tmp_path / "set.sqlite")
+        site.restart("set")
     site.run(1, plan=True)
     kw = trace(site, "set", 1760)
-    store.close()
+    site.close()
     assert kw[:1170].min() >= 15
     assert kw[-1] == 0
 
@@ -121,4 +116,4 @@ def test_a_wallbox_pauses_for_a_limit_and_is_never_asked_for_less_than_it_can_gi
     assert trace(site, "car", 20)[-1] == 0
     asked = np.array([one.p_kw for one in site.setpoints["car"]])
     assert np.all((asked == 0) | (asked <= -4.1))
-    assert site.coordinator.is_outdated
+    assert site.core.is_outdated

@@ -1,7 +1,7 @@
 import pytest
 
 from gateway.site import load_site
-from tests.gateway.trust.rig import LiveSite
+from tests.gateway.live import LiveSite
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message, gravest_first
 from gateway.state.operator_settings import Profile
 from gateway.state.store import Store
-from tests.gateway.balancing.field import NOON, battery, device, grid
-from tests.gateway.trust.rig import METER, farm
+from tests.gateway.live import METER
+from tests.gateway.tables import NOON, battery, device, farm, grid
 
 MANUAL = Path(__file__).parents[3] / "docs/reference/alarms.md"
 BASE = device("base", "load", False, demand_kw=12)

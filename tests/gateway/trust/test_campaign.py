@@ -12,8 +12,8 @@ from statistics import median
 import pytest
 
 from gateway.state.operator_settings import Profile
-from tests.gateway.balancing.field import battery, device, grid
-from tests.gateway.trust.rig import METER
+from tests.gateway.live import METER
+from tests.gateway.tables import battery, device, grid
 
 FAULTS = int(os.environ.get("DERGATE_TEST_FAULTS", "104"))
 ALARM_S = CLEAR_S = 3900

@@ -8,8 +8,8 @@ import pytest
 from device_adapters import Limits, Role
 from gateway.commissioning.procedure import Procedure
 from sim_ieds.in_memory import IN_MEMORY, open_unit
-from tests.gateway.balancing.field import battery, device
-from tests.gateway.trust.rig import METER, farm
+from tests.gateway.live import METER
+from tests.gateway.tables import battery, device, farm
 
 OTHERS = (
     device("pv", "pv", available_kw=10),

@@ -2,8 +2,7 @@
 
 import pytest
 
-from tests.gateway.balancing.field import battery, device, grid
-from tests.gateway.trust.rig import farm
+from tests.gateway.tables import battery, device, farm, grid
 
 WRONG_WAY, NOT_FOLLOWING = ("bess", "wrong-way"), ("bess", "not-following")
 BASE = device("base", "load", False, demand_kw=12)

@@ -10,8 +10,8 @@ from pytest import approx
 
 from gateway.state.caps import Cap
 from gateway.state.operator_settings import Profile
-from tests.gateway.balancing.field import FIELD, NOON, battery, device, grid
-from tests.gateway.trust.rig import METER
+from tests.gateway.live import METER
+from tests.gateway.tables import FIELD, NOON, battery, device, grid
 
 BASE = device("base", "load", driven=False, demand_kw=12)
 ROOF = device("roof", "pv", available_kw=40)

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from tests.gateway.balancing.field import battery, device, grid
-from tests.gateway.trust.rig import METER, farm
+from tests.gateway.live import METER
+from tests.gateway.tables import battery, device, farm, grid
 
 REVERSED, SCALE, FROZEN = (("Grid", code) for code in ("meter-reversed", "meter-scale", "frozen"))
 
@@ -175,10 +175,10 @@ def test_a_trial_keeps_the_limits_and_gives_way_to_a_real_step(holding):
 def test_a_first_plan_that_comes_during_a_trial_moves_no_device(live):
     """The second battery was left to itself, and the last price is far above its new offer."""
     site = live(*farm(export_limit_kw=1), battery("second"), load_kw=3, settle_s=0)
-    site.is_planning = False
+    site.replans = False
     site.run(700, until=lambda: site.trials)
     assert site.trials == 1
-    site.is_planning = True
+    site.replans = True
     assert min(site.run(60)) >= -1.3
     assert not site.alarms
 

@@ -6,8 +6,8 @@ from statistics import median
 
 import pytest
 
-from tests.gateway.balancing.field import battery, device, grid
-from tests.gateway.trust.rig import METER, farm
+from tests.gateway.live import METER
+from tests.gateway.tables import battery, device, farm, grid
 
 
 def with_keys(table, keys):

@@ -10,8 +10,8 @@ from gateway.controller.core import Controller
 from gateway.errors import InputError
 from gateway.site import load_site
 from gateway.state.store import Store
-from tests.gateway.balancing.field import NOON, battery, device
 from tests.gateway.commitment.rig import MILL, TERMS, Rig
+from tests.gateway.tables import NOON, battery, device
 
 PRICED = '[coordinator]\nstate_dir = "state"\n[grid]\nbuy_price = { file = "prices.csv" }\n'
 
