@@ -159,7 +159,7 @@ def play(case: Case, site: Site, by_pi: bool, watch: Callable[[Lockstep], object
         imports.append(plant.flow.grid_p_kw)
         if coordinator := run.coordinator:
             alarms.update(one.cause for one in coordinator.core.alarms(run.timeline.now))
-            testing.append(coordinator.core.situation(run.timeline.now).on_trial is not None)
+            testing.append(coordinator.core.on_trial is not None)
         watch(run)
 
     asyncio.run(run.run(on_tick=record))

@@ -1,9 +1,9 @@
-"""Balancing: it keeps a site cheap and within its limits from tick to tick.
+"""Balancing keeps a site cheap and within its limits from tick to tick.
 
-With plans, each controller's `bidder.Bidder` makes an offer, the coordinator's
-`dispatcher.Dispatcher` clears the offers against the meter, and a price goes back.
-
-Without plans, `aimd` does it with one bit a tick.
+Each controller's `bidder` makes an offer. The coordinator's `pipeline` takes a frozen `snapshot`,
+shows it to the `monitors`, and has a strategy turn it into a `command` for each device. With plans
+that is the `dispatcher`, which narrows the offers by the `rules` and clears them at one price.
+Without plans it is `aimd`, which sends one bit a tick.
 
 Nothing is imported here, so that the coordinator's side loads no device model.
 """

@@ -6,10 +6,10 @@ from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
+from ems.balancing.monitors.device import Ceiling, DeviceMonitor
 from ems.balancing.offer import Offer, Price
 from ems.balancing.offer_curve import Terms, offer_curve
 from ems.balancing.settings import Balancing
-from ems.balancing.tracking import Ceiling, Tracking
 from ems.devices.base import Device
 from ems.devices.inputs import Moment, State
 
@@ -30,9 +30,10 @@ class _Bid(NamedTuple):
 class Bidder:
     """Makes one device's offers, and remembers the last few until their price comes."""
 
-    def __init__(self, device: Device, size_kw: float, settings: Balancing) -> None:
-        self._device, self._settings = device, settings
-        self.tracking = Tracking(size_kw, settings)
+    def __init__(self, device: Device, monitor: DeviceMonitor, settings: Balancing) -> None:
+        self._device, self._monitor, self._settings = device, monitor, settings
+        self.told_kw = -math.inf, math.inf
+        """The range that a battery says it has just now."""
         self._bids: deque[_Bid] = deque(maxlen=_KEPT_OFFERS)
         self._lock = threading.Lock()  # A commit renews the offer from another thread.
         self._number, self._heard = 0, -math.inf
@@ -41,7 +42,7 @@ class Bidder:
         """The most that the site could take from it at the last price. None before any message."""
 
     def fixed(self, p_kw: float) -> Offer:
-        """For a device that cannot be driven."""
+        """The offer of a device that cannot be driven."""
         return Offer.fixed(self._next_number(), p_kw)
 
     def offer(
@@ -54,14 +55,17 @@ class Bidder:
         longer_s = _SUSTAINED_PERIODS * self._settings.period_s
         longer = Moment(moment.start, longer_s, moment.zone, moment.series)
         least, most = device.operating_range(state, longer)
-        low, high = min(max(low, least), base_kw), max(min(high, most), base_kw)
+        powers_kw = [min(max(low, least), base_kw), base_kw, max(min(high, most), base_kw)]
+        for least, most in self.told_kw, self._monitor.range_kw:
+            powers_kw = [min(max(kw, least), most) for kw in powers_kw]
+        low, base_kw, high = powers_kw
 
         def between(*powers_kw: float) -> Offer:
             powers = powers_kw[0], powers_kw[1], powers_kw[2]
             edges, prices = offer_curve(device, terms, powers, state, moment)
             return Offer(number, p_kw, edges, prices, is_held, device.soc_limits is not None)
 
-        offset_kw, ceiling = self.tracking.offset_kw, self.tracking.ceiling
+        offset_kw, ceiling = self._monitor.offset_kw, self._monitor.ceiling
         if ceiling:
             nearer = min if ceiling.way > 0 else max
             offer = between(*(nearer(kw, ceiling.kw) for kw in (low, base_kw, high)))
@@ -76,7 +80,7 @@ class Bidder:
         return bid.offer
 
     def hear(self, price: Price, now: float) -> None:
-        """A price for an offer that it no longer knows is no heartbeat."""
+        """Turn a price into an order. A price for an offer that has expired is ignored."""
         with self._lock:
             bid = next((bid for bid in self._bids if bid.offer.number == price.offer), None)
         if bid is None or not math.isfinite(price.per_kwh):

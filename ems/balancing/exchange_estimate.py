@@ -1,90 +1,134 @@
-"""The site's exchange, from a meter that is noisy and out of step with the devices' readings."""
+"""The site's exchange, from a meter that is noisy and behind the devices' readings."""
 
 import math
 from collections import deque
 from collections.abc import Mapping
 
+from ems.balancing.monitors.delay import Delay
 from ems.balancing.offer import Offer
 from ems.balancing.settings import Balancing
+from ems.balancing.snapshot import Snapshot
+from ems.balancing.timing import Trace
 
-_SKEW_RESPONSES = 4
-"""The meter may show a move up to this many `response` times later than the device does."""
 _NOISE_SAMPLES, _LEAST_NOISE_SAMPLES = 60, 8
-_SIGMAS_PER_QUARTILE = 4.0
-_STEP_SIGMAS = 4
-_MOST_AVERAGED = 10
+_SIGMAS_PER_QUARTILE, _STEP_SIGMAS, _MOST_AVERAGED = 4.0, 4, 10
+_STILL = 0.02
+"""As a share of the largest device's size."""
 
 
 class ExchangeEstimate:
-    """Follows what the meter would read if no device had been moved.
+    """Follows the load that no device tells, which is the meter plus the devices' moves.
 
-    That is the meter plus the moves, but it is not known which moves the meter has seen. So each
-    reading gives a range, and the estimate goes only as far as it must to be within it. The truth
-    is in that range too. No delay within the window can therefore make the loop hunt, and a step
-    from a steady state is still seen whole at once.
+    It is not known which moves of the meter's window it has seen. So each reading gives a range,
+    and the estimate goes only as far as it must to be within it. The truth is in that range too.
+    No delay within the window can therefore make the loop hunt, a step from a steady state is seen
+    whole at once, and an error that outlasts the window is always worked off.
     """
 
     def __init__(self, settings: Balancing) -> None:
-        self._window_s = _SKEW_RESPONSES * settings.response
+        self._longest_s = settings.longest_delay_s
+        self._moved, self._free = Trace(2 * self._longest_s), Trace(2 * self._longest_s)
+        """The changes that setpoints caused, and those of the sun and of measured loads."""
         self._offers: Mapping[str, Offer] = {}
-        self._moved_kw, self._averaged = 0.0, 0
-        self._moves: deque[tuple[float, float]] = deque()
-        self._unmoved_kw: float | None = None
+        self._read_kw: float | None = None
         self._readings: deque[float] = deque(maxlen=3)
         self._jitter: deque[float] = deque(maxlen=_NOISE_SAMPLES)
+        self._averaged, self._drift_kw, self._doubt_kw = 0, 0.0, 0.0
+        self.load_kw: float | None = None
+        """The estimate, from any fixed starting point."""
         self.noise_kw = 0.0
         """The meter's standard deviation."""
-        self.drift_kw = 0.0
-        """By how much the latest readings together lie to one side, beyond the noise."""
-        self.doubt_kw = 0.0
-        """The width of the last range: zero once every move has shown."""
+        self.size_kw = 1.0
+        """The size of the largest device that can be moved."""
+        self.shown_kw = 0.0, 0.0
+        """`delivered_kw` and `moved_kw`, as late as the meter shows them."""
+
+    @property
+    def moved_kw(self) -> float:
+        return self._moved.kw
+
+    @property
+    def delivered_kw(self) -> float:
+        return self._moved.kw + self._free.kw
 
     @property
     def kw(self) -> float | None:
-        """With each device at its last reading."""
-        return None if self._unmoved_kw is None else self._unmoved_kw - self._moved_kw
+        """The import with each device at its last reading."""
+        return None if self.load_kw is None else self.load_kw - self.delivered_kw
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether a move that matters has yet to show at the meter."""
+        return self._doubt_kw > max(_STILL * self.size_kw, 2 * self.noise_kw)
+
+    def is_settled(self, within_kw: float) -> bool:
+        return self._doubt_kw <= within_kw and abs(self._drift_kw) <= self.noise_kw / 2
 
     def forget(self) -> None:
-        self._unmoved_kw = None
+        """Start again from the next reading."""
+        self.load_kw = self._read_kw = None
 
-    def update(
-        self,
-        now: float,
-        metered_kw: float | None,
-        offers: Mapping[str, Offer],
-        ordered_kw: Mapping[str, float],
-    ) -> None:
+    def update(self, tick: Snapshot, ordered_kw: Mapping[str, float], delay: Delay) -> None:
         """`ordered_kw` is what the last price asked of each device."""
-        rising = falling = 0.0
-        for name, offer in offers.items():
+        falling_kw, rising_kw = self._add_changes(tick, ordered_kw)
+        moved, free_kw = self._moved, delay.shown_kw(self._free)
+        moved_kw = delay.shown_kw(moved)
+        self.shown_kw = moved_kw + free_kw, moved_kw
+        kw = None if tick.metered.age_s else tick.metered.kw
+        is_new = kw is not None and kw != self._read_kw
+        delay.observe(
+            tick.at, self.delivered_kw, -kw if kw is not None and is_new else None, self.size_kw
+        )
+        least, most = moved.hull(delay.window_s)
+        # The meter may be ahead of a device's own reading.
+        least, most = min(least, moved.kw + falling_kw), max(most, moved.kw + rising_kw)
+        self._doubt_kw = most - least
+        if kw is None:
+            return
+        self._read_kw, load_kw = kw, kw + free_kw
+        self._measure_noise(load_kw + moved_kw if is_new else self._readings[-1])
+        if self.load_kw is None:
+            self.load_kw = load_kw + moved_kw
+        if not is_new:  # Its register may not have been renewed.
+            old, free = moved.hull(self._longest_s), self._free.hull(self._longest_s)
+            least = min(least, old[0]) + free[0] - free_kw
+            most = max(most, old[1]) + free[1] - free_kw
+        news_kw = min(max(self.load_kw, load_kw + least), load_kw + most) - self.load_kw
+        # A cumulative sum, so that a step of two or three sigmas is not averaged in for long.
+        sum_kw = news_kw + (self._drift_kw if self._drift_kw * news_kw > 0 else 0.0)
+        is_step = abs(sum_kw) > _STEP_SIGMAS * self.noise_kw
+        self._drift_kw = (
+            0.0 if is_step else math.copysign(max(abs(sum_kw) - self.noise_kw, 0), sum_kw)
+        )
+        self._averaged = 1 if is_step else min(self._averaged + 1, _MOST_AVERAGED)
+        self.load_kw += news_kw / self._averaged
+
+    def _add_changes(self, tick: Snapshot, ordered_kw: Mapping[str, float]) -> tuple[float, float]:
+        """Returns the falls and the rises that are ordered and not yet read, in kW."""
+        moved_kw, free_kw, falling_kw, rising_kw, size_kw = (
+            self._moved.kw,
+            self._free.kw,
+            0.0,
+            0.0,
+            0.0,
+        )
+        for name, offer in tick.offers.items():
             if (last := self._offers.get(name)) and (offer.is_held or last.is_held):
-                self._moved_kw += offer.p_kw - last.p_kw
+                moved_kw += offer.p_kw - last.p_kw
+            elif last and offer.is_live and last.is_live:
+                free_kw += offer.p_kw - last.p_kw
             if offer.is_held:
                 due_kw = ordered_kw.get(name, offer.p_kw) - offer.p_kw
-                rising, falling = rising + max(due_kw, 0.0), falling + min(due_kw, 0.0)
-        self._offers = offers
-        while self._moves and not 0 <= now - self._moves[0][0] <= self._window_s:
-            self._moves.popleft()
-        self._moves.append((now, self._moved_kw))
-        if metered_kw is None:
-            return
-        seen = [self._moved_kw + falling, self._moved_kw + rising, *(kw for _, kw in self._moves)]
-        least, most = metered_kw + min(seen), metered_kw + max(seen)
-        self.doubt_kw = most - least
-        self._measure_noise(metered_kw + self._moved_kw)
-        if self._unmoved_kw is None:
-            self._unmoved_kw = metered_kw + self._moved_kw
-        news_kw = min(max(self._unmoved_kw, least), most) - self._unmoved_kw
-        # A cumulative sum, so that a step of two or three sigmas is not averaged in for long.
-        carried_kw = self.drift_kw if self.drift_kw * news_kw > 0 else 0.0
-        is_step = abs(carried_kw + news_kw) > _STEP_SIGMAS * self.noise_kw
-        beyond_kw = max(abs(carried_kw + news_kw) - self.noise_kw, 0.0)
-        self.drift_kw = 0.0 if is_step else math.copysign(beyond_kw, news_kw)
-        self._averaged = 1 if is_step else min(self._averaged + 1, _MOST_AVERAGED)
-        self._unmoved_kw += news_kw / self._averaged
+                rising_kw, falling_kw = rising_kw + max(due_kw, 0.0), falling_kw + min(due_kw, 0.0)
+            if offer.span_kw:
+                size_kw = max(size_kw, tick.sizes_kw[name])
+        self._offers, self.size_kw = tick.offers, size_kw or self.size_kw
+        self._moved.add(tick.at, moved_kw)
+        self._free.add(tick.at, free_kw)
+        return falling_kw, rising_kw
 
     def _measure_noise(self, kw: float) -> None:
-        """By a low quantile of what is neither a step nor a ramp."""
+        """Take a low quantile of the changes that are neither a step nor a ramp."""
         self._readings.append(kw)
         if len(self._readings) == 3:
             first, second, third = self._readings

@@ -51,6 +51,8 @@ class Notice(IntFlag):
     """A set that can be started between plans, and has not failed to."""
     PACED = 1024
     """It takes no new setpoint just now, so this is what it will offer again shortly."""
+    LIMITED = 65536
+    """It has stopped short of its setpoint, and offers no more than it does."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,10 @@ class Offer:
     """A setpoint decides its power, and not the weather or its users."""
     is_battery: bool = False
     notice: Notice = Notice.NONE
+    is_live: bool = False
+    """Its power is measured anew in every tick."""
+    delay_s: float = 0.0
+    """How long it takes to follow a setpoint, as learnt. Zero while that is not known."""
 
     @classmethod
     def fixed(cls, number: int, p_kw: float) -> Self:
@@ -86,11 +92,20 @@ class Offer:
         nearer = min if way > 0 else max
         return replace(self, edges_kw=tuple(nearer(e, kw) for e in edges), prices=tuple(prices))
 
-    def for_now(self) -> Self:
-        """What it can do in this tick."""
-        if Notice.PACED not in self.notice:
-            return self
-        return replace(self, edges_kw=(self.p_kw,) * (BLOCKS + 1))
+    def fixed_at(self, kw: float) -> Self:
+        return replace(self, edges_kw=(kw,) * (BLOCKS + 1))
+
+    @property
+    def span_kw(self) -> float:
+        return self.edges_kw[-1] - self.edges_kw[0]
+
+    def end_kw(self, way: int) -> float:
+        """The most that it offers if `way` is 1, and the least if -1."""
+        return self.edges_kw[-1 if way > 0 else 0]
+
+    def is_at(self, kw: float, other_kw: float) -> bool:
+        """Whether two of its powers are the same, but for rounding."""
+        return abs(kw - other_kw) <= 1e-6 * self.span_kw
 
     def kw_at(self, price: float) -> float:
         edges, prices = self.edges_kw, self.prices

@@ -18,7 +18,7 @@ class Balancing(BaseModel):
     follow_plan: bool = False
     """Hold the planned exchange while connected to the grid, and not only its limits."""
     response: Duration = 1.0
-    """How long a new setpoint takes to show at the meter."""
+    """The first guess at how long a device takes to follow a setpoint, until that is learnt."""
     fallback_after: Duration = 30.0
     """How long a correction is held with no signal, or with no meter reading."""
 
@@ -33,6 +33,11 @@ class Balancing(BaseModel):
     def period_s(self) -> float:
         """The control period: the time in which the site can answer one signal."""
         return max(self.tick, self.response)
+
+    @property
+    def longest_delay_s(self) -> float:
+        """The longest delay that is allowed for in a meter, and again in a device."""
+        return max(30.0, 4 * self.response, 2 * self.tick)
 
     def hold_s(self, seconds: float) -> float:
         """How long to hold when ticks are this long: one or two missed ticks are not silence."""

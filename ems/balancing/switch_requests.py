@@ -12,7 +12,7 @@ from ems.balancing.clearing import Cleared
 from ems.balancing.grid_offer import GridTerms
 from ems.balancing.offer import SCARCITY_PRICE, USUAL_MARGINS, Notice, Offer
 from ems.balancing.settings import Balancing
-from ems.balancing.shared_limits import SumLimit
+from ems.balancing.snapshot import Snapshot, SumLimit
 
 _LEAST_S, _PERIODS = 5.0, 2
 """How long a need must last. A motor's inrush starts no set."""
@@ -54,27 +54,12 @@ class SwitchRequests:
         self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
         self._since: float | None = None
         self._asked: list[str] = []
-        self._off_plan: set[str] = set()
-        self.switches = 0
-        """How often a device has left its plan. Each time calls for a new one."""
         self.is_pending = False
         """A need is being timed, or a set is starting."""
 
-    def observe(self, offers: Mapping[str, Offer]) -> None:
-        noticed = {name: offer.notice for name, offer in offers.items() if offer.notice}
-        off_plan = {name for name, notice in noticed.items() if Notice.OFF_PLAN in notice}
-        if off_plan - self._off_plan:
-            self.switches, self._since = self.switches + 1, None
-        self._off_plan = off_plan
-
-    def choose(
-        self,
-        now: float,
-        need: Need | None,
-        offers: Mapping[str, Offer],
-        sizes_kw: Mapping[str, float],
-    ) -> dict[str, float]:
+    def choose(self, tick: Snapshot, need: Need | None) -> dict[str, float]:
         """The device to ask in this tick, if any, with its price."""
+        now, offers, sizes_kw = tick.at, tick.offers, tick.sizes_kw
         self.is_pending = is_switching = any(
             offer.notice and Notice.SWITCHING in offer.notice for offer in offers.values()
         )
@@ -83,7 +68,7 @@ class SwitchRequests:
         if not (need and names) or is_switching:
             self._since, self._asked = None, []
             return {}
-        self._since = now if self._since is None else min(self._since, now)
+        self._since = now if self._since is None else self._since
         if now - self._since < self._delay_s:
             self.is_pending = True
             return {}

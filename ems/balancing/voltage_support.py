@@ -36,6 +36,15 @@ class NetworkState:
     def voltage_pu(self, kw: Array) -> Array:
         return self.flows(kw).voltage_pu[:, 0]
 
+    def furthest_kw(self, kw: Array, index: int, end_kw: float) -> float:
+        """How far one offer can go towards `end_kw` before a voltage is at a limit, or worse."""
+        assert self.feeder.network is not None
+        now, (lowest, highest) = self.voltage_pu(kw), self.feeder.network.voltage_limits_pu
+        rise = self.voltage_pu(np.where(np.arange(len(kw)) == index, end_kw, kw)) - now
+        room = np.where(rise > 0, highest - now, now - lowest).clip(0)
+        share = min(room[rise != 0] / abs(rise[rise != 0]), default=1.0)
+        return float(kw[index] + min(share, 1.0) * (end_kw - kw[index]))
+
 
 def support_voltage(
     network: NetworkState, clear: Callable[[Array], Cleared], markups: Array

@@ -4,7 +4,6 @@ Each tick is `observe`, `status` with its offer, and `setpoint`. `answer` may ru
 thread meanwhile.
 """
 
-import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -14,8 +13,10 @@ import structlog
 from device_adapters import Reading, Role, Setpoint
 from device_adapters.driver import NO_TIMER
 from device_adapters.interface import HELD_BACK
-from device_adapters.pacing import Pace
+from ems.balancing.bidder import Bidder
+from ems.balancing.monitors.device import Conduct
 from ems.balancing.offer import Message, Notice, Offer, Price
+from ems.balancing.timing import RunningClock
 from ems.commitment.participant import Participant
 from ems.devices.inputs import Moment, Outlook
 from ems.horizon import Array, Horizon
@@ -23,11 +24,11 @@ from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remar
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
 from gateway.controller.contact import Contact
+from gateway.controller.obedience import Obedience
 from gateway.controller.safe_state import SafeState
 from gateway.controller.safe_steering import SafeSteering
-from gateway.controller.setpoint_check import SetpointCheck
 from gateway.controller.start_stop import StartStop
-from gateway.controller.state_estimator import StateEstimator
+from gateway.controller.state_estimator import LONGEST_TICK_S, StateEstimator
 from gateway.controller.steering import Steering
 from gateway.measurement.plausibility import Bounds
 from gateway.measurement.quality import QualityGate, stale_after_s
@@ -37,7 +38,6 @@ from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Schedule, Status
 from gateway.state.store import Store
 
-_WRITES_BEFORE_ALARM = 3
 _FALLEN_BACK = Alarm(
     Cause.FALLBACK,
     "its schedule has run out or never came, so it is on its fallback; check the coordinator, "
@@ -57,7 +57,10 @@ class Controller:
         bounds, needed = Bounds.of(site, device), device.model.required_readings
         field, tick_s = device.field, site.balancing.tick
         self._gate = QualityGate(tick_s, bounds, needed, field.poll_interval_s) if field else None
-        self._check, self.contact = SetpointCheck(site, device), Contact(site, now)
+        self._clock = RunningClock(now, tick_s, LONGEST_TICK_S)
+        self.obedience, self.contact = Obedience(site, device, store), Contact(site, now)
+        self._monitor = self.obedience.monitor
+        self.bidder = Bidder(device.model, self._monitor, site.balancing)
         damping = DEFAULT_DAMPING if site.damping is None else site.damping
         self._weight = weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
@@ -65,10 +68,6 @@ class Controller:
         self._is_genset = device.role is Role.GENERATOR and device.model.on_off is not None
         self._asked_at = now
         self._uncontrolled_kw: Array | None = None
-        self._failed_writes, self._write_problem, self._write_failed_at = 0, "", -math.inf
-        self._failed_releases, self._has_answered = 0, True
-        self.pace = Pace()
-        """What the pacing made of the last setpoint."""
         self.paced_at: float | None = None
         """The time of this tick's reading, if it was then too soon for another setpoint."""
         self.outlook: Outlook | None = None
@@ -78,10 +77,11 @@ class Controller:
         self._series = list(device.all_series().values())
         rules = device.model.on_off
         self._switch = rules and StartStop(site, device, rules, store)
-        self._steering = Steering(site, device, self._resume(now), self._switch)
+        self._steering = Steering(site, device, self.bidder, self._switch)
+        self._steering.agreement = self._resume(now)
         self.safe = SafeState(site, device, store, self._switch)
         self._safe_steering = SafeSteering(device.role, self.safe, self._steering)
-        self._started_at = now
+        self._has_heard = self._has_answered = False
         self._offered: tuple[Agreement | None, Offer] | None = None
 
     @property
@@ -103,12 +103,12 @@ class Controller:
 
     def observe(self, now: float, reading: Reading | None, problem: str = "") -> None:
         """Take in this tick's reading, or why there is none."""
-        steering, tracking = self._steering, self._steering.bidder.tracking
-        setpoint_kw, measured = steering.commanded_kw, None
+        steering, pace, measured = self._steering, self.obedience.pace, None
+        self._clock.advance(now)
         self._has_answered = reading is not None
-        self.paced_at = now if now < self.pace.free_at else None
-        if self.pace.is_behind and setpoint_kw is not None:
-            setpoint_kw = self.pace.held_kw
+        self.paced_at, setpoint_kw = now if now < pace.free_at else None, steering.commanded_kw
+        if pace.is_behind and setpoint_kw is not None:
+            setpoint_kw = pace.held_kw
         if self._gate:
             if reading:
                 steering.limits_itself = HELD_BACK in reading.values
@@ -117,24 +117,15 @@ class Controller:
             measured = self._gate.accept(now, reading, problem, held_kw)
             if switch := self._switch:
                 switch.observe(now, measured.values if measured else None, setpoint_kw is not None)
-                held_kw = None if switch.is_switching else held_kw
-            p_kw = measured.values.get("p_kw") if measured else None
-            tracking.observe(now, held_kw, None if self._gate.is_repeated else p_kw)
-            if p_kw is not None:
+            if (p_kw := measured.values.get("p_kw") if measured else None) is not None:
                 self.safe.observe(p_kw)
                 self._safe_steering.observe(now, p_kw)
-            written_kw = None if self._failed_writes else held_kw
-            if written_kw is not None and self.device.role is Role.SOURCE:
-                written_kw = max(written_kw, self.pace.held_kw or 0.0)  # It may have a least limit.
-            elif (
-                written_kw is not None
-                and self.device.role is Role.STORAGE
-                and self.pace.held_kw is not None
-            ):
-                written_kw = self.pace.held_kw  # Its BMS may allow less, and that is no fault.
-            self._check.observe(now, written_kw, p_kw, self.estimator.state.get("soc", 0.0))
-        if self.device.flow_key and steering.is_held and self._gate:
-            setpoint_kw = tracking.nearest_zero_kw
+            # With a silent meter the grid may be out, and a battery may then carry the site.
+            is_free = self.safe.range.is_blind or (switch and switch.is_switching)
+            judged = None if is_free else held_kw, None if self._gate.age_s else p_kw
+            self.obedience.observe(self._clock.at, *judged, self.estimator.state.get("soc", 0.0))
+            if self.device.flow_key and held_kw is not None and not is_free:
+                setpoint_kw = self._monitor.nearest_zero_kw
         self.estimator.observe(now, measured, setpoint_kw)
         steering.is_probing = self.estimator.probe_kw is not None
         if not steering.limits_itself:
@@ -146,45 +137,38 @@ class Controller:
         if isinstance(message, Price):
             self.note_mode(message.islanded)
         if self._gate:
-            self._started_at = -math.inf
+            self._has_heard = True
             self._steering.hear(message, now)
 
-    def is_waiting(self, now: float) -> bool:
+    @property
+    def is_waiting(self) -> bool:
         """Whether it has just started, and awaits its first price before it moves the device.
 
         A stored schedule may no longer suit the load, and the coordinator would take a move that
         it did not order for a change of load.
         """
-        return abs(now - self._started_at) < stale_after_s(self._site.balancing.tick)
+        return not self._has_heard and self._clock.at < stale_after_s(self._site.balancing.tick)
 
     def setpoint(self, now: float, seconds: float) -> Setpoint | None:
         """What to hold through this tick. None leaves the device in its safe state."""
         gate = self._gate
         if self.device.is_only_read or (gate and not gate.usable):
             return self._safe_steering.unread(is_asleep=bool(gate and gate.sleeps_freely))
-        if self._check.is_suspended:
+        if self._monitor.conduct is Conduct.SUSPENDED:
             self._steering.let_go()
-            self._steering.bidder.tracking.retry()
-            return None if self._check.trial_kw is None else Setpoint(self._check.trial_kw)
+            return None
         self._steering.heeds_schedule = not self.contact.clock_alarm
         state, moment = self.estimator.state, self.estimator.moment(now, seconds)
         if gate is None:
             return self._steering.setpoint(state, moment)
         is_unwatched = self.safe.range.is_blind or self.contact.is_unheard(now, seconds)
-        return self._safe_steering.setpoint(state, moment, is_unwatched)
+        return self._safe_steering.setpoint(state, moment, is_unwatched, self._monitor.range_kw[1])
 
-    def note_write(self, now: float, problem: str = "") -> None:
-        """How the last setpoint fared. A device that takes none is planned as left alone."""
-        self._failed_writes = self._counted(self._failed_writes, problem)
-        self._write_problem, self._write_failed_at, self._failed_releases = problem, now, 0
-
-    def note_release(self, problem: str = "") -> None:
-        self._failed_releases = self._counted(self._failed_releases, problem)
-        self._write_problem = problem or self._write_problem
-
-    def _counted(self, failures: int, problem: str) -> int:
-        """A device that gave no reading either has lost its link, and has refused nothing."""
-        return max(failures + self._has_answered, 1) if problem else 0
+    def note_write(self, problem: str, is_release: bool, written_kw: float | None) -> None:
+        """Take in how the last setpoint or release fared. `problem` is empty if it went well."""
+        self.obedience.note_write(
+            self._clock.at, problem, is_release, self._has_answered, written_kw
+        )
 
     def answer(self, question: Question, now: float) -> Answer:
         steps = question.steps
@@ -193,7 +177,7 @@ class Controller:
             self.note_mode(isinstance(question, PriceQuestion) and question.islanded)
             may_wake = self._gate and self._gate.sleeps_freely and not self._is_genset
             unread = self._gate and not (self._gate.usable or may_wake)
-            out_of_hand = unread or self._cannot_be_driven(now)
+            out_of_hand = unread or self._cannot_be_driven
             self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
         if not self.contact.admits(question, now):
             return Answer(question.round, np.zeros(steps), np.zeros(steps), Remark.REFUSED)
@@ -257,15 +241,10 @@ class Controller:
 
     def _alarms(self, now: float, is_read: bool) -> Iterator[Alarm | None]:
         """All but those of its readings."""
-        yield self._check.alarm
+        yield from self.obedience.alarms(is_read)
         yield self._switch.alarm if self._switch else None
         yield self.contact.clock_alarm
         yield self.safe.standing_alarm(self.field_warnings)
-        if is_read and self._failed_releases >= _WRITES_BEFORE_ALARM:
-            text = f"it is not released, and may hold its last setpoint: {self._write_problem}"
-            yield Alarm(Cause.WRITE_REFUSED, text)
-        elif is_read and self._refuses_writes(now):
-            yield Alarm(Cause.WRITE_REFUSED, f"it takes no setpoint: {self._write_problem}")
         if self._gate and not self.contact.clock_alarm:
             schedule, grace_s = self.schedule, stale_after_s(self._site.balancing.tick)
             is_planned = schedule and schedule.start - grace_s <= now < schedule.end + grace_s
@@ -274,13 +253,9 @@ class Controller:
         yield from series_alarms(self._series, now)
         yield from self._store.alarms
 
-    def _cannot_be_driven(self, now: float) -> bool:
-        return self.device.is_only_read or self._check.is_suspended or self._refuses_writes(now)
-
-    def _refuses_writes(self, now: float) -> bool:
-        """It gets another chance after a step, since a device left alone may get no more writes."""
-        is_recent = abs(now - self._write_failed_at) < self._site.step_s
-        return is_recent and self._failed_writes >= _WRITES_BEFORE_ALARM
+    @property
+    def _cannot_be_driven(self) -> bool:
+        return self.device.is_only_read or self.obedience.is_lost(self._clock.at)
 
     def _outlook_for(self, start: float, step_s: float, steps: int) -> Outlook:
         return self.look_ahead(Horizon(start, step_s, steps, self._site.zone), self._asked_at)
@@ -294,19 +269,23 @@ class Controller:
         moment = self.estimator.moment(now, self._site.balancing.tick)
         if gate is None:
             p_kw = steering.commanded_kw
-            offer = steering.bidder.fixed(
+            offer = self.bidder.fixed(
                 self._model.natural_power(state, moment) if p_kw is None else p_kw
             )
         elif (p_kw := gate.p_kw) is None:
             return None
-        elif self.is_read_only or not gate.usable or self._cannot_be_driven(now):
-            offer = steering.bidder.fixed(p_kw)
+        elif self.is_read_only or not gate.usable or self._cannot_be_driven:
+            offer = self.bidder.fixed(p_kw)
         else:
             offer = steering.offer(p_kw, state, moment)
-            if self._safe_steering.is_outrun:  # Its next rise is a move, and no change of load.
-                offer = replace(offer, is_held=True)
-            if self.paced_at is not None:
-                offer = replace(offer, notice=offer.notice | Notice.PACED)
+            notice = Notice.PACED * (self.paced_at is not None)
+            notice |= Notice.LIMITED * (self._monitor.conduct is Conduct.LIMITED)
+            # The next rise of a source that has outrun its limit is a move, and no change of load.
+            is_held, delay = offer.is_held or self._safe_steering.is_outrun, self._monitor.delay
+            delay_s = delay.seconds if delay.learnt else 0.0
+            offer = replace(offer, is_held=is_held, notice=offer.notice | notice, delay_s=delay_s)
+        if (field := self.device.field) and not (field.poll_interval_s or self.device.is_counted):
+            offer = replace(offer, is_live=True)
         self._offered = agreement, offer
         return offer
 

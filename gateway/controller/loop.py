@@ -74,7 +74,7 @@ class ControlLoop:
             self._is_signalled = not isinstance(message, Price)
         if not self._field:
             controller.setpoint(now, seconds)  # The model follows it, in the device's place.
-        elif not (controller.is_read_only or controller.is_waiting(now)):
+        elif not (controller.is_read_only or controller.is_waiting):
             setpoint = controller.setpoint(now, seconds)
             self._tell_share()
             # A paced offer is priced to stand still, which must not use up the next write.
@@ -88,11 +88,8 @@ class ControlLoop:
                 problem = str(error)
             else:
                 problem = ""
-            controller.pace = self._field.pace
-            if setpoint:
-                controller.note_write(now, problem)
-            else:
-                controller.note_release(problem)
+            controller.obedience.pace = self._field.pace
+            controller.note_write(problem, setpoint is None, self._field.written_kw)
 
     def publish(self) -> None:
         """In memory the coordinator asks for the status, so there is nothing to send."""
@@ -104,9 +101,12 @@ class ControlLoop:
 
     async def _read(self, field: GuardedDevice) -> Reading:
         reading, device = await field.read(), self.controller.device
-        if device.role is Role.SOURCE and not reading.age_s:
-            with suppress(FieldError):  # Its reading is of use without its rating.
-                self.controller.safe.note_rating((await field.ratings()).max_kw)
+        if device.role in (Role.SOURCE, Role.STORAGE) and not reading.age_s:
+            with suppress(FieldError):  # Its reading is of use without its ratings.
+                told = await field.ratings()
+                self.controller.safe.note_rating(told.max_kw)
+                if device.role is Role.STORAGE:
+                    self.controller.bidder.told_kw = told.min_kw, told.max_kw
         if device.is_counted:
             return with_counted_power(device, reading, field.written_kw, self._clock())
         return reading

@@ -46,9 +46,13 @@ class SafeSteering:
             return Setpoint(max(safe.left_at_kw, _WAKING * safe.supply.most_kw))
         return None
 
-    def setpoint(self, state: State, moment: Moment, is_unwatched: bool) -> Setpoint | None:
+    def setpoint(
+        self, state: State, moment: Moment, is_unwatched: bool, most_kw: float
+    ) -> Setpoint | None:
+        """`most_kw` bounds the power either way, as for a battery on trial."""
         safe, self.is_site_limited = self._safe, False
-        self._steering.allowed_kw = safe.allowed_kw if is_unwatched else UNBOUNDED
+        low, high = safe.allowed_kw if is_unwatched else UNBOUNDED
+        self._steering.allowed_kw = max(low, -most_kw), min(high, most_kw)
         wanted = self._steering.setpoint(state, moment)
         if self._role is Role.SOURCE and safe.left_at_kw is not None:
             return self._limited(wanted or Setpoint(math.inf), moment.seconds, is_unwatched)

@@ -38,17 +38,17 @@ class Steering:
     """One device's power in each tick: by the last price, by a one-bit signal, or as scheduled."""
 
     def __init__(
-        self, site: Site, device: OwnedDevice, agreement: Agreement | None, switch: StartStop | None
+        self, site: Site, device: OwnedDevice, bidder: Bidder, switch: StartStop | None
     ) -> None:
         self._switch, self._switch_price = switch, 0.0
         self._site, self._device, self._model = site, device, device.model
         self._size_kw = size_kw = site.devices[device.name].size_kw
-        self.bidder = Bidder(device.model, size_kw, site.balancing)
+        self.bidder = bidder
         self._follower = Follower(device.model, size_kw, site.balancing)
         self._signal, self._seconds = int(Signal.REST), site.balancing.tick
         self._own_kw: float | None = None
         self._last_reference: tuple[Agreement, int, _Reference] | None = None
-        self.agreement = agreement
+        self.agreement: Agreement | None = None
         self.commanded_kw: float | None = None
         """What it was last told to hold. None is no restraint."""
         self.is_held = False
@@ -64,7 +64,6 @@ class Steering:
 
     def put_in_force(self, agreement: Agreement) -> None:
         self.agreement = agreement
-        self.bidder.tracking.retry()
         if self._switch:
             self._switch.is_off_plan = False
 

@@ -8,17 +8,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import structlog
 
 from device_adapters import Reading
-from ems.balancing.limit_band import Limits
-from ems.balancing.offer import Message, Offer, Price
+from ems.balancing.aimd.strategy import OneBit
+from ems.balancing.command import Command
+from ems.balancing.dispatcher import Dispatcher
+from ems.balancing.offer import Message, Notice, Offer, Price
+from ems.balancing.pipeline import Pipeline
 from ems.balancing.safe_range import SafeRange
-from ems.balancing.shared_limits import moving_alone
-from ems.grid.outlook import GridOutlook
-from ems.horizon import Array, Horizon
-from ems.plan import NoPlan, Plan
+from ems.balancing.snapshot import Limits, Metered, Snapshot
+from ems.balancing.timing import RunningClock
+from ems.horizon import Array
+from ems.plan import NoPlan
+from gateway.coordinator import site_alarms
 from gateway.coordinator.commitment.day_ahead import Commitment
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.demand_peaks import DemandPeaks
@@ -26,20 +29,13 @@ from gateway.coordinator.foresight import Foresight
 from gateway.coordinator.grid_inputs import grid_outlook
 from gateway.coordinator.grid_limits import limits_at
 from gateway.coordinator.grid_meter import GridMeter
+from gateway.coordinator.in_force import InForce
 from gateway.coordinator.limit_watch import LimitWatch
-from gateway.coordinator.meter_supervision import MeterSupervision
-from gateway.coordinator.outage_watch import OutageWatch
+from gateway.coordinator.plan_record import PlanRecord
 from gateway.coordinator.planner import Planner, StoppingError
-from gateway.coordinator.real_time import InForce, RealTime
 from gateway.coordinator.safe_shares import SafeShares
-from gateway.coordinator.site_alarms import (
-    STARTING_S,
-    device_alarms,
-    plan_alarms,
-    plan_warnings,
-    safe_mode_alarms,
-    store_alarms,
-)
+from gateway.coordinator.site_alarms import STARTING_S
+from gateway.coordinator.snapshots import Snapshots
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 from gateway.measurement.step_means import StepMeans
 from gateway.series.alarms import series_alarms
@@ -48,7 +44,7 @@ from gateway.state.alarms import Alarm, Cause, Health, gravest_first
 from gateway.state.operator_settings import Settings
 from gateway.state.schedules import Family, active_node
 from gateway.state.situation import Situation
-from gateway.state.status import Schedule, Status
+from gateway.state.status import Status
 from gateway.state.store import Store
 
 _COMMIT_TRIES = 2
@@ -65,39 +61,37 @@ class Coordinator:
     """
 
     def __init__(self, site: Site, planner: Planner | None, store: Store, now: float) -> None:
-        self._store = store
-        self._grid_meter = GridMeter(site, now)
-        self._supervision = MeterSupervision(site, self._grid_meter.gates, now)
-        self._limit_watch, self._shares = LimitWatch(site.balancing), SafeShares()
-        self._outage_watch = OutageWatch()
-        self._started_s: dict[str, float] = {}
+        self._store, public, settings = store, site.public(), site.balancing
+        self._clock = RunningClock(now, settings.tick, site.step_s)
+        self._grid_meter, self._record = GridMeter(site, store), PlanRecord(store)
+        self._unmetered, self._peaks = UnmeteredLoad(public, store, now), DemandPeaks(public, store)
+        self._snapshots = Snapshots(self._clock, self._unmetered, self._peaks)
+        strategy = Dispatcher(settings) if planner else OneBit(settings)
+        self._pipeline = Pipeline(settings, strategy, self._grid_meter.monitors)
+        self._limit_watch, self._shares = LimitWatch(settings), SafeShares()
+        self._foresight = Foresight(self._unmetered)
+        self._started_at: dict[str, float] = {}
         """By device: the running time at which an edit last started its controller."""
-        self._running_s, self._observed_at = 0.0, now
         self._devices: Mapping[str, Status | None] = {}
-        self._offers: Mapping[str, Offer] = {}
-        self._delivered_kw: float | None = None
-        self._last_measured: dict[str, Mapping[str, float]] = {}
-        self._committed: dict[str, Schedule] = {}
-        self._schedule: Schedule | None = None
+        self._commands: Mapping[str, Command] = {}
         self._planned_for: object = None
         self._notes: list[str] = []
+        self._switches = 0
+        """How often a device has started or stopped against its plan."""
         self.settings = Settings()
         self.in_force: InForce | None = None
         self.failure: str | None = None
         """Why the last attempt left no plan in force at every controller."""
-        self._unmetered = UnmeteredLoad(site.public(), store, now)
-        self._foresight = Foresight(self._unmetered)
-        self._peaks = DemandPeaks(site.public(), store)
-        self._real_time = RealTime(site, self._unmetered, self._peaks, planning=planner is not None)
-        self.commitment = Commitment(site.public(), store) if site.commitment else None
+        self.commitment = Commitment(public, store) if site.commitment else None
         self.adopt(site, planner)
-        self._store_alarms = store_alarms(store, self._resume())
+        self._store_alarms = site_alarms.store_alarms(store, self._resume())
+        self._tick = self._snapshots.take(now, Metered(None, None), {}, self.limits(now), None)
 
     def adopt(self, site: Site, planner: Planner | None) -> None:
         """Go on with a changed site, as when a device joins."""
         self.site, self._planner = site.public(), planner
         self._unmetered.site = self.site
-        for part in self._real_time, self._grid_meter, self._supervision, self._peaks:
+        for part in self._snapshots, self._grid_meter, self._peaks:
             part.adopt(self.site)
         self._slack_kw = _LIMIT_SLACK * sum(device.size_kw for device in site.devices.values())
         self._planned_for = None
@@ -106,7 +100,7 @@ class Coordinator:
 
     def expect_restart(self, names: Iterable[str]) -> None:
         """Give these devices' controllers time to start, with no alarm."""
-        self._started_s |= dict.fromkeys(names, self._running_s)
+        self._started_at |= dict.fromkeys(names, self._clock.at)
 
     @property
     def plans(self) -> bool:
@@ -114,11 +108,12 @@ class Coordinator:
 
     @property
     def at_rest(self) -> bool:
-        return self._real_time.at_rest
+        return self._pipeline.strategy.at_rest
 
     @property
     def on_trial(self) -> str | None:
-        return self._supervision.on_trial
+        """The device that is being moved to test the meter."""
+        return test.device if (test := self._pipeline.monitor.test) else None
 
     @property
     def islanded(self) -> bool:
@@ -134,7 +129,7 @@ class Coordinator:
     def is_outdated(self) -> bool:
         """Something that the last plan assumed has changed."""
         is_off_course = self.commitment is not None and self.commitment.accounts.is_off_course
-        has_changed = self._planned_for != self._circumstances(self._observed_at)
+        has_changed = self._planned_for != self._circumstances(self._tick.now)
         return self.plans and (is_off_course or has_changed)
 
     def limits(self, now: float) -> Limits:
@@ -152,60 +147,48 @@ class Coordinator:
         devices: Mapping[str, Status | None],
     ) -> None:
         """A device's status is None while its controller is out of reach."""
-        meter, was_blind = self._grid_meter, self._grid_meter.is_blind(self.islanded)
-        meter.observe(now, meters, problems)
-        if was_blind and not meter.is_blind(self.islanded):
-            self._real_time.forget_exchange()  # The devices were not where their orders put them.
-        self._devices, seconds = devices, self._grid_meter.tick_s
-        self._running_s, self._observed_at = self._running_s + seconds, now
-        self._outage_watch.observe(self._running_s, meter.breaker_open, self._is_island_ordered)
-        for name, status in devices.items():
-            if status and status.valid:
-                self._last_measured[name] = status.values
-        offers, delivered_kw = self._real_time.offers(now, devices), None
-        if offers.keys() == self.site.devices.keys():
-            delivered_kw = sum(offer.p_kw for offer in offers.values())
-        self._offers, self._delivered_kw = offers, delivered_kw
-        exchange_kw = self._grid_meter.imbalance_kw(self.islanded, delivered_kw)
-        is_repeated = meter.is_repeated(self.islanded)
-        self._real_time.observe(
-            now, seconds, exchange_kw, offers, devices, self.in_force, is_repeated
-        )
-        self._peaks.observe(now, seconds, self._billed_kw(delivered_kw))
-        limits, is_starting = self.limits(now), self._running_s < STARTING_S
-        self._supervise(now, seconds, offers, limits)
-        self._shares.observe(self.site, self.settings, limits, devices, is_starting)
-        if (commitment := self.commitment) and (held := self.in_force):
-            metered_kw = self._grid_meter.imbalance_kw(islanded=False)
-            commitment.accounts.observe(
-                now, metered_kw, devices, held.plan, held.outlook, commitment.kw_in
-            )
+        meter, pipeline, held, before = self._grid_meter, self._pipeline, self.in_force, self._tick
+        self._clock.advance(now)
+        meter.observe(now, self._clock.tick_s, meters, problems)
+        self._devices, limits = devices, self.limits(now)
+        metered = meter.metered(self.islanded, self._delivered_kw(self._snapshots.offers(devices)))
+        self._tick = tick = self._snapshots.take(now, metered, devices, limits, held)
+        was_trusted = not pipeline.monitor.fault
+        pipeline.observe(tick, meter.is_blind(self.islanded))
+        meter.heed_monitors()
+        self._learn(tick)
+        if was_trusted and pipeline.monitor.fault:
+            meter.means = StepMeans(self.site)
+            self._unmetered.forget_step()
+            self._peaks.forget_meter()
+        self._switches += bool(_off_plan(tick) - _off_plan(before))
+        slack_kw = max(self._slack_kw, 2 * pipeline.estimate.noise_kw)
+        self._limit_watch.observe(tick, meter.grid_kw, slack_kw)
+        self._limit_watch.observe_breaker(tick.at, meter.breaker_open, self._is_island_ordered)
+        self._shares.observe(self.site, self.settings, limits, devices, tick.at < STARTING_S)
 
     def messages(self, now: float, devices: Mapping[str, Status | None]) -> Mapping[str, Message]:
         """What to send each controller in this tick. A new plan may have renewed their offers."""
-        real_time, limits = self._real_time, self.limits(now)
-        offers = real_time.offers(now, devices)
-        if (orders_kw := self._supervision.orders(offers)) is not None:
-            messages = real_time.hold(offers, orders_kw, self._supervision.distrusts)
-        else:
-            messages = real_time.messages(
-                now, devices, offers, self.settings, limits, self.in_force
-            )
-        spare_kw = limits.export_kw + (real_time.import_kw or 0.0)
-        room_kw = self._shares.room_kw(offers if orders_kw is None else {}, spare_kw)
+        pipeline, held, tick, limits = self._pipeline, self.in_force, self._tick, self.limits(now)
+        if tick.limits != limits or tick.offers != self._snapshots.offers(devices):
+            tick = self._snapshots.take(now, tick.metered, devices, limits, held)
+        self._commands = pipeline.commands(self._snapshots.priced(tick, self.settings, held))
+        spare_kw = limits.export_kw + (pipeline.estimate.kw or 0.0)
+        is_held = pipeline.monitor.test or pipeline.monitor.fault
+        room_kw = self._shares.room_kw({} if is_held else tick.offers, spare_kw)
         return {
             name: one._replace(islanded=limits.islanded, room_kw=room_kw.get(name, math.inf))
             if isinstance(one, Price) and (limits.islanded or name in room_kw)
             else one
-            for name, one in messages.items()
+            for name, (one, *_) in self._commands.items()
         }
 
     def safe_ranges(self) -> Mapping[str, SafeRange]:
-        """What each controller is to keep to unwatched. A trial of the meter must move a device."""
-        ranges, on_trial = self._shares.ranges, self._supervision.on_trial
+        """What each controller is to keep to unwatched. A test of the meter must move a device."""
+        ranges = self._shares.ranges
         if not self._grid_meter.is_blind(self.islanded):
             return ranges
-        return {name: one._replace(is_blind=name != on_trial) for name, one in ranges.items()}
+        return {name: one._replace(is_blind=name != self.on_trial) for name, one in ranges.items()}
 
     def held_peak_kw(self, held: InForce) -> Array:
         """For each step of a plan, the peak import in kW that it holds to, or NaN."""
@@ -221,13 +204,13 @@ class Coordinator:
         recent_kw = self._grid_meter.recent_kw(horizon.start)
         outlook = self._peaks.add_to(replace(outlook, islanded=self.islanded, recent_kw=recent_kw))
         last = self.in_force.plan if self.in_force else None
-        fallback = partial(self._counted_at, horizon=horizon)
+        fallback = partial(self._record.counted_at, horizon=horizon)
         foresee = partial(self._foresight.add_to, last=last, devices=self._devices)
         try:
             outlook = foresee(outlook)
             if self.commitment and isinstance(planner, CommittedPlanner):
                 outlook = self.commitment.renew(
-                    planner, outlook, self.settings, self._counted_at, foresee
+                    planner, outlook, self.settings, self._record.counted_at, foresee
                 )
             plan = planner.plan(outlook, fallback)
             if leaner := self._foresight.without_reserve(outlook, plan):
@@ -243,22 +226,23 @@ class Coordinator:
             log.exception("planning failed")
             return self._fail(f"no plan: {error!r}")
         self.in_force, self.failure = InForce(plan, outlook, now), None
-        self._record(plan, outlook, unconfirmed)
+        self._record.add(plan, outlook.buy_price, unconfirmed)
+        self._grid_meter.note_planned(horizon.start, float(plan.grid_p_kw[0]))
         if unconfirmed:
             self._fail(f"the plan did not reach {', '.join(sorted(unconfirmed))}")
         return True
 
     def alarms(self, now: float, reasons: Mapping[str, str] = {}) -> list[Alarm]:
         """All that is wrong on the site. `reasons` says why controllers are out of reach."""
-        site, since_s = self.site, self._running_s - STARTING_S
-        starting = {name for name in self._devices if self._started_s.get(name, 0.0) > since_s}
-        found = device_alarms(self._devices, reasons, starting)
-        found += [*self.status().alarms, *self._limit_watch.shared_alarms.values()]
-        found += safe_mode_alarms(site, self.settings)
+        site, at, held = self.site, self._clock.at, self.in_force
+        starting = {n for n in self._devices if self._started_at.get(n, 0.0) > at - STARTING_S}
+        found = site_alarms.device_alarms(self._devices, reasons, starting)
+        found += [*self.status().alarms, *self._limit_watch.alarms.values()]
+        found += site_alarms.safe_mode_alarms(site, self.settings)
         if self.plans:
-            found += plan_alarms(now, site.step_s, self.in_force, self.failure, self._running_s)
-        if self.in_force:
-            found += plan_warnings(self.in_force.plan, self._devices)
+            found += site_alarms.plan_alarms(now, site.step_s, held, self.failure, at)
+        if held:
+            found += site_alarms.plan_warnings(held.plan, self._devices)
         found += series_alarms([*site.prices.values(), *filter(None, [site.committed_kw])], now)
         found += [Alarm(Cause.OLD_PRICES, note) for note in self._notes]
         if self.commitment and self.commitment.failure:
@@ -267,24 +251,23 @@ class Coordinator:
 
     def status(self) -> Status:
         """The measured exchange, with the planned one as its schedule."""
-        watch = self._limit_watch
-        alarms = self._outage_watch.alarm, watch.alarm, watch.setpoint_alarm
+        alarms = (one for one in self._limit_watch.alarms.values() if one.source)
         status = self._grid_meter.status(self.islanded).troubled(*alarms)
-        return replace(status, schedule=self._schedule)
+        return replace(status, schedule=self._record.grid)
 
     def situation(self, now: float) -> Situation:
         """The tick that was last observed."""
-        site, offers, grid, held = self.site, self._offers, self.status(), self.in_force
+        site, offers, grid, held = self.site, self._tick.offers, self.status(), self.in_force
         import_kw = grid.values.get("p_kw") if grid.valid else None
         if not site.meter:
-            import_kw = 0.0 if self.islanded else self._billed_kw(self._delivered_kw)
+            import_kw = 0.0 if self.islanded else self._billed_kw()
         p_kw = {}
         for name, status in self._devices.items():
             if status and status.has_field and name in offers:
                 p_kw[name] = offers[name].p_kw
             elif status and status.valid and not status.offer and "p_kw" in status.values:
                 p_kw[name] = status.values["p_kw"]
-        peaks = self._peaks.prices(now, held.peaks_kw) if held else []
+        monitor, delay = self._pipeline.monitor, self._pipeline.monitor.delay
         return Situation(
             now,
             site,
@@ -296,84 +279,53 @@ class Coordinator:
             p_kw if import_kw is None else p_kw | self._unmetered.present_kw(offers),
             held.plan if held else None,
             held.outlook if held else None,
-            min((peak.kw for peak in peaks), default=None),
-            {n: one.name for one in self._real_time.sums if one.binds(offers) for n in one.devices},
-            self._supervision.distrusts,
-            self._supervision.on_trial,
+            self._commands,
+            bool(monitor.fault),
+            delay.seconds if delay.learnt and self._tick.metered.key else None,
             self.safe_ranges(),
         )
+
+    def _learn(self, tick: Snapshot) -> None:
+        """Tell the parts that planning draws on what this tick has measured."""
+        now, held, import_kw = tick.now, self.in_force, self._pipeline.estimate.kw
+        self._record.observe(self._devices)
+        self._peaks.observe(now, tick.seconds, self._billed_kw())
+        if held and import_kw is not None and (step := held.plan.horizon.step_at(now)) is not None:
+            import_kw -= float(held.plan.losses_kw[step])
+        if self.plans:
+            kw = None if tick.metered.kw is None else import_kw
+            self._unmetered.observe(now, tick.seconds, kw, tick.offers)
+        if (commitment := self.commitment) and held:
+            grid_kw, devices = self._grid_meter.grid_kw, self._devices
+            commitment.accounts.observe(
+                now, grid_kw, devices, held.plan, held.outlook, commitment.kw_in
+            )
 
     def _circumstances(self, now: float) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}
         down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
-        events = self._supervision.distrusts, self._real_time.requests.switches
+        events = bool(self._pipeline.monitor.fault), self._switches
         active = [active_node(self.settings.schedules, family, now) for family in Family]
         return self.islanded, self.settings, active, set(in_reach), down, events
 
-    def _billed_kw(self, delivered_kw: float | None) -> float | None:
+    def _delivered_kw(self, offers: Mapping[str, Offer]) -> float | None:
+        """The devices' power together, if that of each is known."""
+        is_whole = offers.keys() == self.site.devices.keys()
+        return sum(offer.p_kw for offer in offers.values()) if is_whole else None
+
+    def _billed_kw(self) -> float | None:
         """With no meter, the devices' powers are all that is known of the import."""
         if self.site.meter:
-            return self._grid_meter.imbalance_kw(islanded=False)
-        return None if delivered_kw is None or self.islanded else -delivered_kw
-
-    def _supervise(
-        self, now: float, seconds: float, offers: Mapping[str, Offer], limits: Limits
-    ) -> None:
-        meter, supervision, noise_kw = self._grid_meter, self._supervision, self._real_time.noise_kw
-        slack_kw = max(self._slack_kw, 2 * noise_kw)
-        self._limit_watch.observe(seconds, meter.imbalance_kw(islanded=False), limits, slack_kw)
-        sums = self._real_time.sums
-        is_overloaded = self._limit_watch.observe_shared(seconds, sums, offers, self._slack_kw)
-        offers = moving_alone(offers, sums)
-        distrusted, steering = supervision.distrusts, meter.steering(self.islanded)
-        supervision.observe(now, steering, offers, self._devices, limits, noise_kw, is_overloaded)
-        if supervision.distrusts and not distrusted:
-            meter.means = StepMeans(self.site)
-            self._real_time.forget_meter()
+            return self._grid_meter.grid_kw
+        kw = self._delivered_kw(self._tick.offers)
+        return None if kw is None or self.islanded else -kw
 
     def _fail(self, message: str) -> bool:
         self.failure = message
         return False
 
-    def _counted_at(self, name: str, horizon: Horizon) -> tuple[Array, Array]:
-        """What a silent controller last agreed to, and beyond that what it last measured."""
-        measured = self._last_measured.get(name, {})
-        p_kw, q_kvar = (
-            np.full(horizon.steps, measured.get(key, 0.0)) for key in ("p_kw", "q_kvar")
-        )
-        if schedule := self._committed.get(name):
-            for index, start in enumerate(horizon.edges[:-1]):
-                if (step := schedule.step_at(start)) is not None:
-                    p_kw[index], q_kvar[index] = schedule.p_kw[step], schedule.q_kvar[step]
-        return p_kw, q_kvar
-
-    def _record(self, plan: Plan, outlook: GridOutlook, unconfirmed: set[str]) -> None:
-        horizon = plan.horizon
-        self._committed = {n: one for n, one in self._committed.items() if n in self.site.devices}
-        for name in plan.p_kw.keys() - unconfirmed - set(plan.absent):
-            self._committed[name] = schedule_of(plan, name)
-        self._schedule = Schedule(
-            horizon.start,
-            horizon.step_s,
-            plan.grid_p_kw,
-            plan.grid_q_kvar,
-            outlook.buy_price,
-            np.zeros(horizon.steps),
-        )
-        self._grid_meter.note_planned(horizon.start, float(plan.grid_p_kw[0]))
-        if self._store.is_durable:
-            devices = {name: schedule.to_json() for name, schedule in self._committed.items()}
-            self._store.put("plan", {"grid": self._schedule.to_json(), "devices": devices})
-
     def _resume(self) -> Settings | None:
-        """Take up the stored plan and settings. Returns the latter, or None if they are lost."""
-        try:
-            if stored := self._store.get("plan"):
-                self._schedule = Schedule.from_json(stored["grid"])
-                devices = stored["devices"].items()
-                self._committed = {name: Schedule.from_json(one) for name, one in devices}
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            log.error("stored plan not resumed", reason=repr(error))
+        """Take up the stored settings. Returns them, or None if they are lost."""
         try:
             if text := self._store.get("settings"):
                 self.settings = Settings.from_json(text)
@@ -383,7 +335,5 @@ class Coordinator:
         return None if self._store.has_lost_spare else self.settings
 
 
-def schedule_of(plan: Plan, name: str) -> Schedule:
-    powers = plan.p_kw[name], plan.q_kvar[name]
-    prices = plan.price_p[name], plan.price_q[name]
-    return Schedule(plan.horizon.start, plan.horizon.step_s, *powers, *prices)
+def _off_plan(tick: Snapshot) -> set[str]:
+    return {n for n, one in tick.offers.items() if one.notice and Notice.OFF_PLAN in one.notice}

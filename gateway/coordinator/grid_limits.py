@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ems.balancing.limit_band import Limits
+from ems.balancing.snapshot import Limits
 from ems.grid.outlook import GridOutlook
 from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array

@@ -1,88 +1,84 @@
-"""The alarms for a limit that stays broken: of the connection, a group or a line.
+"""The alarms for a limit or a setpoint that stays missed, and for an outage of the grid."""
 
-An operator's setpoint that stays missed has one too.
-"""
+import math
+from collections.abc import Iterator
 
-from collections.abc import Mapping, Sequence
-
-from ems.balancing.limit_band import Limits
-from ems.balancing.offer import Offer
 from ems.balancing.settings import Balancing
-from ems.balancing.shared_limits import SumLimit
+from ems.balancing.snapshot import Snapshot
+from ems.balancing.timing import Timer
 from gateway.state.alarms import GRID, Alarm, Cause
 
+RECLOSING_S = 300.0
+"""How long an island may take to synchronise and close its breaker, once its order has ended."""
 _TOLERANCE, _SETPOINT_TOLERANCE = 0.02, 0.05
-_LEAST_S, _PERIODS = 15.0, 5
+_OUTAGE = Alarm(
+    Cause.GRID_OUTAGE,
+    "the grid is out, or its breaker has opened, so the site runs as an island. "
+    "This clears when the breaker closes",
+    GRID,
+)
 
 
 class LimitWatch:
-    """Counts up while a limit is passed, and down while it is not."""
+    """Counts up while a limit is passed, and down at half that rate while it is not."""
 
     def __init__(self, settings: Balancing) -> None:
-        self._tick_s = settings.tick
-        self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
-        self._over_s: dict[str, float] = {}
-        self._shared: set[str] = set()
-        self.alarm: Alarm | None = None
-        self.setpoint_alarm: Alarm | None = None
-        self.shared_alarms: dict[str, Alarm] = {}
+        self._tick_s, self._delay_s = settings.tick, max(15.0, 5 * settings.period_s)
+        self._timers: dict[str, Timer] = {}
+        self._excused_until = -math.inf
+        self.alarms: dict[str, Alarm] = {}
 
-    def observe(
-        self, seconds: float, metered_kw: float | None, limits: Limits, slack_kw: float
-    ) -> None:
-        """`slack_kw` allows for the meter's noise. With no reading, nothing is known of limits."""
-        kw = metered_kw or 0.0
-        way, limit_kw = ("import", limits.import_kw) if kw > 0 else ("export", limits.export_kw)
-        allowed_kw = max(_TOLERANCE * limit_kw, slack_kw)
-        is_over = limits.excess_kw(kw) > allowed_kw and not limits.islanded
-        cause = Cause.IMPORT_LIMIT if kw > 0 else Cause.EXPORT_LIMIT
-        if not (over_s := self._count(GRID, seconds, is_over)):
-            self.alarm = None
-        elif over_s >= self._delay_s and not (self.alarm and self.alarm.cause is cause):
-            self.alarm = Alarm(
-                cause,
-                f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {abs(kw):.3g} kW, "
-                "and the devices do not make up for it. This clears once it is held",
-                GRID,
-            )
-        wanted_kw = limits.setpoint_kw or 0.0
-        is_judged = limits.setpoint_kw is not None and metered_kw is not None
-        is_off = abs(kw - wanted_kw) > max(_SETPOINT_TOLERANCE * abs(wanted_kw), slack_kw)
-        if not (off_s := self._count(Cause.SETPOINT_MISSED, seconds, is_judged and is_off)):
-            self.setpoint_alarm = None
-        elif off_s >= self._delay_s and not self.setpoint_alarm:
-            self.setpoint_alarm = Alarm(
-                Cause.SETPOINT_MISSED,
-                f"the operator's setpoint of {-wanted_kw:zg} kW of export is missed: the export "
-                f"was {-kw:z.3g} kW. This clears once it is met or has ended",
-                GRID,
-            )
+    def observe(self, tick: Snapshot, grid_kw: float | None, slack_kw: float) -> None:
+        """`slack_kw` is how exactly a limit can be held, as matters for one of zero."""
+        timers, alarms, self._timers, self.alarms = self._timers, self.alarms, {}, {}
+        for name, alarm in self._breaches(tick, grid_kw, slack_kw):
+            self._timers[name] = timer = timers.get(name) or Timer(self._delay_s, leak=0.5)
+            # A study's long tick ends with the reading that shows a step, which did not last so long.
+            seconds = min(tick.seconds, 2 * self._tick_s) if alarm else tick.seconds
+            is_due = timer.count(alarm is not None, seconds)
+            if timer.seconds and (shown := alarms.get(name) or (alarm if is_due else None)):
+                self.alarms[name] = shown
 
-    def observe_shared(
-        self, seconds: float, sums: Sequence[SumLimit], offers: Mapping[str, Offer], slack_kw: float
-    ) -> bool:
-        """Says whether any is passed just now."""
-        before, self._shared = self._shared, {limit.name for limit in sums}
-        for name in before - self._shared:  # An edit has removed it.
-            del self._over_s[name]
-            self.shared_alarms.pop(name, None)
-        is_any_over = False
-        for limit in sums:
-            excess_kw = abs(limit.excess_kw(offers))
-            is_over = excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw)
-            is_any_over |= is_over
-            if not (over_s := self._count(limit.name, seconds, is_over)):
-                self.shared_alarms.pop(limit.name, None)
-            elif over_s >= self._delay_s and limit.name not in self.shared_alarms:
-                self.shared_alarms[limit.name] = Alarm(
-                    Cause.SHARED_LIMIT,
-                    f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
-                    "make up for it. This clears once it is within its limit",
+    def observe_breaker(self, at: float, is_open: bool, is_ordered: bool) -> None:
+        """An open breaker is an outage, unless an island is ordered or has just been."""
+        until = math.inf if is_ordered else min(self._excused_until, at + RECLOSING_S)
+        self._excused_until = until if is_open else -math.inf
+        if is_open and at >= self._excused_until:
+            self.alarms = {"outage": _OUTAGE, **self.alarms}
+
+    def _breaches(
+        self, tick: Snapshot, grid_kw: float | None, slack_kw: float
+    ) -> Iterator[tuple[str, Alarm | None]]:
+        """Each limit by name, with its alarm if it is passed in this tick."""
+        limits, kw = tick.limits, grid_kw or 0.0
+        for way, limit_kw, flow_kw in (
+            ("import", limits.import_kw, kw),
+            ("export", limits.export_kw, -kw),
+        ):
+            alarm = None
+            if flow_kw - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded:
+                text = (
+                    f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {flow_kw:.3g} kW, "
+                    "and the devices do not make up for it. This clears once it is held"
                 )
-        return is_any_over
-
-    def _count(self, name: str, seconds: float, is_over: bool) -> float:
-        # A study's long tick ends with the reading that shows a step, which did not last so long.
-        change_s = min(seconds, 2 * self._tick_s) if is_over else -seconds / 2
-        self._over_s[name] = min(max(self._over_s.get(name, 0.0) + change_s, 0.0), self._delay_s)
-        return self._over_s[name]
+                alarm = Alarm(Cause(f"{way}-limit"), text, GRID)
+            yield way, alarm
+        wanted_kw, alarm = kw if limits.setpoint_kw is None else limits.setpoint_kw, None
+        if grid_kw is not None and abs(kw - wanted_kw) > max(
+            _SETPOINT_TOLERANCE * abs(wanted_kw), slack_kw
+        ):
+            text = (
+                f"the operator's setpoint of {-wanted_kw:zg} kW of export is missed: the export "
+                f"was {-kw:z.3g} kW. This clears once it is met or has ended"
+            )
+            alarm = Alarm(Cause.SETPOINT_MISSED, text, GRID)
+        yield "setpoint", alarm
+        for limit in tick.sums:
+            excess_kw, alarm = abs(limit.excess_kw(tick.offers)), None
+            if excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw):
+                text = (
+                    f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
+                    "make up for it. This clears once it is within its limit"
+                )
+                alarm = Alarm(Cause.SHARED_LIMIT, text)
+            yield limit.name, alarm

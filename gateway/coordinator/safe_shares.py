@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from ems.balancing.limit_band import Limits
 from ems.balancing.offer import Offer
 from ems.balancing.safe_range import Rank, SafeRange, Supply, safe_ranges
+from ems.balancing.snapshot import Limits
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status

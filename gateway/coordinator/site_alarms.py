@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping
 from dataclasses import replace
 
 from ems.plan import Plan
-from gateway.coordinator.real_time import InForce
+from gateway.coordinator.in_force import InForce
 from gateway.site import Site
 from gateway.state.alarms import GRID, Alarm, Cause
 from gateway.state.caps import is_limit

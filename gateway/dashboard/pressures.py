@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ems.balancing.command import Reason
 from gateway.coordinator.grid_inputs import prices_at
 from gateway.dashboard.wording import clock, power, price
 from gateway.state.situation import Situation
@@ -13,6 +14,11 @@ _NEAR_LIMIT, _NEAR_ZERO = 0.03, 0.004
 _LEAST_KW = 0.1
 _SCARCE = 1.2
 """An agreed price this many times the tariff's holds the price of a limit."""
+_RULES = {
+    Reason.VOLTAGE: "to keep the voltage within its limits",
+    Reason.GRID_RULE: "to keep the rule on batteries and the grid",
+    Reason.PACED: "until it takes its next setpoint",
+}
 
 
 class Later(NamedTuple):
@@ -52,27 +58,31 @@ class Pressures:
         )
         return f"{words[buys][flows]} {price(self.per_kwh(way))} now"
 
-    def limit(self, way: int) -> str | None:
-        """Why the devices have to deliver, or to take, as much as they do."""
-        tick, limits = self.tick, self.tick.limits
-        if limits.islanded:
+    def limit(self, name: str, way: int) -> str | None:
+        """The site's limit that made a device deliver, or take, as much as it does."""
+        tick, limits, reason = self.tick, self.tick.limits, self.reason(name)
+        if reason is Reason.ISLAND:
             return "to balance the island"
-        if (kw := limits.setpoint_kw) is not None:
+        if reason is Reason.SETPOINT and (kw := limits.setpoint_kw) is not None:
             return f"to meet the operator's {'import' if kw > 0 else 'export'} of {power(abs(kw))}"
-        if way > 0 and self._reaches(self._import_kw, limits.import_kw):
+        if way > 0 and reason is Reason.IMPORT_LIMIT:
             return f"to keep the import within {power(limits.import_kw)}"
-        if way > 0 and tick.peak_kw is not None and self._reaches(self._import_kw, tick.peak_kw):
+        if way > 0 and reason is Reason.PEAK:
             return "to hold down the month's peak"
-        if way < 0 and self._reaches(-self._import_kw, limits.export_kw):
+        if way < 0 and reason is Reason.EXPORT_LIMIT:
             is_capped = limits.export_kw != tick.site.grid.export_limit_kw
             whose = "the operator's " if is_capped else ""
             return f"to keep the export within {whose}{power(limits.export_kw)}"
         return None
 
     def local_limit(self, name: str) -> str | None:
-        """The group or the line that has no room for more of what this device does."""
-        shared = self.tick.shared_limits.get(name)
-        return shared and f"to keep {shared} within its limit"
+        """The rule that left a device no room for more of what it does."""
+        if (reason := self.reason(name)) is Reason.SHARED_LIMIT:
+            return f"to keep {self.tick.commands[name].limit} within its limit"
+        return reason and _RULES.get(reason)
+
+    def reason(self, name: str) -> Reason | None:
+        return command.reason if (command := self.tick.commands.get(name)) else None
 
     def is_congested(self, name: str) -> bool:
         """Power is worth nothing at its bus, though it is at the grid's."""

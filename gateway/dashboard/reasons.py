@@ -1,12 +1,16 @@
 """One plain sentence for each device: what it is doing, and why.
 
-A sentence names only prices and limits that the coordinator knows, so it never gives a device's own
-cost as the reason. It compares two prices only where they favour what the device does.
+The reason is that of the tick's command, and the plan adds what is to come. A sentence names only
+prices and limits that the coordinator knows, and never a device's own cost. It compares two prices
+only where they favour what the device does.
 """
 
 import math
+from functools import partial
 
 from device_adapters import Role
+from ems.balancing.command import Reason
+from ems.balancing.offer import Notice
 from ems.balancing.safe_range import SafeRange
 from gateway.dashboard.pressures import Later, Pressures
 from gateway.dashboard.wording import power, price
@@ -48,9 +52,11 @@ def _reason(pressures: Pressures, name: str, status: Status | None, planning: bo
         return f"{device.doing} by its own control: dergate only reads it."
     if any(alarm.cause in _DISOBEYS for alarm in status.alarms):
         return f"{device.doing}, but it does not do as it is told: see its alarm."
-    if tick.on_trial == name:
-        return f"{device.doing} for a few seconds, to check the grid's meter."
-    if tick.distrusts_meter and status.is_battery and not tick.limits.islanded:
+    if (reason := pressures.reason(name)) is Reason.METER_TEST:
+        return f"{device.doing} for a short while, to check the grid's meter."
+    if reason is Reason.HELD_FOR_TEST:
+        return f"{device.doing}: it holds still while another device tests the grid's meter."
+    if reason is Reason.METER_WRONG and status.is_battery and not tick.limits.islanded:
         return f"{device.doing}: batteries rest while the grid's meter cannot be trusted."
     if (safe := tick.safe_ranges.get(name)) and safe.is_blind and (bounds := _bounds(safe)):
         return f"{device.doing}: while the grid's meter is lost, it {bounds}."
@@ -58,6 +64,10 @@ def _reason(pressures: Pressures, name: str, status: Status | None, planning: bo
         return f"{device.doing}: it follows the signal that holds the grid's exchange at zero."
     if status.schedule is None or status.schedule.step_at(tick.now) is None:
         return f"{device.doing}: it has no plan in force."
+    if reason in (Reason.NO_METER, Reason.METER_WRONG):
+        return f"{device.doing} as planned: there is no meter to correct it by."
+    if (offer := status.offer) and Notice.LIMITED in offer.notice and status.is_battery:
+        return f"{device.under_its_plan()}. It does less than it is asked to just now."
     return f"{device.under_its_plan()}."
 
 
@@ -79,7 +89,7 @@ class _Device:
         self.doing = _DOING[self._role][self._way]
 
     def under_its_plan(self) -> str:
-        details, limit = self._status.details, self._pressures.limit
+        details, limit = self._status.details, partial(self._pressures.limit, self._name)
         if self._role is Role.SOURCE:
             return self._source()
         if self._role is Role.LOAD and not (details and details.can_shift):
@@ -110,11 +120,11 @@ class _Device:
             if pressures.tick.limits.islanded:
                 return "Producing all it can: the island uses it"
             return f"Producing all it can: {pressures.price_now(1)}"
-        if cause := pressures.limit(-1) or pressures.local_limit(self._name):
+        if cause := pressures.limit(self._name, -1) or pressures.local_limit(self._name):
             return f"Curtailed {cause}"
         if pressures.per_kwh(-1) > 0 and pressures.is_congested(self._name):
             return "Curtailed to keep the feeder within its limits"
-        if pressures.per_kwh(-1) > 0 and pressures.tick.site.balancing.follow_plan:
+        if pressures.per_kwh(-1) > 0 and pressures.reason(self._name) is Reason.AS_PLANNED:
             return "Curtailed to keep the exchange as planned"
         return f"Curtailed: {pressures.price_now(-1)}"
 
@@ -123,7 +133,7 @@ class _Device:
         if offer and offer.is_held:
             cut_kw = offer.p_kw - offer.edges_kw[0]
             doing = f"Cut back by {power(cut_kw)}" if cut_kw >= 0.1 else "Cut back"
-            cause = pressures.limit(1) or pressures.local_limit(self._name)
+            cause = pressures.limit(self._name, 1) or pressures.local_limit(self._name)
             return f"{doing} {cause}" if cause else f"{doing}: {pressures.price_now(1)}"
         if pressures.tick.limits.islanded or not self._way:
             return "Taking what it needs: nothing holds it back"
@@ -135,7 +145,7 @@ class _Device:
             text = f"Discharging: {pressures.price_now(1)}"
             if (run := self._next_run(-1)) and run[0].per_kwh < pressures.per_kwh(1):
                 return f"{text}, and it refills from {run[0].at}, for {price(run[0].per_kwh)}"
-            return text + self._off_plan()
+            return text + self._aim()
         soc, battery = (
             self._status.values.get("soc"),
             self._status.details and self._status.details.battery,
@@ -155,7 +165,7 @@ class _Device:
         if best and best.per_kwh > pressures.per_kwh(way or 1):
             return f"{text} and is worth {price(best.per_kwh)} at {best.at}"
         if way:
-            return text + self._off_plan()
+            return text + self._aim()
         return f"{text}, and the plan uses it from {run[0].at}" if run else text
 
     def _shifted(self) -> str:
@@ -168,21 +178,17 @@ class _Device:
             return f"{self.doing}: {now}"
         if not (run := self._next_run(-1)):
             return f"{self.doing}: the plan has nothing more for it to take"
-        if cause := pressures.limit(1) or pressures.local_limit(self._name):
+        if cause := pressures.limit(self._name, 1) or pressures.local_limit(self._name):
             return f"Waiting until {run[0].at}, {cause}"
         if run[0].per_kwh < pressures.per_kwh(1):
             return f"Waiting: {pressures.price_now(1)}, and {price(run[0].per_kwh)} at {run[0].at}"
         return f"{self.doing}: it is due to start at {run[0].at}"
 
-    def _off_plan(self) -> str:
+    def _aim(self) -> str:
         """Why it trades, where no later price says so."""
-        tick, schedule = self._pressures.tick, self._status.schedule
-        if tick.site.balancing.follow_plan or tick.site.commitment:
-            return ", and it keeps the exchange as planned"
-        step = schedule.step_at(tick.now) if schedule else None
-        if schedule and step is not None and self._way * schedule.p_kw[step] <= self._idle_kw:
-            return f", and the site {'needs' if self._way > 0 else 'has'} more than was forecast"
-        return ""
+        aims = {Reason.AS_PLANNED: "as planned", Reason.SELF_SUPPLY: "at zero", None: ""}
+        aim = aims.get(self._pressures.reason(self._name))
+        return f", and it keeps the exchange {aim}" if aim else ""
 
     def _next_run(self, way: int) -> list[Later]:
         return self._pressures.next_run(self._name, way, self._idle_kw)

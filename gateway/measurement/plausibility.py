@@ -139,14 +139,18 @@ class Stillness:
         self._is_excused = True
 
     def has_lasted(self, now: float, seconds: float) -> bool:
+        return bool(self._changes) and now - self._changes[-1][0] >= seconds and self.is_odd
+
+    @property
+    def is_odd(self) -> bool:
+        """Whether it would be odd for the present value to last."""
         changes = self._changes
-        if self._is_excused or len(changes) < _LIVELY_CHANGES or now - changes[-1][0] < seconds:
+        if self._is_excused or len(changes) < _LIVELY_CHANGES:
             return False
         since, kw = changes[-1]
+        if since - changes[-_LIVELY_CHANGES][0] > _LIVELY_S:
+            return False
         fine_kw, levels = _FINE_SHARE * max(abs(kw), self._least_kw), sorted(x for _, x in changes)
-        is_fine = any(_ROUNDING_KW < b - a <= fine_kw for a, b in pairwise(levels))
         rises = [b > a for (_, a), (_, b) in pairwise(changes)]
-        turns = sum(a != b for a, b in pairwise(rises))
-        return (
-            is_fine and turns >= _LIVELY_TURNS and since - changes[-_LIVELY_CHANGES][0] <= _LIVELY_S
-        )
+        is_fine = any(_ROUNDING_KW < b - a <= fine_kw for a, b in pairwise(levels))
+        return is_fine and sum(a != b for a, b in pairwise(rises)) >= _LIVELY_TURNS

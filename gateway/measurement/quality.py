@@ -82,8 +82,8 @@ class QualityGate:
         self._soc: float | None = None
         self._since_soc_kwh = 0.0
         self.usable = self.has_fault = False
-        self.is_repeated = False
-        """This tick's reading is an earlier tick's, as under a `poll_interval`."""
+        self.age_s = 0.0
+        """Zero unless this tick's reading is an earlier tick's, as under a `poll_interval`."""
         self.distrust: Alarm | None = None
         """While this is set, no power is accepted, however plausible."""
         self.plausible_kw: float | None = None
@@ -114,7 +114,7 @@ class QualityGate:
         """Take this tick's reading, or why there is none, and give what may be acted on."""
         seconds, self._now = now - self._now, now
         self._is_fresh, self.plausible_kw = False, None
-        self.is_repeated = bool(reading and reading.age_s)
+        self.age_s = reading.age_s if reading else 0.0
         if reading is None:
             self._lapse(now, Alarm(Cause.NO_READING, problem), is_read=False)
             return None

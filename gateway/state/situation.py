@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ems.balancing.limit_band import Limits
+from ems.balancing.command import Command
 from ems.balancing.safe_range import SafeRange
+from ems.balancing.snapshot import Limits
 from ems.grid.outlook import GridOutlook
 from ems.plan import Plan
 from gateway.site import Site
@@ -30,13 +31,11 @@ class Situation:
     plan: Plan | None = None
     outlook: GridOutlook | None = None
     """What that plan assumed."""
-    peak_kw: float | None = None
-    """The import above which a demand charge would rise."""
-    shared_limits: Mapping[str, str] = field(default_factory=dict)
-    """By device: the group or the line whose limit it has reached."""
+    commands: Mapping[str, Command] = field(default_factory=dict)
+    """What each device was told in this tick, and why."""
     distrusts_meter: bool = False
-    on_trial: str | None = None
-    """The device that is being moved to check the meter."""
+    meter_delay_s: float | None = None
+    """How late the meter that steers shows a move, once that is learnt."""
     safe_ranges: Mapping[str, SafeRange] = field(default_factory=dict)
 
     @property

@@ -15,7 +15,7 @@ from ems.negotiation.messages import Ask, PriceQuestion, Remark
 from ems.plan import Plan
 from ems.planning.central import CentralPlanner, Placed
 from gateway.controller.core import Controller
-from gateway.coordinator.core import schedule_of
+from gateway.coordinator.plan_record import schedule_of
 from gateway.coordinator.planner import Fallback
 from gateway.site import Site
 from gateway.studies.central import Central

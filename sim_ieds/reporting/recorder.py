@@ -16,7 +16,7 @@ from ems.horizon import Array, Horizon
 from gateway.controller.core import Controller
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.grid_inputs import grid_outlook
-from gateway.coordinator.real_time import InForce
+from gateway.coordinator.in_force import InForce
 from gateway.results import Result, add_costs, frame, listed
 from gateway.site import Site
 from gateway.state.alarm_log import AlarmLog

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+from gateway.coordinator.outage_watch import RECLOSING_S, OutageWatch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.coordinator.outage_watch import RECLOSING_S, OutageWatch
 from gateway.state import store_format
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message, gravest_first

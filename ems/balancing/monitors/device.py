@@ -1,0 +1,179 @@
+"""Whether a device follows its setpoints, and what it can be counted on for if it does not."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ems.balancing.monitors.delay import Delay
+from ems.balancing.settings import Balancing
+from ems.balancing.timing import Backoff, Timer, Trace
+
+_NEGLIGIBLE, _MOVING, _NEAR, _FAR, _MOST_PROBE = 0.005, 0.03, 0.04, 0.1, 0.3
+"""As shares of the device's size."""
+_ALIKE = 0.25
+"""The share of a setpoint by which a reading may differ and still be called the same."""
+_GRACE_S, _ASTRAY_S, _FORGET_S = 3.0, 8.0, 3600.0
+
+
+class Conduct(Enum):
+    """How a device has lately answered its setpoints."""
+
+    FOLLOWING = auto()
+    LIMITED = auto()
+    """It has stopped short, as when it is cold or nearly full, so it offers only that much."""
+    SUSPENDED = auto()
+    """A battery has done more than it was told, or the opposite, and is left to itself."""
+    ON_TRIAL = auto()
+    """A battery that was suspended offers a tenth of its size, until it has followed an order."""
+
+
+class Ceiling(NamedTuple):
+    """The power that a limited device does not get past."""
+
+    way: float
+    """1 if it delivers no more, and -1 if no less."""
+    kw: float
+    probe_kw: float
+    """The setpoint beyond it that the device may still be given, so that its recovery shows."""
+
+
+class Lapse(NamedTuple):
+    """A setpoint that a device has missed for long enough to call for an alarm."""
+
+    setpoint_kw: float
+    p_kw: float
+    is_mirrored: bool
+    is_short: bool
+    """It does less than it is told, and not the opposite."""
+
+
+class DeviceMonitor:
+    """Compares one device's readings with the setpoints that it has had time to follow.
+
+    A device that is on its way to one of them is following. What it then lacks is added to its
+    setpoints, as by an integrator. If that is much, or does not help, the device is limited.
+    """
+
+    def __init__(
+        self, settings: Balancing, delay: Delay, size_kw: float, poll_s: float, is_battery: bool
+    ) -> None:
+        self.delay, self._settings, self._size_kw = delay, settings, size_kw
+        self._poll_s, self._is_battery = poll_s, is_battery
+        self._longest_s = settings.longest_delay_s + poll_s
+        self._setpoints, self._readings = Trace(self._longest_s), Trace(self._longest_s)
+        self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
+        self._retry = Backoff(60.0, 3600.0)
+        self._retry_at = self._limited_at = self._lapsed_at = self._trimmed_kw = 0.0
+        self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
+        """The offset is what it delivers beyond its setpoint."""
+        self.ceiling: Ceiling | None = None
+        self.lapse: Lapse | None = None
+
+    @property
+    def range_kw(self) -> tuple[float, float]:
+        """The setpoints that it may be given."""
+        most_kw = _FAR * self._size_kw if self.conduct is Conduct.ON_TRIAL else math.inf
+        return -most_kw, most_kw
+
+    @property
+    def nearest_zero_kw(self) -> float:
+        """The smallest of the setpoints to which it may still be held."""
+        return min(self._setpoints.hull(self._patience_s), key=abs)
+
+    @property
+    def _patience_s(self) -> float:
+        """How long a setpoint may take to begin to show."""
+        first_s = _ASTRAY_S * self._settings.response
+        wait_s = self.delay.seconds + _GRACE_S if self.delay.learnt else first_s
+        return max(wait_s, 2 * self._settings.tick) + self._poll_s
+
+    def observe(
+        self,
+        at: float,
+        setpoint_kw: float | None,
+        p_kw: float | None,
+        may_do_less: bool = False,
+        is_excused: bool = False,
+    ) -> None:
+        """The setpoint is None while none binds, and the power while there is no new reading.
+
+        It is no lapse if a device that `may_do_less` does so, or if one that `is_excused` misses.
+        """
+        readings = self._readings
+        seconds = min(at - readings.at, 2 * self._settings.tick + self._poll_s)
+        if p_kw is not None:
+            readings.add(at, p_kw)
+        self._setpoints.add(at, readings.kw if setpoint_kw is None else setpoint_kw)
+        self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw)
+        if self.conduct is Conduct.SUSPENDED and at >= self._retry_at:
+            self.conduct = Conduct.ON_TRIAL
+        if self.lapse and self.lapse.is_short and at - self._lapsed_at > _FORGET_S:
+            self.lapse = None
+        if setpoint_kw is None:
+            self.delay.interrupt()
+            self.offset_kw = self._astray.seconds = self._off.seconds = 0.0
+        elif p_kw is not None and self.conduct is not Conduct.SUSPENDED:
+            low, high = self._setpoints.hull(self._patience_s)
+            least, most = readings.hull(self._patience_s)
+            come_kw = p_kw - least if p_kw < low else most - p_kw if p_kw > high else most - least
+            is_coming = come_kw > _MOVING * self._size_kw
+            if self.conduct is not Conduct.ON_TRIAL:
+                self._track(at, low, high, is_coming)
+            self._judge(at, seconds, is_coming or is_excused, may_do_less)
+
+    def _track(self, at: float, low: float, high: float, is_coming: bool) -> None:
+        """Learn the offset or the ceiling. The recent setpoints lie from `low` to `high`."""
+        size_kw, p_kw, setpoint_kw = self._size_kw, self._readings.kw, self._setpoints.kw
+        least, most = self._readings.hull(2.5 * self._settings.tick)  # So that no jitter counts.
+        miss_kw = min(max(self.offset_kw, least - high), most - low) - self.offset_kw
+        if self.ceiling:
+            way, kw, probe_kw = self.ceiling
+            if way * miss_kw < 0 or way * (p_kw - kw) > 0:
+                kw = min(max(kw, least), most)
+            if at - self._limited_at > self._longest_s:  # It is not merely late.
+                probe_kw = kw + way * min(way * (probe_kw - kw), _MOST_PROBE * size_kw)
+            risen_kw = way * p_kw - min(way * one for one in self._readings.hull(self._patience_s))
+            is_free = way * (probe_kw - p_kw) < _NEAR * size_kw / 2
+            is_free |= (
+                way * (p_kw - self.ceiling.kw) > 0 and risen_kw > _FAR * size_kw > 0 > way * miss_kw
+            )
+            self.ceiling = None if is_free else Ceiling(way, kw, probe_kw)
+        elif not is_coming and abs(miss_kw) > _NEGLIGIBLE * size_kw:
+            way, offset_kw = -math.copysign(1, miss_kw), self.offset_kw + miss_kw
+            is_futile = self.offset_kw * miss_kw > 0 and abs(offset_kw) > _NEAR * size_kw / 2
+            is_futile &= way * (p_kw - self._trimmed_kw) < abs(miss_kw) / 4
+            if is_futile or abs(offset_kw) > _FAR * size_kw:
+                gap_kw = max(abs(setpoint_kw - p_kw), _NEAR * size_kw)
+                self.ceiling, offset_kw = Ceiling(way, p_kw, p_kw + way * gap_kw), 0.0
+            self.offset_kw, self._trimmed_kw, self._limited_at = offset_kw, p_kw, at
+        self.conduct = Conduct.LIMITED if self.ceiling else Conduct.FOLLOWING
+
+    def _judge(self, at: float, seconds: float, is_coming: bool, may_do_less: bool) -> None:
+        """Note a lapse, or end one."""
+        p_kw, setpoint_kw, near_kw = self._readings.kw, self._setpoints.kw, _NEAR * self._size_kw
+        error_kw, far_kw = abs(p_kw - setpoint_kw), _FAR * self._size_kw
+        is_on_trial = self.conduct is Conduct.ON_TRIAL
+        if lapse := self.lapse:
+            past_kw = math.copysign(1, lapse.setpoint_kw - lapse.p_kw) * (p_kw - lapse.p_kw)
+            is_asked = abs(setpoint_kw) > near_kw if is_on_trial else past_kw > far_kw
+            if is_asked and error_kw <= min(near_kw, _ALIKE * max(abs(setpoint_kw), near_kw)):
+                self.lapse = None
+                self.conduct = Conduct.FOLLOWING if is_on_trial else self.conduct
+                self._retry.reset()
+        far_kw = max(far_kw, _ALIKE * abs(setpoint_kw))
+        is_short = -near_kw / 2 <= math.copysign(1, setpoint_kw) * p_kw < abs(setpoint_kw)
+        is_mirrored = abs(p_kw) > near_kw / 2 and abs(p_kw + setpoint_kw) <= _ALIKE * abs(p_kw)
+        low, high = self._setpoints.hull(self._longest_s)
+        beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
+        is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
+        is_astray = self._astray.count(is_astray, seconds) or (is_astray and is_on_trial)
+        self._off.seconds *= not is_coming
+        is_off = (is_mirrored or error_kw > far_kw) and not (is_short and may_do_less)
+        if self._off.count(is_off, seconds) or is_astray:
+            found = Lapse(setpoint_kw, p_kw, is_mirrored, is_short)
+            self.lapse = lapse if lapse and lapse[2:] == found[2:] else found
+            self._lapsed_at, self._off.seconds, self._astray.seconds = at, 0.0, 0.0
+            # Any other device does more harm left to itself than under a setpoint half obeyed.
+            if self._is_battery and not is_short:
+                self.conduct, self.ceiling, self.offset_kw = Conduct.SUSPENDED, None, 0.0
+                self._retry_at = at + self._retry.next_s()

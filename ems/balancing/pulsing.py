@@ -1,0 +1,47 @@
+"""A load that changes faster than the devices can answer, such as a hob or a welder."""
+
+import math
+from typing import NamedTuple
+
+from ems.balancing.timing import Trace
+
+_MEMORY_S = 30.0
+_CLEARLY = 1.15
+
+
+class Expected(NamedTuple):
+    """The import that the devices are ordered against, with each at its last reading."""
+
+    kw: float
+    below_kw: float = 0.0
+    above_kw: float = 0.0
+    """How far a pulsing load takes it to either side."""
+
+
+class Pulsing:
+    """Predicts the load for when an order will take effect: as it is now, or as its recent mean.
+
+    Whichever has lately been nearer the truth is used. The mean wins only where the load has
+    usually changed back before a device can answer, so that chasing it would add to the swing.
+    """
+
+    def __init__(self, longest_s: float) -> None:
+        self._load = Trace(_MEMORY_S + 2 * longest_s)
+        self._errors_kw = [0.0, 0.0]
+
+    def predict(
+        self, at: float, load_kw: float, import_kw: float, delay_s: float, least_kw: float
+    ) -> Expected:
+        """Errors under `least_kw` do not count. `import_kw` is what this load makes just now."""
+        load, share = self._load, -math.expm1((self._load.at - at) / _MEMORY_S)
+        load.add(at, load_kw)
+        then = at - delay_s
+        guesses_kw = load.mean(then - 1, then), load.mean(then - _MEMORY_S, then)
+        self._errors_kw = chasing_kw, averaging_kw = [
+            error_kw + share * (abs(load_kw - guess_kw) - error_kw)
+            for error_kw, guess_kw in zip(self._errors_kw, guesses_kw, strict=True)
+        ]
+        if chasing_kw <= max(_CLEARLY * averaging_kw, least_kw):
+            return Expected(import_kw)
+        mean_kw, (low, high) = load.mean(at - _MEMORY_S, at), load.hull(_MEMORY_S)
+        return Expected(import_kw + mean_kw - load_kw, mean_kw - low, high - mean_kw)

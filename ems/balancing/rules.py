@@ -1,0 +1,112 @@
+"""The rules that narrow what each device may do in a tick, in the order in which they apply."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ems.balancing.clearing import Cleared, Market
+from ems.balancing.command import Reason
+from ems.balancing.offer import Notice, Offer
+from ems.balancing.snapshot import Snapshot
+from ems.network.groups import GridRule
+
+
+class Ranges:
+    """The offers as the rules have narrowed them so far, with the rule behind each cut."""
+
+    def __init__(self, offers: Mapping[str, Offer]) -> None:
+        self.offers = dict(offers)
+        self._cuts: dict[tuple[str, int], tuple[Reason, str]] = {}
+
+    def cut(self, name: str, kw: float, way: int, reason: Reason, limit: str = "") -> None:
+        """Leave a device nothing above this power if `way` is 1, or below it if -1."""
+        if way * (self.offers[name].end_kw(way) - kw) > 0:
+            self.offers[name] = self.offers[name].up_to(kw, way)
+            self._cuts[name, way] = reason, limit
+
+    def binding(self, name: str, kw: float) -> tuple[Reason, str] | None:
+        """The reason and the limit's name of the cut that holds a device at this power, if any."""
+        offer = self.offers[name]
+        ways = (way for way in (1, -1) if (name, way) in self._cuts)
+        return next(
+            (self._cuts[name, way] for way in ways if offer.is_at(kw, offer.end_kw(way))), None
+        )
+
+
+def pacing(tick: Snapshot, ranges: Ranges) -> None:
+    """A device that takes no new setpoint in this tick stays where it is."""
+    for name, offer in tick.offers.items():
+        if offer.notice and Notice.PACED in offer.notice:
+            ranges.cut(name, offer.p_kw, 1, Reason.PACED)
+            ranges.offers[name] = offer.fixed_at(offer.p_kw)
+
+
+def shared_limits(tick: Snapshot, ranges: Ranges) -> None:
+    """A group's or a line's devices stop at the price at which they together reach its limit."""
+    for limit in sorted(tick.sums, key=lambda one: len(one.devices)):
+        for way, kw in (1, limit.high_kw), (-1, limit.low_kw):
+            members = [ranges.offers[name] for name in limit.devices]
+            if members and way * (sum(offer.end_kw(way) for offer in members) - kw) > 0:
+                markups = np.array([tick.markups.get(name, 0.0) for name in limit.devices])
+                reached = Market(members, [(0.0, 0.0)], kw).clear(markups, way > 0).kw.tolist()
+                for name, edge_kw in zip(limit.devices, reached, strict=True):
+                    ranges.cut(name, edge_kw, way, Reason.SHARED_LIMIT, limit.name)
+
+
+RULES = (pacing, shared_limits)
+
+
+def narrowed(tick: Snapshot, rules: tuple[Callable[[Snapshot, Ranges], None], ...]) -> Ranges:
+    ranges = Ranges(tick.offers)
+    for rule in rules:
+        rule(tick, ranges)
+    return ranges
+
+
+def keep_grid_rules(
+    tick: Snapshot,
+    ranges: Ranges,
+    demand_kw: float,
+    slack_kw: float,
+    clear: Callable[[Mapping[str, Offer], int], Cleared],
+) -> tuple[Cleared, int]:
+    """The clearing, and the way in which it bars the exchange: 1 import, -1 export or 0 neither.
+
+    A grid rule depends on the exchange, so it is the last rule. Where one is broken the exchange
+    stops at zero, or if that is not enough, the rule's batteries do.
+    """
+    cleared, barred, rules = clear(ranges.offers, 0), 0, tick.grid_rules
+
+    def breaks(rule: GridRule) -> bool:
+        powers = zip(ranges.offers, (rule.way * cleared.kw).tolist(), strict=True)
+        return any(name in rule.devices and kw < -slack_kw for name, kw in powers)
+
+    for rule in [*rules, *rules[:-1]]:
+        if rule.way * (demand_kw - cleared.kw.sum()) > slack_kw and breaks(rule):
+            cleared = clear(ranges.offers, rule.way)
+            if abs(cleared.unmet_kw) <= slack_kw and breaks(rule):
+                barred = rule.way
+                continue
+            for name in ranges.offers.keys() & set(rule.devices):
+                ranges.cut(name, 0.0, -rule.way, Reason.GRID_RULE)
+            cleared = clear(ranges.offers, barred)
+    return cleared, barred
+
+
+def moving_alone(tick: Snapshot) -> dict[str, Offer]:
+    """Each offer, cut off where it would break a rule with the other devices as they are."""
+    ranges, offers = Ranges(tick.offers), tick.offers
+    for limit in tick.sums:
+        kw = sum(offers[name].p_kw for name in limit.devices)
+        for name in limit.devices:
+            for way, room_kw in (1, limit.high_kw - kw), (-1, kw - limit.low_kw):
+                ranges.cut(
+                    name, offers[name].p_kw + way * max(room_kw, 0), way, Reason.SHARED_LIMIT
+                )
+    if network := tick.network:
+        powers_kw = np.array([offer.p_kw for offer in offers.values()])
+        for index, (name, offer) in enumerate(offers.items()):
+            for way in 1, -1:
+                edge_kw = network.furthest_kw(powers_kw, index, offer.end_kw(way))
+                ranges.cut(name, edge_kw, way, Reason.VOLTAGE)
+    return ranges.offers
