@@ -34,7 +34,7 @@ class ReadOnlyError(FieldError):
 
 
 class SetupError(FieldError):
-    """A register map or a `field` table is wrong. No device was asked."""
+    """A `field` table, a register map or a certificate is wrong. No device was asked."""
 
 
 def unreachable(address: Address, error: BaseException | None) -> UnreachableError:

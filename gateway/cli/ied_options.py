@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 
 import click
 
+from device_adapters.mms.client import Client
+from device_adapters.mms.tls import Credentials
 from gateway.errors import InputError, WorkError
-from gateway.iec61850.mms.client import Client
 from gateway.iec61850.security.access import parse_address
-from gateway.iec61850.security.tls import AUTHORITY, REVOKED, Credentials
+from gateway.iec61850.security.tls import AUTHORITY, REVOKED, read_credentials
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 _PLAIN_PORT, _TLS_PORT = 102, 3782
@@ -79,7 +80,7 @@ def _credentials(cert: Path | None, key: Path | None, ca: Path | None) -> Creden
         if not (ca := next(filter(Path.exists, near), None)):
             raise InputError(f"there is no {AUTHORITY} near {cert}; give the authority with --ca")
     revoked = ca.with_name(REVOKED)
-    return Credentials(
+    return read_credentials(
         ca, cert, key or cert.with_suffix(".key"), revoked if revoked.exists() else None
     )
 

@@ -9,6 +9,7 @@ from itertools import count
 import structlog
 
 from device_adapters import Fieldbus, Role
+from device_adapters.mms.channel import Address
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from gateway.coordinator.commitment.negotiated import negotiating_planner
@@ -20,7 +21,6 @@ from gateway.dashboard import DashboardServer, LiveView
 from gateway.history.recorder import HistoryRecorder
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.coordinator import CoordinatorIed
-from gateway.iec61850.security.access import Address
 from gateway.results import describe_plan
 from gateway.site import Site
 from gateway.site.methods import Method

@@ -8,9 +8,9 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Self
 
 from device_adapters import Fieldbus, SetupError
+from device_adapters.mms.channel import Address
 from gateway.controller.service import ControllerService
 from gateway.errors import InputError
-from gateway.iec61850.security.access import Address
 from gateway.runtime.claims import Claims
 from gateway.series.feeds.pool import FeedPool
 from gateway.site import COORDINATOR, Site

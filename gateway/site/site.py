@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
 from device_adapters import FieldConfig, Limits, Role
+from device_adapters.mms.channel import Address
 from ems.balancing.safe_range import Rank, SafeRange, Supply, safe_ranges
 from ems.balancing.settings import Balancing
 from ems.commitment.terms import CommitmentTerms
@@ -21,7 +22,7 @@ from ems.network.groups import Group, SharedLimits
 from ems.network.topology import Network
 from ems.planning.weights import Weights
 from ems.quantity import Quantity
-from gateway.iec61850.security.access import Access, Address
+from gateway.iec61850.security.access import Access
 from gateway.series import Series
 from gateway.state.caps import OperatorTerms
 

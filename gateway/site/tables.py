@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
 
+from device_adapters.mms.channel import Address
 from ems.balancing.settings import Balancing
 from ems.duration import Duration
 from ems.network.groups import Group
@@ -12,7 +13,7 @@ from ems.network.topology import Network
 from ems.planning.weights import Weights
 from ems.strict import STRICT
 from gateway.files.text import find_unprintable
-from gateway.iec61850.security.access import Access, Address, HostPort
+from gateway.iec61850.security.access import Access, HostPort
 from gateway.series.spec import ZoneName
 from gateway.state.caps import OperatorTerms
 

@@ -12,6 +12,11 @@ from typing import Any
 import numpy as np
 import structlog
 
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
+from device_adapters.mms.client import Client
+from device_adapters.mms.pipes import Wakeup
+from device_adapters.mms.tls import Credentials
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Question, Remark
@@ -20,14 +25,10 @@ from gateway.iec61850.mapping.details import read_details
 from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
 from gateway.iec61850.mapping.status import read_schedule, read_status
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.client import Client
-from gateway.iec61850.mms.pipes import Wakeup
 from gateway.iec61850.model import data_sets, logical_nodes
 from gateway.iec61850.model.elements import ReportControlBlock
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security import tls
-from gateway.iec61850.security.access import Address
 from gateway.state.status import Schedule, Status
 
 log = structlog.get_logger()
@@ -71,7 +72,7 @@ class Association:
         self,
         spec: ControllerSpec,
         address: Address,
-        credentials: tls.Credentials | None,
+        credentials: Credentials | None,
         timeout_s: float,
         on_change: Callable[[], None],
     ) -> None:

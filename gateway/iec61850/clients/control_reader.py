@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from device_adapters.mms import ber
 from gateway.iec61850.clients.variables import Variables
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.control_nodes import CAP_NODE, VALUES
 from gateway.iec61850.model.elements import ENUMS
 from gateway.state.caps import is_limit

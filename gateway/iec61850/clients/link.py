@@ -6,14 +6,15 @@ import time
 from collections.abc import Mapping
 from functools import partial
 
+from device_adapters.mms.channel import Address
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Question
 from gateway.errors import WorkError
 from gateway.iec61850.clients.association import Association, PendingRequest
 from gateway.iec61850.model.spec import ControllerSpec
-from gateway.iec61850.security.access import Access, Address
-from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
+from gateway.iec61850.security.access import Access
+from gateway.iec61850.security.tls import COORDINATOR_STEM, credentials_in
 from gateway.state.status import Status
 
 _CLOSE_WAIT_S = 5.0
@@ -29,7 +30,7 @@ class MmsLink:
 
     def __init__(self, access: Access, deadline_s: float, timeout_s: float = 5.0) -> None:
         folder = access.certificates
-        self._credentials = Credentials.in_folder(folder, COORDINATOR_STEM) if folder else None
+        self._credentials = credentials_in(folder, COORDINATOR_STEM) if folder else None
         self._deadline_s = deadline_s
         self._timeout_s = timeout_s
         self._changed = threading.Condition()

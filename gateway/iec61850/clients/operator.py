@@ -2,10 +2,10 @@
 
 import time
 
+from device_adapters.mms import ber
+from device_adapters.mms.client import Client
 from gateway.errors import WorkError
 from gateway.iec61850.mapping.schedules import setting_value, settings_of
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.client import Client
 from gateway.iec61850.model.cdc import GOOD_BITS, SELECT_FIRST
 from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.elements import ENUMS, mms_name

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from device_adapters.mms import ber
+from device_adapters.mms.client import Client
 from gateway.iec61850.clients.control_reader import Control, read_control
 from gateway.iec61850.clients.variables import Variables
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.client import Client
 from gateway.iec61850.model.elements import ENUMS
 
 _SCHEDULE = r"(?!Neg)(\w+)\$SP\$SchdAbsTm\$val"

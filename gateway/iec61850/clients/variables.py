@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from gateway.iec61850.mms.client import Client
+from device_adapters.mms.client import Client
 from gateway.iec61850.model.elements import ENUMS
 
 _VALIDITY = ("good", "invalid", "invalid", "questionable")

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
@@ -14,15 +16,14 @@ from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.details import DetailsView
 from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
-from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model.cdc import GOOD
 from gateway.iec61850.model.logical_nodes import DER, controller_model, has_storage
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.security.access import Access, AccessRole, Address
-from gateway.iec61850.security.tls import DEVICES, Credentials
+from gateway.iec61850.security.access import Access, AccessRole
+from gateway.iec61850.security.tls import DEVICES, credentials_in
 from gateway.state.status import Status
 
 
@@ -53,9 +54,7 @@ class ControllerIed:
         self._details = DetailsView(self._length, has_storage(spec))
         self._horizon: tuple[float, float, int] | None = None
         folder = access.certificates
-        credentials = (
-            Credentials.in_folder(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
-        )
+        credentials = credentials_in(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
         self._listener = Listener(f"devices.{spec.name}.ied", access, credentials, address)
         references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
         self._server = Server(

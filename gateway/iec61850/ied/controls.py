@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from device_adapters.mms import ber
 from gateway.iec61850.ied.settings_in_force import SettingsInForce
 from gateway.iec61850.mapping.status import States
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.logical_nodes import SITE
 from gateway.state.caps import LARGEST_KW, LONGEST_SAFE_AFTER_S, Cap, OperatorTerms, is_limit

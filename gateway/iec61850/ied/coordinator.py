@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
 from gateway.iec61850.ied.controls import CapControls
 from gateway.iec61850.ied.operator_writes import OperatorWrites
 from gateway.iec61850.ied.schedules import Schedules
 from gateway.iec61850.ied.settings_in_force import SettingsInForce
 from gateway.iec61850.mapping.status import States, StatusView, profile_values
-from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model import logical_nodes
@@ -21,8 +22,8 @@ from gateway.iec61850.model.control_nodes import CAP_NODE
 from gateway.iec61850.model.logical_nodes import SITE
 from gateway.iec61850.model.spec import ControllerSpec, CoordinatorSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.security.access import Access, AccessRole, Address
-from gateway.iec61850.security.tls import COORDINATOR_STEM, Credentials
+from gateway.iec61850.security.access import Access, AccessRole
+from gateway.iec61850.security.tls import COORDINATOR_STEM, credentials_in
 from gateway.state.operator_settings import Profile, Settings
 from gateway.state.status import Schedule, Status
 
@@ -53,7 +54,7 @@ class CoordinatorIed:
         self._plan: Schedule | None = None
         self._commitment: Profile | None = None
         folder = access.certificates
-        credentials = Credentials.in_folder(folder, COORDINATOR_STEM) if folder else None
+        credentials = credentials_in(folder, COORDINATOR_STEM) if folder else None
         self._listener = Listener("coordinator.ied", access, credentials, address, access.plain_ied)
         self._server = Server(
             logical_nodes.coordinator_model(spec),

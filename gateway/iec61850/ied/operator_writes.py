@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from device_adapters.mms import ber
 from gateway.iec61850.ied.edit_buffer import EditBuffer
 from gateway.iec61850.ied.settings_in_force import SettingsInForce, iso
 from gateway.iec61850.mapping.status import States, profile_values
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.logical_nodes import OPERATOR_SCHEDULES, SITE
 from gateway.state.caps import LARGEST_KW, limits_in_words
 from gateway.state.operator_settings import Profile

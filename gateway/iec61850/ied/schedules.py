@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from device_adapters.mms import ber
 from gateway.iec61850.ied.schedule_settings import EnablingError, ScheduleSettings, check_start
 from gateway.iec61850.ied.settings_in_force import SettingsInForce, iso
 from gateway.iec61850.mapping.status import States
-from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.server import UnavailableError
 from gateway.iec61850.model.control_nodes import STARTS, VALUES
 from gateway.iec61850.model.logical_nodes import SITE

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from device_adapters.mms import ber
 from gateway.iec61850.mapping.status import States, schedule_values
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.data_sets import ROLES
 from gateway.iec61850.model.logical_nodes import DER
 from gateway.state.details import BatteryRatings, Details

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from device_adapters.electrical import COUNTERS
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
 from gateway.iec61850.model.cdc import GOOD, GOOD_BITS, STALE
 from gateway.iec61850.model.data_sets import ELECTRICAL
 from gateway.state.status import Electrical

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from device_adapters.mms import ber
 from ems.balancing.offer import BLOCKS, Notice, Offer
 from ems.balancing.safe_range import Rank, Supply
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, INVALID
 from gateway.iec61850.model.data_sets import OFFER_VALUES
 from gateway.iec61850.model.logical_nodes import DER

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from device_adapters.mms import ber
 from ems.balancing.offer import Message, Price
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Ask, FlexibilityRequest, PriceQuestion, Question
 from gateway.iec61850.mapping.status import step_of
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.elements import mms_name
 
 PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
 from gateway.iec61850.model.control_nodes import STARTS, VALUES
 from gateway.state.schedules import PowerSchedule
 

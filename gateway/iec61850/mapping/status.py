@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from device_adapters.mms import ber
 from gateway.iec61850.mapping.electrical import ElectricalView
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, GOOD_BITS, INVALID, STALE, STALE_BITS
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message
 from gateway.state.operator_settings import Profile

@@ -1,1 +1,1 @@
-"""MMS over TCP: connections, encoding, and the server and client around libiec61850."""
+"""An IED's MMS server: it admits clients by role, and passes their requests to libiec61850."""

@@ -10,18 +10,17 @@ from typing import Any
 
 import structlog
 
+from device_adapters.mms.channel import Address, Channel
+from device_adapters.mms.pdu_filter import PduFilter
+from device_adapters.mms.pipes import Pipe
+from device_adapters.mms.tls import Credentials, Identity, identify
 from gateway.errors import InputError
-from gateway.iec61850.mms.channel import Channel
-from gateway.iec61850.mms.pdu_filter import PduFilter
-from gateway.iec61850.mms.pipes import Pipe
 from gateway.iec61850.security.access import (
     CONNECTIONS_PER_ROLE,
     MOST_CONNECTIONS,
     Access,
     AccessRole,
-    Address,
 )
-from gateway.iec61850.security.tls import Credentials, Identity, identify
 
 log = structlog.get_logger()
 

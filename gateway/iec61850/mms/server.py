@@ -16,11 +16,11 @@ from typing import Any, TypeAlias
 
 import structlog
 
+from device_adapters.mms.pdu_filter import Arrays
+from device_adapters.mms.pipes import Wakeup
+from device_adapters.mms.thread_limit import ThreadSlot
 from gateway.iec61850.mms.listener import Listener, Session
-from gateway.iec61850.mms.pdu_filter import Arrays, array_lengths
-from gateway.iec61850.mms.pipes import Wakeup
-from gateway.iec61850.mms.thread_limit import ThreadSlot
-from gateway.iec61850.model.elements import Ied
+from gateway.iec61850.model.elements import Ied, mms_name
 from gateway.iec61850.native.server import NativeServer, Verdict
 from gateway.iec61850.security.access import AccessRole
 
@@ -117,7 +117,7 @@ class Server:
             except BaseException:
                 self._listener.close()
                 raise
-            self._arrays = array_lengths(self._ied)
+            self._arrays = _array_lengths(self._ied)
             self._pending = deque([dict(self._values)])
             self._stopping = False
             self._wakeup = Wakeup()
@@ -226,7 +226,7 @@ class Server:
                 for session in list(self._listener.sessions):
                     self._listener.drop(session, "the model has changed")
                 self._native.close()
-                self._native, self._arrays = replacement, array_lengths(work)
+                self._native, self._arrays = replacement, _array_lengths(work)
             else:
                 self._native.update(work)
             self._reports_due = True
@@ -343,3 +343,12 @@ def _allow_more_descriptors() -> None:
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _array_lengths(ied: Ied) -> Arrays:
+    """Each array's length by its MMS name, such as `BESSDER/DSCH1$SP$SchdAbsTm$val`."""
+    return {
+        f"{ied.name}{device.inst}/{mms_name(path, attribute.fc)}".encode(): attribute.count
+        for device in ied.devices
+        for path, attribute in device.arrays()
+    }

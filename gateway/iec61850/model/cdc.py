@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
 from gateway.iec61850.model.elements import (
     ENUMS,
     NO_TRIGGER,

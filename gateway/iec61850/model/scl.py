@@ -7,7 +7,8 @@ from ipaddress import IPv4Address
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from zlib import crc32
 
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
 from gateway.iec61850.model.cdc import VENDOR, VERSION
 from gateway.iec61850.model.elements import (
     ENUMS,
@@ -21,7 +22,7 @@ from gateway.iec61850.model.elements import (
     ReportControlBlock,
     Trigger,
 )
-from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
+from gateway.iec61850.security.access import MOST_CONNECTIONS
 
 _NAMESPACE = "http://www.iec.ch/61850/2003/SCL"
 _ACCESS_POINT = "AP1"

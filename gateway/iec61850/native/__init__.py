@@ -1,6 +1,1 @@
-"""The binding to libiec61850's C API. No pointer leaves this package.
-
-The library runs without threads of its own: its threaded server polls every millisecond, and a
-native thread that calls back into an exiting interpreter crashes it. Each object here belongs to
-one Python thread, and exchanges its MMS bytes through a socket pair (see `handover`).
-"""
+"""libiec61850's server, built from the data model. No pointer leaves this package."""

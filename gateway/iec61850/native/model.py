@@ -4,7 +4,8 @@ import time
 from functools import lru_cache
 from typing import NamedTuple
 
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
+from device_adapters.mms.native.library import new_value, quick
 from gateway.iec61850.model import cdc
 from gateway.iec61850.model.elements import (
     ENUMS,
@@ -16,7 +17,6 @@ from gateway.iec61850.model.elements import (
     Trigger,
     mms_name,
 )
-from gateway.iec61850.native.library import new_value, quick
 
 CONSTRAINTS = {
     "ST": 0,

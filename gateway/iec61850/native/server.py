@@ -10,13 +10,10 @@ from enum import IntEnum
 from typing import Any, Protocol
 from zlib import crc32
 
-from gateway.errors import WorkError
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.pipes import Pipe
-from gateway.iec61850.model import cdc
-from gateway.iec61850.model.elements import Ied, Trigger
-from gateway.iec61850.native import handover
-from gateway.iec61850.native.library import (
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
+from device_adapters.mms.native import handover
+from device_adapters.mms.native.library import (
     callback_type,
     guarded,
     new_value,
@@ -24,9 +21,13 @@ from gateway.iec61850.native.library import (
     read_value,
     waiting,
 )
+from device_adapters.mms.pipes import Pipe
+from gateway.errors import WorkError
+from gateway.iec61850.model import cdc
+from gateway.iec61850.model.elements import Ied, Trigger
 from gateway.iec61850.native.model import CONSTRAINTS, Leaf, NativeModel
 from gateway.iec61850.native.writable import References, Writable
-from gateway.iec61850.security.access import MOST_CONNECTIONS, Address
+from gateway.iec61850.security.access import MOST_CONNECTIONS
 
 _ON_CONNECTION = callback_type("- ppbp")
 _ON_WRITE = callback_type("i pppp")

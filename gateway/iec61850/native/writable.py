@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from ctypes import c_int, c_uint8, c_uint32, c_void_p
 from typing import Any, TypeAlias
 
-from gateway.iec61850.mms import ber
-from gateway.iec61850.native.library import quick
+from device_adapters.mms import ber
+from device_adapters.mms.native.library import quick
 from gateway.iec61850.native.model import CONSTRAINTS, NativeModel
 
 References: TypeAlias = Mapping[str, Sequence[str]]

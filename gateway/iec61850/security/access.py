@@ -4,14 +4,13 @@ import re
 from enum import StrEnum
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
-from typing import Annotated, Self, TypeAlias
+from typing import Annotated, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
+from device_adapters.mms.channel import Address
 from ems.strict import STRICT
 from gateway.errors import InputError
-
-Address: TypeAlias = tuple[str, int]
 
 MOST_CONNECTIONS = 20
 CONNECTIONS_PER_ROLE = 8

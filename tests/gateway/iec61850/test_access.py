@@ -11,12 +11,12 @@ from open61850 import ber
 from open61850.data import BoolData, FloatData, IntData
 from open61850.mms import DataAccessError, MmsError, MmsReject, ServiceError, pdu, rcb
 
+from device_adapters.mms.client import Client
 from gateway.cli import main
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
-from gateway.iec61850.mms.client import Client
 from gateway.iec61850.security.access import CONNECTIONS_PER_ROLE, Access
-from gateway.iec61850.security.tls import Credentials
+from gateway.iec61850.security.tls import credentials_in
 from gateway.state.operator_settings import Settings
 from tests.gateway.iec61850 import rust_client
 from tests.gateway.iec61850.rig import (
@@ -38,7 +38,7 @@ HEALTH = "LLN0$ST$Beh$stVal"
 
 
 def connect(host, folder, stem):
-    return Client(host.address, Credentials.in_folder(folder, stem), PATIENCE_S)
+    return Client(host.address, credentials_in(folder, stem), PATIENCE_S)
 
 
 def test_keys_are_private_and_a_second_run_keeps_them(certs, folder):
@@ -156,7 +156,7 @@ def test_viewers_and_unfinished_handshakes_cannot_keep_the_coordinator_out(
 
 
 def test_weak_ciphers_are_refused(keep, secure):
-    context = Credentials.in_folder(secure.certificates, "users/viewer").client_context
+    context = credentials_in(secure.certificates, "users/viewer").client_context
     context.maximum_version = ssl.TLSVersion.TLSv1_2
     context.set_ciphers("AES128-GCM-SHA256:ECDHE-RSA-AES128-SHA")
     connection = keep(socket.create_connection(keep(Controller(access=secure)).address))

@@ -8,7 +8,7 @@ from open61850.data import FloatData, IntData, StructureData
 from open61850.mms import ControlError, DataAccessError
 from open61850.mms.control import cancel_value, oper_value
 
-from gateway.iec61850.security.tls import Credentials
+from gateway.iec61850.security.tls import credentials_in
 from gateway.state.caps import Cap
 from gateway.state.operator_settings import Settings
 from tests.gateway.iec61850 import c_client, rust_client
@@ -127,7 +127,7 @@ def test_over_tls_three_clients_operate_only_with_the_role(keep, folder, secure,
     viewer, operator = (
         keep(Peer(coordinator, keep(Cable(coordinator.address, credentials)).address))
         for credentials in (
-            Credentials.in_folder(folder, f"users/{who}") for who in ("viewer", "operator")
+            credentials_in(folder, f"users/{who}") for who in ("viewer", "operator")
         )
     )
     with pytest.raises(ControlError) as refusal:

@@ -5,7 +5,7 @@ import math
 import pytest
 from open61850.mms import ControlError, DataAccessError
 
-from gateway.iec61850.security.tls import Credentials
+from gateway.iec61850.security.tls import credentials_in
 from gateway.state.schedules import Family, PowerSchedule
 from tests.gateway.iec61850 import c_client, rust_client
 from tests.gateway.iec61850.rig import GOOD, INVALID, START, Cable, Coordinator, Peer
@@ -212,7 +212,7 @@ def test_over_tls_three_clients_enable_schedules_only_with_the_role(keep, folder
     viewer, operator = (
         keep(Peer(coordinator, keep(Cable(coordinator.address, credentials)).address))
         for credentials in (
-            Credentials.in_folder(folder, f"users/{who}") for who in ("viewer", "operator")
+            credentials_in(folder, f"users/{who}") for who in ("viewer", "operator")
         )
     )
     operator.enable(NODE, [3], START)

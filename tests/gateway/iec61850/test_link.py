@@ -8,11 +8,11 @@ import psutil
 import pytest
 from open61850.mms import DataAccessError
 
+from device_adapters.mms.thread_limit import ThreadSlot
 from ems.balancing.offer import Price
 from ems.negotiation.messages import Answer, Ask, FlexibilityRequest, Remark
 from gateway.errors import InputError
 from gateway.iec61850.clients.link import MmsLink
-from gateway.iec61850.mms.thread_limit import ThreadSlot
 from gateway.iec61850.model.spec import MAX_STEPS
 from gateway.state.alarms import Alarm, Cause
 from gateway.state.status import Status

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from open61850.data import decode_data_at
 
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.pdu_filter import PduFilter
+from device_adapters.mms import ber
+from device_adapters.mms.native.library import new_value, quick, read_value
+from device_adapters.mms.pdu_filter import PduFilter
 from gateway.iec61850.model.names import ied_names
-from gateway.iec61850.native.library import new_value, quick, read_value
 from gateway.iec61850.security.access import parse_address
 from gateway.state.operator_settings import Profile, Settings
 from tests.gateway.iec61850.rig import plain

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import structlog
 
-from gateway.iec61850.mms import ber
+from device_adapters.mms import ber
 
 _Result = TypeVar("_Result")
 log = structlog.get_logger()

@@ -9,12 +9,11 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from gateway.iec61850.mms.channel import Channel
-from gateway.iec61850.mms.pipes import Wakeup
-from gateway.iec61850.mms.thread_limit import ThreadSlot
-from gateway.iec61850.native.client import NativeClient
-from gateway.iec61850.security.access import Address
-from gateway.iec61850.security.tls import Credentials, Identity, identify
+from device_adapters.mms.channel import Address, Channel
+from device_adapters.mms.native.client import NativeClient
+from device_adapters.mms.pipes import Wakeup
+from device_adapters.mms.thread_limit import ThreadSlot
+from device_adapters.mms.tls import Credentials, Identity, identify
 
 _MOST_NAMES = 1_000_000
 

@@ -10,10 +10,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import TypeAlias
 
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.framing import DATA, LAST, SESSION_DATA, packets
-from gateway.iec61850.mms.small_pdus import AMPLE, SmallPdus
-from gateway.iec61850.model.elements import Ied, mms_name
+from device_adapters.mms import ber
+from device_adapters.mms.framing import DATA, LAST, SESSION_DATA, packets
+from device_adapters.mms.small_pdus import AMPLE, SmallPdus
 
 Arrays: TypeAlias = Mapping[bytes, int]
 
@@ -36,15 +35,6 @@ _CONTROL = re.compile(rb"(\w+/\w+)\$CO\$(\w+)\$(Oper|SBOw|Cancel)")
 _Span = tuple[int, int, int]
 
 
-def array_lengths(ied: Ied) -> Arrays:
-    """By MMS name, as `BESSDER/DSCH1$SP$SchdAbsTm$val`."""
-    return {
-        f"{ied.name}{device.inst}/{mms_name(path, attribute.fc)}".encode(): attribute.count
-        for device in ied.devices
-        for path, attribute in device.arrays()
-    }
-
-
 class PduFilter:
     """The check on one connection's incoming messages."""
 
@@ -53,7 +43,7 @@ class PduFilter:
         self.restates_data_sets = False
         """Whether the last request writes `DatSet`, and only with the value that it has."""
         self.request = b""
-        """The last whole one."""
+        """The last whole request."""
         self.controls: set[tuple[str, str]] = set()
         """What the last request operates, selects or cancels, as `BESSDER/X.Y` and `Oper`."""
         self._connected = False

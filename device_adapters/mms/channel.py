@@ -3,6 +3,10 @@
 import select
 import socket
 import ssl
+from typing import TypeAlias
+
+Address: TypeAlias = tuple[str, int]
+"""A host and a port."""
 
 _CHUNK = 65_536
 _LONGEST_PACKET = 8196
@@ -50,7 +54,7 @@ class Channel:
         return True
 
     def exchange(self) -> list[bytes]:
-        """The whole packets that have come. It also sends what has been waiting."""
+        """Return the whole packets that have arrived, and send what has been waiting."""
         packets = self._receive()
         self.send()  # After the read, which may have ended a renegotiation.
         return packets

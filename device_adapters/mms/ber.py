@@ -8,9 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
-from ems.horizon import Array
+from numpy.typing import ArrayLike, NDArray
 
 ARRAY, STRUCTURE = 0xA1, 0xA2
 BOOLEAN, BITS, INTEGER, UNSIGNED, FLOAT = 0x83, 0x84, 0x85, 0x86, 0x87
@@ -177,12 +175,12 @@ def _repeats(content: bytes, head: bytes, layout: np.dtype[Any]) -> bool:
     return True
 
 
-def _decode_packed(content: bytes) -> Array | None:
+def _decode_packed(content: bytes) -> NDArray[np.float64] | None:
     if _repeats(content, _FLOAT_HEAD, _FLOATS):
         with np.errstate(invalid="ignore"):
             return np.frombuffer(content, _FLOATS)["value"].astype(float)
     if _repeats(content, _TIME_HEAD, _TIMES):
         ticks = np.frombuffer(content, _TIMES)["value"] >> 8
-        seconds: Array = ticks // _TICKS + np.round(ticks % _TICKS / _TICKS, 6)
+        seconds: NDArray[np.float64] = ticks // _TICKS + np.round(ticks % _TICKS / _TICKS, 6)
         return seconds
     return None

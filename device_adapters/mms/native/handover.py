@@ -11,8 +11,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from gateway.iec61850.mms.pipes import Pipe
-from gateway.iec61850.security.access import Address
+from device_adapters.mms.channel import Address
+from device_adapters.mms.pipes import Pipe
 
 LOOPBACK = "127.0.0.1"
 

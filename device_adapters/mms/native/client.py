@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gateway.iec61850.native import handover
-from gateway.iec61850.native.library import (
+from device_adapters.mms.native import handover
+from device_adapters.mms.native.library import (
     callback_type,
     guarded,
     list_items,

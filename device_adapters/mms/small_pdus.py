@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from gateway.iec61850.mms import ber
-from gateway.iec61850.mms.framing import LAST, SESSION_DATA, packets
+from device_adapters.mms import ber
+from device_adapters.mms.framing import LAST, SESSION_DATA, packets
 
 AMPLE = 0x7FFF
 """Larger than any member. It takes two bytes, as the sizes that it stands in for do."""
