@@ -4,17 +4,14 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
-from device_adapters.connections import Connections
+from device_adapters.config import FieldConfig
 from device_adapters.interface import Limits, Reading, Role, Setpoint
 from device_adapters.originals import Originals
-from device_adapters.registers.map import RegisterMap
 from device_adapters.settings import FieldSettings
+from device_adapters.shared import Shared
 
-MODBUS_KEYS = frozenset(
-    {"unit_id", "reading_sign", "setpoint_sign", "connect_delay_s", "request_gap_s", "rating_kw"}
-)
 NO_TIMER = (
     "has no revert timer: a crash or a lost link leaves its last setpoint in force; "
     "if that is unsafe, set a fallback on the device itself"
@@ -23,6 +20,7 @@ STANDING_LIMIT = "has a standing limit"
 NO_RATING = "give its rating as rating_kw in its field, from the device's nameplate"
 _REFRESHES_PER_TIMER = 3
 """So that one refresh can fail without the device letting go."""
+_Config = TypeVar("_Config", bound=FieldConfig)
 
 
 def size_kw(limits: Limits) -> float:
@@ -62,7 +60,7 @@ class Driver(Protocol):
     async def read(self) -> Reading: ...
 
     async def write(self, setpoint: Setpoint) -> bool:
-        """The setpoint is finite and within every rating. Says whether it went on the wire."""
+        """Hold a finite setpoint that is within every rating. True if it went on the wire."""
         ...
 
     async def release(self) -> None: ...
@@ -75,30 +73,38 @@ class Driver(Protocol):
 
 
 @dataclass(frozen=True)
-class Setup:
+class Setup(Generic[_Config]):
     """All that a driver is made from."""
 
-    config: FieldSettings
+    config: _Config
     role: Role
     limits: Limits
-    register_map: RegisterMap | None
-    """As `check_setup` gave it."""
-    connections: Connections
+    shared: Shared
     originals: Originals
     clock: Callable[[], float] = time.monotonic
     """The seconds by which writes are refreshed and paced. A simulation gives its own."""
 
 
 @dataclass(frozen=True)
-class FieldProtocol:
-    """One protocol's entry in the registry."""
+class Fit(Generic[_Config]):
+    """How a `field` table serves one device, as far as is known without asking the device."""
 
-    name: str
-    keys: frozenset[str]
-    """Of the `field` keys that only some protocols take, those that this one does."""
-    open: Callable[[Setup], Driver]
+    config: _Config
+    """The table, with the protocol's defaults for this device."""
+    is_only_read: bool = False
+    """There is no way to drive the device."""
+    is_counted: bool = False
+    """The device is driven and reports no power, like a plain relay."""
+    reads_grid: bool = False
+    """As a meter, it reads the grid's power and not the unit's own."""
+
+
+@dataclass(frozen=True)
+class FieldProtocol(Generic[_Config]):
+    """One protocol: the class of its `field` tables, and what makes its drivers."""
+
+    config: type[_Config]
+    open: Callable[[Setup[_Config]], Driver]
     roles: frozenset[Role] = frozenset(Role)
-    check_table: Callable[[FieldSettings], None] = lambda config: None
-    """Raises ValueError, with the cure, if the table lacks something."""
-    check_setup: Callable[[FieldSettings, Role, Limits], RegisterMap | None] = lambda *_: None
-    """Raises `SetupError` if it cannot serve this device. Gives the map, if there is one."""
+    fit: Callable[[_Config, Role, Limits, str], Fit[_Config]] = lambda config, *_: Fit(config)
+    """Raises `SetupError` if it cannot serve a device. The last argument is the url as typed."""

@@ -6,47 +6,41 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from device_adapters.address import parse_address
 from device_adapters.config import FieldConfig
-from device_adapters.connections import Connections
-from device_adapters.driver import Setup
+from device_adapters.driver import Fit, Setup
 from device_adapters.electrical import ELECTRICAL
 from device_adapters.errors import SetupError
 from device_adapters.guard import GuardedDevice
 from device_adapters.interface import Limits, Reading, Role
 from device_adapters.originals import Originals
-from device_adapters.protocols import PROTOCOLS
-from device_adapters.registers.map import RegisterMap
+from device_adapters.protocols import load_protocol
+from device_adapters.shared import Resource, Shared
 
 _UNRATED = Limits()
 _ROUNDED, _USABLE_CAPACITY, _USED_POWER = 1.05, 0.75, 0.2
 
 
-def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> RegisterMap | None:
+def check_setup(config: FieldConfig, role: Role, limits: Limits = _UNRATED) -> None:
     """Raise `SetupError` if the table or its map cannot serve this device. Asks no device."""
-    protocol = PROTOCOLS[config.protocol]
+    fit_device(config, role, limits)
+
+
+def fit_device(
+    config: FieldConfig, role: Role, limits: Limits, typed_url: str | None = None
+) -> Fit[FieldConfig]:
+    """How the table serves this device. Raises `SetupError` if it cannot.
+
+    `typed_url` is the url as the user wrote it, which shows whether the port was left out.
+    """
+    protocol = load_protocol(config.protocol)
     if role not in protocol.roles:
         served = " or ".join(sorted(protocol.roles))
         raise SetupError(
-            f'protocol = "{protocol.name}" drives a {served}, not a {role}; choose another'
+            f'protocol = "{config.protocol}" drives a {served}, not a {role}; choose another'
         )
     if config.levels_kw and role not in (Role.LOAD, Role.GENERATOR):
         raise SetupError(f"levels_kw is for a load or a generator, not a {role}; remove it")
-    return protocol.check_setup(config, role, limits)
-
-
-def completed(
-    config: FieldConfig, register_map: RegisterMap | None, typed_url: str | None = None
-) -> FieldConfig:
-    """With the map's defaults for the keys that the table leaves out, and for its url's port."""
-    if register_map is None:
-        return config
-    usual = register_map.defaults.model_dump(exclude_none=True, exclude={"port"})
-    left_out = {key: value for key, value in usual.items() if key not in config.model_fields_set}
-    if typed_url and (port := register_map.defaults.port):
-        left_out["url"] = str(parse_address(typed_url, port))
-    unit_ids = register_map.defaults.unit_ids | config.unit_ids
-    return config.model_copy(update=left_out | {"unit_ids": unit_ids})
+    return protocol.fit(config, role, limits, typed_url or config.url)
 
 
 class Fieldbus:
@@ -60,10 +54,10 @@ class Fieldbus:
         read_only: bool = False,
         *,
         clock: Callable[[], float] = time.monotonic,
-        connections: Connections | None = None,
+        connections: Resource | None = None,
     ) -> None:
         self._read_only, self._clock = read_only, clock
-        self._connections = connections or Connections(read_only)
+        self._shared = Shared(read_only, connections)
         self._devices: list[GuardedDevice] = []
 
     def open(
@@ -74,11 +68,10 @@ class Fieldbus:
         *,
         originals: Originals | None = None,
     ) -> GuardedDevice:
-        """Reads the map, if there is one, and raises `SetupError`. Connects on first use."""
-        register_map = check_setup(config, role, limits)
-        config, originals = completed(config, register_map), originals or Originals()
-        setup = Setup(config, role, limits, register_map, self._connections, originals, self._clock)
-        driver = PROTOCOLS[config.protocol].open(setup)
+        """The device, which connects on first use. Raises `SetupError` as `check_setup` does."""
+        config, originals = fit_device(config, role, limits).config, originals or Originals()
+        setup = Setup(config, role, limits, self._shared, originals, self._clock)
+        driver = load_protocol(config.protocol).open(setup)
         device = GuardedDevice(
             driver,
             config,
@@ -136,7 +129,7 @@ def _mismatches(site: Limits, own: Limits) -> Iterator[str]:
 
 
 def in_short(reading: Reading) -> str:
-    """Without its voltages, currents, frequency and counters."""
+    """A reading in one line, without its voltages, currents, frequency and counters."""
     values = {key: value for key, value in reading.values.items() if key not in ELECTRICAL}
     return summarise(replace(reading, values=values))
 

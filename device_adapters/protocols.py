@@ -1,10 +1,20 @@
 """The registry of field protocols. A new one is a package with a driver, and a line here."""
 
-from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from device_adapters.datagram.driver import DATAGRAM
-from device_adapters.driver import FieldProtocol
-from device_adapters.registers.driver import REGISTERS
-from device_adapters.sunspec.driver import SUNSPEC
+if TYPE_CHECKING:
+    from device_adapters.driver import FieldProtocol
 
-PROTOCOLS: Mapping[str, FieldProtocol] = {one.name: one for one in (SUNSPEC, REGISTERS, DATAGRAM)}
+PROTOCOLS = {
+    "sunspec": "device_adapters.sunspec.driver",
+    "registers": "device_adapters.registers.driver",
+    "datagram": "device_adapters.datagram.driver",
+}
+"""By a protocol's name in a site file, the module that holds its `PROTOCOL`."""
+
+
+def load_protocol(name: str) -> "FieldProtocol[Any]":
+    """The protocol of this name. It is imported only now, so a site loads only what it uses."""
+    protocol: FieldProtocol[Any] = import_module(PROTOCOLS[name]).PROTOCOL
+    return protocol

@@ -6,9 +6,9 @@ from pymodbus.pdu import ModbusPDU
 
 from device_adapters import Fieldbus, FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
 from device_adapters.address import Address
-from device_adapters.connections import Connections
 from device_adapters.guard import GuardedDevice
 from device_adapters.modbus.connection import Connection
+from device_adapters.modbus.connections import Connections
 from device_adapters.modbus.session import Transaction
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from device_adapters.address import NetworkAddress
 from device_adapters.backoff import Backoff
+from device_adapters.datagram.config import DatagramConfig
 from device_adapters.datagram.format import (
     NUMBERS,
     UNKNOWN_W,
@@ -19,7 +20,6 @@ from device_adapters.datagram.format import (
 from device_adapters.driver import FieldProtocol, Setup, refresh_s
 from device_adapters.errors import NoAnswerError, ReadOnlyError, UnreachableError, unreachable
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
-from device_adapters.settings import FieldSettings
 
 _TRIES = 10
 
@@ -97,12 +97,11 @@ class DatagramDriver:
 
     warnings: tuple[str, ...] = ()
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup[DatagramConfig]) -> None:
         config, self._clock = setup.config, setup.clock
-        address = config.address
-        assert isinstance(address, NetworkAddress), "_check_table allows only udp:// here"
+        address = config.parse_address(config.url)
         self._config = config
-        self._link = _Link(address, config.timeout_s, read_only=setup.connections.read_only)
+        self._link = _Link(address, config.timeout_s, read_only=setup.shared.read_only)
         self._status: Status | None = None
         self._sequence = 0
         self._set_at = -math.inf
@@ -169,15 +168,4 @@ class DatagramDriver:
         )
 
 
-def _check_table(config: FieldSettings) -> None:
-    if not (isinstance(config.address, NetworkAddress) and config.address.scheme == "udp"):
-        raise ValueError('protocol = "datagram" needs a url such as "udp://192.168.1.30:5020"')
-
-
-DATAGRAM = FieldProtocol(
-    "datagram",
-    frozenset({"levels_kw"}),
-    DatagramDriver,
-    roles=frozenset({Role.LOAD}),
-    check_table=_check_table,
-)
+PROTOCOL = FieldProtocol(DatagramConfig, DatagramDriver, roles=frozenset({Role.LOAD}))

@@ -4,17 +4,18 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from device_adapters.driver import MODBUS_KEYS, NO_RATING, FieldProtocol, Setup, rated_kw
+from device_adapters.driver import NO_RATING, FieldProtocol, Setup, rated_kw
 from device_adapters.electrical import ELECTRICAL
 from device_adapters.errors import RefusedError
 from device_adapters.interface import HELD_BACK, FieldError, Limits, Reading, Setpoint
+from device_adapters.modbus.connections import Connections
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.feed_in import FeedInLimit
-from device_adapters.registers.fit import fitting_map, map_warnings, needs_rating
+from device_adapters.registers.fit import fit, fitting_map, map_warnings, needs_rating
 from device_adapters.registers.hybrid_battery import HybridBattery
-from device_adapters.registers.map import ALLOWANCES, RATING, RATINGS, known_ratings
+from device_adapters.registers.map import ALLOWANCES, RATING, RATINGS, RegisterMap, known_ratings
 from device_adapters.registers.reader import OccasionalReader, Reader
 from device_adapters.registers.writer import Writer
-from device_adapters.settings import FieldSettings
 
 _ROUNDING = 1e-6
 _RATINGS_EVERY_S, _RATING_AGAIN_S, _REFUSALS_EVERY_S = 600.0, 10.0, 60.0
@@ -23,13 +24,12 @@ _RATINGS_EVERY_S, _RATING_AGAIN_S, _REFUSALS_EVERY_S = 600.0, 10.0, 60.0
 class RegisterDriver:
     """The driver of one device with a register map."""
 
-    def __init__(self, setup: Setup) -> None:
-        config, layout = setup.config, setup.register_map
-        assert layout is not None and config.map is not None
+    def __init__(self, setup: Setup[RegistersConfig], layout: RegisterMap) -> None:
+        config, connections = setup.config, setup.shared.get(Connections)
         self._map, self._path, self._config = layout, config.map, config
         self._limits, self._clock = setup.limits, setup.clock
         names = (None, *layout.defaults.unit_ids)
-        self._units = units = {name: setup.connections.modbus_unit(config, name) for name in names}
+        self._units = units = {name: connections.modbus_unit(config, name) for name in names}
         # A map with nothing else must still tell when its device is away.
         needed = {name: r for name, r in layout.read.items() if name not in ELECTRICAL}
         needed = needed or layout.read
@@ -40,9 +40,9 @@ class RegisterDriver:
         self._refusals = Reader(units, layout.refuse, layout, config.map)
         self._allowances = Reader(units, allowances, layout, config.map, optional=True)
         writes = layout.write
-        self._writer = Writer(setup, writes, units) if writes and writes.powers else None
+        self._writer = Writer(setup, layout, writes, units) if writes and writes.powers else None
         self._feed_in = (
-            FeedInLimit(setup, writes.feed_in, units) if writes and writes.feed_in else None
+            FeedInLimit(setup, layout, writes.feed_in, units) if writes and writes.feed_in else None
         )
         self._battery = HybridBattery(layout.battery, units, setup) if layout.battery else None
         self._map_warnings = tuple(map_warnings(layout, setup.role))
@@ -178,17 +178,8 @@ class RegisterDriver:
         self._vet_at = self._clock() + _REFUSALS_EVERY_S
 
 
-def _check_table(config: FieldSettings) -> None:
-    if config.map is None:
-        raise ValueError(
-            'protocol = "registers" needs a map; `dergate maps` lists the bundled ones'
-        )
+def _open(setup: Setup[RegistersConfig]) -> RegisterDriver:
+    return RegisterDriver(setup, fitting_map(setup.config, setup.role, setup.limits))
 
 
-REGISTERS = FieldProtocol(
-    "registers",
-    MODBUS_KEYS | {"map", "levels_kw", "unit_ids"},
-    RegisterDriver,
-    check_table=_check_table,
-    check_setup=fitting_map,
-)
+PROTOCOL = FieldProtocol(RegistersConfig, _open, fit=fit)

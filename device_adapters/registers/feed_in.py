@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from device_adapters.driver import Setup
 from device_adapters.interface import Setpoint
 from device_adapters.modbus.write_cache import RegisterWrite, WriteCache
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.feed_in_control import FeedInControl
+from device_adapters.registers.map import RegisterMap
 from device_adapters.registers.reader import Found, Reader, Units
 from device_adapters.registers.writes import FeedIn
 
@@ -17,9 +19,10 @@ _SAME_KW = 0.1
 class FeedInLimit:
     """The feed-in limit of one inverter. It is never raised above one that was found in force."""
 
-    def __init__(self, setup: Setup, table: FeedIn, units: Units) -> None:
-        layout, path = setup.register_map, setup.config.map
-        assert layout is not None and path is not None
+    def __init__(
+        self, setup: Setup[RegistersConfig], layout: RegisterMap, table: FeedIn, units: Units
+    ) -> None:
+        path = setup.config.map
         self._table, self._units, self._originals = table, units, setup.originals
         self._cache = WriteCache(
             units[None], math.inf, setup.clock, single_writes=layout.single_writes

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Iterator
 
-from device_adapters.driver import NO_RATING, NO_TIMER, STANDING_LIMIT, rated_kw
+from device_adapters.config import FieldConfig
+from device_adapters.driver import NO_RATING, NO_TIMER, STANDING_LIMIT, Fit, rated_kw
 from device_adapters.errors import SetupError
 from device_adapters.interface import Limits, Role
 from device_adapters.modbus import codec
+from device_adapters.modbus.address import parse_address
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.loader import load_map, map_error
 from device_adapters.registers.map import KINDS, RATING, RegisterMap
 from device_adapters.registers.register import KeyProblem
 from device_adapters.registers.writes import Power, Timer, Writes
-from device_adapters.settings import FieldSettings
 
 
-def timer_counts(timer: Timer, config: FieldSettings) -> int:
+def timer_counts(timer: Timer, config: RegistersConfig) -> int:
     return math.floor(round(config.revert_after_s / timer.scale, 6))
 
 
@@ -24,9 +26,36 @@ def needs_rating(writes: Writes) -> str | None:
     return next(powers, None)
 
 
-def fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMap:
+def fit(
+    config: RegistersConfig, role: Role, limits: Limits, typed_url: str
+) -> Fit[RegistersConfig]:
+    """How the table and its map serve this device. Raises `SetupError` if they cannot."""
+    layout = fitting_map(config, role, limits)
+    return Fit(
+        completed(config, layout, typed_url),
+        is_only_read=layout.write is None,
+        is_counted=layout.write is not None and "p_kw" not in layout.read,
+        reads_grid=bool(layout.grid),
+    )
+
+
+def completed(config: RegistersConfig, layout: RegisterMap, typed_url: str) -> RegistersConfig:
+    """The table with the map's defaults for the keys, and the port, that it leaves out."""
+    usual = layout.defaults.model_dump(exclude_none=True, exclude={"port"})
+    left_out = {key: value for key, value in usual.items() if key not in config.model_fields_set}
+    if port := layout.defaults.port:
+        left_out["url"] = str(parse_address(typed_url, port))
+    unit_ids = layout.defaults.unit_ids | config.unit_ids
+    return config.model_copy(update=left_out | {"unit_ids": unit_ids})
+
+
+def map_of(config: FieldConfig | None, role: Role, limits: Limits) -> RegisterMap | None:
+    """The map as this device uses it, or None if its protocol has no maps."""
+    return fitting_map(config, role, limits) if isinstance(config, RegistersConfig) else None
+
+
+def fitting_map(config: RegistersConfig, role: Role, limits: Limits) -> RegisterMap:
     """The map as this device uses it. Raises `SetupError` if it cannot."""
-    assert config.map is not None
     whole = load_map(config.map)
     check_unit_names(config, whole)
     try:
@@ -52,7 +81,7 @@ def fitting_map(config: FieldSettings, role: Role, limits: Limits) -> RegisterMa
     return register_map
 
 
-def check_unit_names(config: FieldSettings, whole: RegisterMap) -> None:
+def check_unit_names(config: RegistersConfig, whole: RegisterMap) -> None:
     if unknown := sorted(config.unit_ids.keys() - whole.defaults.unit_ids.keys()):
         known = ", ".join(whole.defaults.unit_ids)
         cure = f"its units are {known}" if known else "remove that, since it has only one"
@@ -81,7 +110,7 @@ def standing_limit(kw: float) -> str:
     )
 
 
-def _check_powers(writes: Writes, config: FieldSettings, role: Role, limits: Limits) -> None:
+def _check_powers(writes: Writes, config: RegistersConfig, role: Role, limits: Limits) -> None:
     if (power := writes.p_kw) is None:
         return
     key = "write", "p_kw"
@@ -107,7 +136,7 @@ def _check_powers(writes: Writes, config: FieldSettings, role: Role, limits: Lim
             )
 
 
-def _check_times(register_map: RegisterMap, writes: Writes, config: FieldSettings) -> None:
+def _check_times(register_map: RegisterMap, writes: Writes, config: RegistersConfig) -> None:
     if timer := writes.timer:
         most = codec.bounds(timer.type)[1]
         if not 1 <= timer_counts(timer, config) <= most:

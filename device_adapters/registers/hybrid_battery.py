@@ -4,6 +4,7 @@ import math
 
 from device_adapters.battery_share import BatteryShare
 from device_adapters.driver import Setup
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.map import RegisterMap
 from device_adapters.registers.reader import Found, Reader, Units
 from device_adapters.registers.register import Register
@@ -23,9 +24,8 @@ def battery_registers(battery: RegisterMap) -> dict[str, Register]:
 class HybridBattery:
     """The battery behind one inverter, read for its share of the output."""
 
-    def __init__(self, battery: RegisterMap, units: Units, setup: Setup) -> None:
+    def __init__(self, battery: RegisterMap, units: Units, setup: Setup[RegistersConfig]) -> None:
         config, self._clock = setup.config, setup.clock
-        assert config.map is not None
         self._battery, self._interval_s = battery, config.min_write_interval_s
         self._registers = battery_registers(battery)
         self._reader = Reader(units, self._registers, battery, config.map)

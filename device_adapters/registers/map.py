@@ -10,10 +10,10 @@ from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_vali
 from device_adapters.electrical import swap_counters
 from device_adapters.interface import Role
 from device_adapters.modbus import codec
+from device_adapters.modbus.config import LONGEST_CONNECT_DELAY_S, LONGEST_REQUEST_GAP_S, UnitId
 from device_adapters.registers.measured import Measured, Refusal
 from device_adapters.registers.register import KeyProblem, MapTable, Register
 from device_adapters.registers.writes import Writes
-from device_adapters.settings import LONGEST_CONNECT_DELAY_S, LONGEST_REQUEST_GAP_S, UnitId
 from device_adapters.toml_places import Key
 
 FLAGS = ("asleep", "fault")

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from device_adapters.connections import Connections
 from device_adapters.driver import Setup
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role
 from device_adapters.originals import Originals
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.driver import RegisterDriver
 from device_adapters.registers.map import RegisterMap
-from device_adapters.settings import FieldSettings
+from device_adapters.shared import Shared
 
 
 @dataclass
@@ -24,12 +24,12 @@ class MappedUse:
     warnings: list[str] = field(default_factory=list)
 
 
-async def probe_map(config: FieldSettings, whole: RegisterMap) -> list[MappedUse]:
-    """Raises `FieldError` if the map's first role cannot be read."""
-    connections = Connections(read_only=True)
+async def probe_map(config: RegistersConfig, whole: RegisterMap) -> list[MappedUse]:
+    """What was read in each role. Raises `FieldError` if the map's first role cannot be read."""
+    shared = Shared(read_only=True)
     uses = [MappedUse(role, layout) for role in whole.roles if (layout := whole.serving(role))]
     drivers = [
-        RegisterDriver(Setup(config, use.role, Limits(), use.layout, connections, Originals()))
+        RegisterDriver(Setup(config, use.role, Limits(), shared, Originals()), use.layout)
         for use in uses
     ]
     try:

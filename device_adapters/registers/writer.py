@@ -10,7 +10,9 @@ from device_adapters.interface import Role, Setpoint
 from device_adapters.modbus.codec import Words
 from device_adapters.modbus.write_cache import RegisterWrite, WriteCache
 from device_adapters.originals import NO_LIMIT
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.fit import standing_limit, timer_counts
+from device_adapters.registers.map import RegisterMap
 from device_adapters.registers.reader import Found, Reader, Units
 from device_adapters.registers.register import Register
 from device_adapters.registers.writes import Power, Restorable, Setting, Writable, Writes
@@ -23,9 +25,10 @@ _NOMINAL = 0.9
 class Writer:
     """The writes to one device with a register map."""
 
-    def __init__(self, setup: Setup, writes: Writes, units: Units) -> None:
-        config, layout = setup.config, setup.register_map
-        assert layout is not None and config.map is not None
+    def __init__(
+        self, setup: Setup[RegistersConfig], layout: RegisterMap, writes: Writes, units: Units
+    ) -> None:
+        config = setup.config
         self._config, self._role, self._originals = config, setup.role, setup.originals
         self._writes, self._units, self._clock = writes, units, setup.clock
         self._has_timer = layout.has_timer

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from device_adapters.battery_share import BatteryShare
 from device_adapters.driver import (
-    MODBUS_KEYS,
     NO_RATING,
     NO_TIMER,
     STANDING_LIMIT,
@@ -18,9 +17,11 @@ from device_adapters.driver import (
 )
 from device_adapters.errors import RefusedError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
+from device_adapters.modbus.connections import Connections
 from device_adapters.modbus.write_cache import WriteCache
 from device_adapters.originals import NO_LIMIT
 from device_adapters.sunspec.chain import Member, MovedError
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.controls import (
     ACTIVE,
     RATES,
@@ -49,9 +50,9 @@ _MAY_BE_OURS = " and put back; unless the grid operator set it, lift it on the i
 class SunSpecDriver:
     """The driver of one SunSpec device."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup[SunSpecConfig]) -> None:
         self._config = config = setup.config
-        self._unit = setup.connections.modbus_unit(config)
+        self._unit = setup.shared.get(Connections).modbus_unit(config)
         self._role, self._limits, self._originals = setup.role, setup.limits, setup.originals
         self._write_cache = WriteCache(
             self._unit, refresh_s(config.revert_after_s, config), setup.clock
@@ -275,8 +276,4 @@ class SunSpecDriver:
         return ControlPoints(member, nameplate, 0.0 if strict else self._config.least_limit_percent)
 
 
-SUNSPEC = FieldProtocol(
-    "sunspec",
-    MODBUS_KEYS | {"chain_position", "base_address", "least_limit_percent"},
-    SunSpecDriver,
-)
+PROTOCOL = FieldProtocol(SunSpecConfig, SunSpecDriver)

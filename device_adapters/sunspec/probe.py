@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from device_adapters.connections import Connections
 from device_adapters.interface import Reading, Role
-from device_adapters.settings import FieldSettings
+from device_adapters.modbus.connections import Connections
 from device_adapters.sunspec.chain import Member, discover
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.controls import ACTIVE, REACTIVE, ControlPoint
 from device_adapters.sunspec.measurements import Measurements, find_charge, power_blocks
 from device_adapters.sunspec.models import MARKER, METERS
@@ -42,8 +42,8 @@ class Chain:
     devices: tuple[Finding, ...]
 
 
-async def probe(config: FieldSettings) -> Chain:
-    """Raises `FieldError`."""
+async def probe(config: SunSpecConfig) -> Chain:
+    """The devices in the SunSpec chain at this address. Raises `FieldError`."""
     unit = Connections(read_only=True).modbus_unit(config)
     try:
         members = await discover(unit, config.base_address, past_silence=True)

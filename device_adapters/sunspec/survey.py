@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from device_adapters.driver import rated_kw
 from device_adapters.interface import FieldError, Limits, Role
 from device_adapters.modbus.unit import ModbusUnit
-from device_adapters.settings import FieldSettings
 from device_adapters.sunspec.chain import Member, discover
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.controls import ACTIVE, POINTS, Control, ControlPoint
 from device_adapters.sunspec.measurements import Measurements, power_blocks
 from device_adapters.sunspec.models import Snapshot
@@ -55,7 +55,7 @@ class Survey:
 
 
 async def make_survey(
-    unit: ModbusUnit, role: Role, config: FieldSettings, limits: Limits
+    unit: ModbusUnit, role: Role, config: SunSpecConfig, limits: Limits
 ) -> Survey:
     """Raises `FieldError` if no member of the chain can serve in this role."""
     members = await discover(unit, config.base_address)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import click
 
-from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError, check_setup
+from device_adapters import Fieldbus, FieldConfig, FieldError, Limits, Role, SetupError
 from device_adapters.driver import NO_TIMER
-from device_adapters.registers.fit import map_warnings
+from device_adapters.registers.fit import map_of, map_warnings
 from ems.devices.inputs import Moment
 from ems.horizon import Horizon
 from gateway.cli import site_options as options
@@ -111,7 +111,7 @@ def _certificate_notes(site: Site, coordinates: bool) -> list[str]:
 def _map_notes(site: Site, with_warnings: bool) -> Iterator[str]:
     """What each device's map says without asking the device."""
     for name, device in site.owned.items():
-        layout = device.field and check_setup(device.field, device.role, device.limits)
+        layout = map_of(device.field, device.role, device.limits)
         if not layout or not (layout.write or _can_move(site, device)):
             continue
         warnings = map_warnings(layout, device.role) if with_warnings else ()

@@ -2,7 +2,7 @@
 
 import click
 
-from device_adapters.address import MODBUS_PORT
+from device_adapters.modbus.address import MODBUS_PORT
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import KINDS, RegisterMap
 from gateway.bundled import MAPS

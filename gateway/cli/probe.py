@@ -2,11 +2,14 @@
 
 import math
 from pathlib import Path
+from typing import TypeVar
 
 import click
 from pydantic import ValidationError
 
 from device_adapters import FieldConfig, FieldError, SetupError, field_context
+from device_adapters.registers.config import RegistersConfig
+from device_adapters.sunspec.config import SunSpecConfig
 from ems.duration import parse_delay
 from gateway.bundled import MAPS
 from gateway.cli.options import json_option, write_json
@@ -14,6 +17,8 @@ from gateway.cli.probe_map import report_on_map
 from gateway.cli.probe_sunspec import report_on_sunspec
 from gateway.cli.site_lines import duration
 from gateway.errors import InputError, WorkError
+
+_Config = TypeVar("_Config", bound=FieldConfig)
 
 
 @click.command("probe")
@@ -56,9 +61,11 @@ def command(
         is_time = seconds is not None and math.isfinite(seconds * 1000)
         table[key] = duration(seconds or 0.0) if is_time else seconds
     typed = {key: value for key, value in table.items() if value is not None}
-    report_on = report_on_sunspec if map_name is None else report_on_map
     try:
-        text, found = report_on(_config(typed), typed)
+        if map_name is None:
+            text, found = report_on_sunspec(_config(SunSpecConfig, typed), typed)
+        else:
+            text, found = report_on_map(_config(RegistersConfig, typed), typed)
     except SetupError as error:
         raise InputError(str(error)) from None
     except FieldError as error:
@@ -77,9 +84,9 @@ def _unit_ids(units: tuple[str, ...]) -> dict[str, int] | None:
     return {name: int(id_) for name, id_ in pairs} or None
 
 
-def _config(table: dict[str, object]) -> FieldConfig:
+def _config(kind: type[_Config], table: dict[str, object]) -> _Config:
     try:
-        return FieldConfig.model_validate(table, context=field_context(parse_delay, Path(), MAPS))
+        return kind.model_validate(table, context=field_context(parse_delay, Path(), MAPS))
     except ValidationError as error:
         problem = error.errors()[0]
         key = str(problem["loc"][0]) if problem["loc"] else "url"

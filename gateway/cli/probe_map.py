@@ -3,10 +3,11 @@
 import asyncio
 from collections.abc import Iterator, Mapping
 
-from device_adapters import FieldConfig, Reading, Role
+from device_adapters import Reading, Role
 from device_adapters.electrical import CONSUMED, DELIVERED, FREQUENCY
-from device_adapters.fieldbus import completed, summarise
-from device_adapters.registers.fit import check_unit_names
+from device_adapters.fieldbus import summarise
+from device_adapters.registers.config import RegistersConfig
+from device_adapters.registers.fit import check_unit_names, completed
 from device_adapters.registers.loader import load_map
 from device_adapters.registers.map import KINDS, RATING, known_ratings
 from device_adapters.registers.probe import MappedUse, probe_map
@@ -18,10 +19,9 @@ _METER_INFO = {FREQUENCY: FREQUENCY, DELIVERED: "import_kwh", CONSUMED: "export_
 
 
 def report_on_map(
-    config: FieldConfig, typed: Mapping[str, object]
+    config: RegistersConfig, typed: Mapping[str, object]
 ) -> tuple[str, dict[str, object]]:
     """The text and the JSON. Raises `SetupError` and `FieldError`."""
-    assert config.map is not None
     whole = load_map(config.map)
     check_unit_names(config, whole)
     config = completed(config, whole, str(typed["url"]))

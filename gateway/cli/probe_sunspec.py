@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
-from device_adapters import FieldConfig, Role
+from device_adapters import Role
 from device_adapters.driver import NO_TIMER
 from device_adapters.registers.map import KINDS
 from device_adapters.sunspec.chain import BASE_ADDRESSES
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.controls import ControlPoint
 from device_adapters.sunspec.measurements import MIXED_POWER
 from device_adapters.sunspec.models import label
@@ -25,7 +26,7 @@ _RATINGS = {
 
 
 def report_on_sunspec(
-    config: FieldConfig, typed: Mapping[str, object]
+    config: SunSpecConfig, typed: Mapping[str, object]
 ) -> tuple[str, dict[str, object]]:
     """The text and the JSON. Raises `FieldError`."""
     chain = asyncio.run(probe(config))
@@ -72,7 +73,7 @@ def _warnings(device: Finding) -> Iterator[str]:
             yield f"has a standing limit of {percent:g}%"
 
 
-def _site_lines(chain: Chain, config: FieldConfig, waits: Mapping[str, object]) -> Iterator[str]:
+def _site_lines(chain: Chain, config: SunSpecConfig, waits: Mapping[str, object]) -> Iterator[str]:
     seen: list[Role] = []
     for device in chain.devices:
         for use in device.uses:
@@ -103,7 +104,7 @@ def _table(device: Finding, use: Use, number: int) -> Iterator[str]:
         )
 
 
-def _field(chain: Chain, device: Finding, use: Use, config: FieldConfig) -> dict[str, object]:
+def _field(chain: Chain, device: Finding, use: Use, config: SunSpecConfig) -> dict[str, object]:
     keys: dict[str, object] = {"protocol": "sunspec", "url": config.url, "unit_id": config.unit_id}
     if chain.base_address != BASE_ADDRESSES[0]:
         keys["base_address"] = chain.base_address

@@ -4,7 +4,8 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
-from device_adapters import Role, check_setup
+from device_adapters import Role
+from device_adapters.registers.fit import map_of
 from ems.balancing.safe_range import SafeRange, Supply, safe_ranges
 from gateway.cli.display import console
 from gateway.site import OwnedDevice, Site
@@ -57,7 +58,7 @@ def _supply(device: OwnedDevice, found: Found | None) -> Supply:
 def _states(site: Site, device: OwnedDevice, safe: SafeRange, found: Found | None) -> _States:
     field = device.field
     assert field is not None
-    layout = check_setup(field, device.role, device.limits)
+    layout = map_of(field, device.role, device.limits)
     share = f"{safe.share_kw:.3g} kW"
     bounds = [f"delivers at most {share}"] * math.isfinite(safe.share_kw)
     bounds += ["does not charge"] * (not safe.may_charge)

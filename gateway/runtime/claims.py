@@ -49,7 +49,7 @@ class Claims:
                     wanted[repr(public.ied)] = f"devices.{name}: its controller"
             elif self._drives and (field := device.field):
                 # One unit may be several devices, as a hybrid inverter is.
-                part = device.role.value, field.chain_position or 1, field.map and field.map.name
-                key = repr((field.url.partition("?")[0], field.unit_id, *part))
-                wanted[key] = f"devices.{name}: {field.url} unit {field.unit_id}"
+                wanted[repr((device.role.value, *field.identity))] = (
+                    f"devices.{name}: {field.place}"
+                )
         return wanted

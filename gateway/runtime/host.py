@@ -199,7 +199,11 @@ class Host:
 def field_endpoints(site: Site) -> dict[str, dict[str, object]]:
     """The device that each party reads. The coordinator's is the grid's meter."""
     fields = {name: device.field for name, device in site.owned.items()} | {COORDINATOR: site.meter}
-    return {name: {"field": f.url, "unit_id": f.unit_id} for name, f in fields.items() if f}
+    return {
+        name: {"field": f.url, "unit_id": getattr(f, "unit_id", 1)}
+        for name, f in fields.items()
+        if f
+    }
 
 
 def _reachable(address: Address) -> Address:

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import Any, cast, get_args
 
-from device_adapters import Role, check_setup
+from device_adapters import Role
+from device_adapters.fieldbus import fit_device
 from device_adapters.toml_places import Key
 from ems.devices import KINDS
 from gateway.errors import InputError
@@ -120,7 +121,7 @@ def _build(
         raise InputError(
             f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
         )
-    layout = check_setup(field, device.role, device.limits) if field else None
+    fit = fit_device(field, device.role, device.limits) if field else None
     shares = not is_private if control.share_details is None else control.share_details
     if field and field.rating_kw and (device.role is Role.SOURCE or model.soc_limits):
         model = model.behind_inverter(field.rating_kw)
@@ -129,7 +130,7 @@ def _build(
         model=model,
         field=field,
         metered=control.metered,
-        is_only_read=layout is not None and layout.write is None,
+        is_only_read=bool(fit and fit.is_only_read),
         shares_details=shares,
-        is_counted=bool(layout and layout.write and "p_kw" not in layout.read),
+        is_counted=bool(fit and fit.is_counted),
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from device_adapters import Limits, Role
-from device_adapters.registers.loader import load_map
+from device_adapters.fieldbus import fit_device
 from device_adapters.toml_places import Key
 from ems.balancing.settings import Balancing
 from ems.grid.connection import Grid
@@ -64,7 +64,7 @@ def load_site(
         parts.field(grid_parts.get(key), Role.METER, Limits(), within(in_grid, key))
         for key in _METERS
     )
-    if forming_meter and forming_meter.map and load_map(forming_meter.map).grid:
+    if forming_meter and fit_device(forming_meter, Role.METER, Limits()).reads_grid:
         raise InputError(
             f"{in_grid(('forming_field', 'map'))}: as a meter, this map reads the grid's power and "
             "not the unit's own; give the unit a meter, or a map with only [read]"

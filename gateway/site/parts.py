@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TypeAlias
 from zoneinfo import ZoneInfo
 
-from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup, field_context
+from device_adapters import FieldConfig, Limits, Role, SetupError, field_context
+from device_adapters.config import config_class
 from device_adapters.driver import size_kw
-from device_adapters.fieldbus import completed
+from device_adapters.fieldbus import fit_device
 from device_adapters.toml_places import Key
 from ems.duration import parse_delay
 from ems.quantity import Quantity
@@ -86,12 +87,12 @@ class Parts:
         if value is None:
             return None
         context = field_context(parse_delay, self.folder, MAPS)
-        config = validate(FieldConfig, value, place, context=context)
+        config = validate(config_class(value), value, place, context=context)
+        typed_url = value["url"] if isinstance(value, dict) else None
         try:
-            register_map = check_setup(config, role, limits)
+            config = fit_device(config, role, limits, typed_url).config
         except SetupError as error:
             raise InputError(f"{place(())}: {error}") from None
-        config = completed(config, register_map, value["url"] if isinstance(value, dict) else None)
         if "dead_band_kw" in config.model_fields_set or not size_kw(limits):
             return config
         return config.model_copy(update={"dead_band_kw": _DEAD_BAND * size_kw(limits)})

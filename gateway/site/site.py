@@ -59,10 +59,10 @@ class OwnedDevice:
     metered: bool = True
     """False keeps a study or a demo from giving it a meter."""
     is_only_read: bool = False
-    """Its map offers no way to drive it."""
+    """Its `field` offers no way to drive it."""
     shares_details: bool = True
     is_counted: bool = False
-    """Its map drives it and gives no power, as a plain relay's does."""
+    """Its `field` drives it and gives no power, as a plain relay's does."""
 
     @property
     def role(self) -> Role:

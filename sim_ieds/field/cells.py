@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from itertools import count
 
-from device_adapters.config import FieldConfig
 from device_adapters.modbus import codec
 from device_adapters.modbus.codec import Table, Words
+from device_adapters.modbus.config import ModbusConfig
 from device_adapters.registers.measured import Measured
 from device_adapters.registers.register import Register
 
@@ -20,13 +20,13 @@ _EXPONENTS = range(-2, 11)
 class Cells:
     """One device's registers, as its map lays them out."""
 
-    def __init__(self, config: FieldConfig, readings: Iterable[Measured]) -> None:
+    def __init__(self, config: ModbusConfig, readings: Iterable[Measured]) -> None:
         self._config, self._readings = config, tuple(readings)
         self.words: dict[Place, int] = {}
 
     def places(self, *registers: Register) -> list[Place]:
         """Where these registers lie, without the further parts that they name."""
-        own, named = self._config.unit_id, self._config.unit_ids
+        own, named = self._config.unit_id, self._config.named_units
         return [
             (own if one.unit is None else named[one.unit], one.table, at)
             for one in registers

@@ -7,12 +7,13 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
-from device_adapters import FieldConfig, Limits, Role, SetupError, check_setup
+from device_adapters import FieldConfig, Limits, Role, SetupError
 from device_adapters.address import Address, SerialAddress
-from device_adapters.fieldbus import completed
+from device_adapters.fieldbus import fit_device
+from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.loader import load_map
-from device_adapters.registers.map import RegisterMap
 from gateway.bundled import MAPS
 from gateway.errors import InputError
 from sim_ieds.field.device import Device
@@ -24,12 +25,12 @@ from sim_ieds.field.shared_address import share_address
 from sim_ieds.field.sunspec import SunSpecDevice
 from sim_ieds.field.unit import Unit
 
-EMULATORS: Mapping[str, Callable[[Unit, FieldConfig, RegisterMap | None], Device]] = {
-    "sunspec": lambda unit, config, _map: SunSpecDevice(unit, config),
+EMULATORS: Mapping[str, Callable[[Unit, Any], Device]] = {
+    "sunspec": SunSpecDevice,
     "registers": MappedDevice,
-    "datagram": lambda unit, config, _map: DumpLoad(unit, config),
+    "datagram": DumpLoad,
 }
-"""The device's side of each protocol in `device_adapters.protocols`."""
+"""The device's side of each protocol that can be emulated, made from that protocol's table."""
 
 _FREE_PORT = "tcp://127.0.0.1:0"
 _SUNSPEC_KEYS = {
@@ -43,10 +44,10 @@ def default_config(unit: Unit) -> FieldConfig:
     """SunSpec where that carries the unit's state, and else a bundled map; on a free port."""
     keys = set(unit.measure())
     if unit.nameplate.role is Role.GENERATOR and "running" in keys:
-        return FieldConfig(protocol="registers", url=_FREE_PORT, map=MAPS / "genset.toml")
+        return RegistersConfig(protocol="registers", url=_FREE_PORT, map=MAPS / "genset.toml")
     if keys <= _SUNSPEC_KEYS.get(unit.nameplate.role, set()):
         return FieldConfig(protocol="sunspec", url=_FREE_PORT)
-    return FieldConfig(protocol="registers", url=_FREE_PORT, map=_generic_map(frozenset(keys)))
+    return RegistersConfig(protocol="registers", url=_FREE_PORT, map=_generic_map(frozenset(keys)))
 
 
 @cache
@@ -85,8 +86,7 @@ class Emulators:
         device, config = self._make(unit, config)
         async with self._turn:
             endpoint = self._endpoints.get(config.address) or await self._listen(name, config)
-        unit_ids = device.unit_ids if isinstance(device, MappedDevice) else {config.unit_id}
-        for made in share_address(endpoint.units, device, unit_ids, config):
+        for made in share_address(endpoint.units, device, config):
             self._keep(made)
         return config.model_copy(update={"url": str(endpoint.address)})
 
@@ -135,12 +135,16 @@ class Emulators:
         plate = unit.nameplate
         if plate.name in self._devices:
             raise InputError(f"{plate.name} is emulated twice; give each device its own name")
+        if config.protocol not in EMULATORS:
+            raise InputError(
+                f'{plate.name}: protocol = "{config.protocol}" has no emulator; '
+                "remove its field to emulate or study it"
+            )
         try:
-            register_map = check_setup(config, plate.role, Limits(plate.min_kw, plate.max_kw))
+            config = fit_device(config, plate.role, Limits(plate.min_kw, plate.max_kw)).config
         except SetupError as error:
             raise InputError(f"{plate.name}: {error}") from None
-        config = completed(config, register_map)
-        return EMULATORS[config.protocol](unit, config, register_map), config
+        return EMULATORS[config.protocol](unit, config), config
 
     def _keep(self, device: Device) -> None:
         self._devices[device.unit.nameplate.name] = device

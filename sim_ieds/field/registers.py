@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from pymodbus.constants import ExcCodes
 
-from device_adapters.config import FieldConfig
 from device_adapters.driver import rated_kw
 from device_adapters.electrical import ELECTRICAL
 from device_adapters.interface import Limits, Role, Setpoint
 from device_adapters.modbus.codec import Table, Words
+from device_adapters.registers.config import RegistersConfig
+from device_adapters.registers.fit import fitting_map
 from device_adapters.registers.hybrid_battery import battery_registers
 from device_adapters.registers.map import ALLOWANCES, FLAGS, RATING, RegisterMap
 from device_adapters.registers.measured import Measured
@@ -27,11 +28,12 @@ _NEARLY = 0.999
 class MappedDevice(ModbusDevice):
     """The device's side of a register map."""
 
-    def __init__(self, unit: Unit, config: FieldConfig, register_map: RegisterMap | None) -> None:
+    def __init__(self, unit: Unit, config: RegistersConfig) -> None:
         super().__init__(unit)
-        assert register_map is not None
+        limits = Limits(unit.nameplate.min_kw, unit.nameplate.max_kw)
+        register_map = fitting_map(config, unit.nameplate.role, limits)
         self._config, self._map = config, register_map
-        self._rated_kw = rated_kw(config, Limits(unit.nameplate.min_kw, unit.nameplate.max_kw))
+        self._rated_kw = rated_kw(config, limits)
         self._cells = cells = Cells(
             config, (*register_map.read.values(), *register_map.refuse.values())
         )

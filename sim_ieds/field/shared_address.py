@@ -1,8 +1,7 @@
 """Emulated devices at one address: beside each other, in a SunSpec chain, or as one hybrid."""
 
-from collections.abc import Collection
-
 from device_adapters import FieldConfig, Role
+from device_adapters.modbus.config import ModbusConfig
 from gateway.errors import InputError
 from sim_ieds.field.device import Device, ModbusDevice
 from sim_ieds.field.registers import MappedDevice
@@ -11,13 +10,15 @@ from sim_ieds.field.sunspec_hybrid import SunSpecBattery
 
 
 def share_address(
-    units: dict[int, list[Device]], device: Device, unit_ids: Collection[int], config: FieldConfig
+    units: dict[int, list[Device]], device: Device, config: FieldConfig
 ) -> list[Device]:
     """Put a device among the `units` of an endpoint, and return what now stands for it.
 
     The second half of a SunSpec hybrid makes both halves anew. Raises `InputError`.
     """
-    beside = units.get(config.unit_id, [])
+    own_id = config.unit_id if isinstance(config, ModbusConfig) else 1
+    unit_ids = device.unit_ids if isinstance(device, MappedDevice) else {own_id}
+    beside = units.get(own_id, [])
     made, replaced = _join_chain(device, beside, config)
     for unit_id, others in units.items():
         for other in others:
@@ -40,7 +41,7 @@ def _join_chain(
     chains = (one.chain for one in beside if isinstance(one, SunSpecDevice))
     if not isinstance(device, SunSpecDevice) or (chain := next(chains, None)) is None:
         return [device], None
-    if config.base_address not in (None, chain.base_address):
+    if device.config.base_address not in (None, chain.base_address):
         return [device], None
     if (rival := chain.rival_of(device)) is None:
         chain.add(device)

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 
-from device_adapters.config import FieldConfig
 from device_adapters.electrical import COUNTERS, CURRENTS
 from device_adapters.interface import Role, Setpoint
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.electrical import electrical_points
 from device_adapters.sunspec.models import layout
 from sim_ieds.field.metering import Metering
@@ -52,7 +52,7 @@ class SunSpecDevice(Models):
     """The device's side of SunSpec. With a `battery`, it is a hybrid inverter."""
 
     def __init__(
-        self, unit: Unit, config: FieldConfig, battery: SunSpecBattery | None = None
+        self, unit: Unit, config: SunSpecConfig, battery: SunSpecBattery | None = None
     ) -> None:
         super().__init__(
             _Inverter(unit, battery.unit) if battery else unit, config, _model_ids(unit)

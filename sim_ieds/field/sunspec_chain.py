@@ -7,9 +7,9 @@ from itertools import count as counting
 
 from pymodbus.constants import ExcCodes
 
-from device_adapters.config import FieldConfig
 from device_adapters.interface import Role
 from device_adapters.modbus.codec import Table, Words
+from device_adapters.sunspec.config import SunSpecConfig
 from device_adapters.sunspec.models import COMMON, END, MARKER, Point, layout
 from sim_ieds.field.cells import Place
 from sim_ieds.field.device import ModbusDevice
@@ -31,7 +31,7 @@ def exponent_for(magnitude: float, largest: int) -> int:
 class Models(ModbusDevice):
     """The SunSpec models of one unit, which lie together in a chain."""
 
-    def __init__(self, unit: Unit, config: FieldConfig, model_ids: Iterable[int]) -> None:
+    def __init__(self, unit: Unit, config: SunSpecConfig, model_ids: Iterable[int]) -> None:
         super().__init__(unit)
         self.config = config
         self.image: list[int] = []

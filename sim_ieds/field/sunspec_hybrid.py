@@ -3,8 +3,8 @@
 import math
 from collections.abc import Collection
 
-from device_adapters.config import FieldConfig
 from device_adapters.interface import Setpoint
+from device_adapters.sunspec.config import SunSpecConfig
 from sim_ieds.field.sunspec_chain import PERCENT_EXPONENT, UINT16_MAX, WHOLE, Models, exponent_for
 from sim_ieds.field.unit import Unit
 
@@ -18,7 +18,7 @@ _RELEASED = {"StorCtl_Mod": 0, "OutWRte": WHOLE, "InWRte": WHOLE}
 class SunSpecBattery(Models):
     """A battery behind a PV inverter. Model 160 gives its power, and the rates of 124 drive it."""
 
-    def __init__(self, unit: Unit, config: FieldConfig) -> None:
+    def __init__(self, unit: Unit, config: SunSpecConfig) -> None:
         super().__init__(unit, config, (_RATES, _STRINGS, _CHARGE))
         most_w = 1000 * max(-unit.nameplate.min_kw, unit.nameplate.max_kw)
         self._exponent = exponent_for(most_w, UINT16_MAX)

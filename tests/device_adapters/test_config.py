@@ -8,21 +8,27 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from device_adapters import FieldConfig, field_context
-from device_adapters.address import parse_address
-from device_adapters.protocols import PROTOCOLS
-from ems.duration import parse_duration
+from device_adapters.modbus.address import parse_address
+from ems.duration import parse_delay
 from gateway.bundled import MAPS
-from sim_ieds.field.emulators import EMULATORS
 
 
 def load(**keys):
-    context = field_context(parse_duration, Path("/site"), MAPS)
+    context = field_context(parse_delay, Path("/site"), MAPS)
     table = {"protocol": "sunspec", "url": "tcp://127.0.0.1"} | keys
     return FieldConfig.model_validate(table, context=context)
 
 
-def test_every_protocol_has_an_emulator():
-    assert EMULATORS.keys() == PROTOCOLS.keys()
+def test_another_protocols_key_may_state_its_default():
+    plain = {"protocol": "datagram", "url": "udp://127.0.0.1"}
+    assert load(**plain, unit_id=1, reading_sign=1, connect_delay="0s") == load(**plain)
+
+
+def test_a_table_that_is_made_directly_has_its_protocols_keys():
+    made = FieldConfig(protocol="sunspec", url="tcp://127.0.0.1", chain_position=2)
+    assert made == load(chain_position=2) == FieldConfig.model_validate(made)
+    with pytest.raises(ValidationError, match="'sunspec', 'registers' or 'datagram'"):
+        FieldConfig(protocol="modbus", url="tcp://127.0.0.1", unit_id=2)
 
 
 def test_a_table_is_completed():

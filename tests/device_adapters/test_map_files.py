@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from device_adapters import Limits, Role, SetupError, check_setup
-from device_adapters.fieldbus import completed
+from device_adapters.fieldbus import fit_device
 from device_adapters.registers.loader import load_map
 from gateway.bundled import MAPS
 from sim_ieds.field.registers import MappedDevice
@@ -127,6 +127,5 @@ async def test_a_damaged_map_is_refused_by_name_or_can_be_emulated(tmp_path, tex
         return
     for unit in map(StiffUnit, roles):
         with suppress(SetupError):
-            layout = check_setup(config, unit.nameplate.role, unit.limits)
-            device = MappedDevice(unit, completed(config, layout), layout)
+            device = MappedDevice(unit, fit_device(config, unit.nameplate.role, unit.limits).config)
             assert all(isinstance(device.read(*place, 1), tuple) for place in device.places)

@@ -37,3 +37,11 @@ def test_a_controller_alone_loads_no_coordinator_and_no_parser():
     assert "gateway.controller.service" in loaded
     unused = {"gateway.coordinator", "gateway.series.parsing.load", "aiohttp", "pyiec61850"}
     assert not loaded & unused
+
+
+def test_a_site_loads_only_the_field_protocols_that_it_names():
+    table = "FieldConfig(protocol='datagram', url='udp://127.0.0.1')"
+    loaded = loaded_by(f"from device_adapters import *; Fieldbus().open({table}, Role.LOAD)")
+    assert "device_adapters.datagram" in loaded
+    assert not loaded & {f"device_adapters.{one}" for one in ("mms", "modbus", "sunspec")}
+    assert not loaded_by("import gateway.cli.run") & {"pymodbus", "device_adapters.registers"}
