@@ -5,12 +5,14 @@ After adding to the public surface on purpose, record it:
     python -m tests.compatibility.surface
 
 That only ever adds to `surface.txt`. Whatever is in that file has been released, and must stay.
+A Python name is public only if the manual shows it.
 """
 
 import dataclasses
 import importlib
 import inspect
 import json
+import re
 import tempfile
 from collections import defaultdict
 from enum import Enum
@@ -20,10 +22,10 @@ from xml.etree import ElementTree
 from click.testing import CliRunner
 from pydantic import BaseModel
 
-from device_adapters import FieldConfig
+from device_adapters.config import all_fields
 from device_adapters.registers.map import RegisterMap
 from ems.commitment.terms import CommitmentTerms
-from ems.devices import KINDS, Device
+from ems.devices import KINDS
 from ems.grid.connection import Grid
 from gateway.cli import main
 from gateway.series import SeriesSpec
@@ -32,7 +34,16 @@ from gateway.site.tables import ControlTable, PublicTable, SiteTable
 from gateway.site.validation import _model_in, keys_of
 
 RECORD = Path(__file__).with_name("surface.txt")
-MODULES = ("device_adapters", "ems.devices", "gateway.series", "gateway.site", "sim_ieds.testing")
+MODULES = {
+    "device_adapters": (),
+    "ems.devices": ("how-to/extend.md",),
+    "gateway.series": (),
+    "gateway.site": (),
+    "sim_ieds.testing": ("how-to/test-with-simulated-ieds.md",),
+}
+"""The public modules, each with the further pages that show its names."""
+_DOCS = Path(__file__).parents[2] / "docs"
+_MADE_BY_USERS = ("Fieldbus", "Limits", "Setpoint", "SimulatedSite")
 _PACKAGES = ("device_adapters", "ems", "gateway", "sim_ieds")
 _SCL = "{http://www.iec.ch/61850/2003/SCL}"
 _RESULTS = {
@@ -62,26 +73,35 @@ def lacking(wanted, among):
 
 
 def _python():
-    for name in MODULES:
-        module = importlib.import_module(name)
-        yield f"python {name}", module.__all__
-        for member in module.__all__:
-            yield from _describe(f"python {name}.{member}", getattr(module, member))
-    for kind, model in KINDS.items():
-        yield f"python ems.devices.KINDS[{kind}]", _members(model) - _members(Device)
+    for name, pages in MODULES.items():
+        module, shown = importlib.import_module(name), _shown(name, pages)
+        public = shown.intersection(module.__all__)
+        yield f"python {name}", public
+        for member in public:
+            yield from _describe(f"python {name}.{member}", getattr(module, member), shown)
 
 
-def _describe(subject, item):
+def _shown(module, pages):
+    """The words in code on these pages, and in what `python.md` says of the module."""
+    opening, *sections = (_DOCS / "reference/python.md").read_text().split("\n## ")
+    texts = [one for one in sections if one.startswith(f"`{module}`")]
+    texts += [opening] * (f"from {module} import" in opening)
+    texts += [(_DOCS / page).read_text() for page in pages]
+    code = re.findall(r"```.*?```|`.*?`", "\n".join(texts), re.DOTALL)
+    return set(re.findall(r"\w+", re.sub(r"#.*", "", "\n".join(code))))
+
+
+def _describe(subject, item, shown):
     if not inspect.isclass(item):
-        yield subject, _arguments(item) if inspect.isfunction(item) else ()
+        yield subject, _arguments(item, shown) if inspect.isfunction(item) else ()
         return
-    yield subject, _members(item)
-    if "__init__" in vars(item) and not getattr(item, "_is_protocol", False):
-        yield f"{subject}()", _arguments(item)
-    for name in _members(item):
+    yield subject, (members := _members(item) & shown)
+    if item.__name__ in _MADE_BY_USERS:
+        yield f"{subject}()", _arguments(item, shown)
+    for name in members:
         method = getattr(item, name, None)
         if inspect.isfunction(method) or inspect.ismethod(method):
-            yield f"{subject}.{name}()", _arguments(method)
+            yield f"{subject}.{name}()", _arguments(method, shown)
 
 
 def _members(cls):
@@ -94,14 +114,14 @@ def _members(cls):
     return {name for name in names if not name.startswith(("_", "model_"))}
 
 
-def _arguments(function):
+def _arguments(function, shown):
     """A new optional argument only adds a word. Any other change takes one away."""
     arguments = inspect.signature(function).parameters.values()
     arguments = [one for one in arguments if one.name != "self"]
     needed = ",".join(one.name for one in arguments if one.default is one.empty)
     yield f"{'async-' * inspect.iscoroutinefunction(function)}needs({needed})"
     for place, one in enumerate(arguments):
-        if one.default is not one.empty:
+        if one.default is not one.empty and one.name in shown:
             yield f"{one.name}@{'keyword' if one.kind is one.KEYWORD_ONLY else place}"
 
 
@@ -116,9 +136,10 @@ def _commands():
 
 def _file_keys():
     tables = {"site": SiteTable, "site.grid": Grid, "site.commitment": CommitmentTerms}
-    tables |= {"site field": FieldConfig, "site series": SeriesSpec, "map": RegisterMap}
+    tables |= {"site series": SeriesSpec, "map": RegisterMap}
     tables |= {"site device, public": PublicTable, "site device, control": ControlTable}
     tables |= {f"site feed, {name}": provider for name, provider in PROVIDERS.items()}
+    yield "keys site field", all_fields()
     for name, model in tables.items():
         yield from _keys(f"keys {name}", model)
     for kind, model in KINDS.items():
