@@ -22,12 +22,14 @@ from gateway.history.recorder import HistoryRecorder
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.ied.coordinator import CoordinatorIed
 from gateway.results import describe_plan
+from gateway.runtime.sinks import Sink
 from gateway.site import Site
 from gateway.site.methods import Method
 from gateway.site.specs import coordinator_spec
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import GRID, Alarm, gravest_first
 from gateway.state.operator_settings import Settings
+from gateway.state.situation import Situation
 from gateway.state.status import Status
 from gateway.state.store import Store
 
@@ -76,6 +78,12 @@ class CoordinatorService(CoordinatorLoop):
         self.view = LiveView(site.name, site.zone.key, site.currency, site.step_s, self.core.plans)
         self._history = HistoryRecorder(self.core.site, store, clock())
         self.dashboard = DashboardServer(self.view, self._history, site.http)
+        self.sinks = [
+            Sink("IED", self._show_on_ied),
+            Sink("alarm log", self._log_alarms),
+            Sink("page", self._show_on_page),  # After the log, whose events it shows.
+            Sink("history", self._record_history),
+        ]
 
     def connect(self, addresses: Mapping[str, Address]) -> None:
         """Keep a link to exactly these controllers."""
@@ -118,17 +126,9 @@ class CoordinatorService(CoordinatorLoop):
     def publish(self) -> None:
         now, core = self._clock(), self.core
         alarms = gravest_first([*self.host_alarms, *core.alarms(now, self.link.complaints)])
-        own = tuple(alarm for alarm in alarms if alarm.source in (None, GRID))
         tick = core.situation(now)
-        self.ied.publish(replace(tick.grid, alarms=own), now, core.islanded, tick.limits.export_kw)
-        for name, status in self._statuses.items():
-            self.ied.publish_mirror(name, status, now)
-        self.view.record_tick(tick)
-        self._alarm_log.update(now, alarms, told=[n for n in self.hosted if self._statuses.get(n)])
-        self.view.set_alarms(alarms, self._alarm_log.events)
-        self._history.record(
-            tick, core.commitment.accounts.imbalance_charge if core.commitment else 0.0
-        )
+        for sink in self.sinks:
+            sink.publish(tick, alarms)
 
     def interrupt(self) -> None:
         self._stopping = True
@@ -138,6 +138,24 @@ class CoordinatorService(CoordinatorLoop):
         self.ied.stop()
         self._history.close()
         self.store.close()
+
+    def _show_on_ied(self, tick: Situation, alarms: Sequence[Alarm]) -> None:
+        grid = replace(tick.grid, alarms=tuple(a for a in alarms if a.source in (None, GRID)))
+        self.ied.publish(grid, tick.now, self.core.islanded, tick.limits.export_kw)
+        for name, status in self._statuses.items():
+            self.ied.publish_mirror(name, status, tick.now)
+
+    def _log_alarms(self, tick: Situation, alarms: Sequence[Alarm]) -> None:
+        told = [name for name in self.hosted if self._statuses.get(name)]
+        self._alarm_log.update(tick.now, alarms, told)
+
+    def _show_on_page(self, tick: Situation, alarms: Sequence[Alarm]) -> None:
+        self.view.record_tick(tick)
+        self.view.set_alarms(alarms, self._alarm_log.events)
+
+    def _record_history(self, tick: Situation, _: Sequence[Alarm]) -> None:
+        commitment = self.core.commitment
+        self._history.record(tick, commitment.accounts.imbalance_charge if commitment else 0.0)
 
     def _planner(self, site: Site) -> Planner | None:
         if self._method == "aimd":

@@ -6,9 +6,11 @@ import time
 from contextlib import asynccontextmanager
 
 import pytest
+from structlog.testing import capture_logs
 
 from gateway.runtime.host import Host
 from gateway.runtime.runner import Runner
+from gateway.runtime.sinks import Sink
 from gateway.site import load_site
 from sim_ieds.bench import Bench
 from sim_ieds.script import Script
@@ -88,6 +90,20 @@ async def test_a_replan_that_hangs_overlaps_no_other_and_stalls_no_device(write_
             assert len(entered) == 1
         finally:
             may_end.set()
+
+
+async def test_a_failing_sink_is_logged_once_and_stops_no_other(write_site):
+    async with running(write_site(SITE), time.time) as (host, _):
+        ticks = []
+        with capture_logs() as logs:
+            host.coordinator.sinks.insert(0, broken := Sink("broken", lambda *_: 1 / 0))
+            host.coordinator.sinks.append(Sink("mine", lambda tick, _: ticks.append(tick)))
+            await soon(lambda: len(ticks) >= 3)
+            broken.take, seen = lambda *_: None, len(ticks)
+            await soon(lambda: len(ticks) > seen)
+        assert ticks[-1].devices.keys() == {"bess"}
+        told = [one["event"] for one in logs if one.get("output") == "broken"]
+        assert told == ["an output failed", "an output works again"]
 
 
 def measured_soc(host):
