@@ -57,8 +57,6 @@ class Cause(StrEnum):
     CERTIFICATE_ENDING = "certificate-ending"
     STALLED = "stalled"
     STARTING = "starting"
-    OTHER_ALARM = "other-alarm"
-    OTHER_WARNING = "other-warning"
 
 
 _WARNINGS = {
@@ -74,7 +72,6 @@ _WARNINGS = {
     Cause.IMPLAUSIBLE_SERIES,
     Cause.CERTIFICATE_ENDING,
     Cause.STARTING,
-    Cause.OTHER_WARNING,
 }
 _ENDING_CONTROL = {Cause.NO_DEVICE, Cause.NO_PLAN, Cause.CERTIFICATE, Cause.STALLED, Cause.STARTING}
 _CODE = re.compile(rf"(?:^|; )\[({'|'.join(Cause)})\] ")
@@ -89,7 +86,7 @@ class Alarm:
     source: str | None = None
     """A device's name, `GRID`, or None for the site."""
     blinds: bool = False
-    """It leaves the site with no meter to steer by."""
+    """Whether the fault leaves the site with no meter to steer by."""
 
     @property
     def health(self) -> Health:
@@ -108,20 +105,20 @@ class Alarm:
 
 
 def gravest_first(alarms: Iterable[Alarm]) -> list[Alarm]:
-    """Each of them once."""
+    """The alarms without repeats, the gravest first."""
     return sorted(dict.fromkeys(alarms), key=lambda a: (-a.health, a.cause is Cause.STARTING))
 
 
 def as_message(alarms: Iterable[Alarm]) -> str:
-    """One line, as `HealthMsg` shows it. That is cut short, so the codes lead."""
+    """The alarms as the one line of `HealthMsg`, which may be cut short, so the gravest lead."""
     return "; ".join(f"[{alarm.cause}] {alarm.text}" for alarm in gravest_first(alarms))
 
 
-def from_message(health: Health, message: str) -> tuple[Alarm, ...]:
-    """The reverse of `as_message`. A controller of another release may use other codes, or none."""
-    plain, *parts = _CODE.split(message)
-    known = [Alarm(Cause(code), text) for code, text in zip(parts[::2], parts[1::2], strict=True)]
-    if plain or health > max((alarm.health for alarm in known), default=Health.OK):
-        cause = Cause.OTHER_ALARM if health is Health.ALARM else Cause.OTHER_WARNING
-        known.insert(0, Alarm(cause, plain or "it reports a fault and gives no reason"))
-    return tuple(known)
+def from_message(message: str) -> tuple[Alarm, ...]:
+    """The alarms in a line from `as_message`. Raises `ValueError` if it starts with no code."""
+    uncoded, *parts = _CODE.split(message)
+    if uncoded:
+        raise ValueError("its HealthMsg starts with no known code")
+    return tuple(
+        Alarm(Cause(code), text) for code, text in zip(parts[::2], parts[1::2], strict=True)
+    )

@@ -26,6 +26,7 @@ from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
 from gateway.iec61850.mapping.status import read_schedule, read_status
 from gateway.iec61850.model import data_sets, logical_nodes
+from gateway.iec61850.model.cdc import VERSION, WIRE_REVISION
 from gateway.iec61850.model.elements import ReportControlBlock
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.security import tls
@@ -59,10 +60,10 @@ class PendingRequest:
 
     content: Question | tuple[int, Message, float | None]
     end: Callable[[], None]
-    """Says that nothing more will come of it."""
+    """Called when the request is answered, refused or dropped."""
     answer: Answer | None = None
     expired: bool = False
-    """Nobody waits for it any more, so it is not to be sent."""
+    """True once nobody waits for the request, which is then not sent."""
 
 
 class Association:
@@ -77,7 +78,7 @@ class Association:
         on_change: Callable[[], None],
     ) -> None:
         self.status: Status | None = None
-        """None while it is not connected."""
+        """The controller's latest status, or None while it is not connected."""
         self._spec = spec
         self._address = address
         self._credentials = credentials
@@ -97,14 +98,14 @@ class Association:
         self._safe_range: SafeRange | None = None
         self._sent_range: SafeRange | None = None
         self.complaint = ""
-        """Why it was last out of reach, or refused a write."""
+        """Why the controller was last out of reach, or refused a write."""
         self._stopping = threading.Event()
         self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._run, name=f"link-{spec.ied_name}", daemon=True)
         self._thread.start()
 
     def send(self, request: PendingRequest) -> None:
-        """It replaces any request of its kind that has not left yet."""
+        """Queue a request, in place of any of its kind that has not left yet."""
         with self._lock:
             kind = type(request.content)
             ended = self._waiting.get(kind) if self.status else request
@@ -187,10 +188,9 @@ class Association:
         known = client.identity
         if known and (known.name, known.role) != (self._spec.ied_name, tls.CONTROLLER):
             raise ConnectionError(f"its certificate is that of the {known.role} {known.name}")
+        self._check_revision(client)
         client.on_report = self._on_report
         self._take(client, data_sets.ANSWER_BLOCK, *_BESIDE_STATUS)
-        if client.read(self._spec.logical_device, rounds.MMS_NAMES[rounds.SAFE_FLAGS]) is None:
-            raise ConnectionRefusedError("it runs an earlier release of dergate; upgrade its box")
         self._take(client, data_sets.STATUS_BLOCK)  # Last, so that the first status is whole.
         deadline = time.monotonic() + self._timeout_s
         while not (self.status or self._stopping.is_set()):
@@ -201,8 +201,21 @@ class Association:
             self.complaint = ""
             log.info("a controller is in reach", device=self._spec.name)
 
+    def _check_revision(self, client: Client) -> None:
+        """Refuse a controller whose wire revision is not this coordinator's."""
+        domain = self._spec.logical_device
+        revision = client.read(domain, "LLN0$DC$NamPlt$configRev")
+        if revision is None:
+            raise ConnectionRefusedError(f"cannot read {domain}: {_REFUSALS[_NO_SUCH_OBJECT]}")
+        if revision != WIRE_REVISION:
+            version = client.read(domain, "LLN0$DC$NamPlt$swRev")
+            raise ConnectionRefusedError(
+                f"it runs dergate {version} with wire revision {revision}, and the coordinator "
+                f"runs {VERSION} with wire revision {WIRE_REVISION}; install one release on both"
+            )
+
     def _take(self, client: Client, *blocks: ReportControlBlock) -> None:
-        """Reserve a free instance of each, and ask for all its values."""
+        """Reserve a free instance of each report block, and ask for all its values."""
         domain, wanted = self._spec.logical_device, list(blocks)
         for instance in range(blocks[0].instances):
             writes = {block: _subscription(block, instance) for block in wanted}
@@ -341,7 +354,7 @@ class Association:
 
 
 def _subscription(block: ReportControlBlock, instance: int) -> dict[str, bytes]:
-    """The writes that reserve and enable it, in order. Unbuffered, it replays nothing."""
+    """The writes that reserve and enable one instance of a report block, in order."""
     yes = ber.boolean(True)
     settings = {
         "Resv": yes,

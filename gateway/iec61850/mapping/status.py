@@ -206,6 +206,6 @@ def read_status(members: Sequence[Any], schedule: Schedule | None) -> Status:
         values,
         measured_at=max(stamps, default=0) or None,
         valid=valid,
-        alarms=from_message(Health(health), ber.unescape(message)) if health else _STARTING,
+        alarms=from_message(ber.unescape(message)) if health else _STARTING,
         schedule=schedule,
     )

@@ -17,6 +17,8 @@ from gateway.iec61850.model.elements import (
 
 VENDOR = "dergate"
 VERSION = version("dergate")
+WIRE_REVISION = "2"
+"""Raise this with each change to the form or meaning of what the two kinds of IED exchange."""
 
 GOOD = ber.bits(b"\x00\x00", 13)
 INVALID = ber.bits(b"\x40\x00", 13)
@@ -238,7 +240,7 @@ def node_plate(
     if typed_name is not None:
         attributes += [
             Attribute("dU", "Unicode255", "DC", value=typed_name),
-            _text("configRev", "1"),
+            _text("configRev", WIRE_REVISION),
             _text("ldNs", "IEC 61850-7-4:2007B", "EX"),
         ]
     return DataObject("NamPlt", "LPL", tuple(attributes))

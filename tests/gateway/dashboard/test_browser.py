@@ -62,7 +62,7 @@ def test_charts_update_and_a_device_goes_offline(page, serving):
     assert power.locator("canvas").evaluate(FIRST_DEVICE_PIXELS) > before + 2000
     expect(card(page, "pv").locator(".pill")).to_have_text("OK")
 
-    stale = Status({"p_kw": -7.0}, now, valid=False, alarms=(Alarm(Cause.OTHER_WARNING, HOSTILE),))
+    stale = Status({"p_kw": -7.0}, now, valid=False, alarms=(Alarm(Cause.GLITCHES, HOSTILE),))
     tick(view, now + 600, pv=None, office=stale)
     expect(card(page, "pv").locator(".pill")).to_have_text("Offline")
     expect(card(page, "pv")).to_contain_text("Age10 min")

@@ -6,9 +6,7 @@ import pytest
 
 from ems.balancing.offer import Notice, Offer, Price
 from ems.balancing.safe_range import Rank, SafeRange, Supply
-from gateway.iec61850.clients.link import MmsLink
-from gateway.iec61850.mapping import rounds
-from tests.gateway.iec61850.rig import OPEN, PATIENCE_S, START, Controller, status, until
+from tests.gateway.iec61850.rig import START, Controller, status, until
 
 OFFER = Offer(7, 2.5, (-8.0, 0.0, 2.5, 8.0), (-1e6, -1e5, 0.125, 0.25, 0.5, 0.5), True, True)
 OFFER = replace(OFFER, notice=Notice.RUNS_OUT | Notice.STANDS_BY)
@@ -56,11 +54,3 @@ def test_a_safe_range_comes_once_before_the_price_and_again_after_a_restart(keep
     controller.close()
     restarted = keep(Controller(address=controller.address))
     assert until(lambda: restarted.ranges) == [SafeRange()]
-
-
-def test_a_controller_that_takes_no_safe_range_is_refused(keep, controller, monkeypatch):
-    monkeypatch.setitem(rounds.MMS_NAMES, rounds.SAFE_FLAGS, "FastGGIO1$SP$Newer$setVal")
-    link = keep(MmsLink(OPEN, PATIENCE_S))
-    link.add(controller.spec, controller.address)
-    assert "earlier release" in until(lambda: link.complaints.get("bess"))
-    assert not link.connected

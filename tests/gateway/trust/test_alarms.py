@@ -35,14 +35,13 @@ def test_the_manual_has_one_row_for_each_cause_with_its_level():
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.builds(Alarm, st.sampled_from(Cause), st.text(min_size=1))))
 def test_alarms_survive_the_trip_through_one_line(alarms):
-    health = max((alarm.health for alarm in alarms), default=Health.OK)
-    assert list(from_message(health, as_message(alarms))) == gravest_first(alarms)
+    assert list(from_message(as_message(alarms))) == gravest_first(alarms)
 
 
-@pytest.mark.parametrize("message", ["too hot", "[unheard-of] too hot", ""])
-def test_a_controller_of_another_release_keeps_its_health(message):
-    (alarm,) = from_message(Health.ALARM, message)
-    assert (alarm.cause, message in alarm.text) == (Cause.OTHER_ALARM, True)
+@pytest.mark.parametrize("message", ["too hot", "[unheard-of] too hot"])
+def test_a_line_with_no_known_code_is_refused(message):
+    with pytest.raises(ValueError, match="no known code"):
+        from_message(message)
 
 
 @pytest.mark.parametrize(
