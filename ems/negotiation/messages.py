@@ -1,4 +1,4 @@
-"""All that passes between the coordinator and a controller. No cost or limit is in it."""
+"""The questions and answers of a negotiation. No device's cost or limit is in them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,12 +41,12 @@ class Ask(IntEnum):
     IMPROVE = 10
     """A load moves whole steps of its last answer to where they cost less, if there is any such.
 
-    `price_p` is for the power that `blocks_kw` gives, and `price_q` for active power beyond that.
+    `price_p` is for the power that `blocks_kw` gives, and `price_beyond` for any more.
     """
 
 
 def blocks_kw(p_kw: Array) -> Array:
-    """What a load that is on or off takes in each step, or would: the least of the other steps."""
+    """The kW that an on/off load takes in each step. Where it is off, its least running power."""
     return np.where(p_kw < 0, -p_kw, -p_kw[p_kw < 0].max())
 
 
@@ -94,9 +94,11 @@ class PriceQuestion:
     subject: int = 0
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""
     end_price: float = 0.0
-    """What a kWh delivered after the horizon is worth. OPEN takes it up."""
+    """What a kWh delivered after the horizon is worth. Only OPEN takes it up."""
     islanded: bool = False
-    """OPEN takes it up too."""
+    """Whether the site is an island. Only OPEN reads it."""
+    price_beyond: Array | None = None
+    """In IMPROVE only: the price per kWh of active power beyond a load's block, for each step."""
 
     @property
     def steps(self) -> int:

@@ -151,11 +151,14 @@ class _Session:
         return self._hold(question, Answer(question.round, p_kw, found["q"], remark))
 
     def _improved(self, question: PriceQuestion) -> Answer:
-        """It is only a proposal, so it cannot be committed."""
+        """The last answer with whole steps moved. It is a proposal, and cannot be committed."""
+        beyond = question.price_beyond
+        if beyond is None or beyond.shape != question.price_p.shape or not abs(beyond).max() < 1e30:
+            raise _Refusal("the price beyond a block must be a number for each step")
         model, last = self.model, next(reversed(self.held.values()))
         p_kw = last.p_kw
         if model.device.on_off and p_kw.min() < 0:
-            p_kw = model.improve(p_kw, blocks_kw(p_kw), question.price_p, question.price_q)
+            p_kw = model.improve(p_kw, blocks_kw(p_kw), question.price_p, beyond)
         if p_kw is not last.p_kw:
             self._last = {**self._last, "p": p_kw}
             self._proximal = ProximalOperator(model, Objective.COST)

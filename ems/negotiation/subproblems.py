@@ -67,11 +67,12 @@ class Subproblems:
         )  # fmt: skip
 
     def improve(self, number: int, price: Array, beyond: Array, keep: int) -> bool:
-        """A round for one load alone. Says whether it changed its schedule."""
+        """Hold an IMPROVE round with one load. True if it changed the steps in which it runs."""
         start, step_s, before = self._horizon.start, self._horizon.step_s, self.power[0, number]
+        prices = price, np.zeros_like(price)
         self._hold_round(
             lambda _: PriceQuestion(
-                Ask.IMPROVE, self.round, start, step_s, price, beyond, subject=keep
+                Ask.IMPROVE, self.round, start, step_s, *prices, subject=keep, price_beyond=beyond
             ),
             [number],
         )

@@ -63,7 +63,7 @@ class ControllerIed:
 
     @property
     def address(self) -> Address:
-        """Where it listens, once started."""
+        """The address that the IED listens on, once started."""
         return self._listener.addresses[0]
 
     def start(self) -> None:
@@ -78,7 +78,7 @@ class ControllerIed:
             self._server.show(values | offer_values(status, now))
 
     def publish_answer(self, answer: Answer) -> None:
-        """One report carries both schedules and the round's number."""
+        """Show an answer, so that one report carries both schedules and the round's number."""
         p_kw, q_kvar, remark = answer.p_kw, answer.q_kvar, answer.remark
         if max(len(p_kw), len(q_kvar)) > self._length:
             p_kw, q_kvar, remark = p_kw[:0], q_kvar[:0], remark | Remark.REFUSED
@@ -115,7 +115,7 @@ class ControllerIed:
         return Verdict.STORED
 
     def _show_horizon(self, question: Question) -> None:
-        """The other three schedules of a round share the times of NegDSCH3."""
+        """Give a round's other schedules the times of NegDSCH3."""
         count = question.steps
         if self._horizon != (question.start, question.step_s, count):
             self._horizon = (question.start, question.step_s, count)
@@ -123,7 +123,7 @@ class ControllerIed:
             self._server.show(
                 {
                     f"{DER}/NegDSCH{number}.SchdAbsTm.{name}": value
-                    for number in (1, 2, 4)
+                    for number in (1, 2, 4, 5, 6)
                     for name, value in (("time", times), ("numPts", ber.unsigned(count)))
                 }
             )

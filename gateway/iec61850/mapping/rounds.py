@@ -1,8 +1,4 @@
-"""A question, a safe range and a tick's price or signal as MMS writes, and back.
-
-A flexibility request uses the nodes of a round. Its limit, in kW, takes the place of the reactive
-prices in `NegDSCH4`, which no other module needs to know.
-"""
+"""A question, a safe range and a tick's price or signal as MMS writes, and back."""
 
 import math
 from collections.abc import Mapping
@@ -18,6 +14,7 @@ from gateway.iec61850.mapping.status import step_of
 from gateway.iec61850.model.elements import mms_name
 
 PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"
+LIMIT, PRICE_BEYOND = "NegDSCH5.SchdAbsTm.val", "NegDSCH6.SchdAbsTm.val"
 TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
 ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
 PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
@@ -33,25 +30,32 @@ _NO_BOUND = -1.0
 _IS_PRICE = 7
 """In `SIGNAL`, after the values of one-bit balancing."""
 
-QUESTION = (PRICE_P, PRICE_Q, TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
+_ARRAYS = (PRICE_P, PRICE_Q, LIMIT, PRICE_BEYOND)
+_QUESTION = (TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
+_SECOND_ARRAY = {Ask.REQUEST: LIMIT, Ask.IMPROVE: PRICE_BEYOND}
+"""What these questions carry beside `PRICE_P`. All others carry `PRICE_Q`."""
 _TICK = (SIGNAL, PRICE, OFFER, SENT_AT, SWITCH_PRICE, ISLANDED, ROOM, SEQUENCE)
 MMS_NAMES = {
-    path: mms_name(path, "SP") for path in (*QUESTION, ROUND, *_TICK, SHARE, EXPORT, SAFE_FLAGS)
+    path: mms_name(path, "SP")
+    for path in (*_ARRAYS, *_QUESTION, ROUND, *_TICK, SHARE, EXPORT, SAFE_FLAGS)
 }
 
-_LIMIT = 2**31
+_INT_END = 2**31
 _LARGEST = 1e30
-_RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (-_LIMIT, _LIMIT - 1), SAFE_FLAGS: (0, 3)}
+_RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (-_INT_END, _INT_END - 1), SAFE_FLAGS: (0, 3)}
 
 
 def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:
-    """In the order to write them. The round's number asks the question, so it is last."""
+    """A question's writes in order. The round's number asks the question, so it is last."""
     if isinstance(question, FlexibilityRequest):
         when = question.round, question.start, question.step_s
-        question = PriceQuestion(Ask.REQUEST, *when, question.price, question.limit_kw)
+        second = question.limit_kw
+        question = PriceQuestion(Ask.REQUEST, *when, question.price, np.zeros(question.steps))
+    else:
+        second = question.price_q if question.price_beyond is None else question.price_beyond
     return {
         PRICE_P: ber.reals(question.price_p, length),
-        PRICE_Q: ber.reals(question.price_q, length),
+        _SECOND_ARRAY.get(question.ask, PRICE_Q): ber.reals(second, length),
         TIMES: times,
         COUNT: ber.unsigned(question.steps),
         ASK: ber.integer(question.ask),
@@ -75,11 +79,11 @@ def signal_writes(sequence: int, message: Message, now: float | None) -> dict[st
         writes = {SIGNAL: ber.integer(message)}
     if now is not None:
         writes[SENT_AT] = ber.time(now)
-    return writes | {SEQUENCE: ber.integer(sequence % _LIMIT)}
+    return writes | {SEQUENCE: ber.integer(sequence % _INT_END)}
 
 
 def read_signal(written: Mapping[str, Any]) -> Message:
-    """From what one connection has written. A value that was refused is None there."""
+    """The price or signal in a connection's writes, where a refused value is None."""
     needed = (PRICE, OFFER) if written.get(SIGNAL) == _IS_PRICE else (SIGNAL,)
     if lacking := [path for path in needed if written.get(path) is None]:
         raise ValueError(f"write {' and '.join(lacking)} first")
@@ -90,14 +94,14 @@ def read_signal(written: Mapping[str, Any]) -> Message:
 
 
 def range_writes(safe_range: SafeRange) -> dict[str, bytes]:
-    """In the order to write them. The flags put the range in force, so they are last."""
+    """A safe range's writes in order. The flags put the range in force, so they are last."""
     flags = _BLIND * safe_range.is_blind | _NO_CHARGING * (not safe_range.may_charge)
     bounds = {SHARE: _bound(safe_range.share_kw), EXPORT: _bound(safe_range.export_kw)}
     return bounds | {SAFE_FLAGS: ber.integer(flags)}
 
 
 def read_range(written: Mapping[str, Any]) -> SafeRange:
-    """From what one connection has written. A value that was refused is None there."""
+    """The safe range in a connection's writes, where a refused value is None."""
     if lacking := [path for path in (SHARE, EXPORT) if written.get(path) is None]:
         raise ValueError(f"write {' and '.join(lacking)} first")
     flags, share_kw, export_kw = written[SAFE_FLAGS], written[SHARE], written[EXPORT]
@@ -115,11 +119,11 @@ def _read_bound(kw: float | None) -> float:
 
 def checked(path: str, value: Any, length: int) -> Any:
     """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
-    if path in (PRICE_P, PRICE_Q, END_PRICE, PRICE, SWITCH_PRICE):
-        is_array = path in (PRICE_P, PRICE_Q)
+    if path in (*_ARRAYS, END_PRICE, PRICE, SWITCH_PRICE):
+        is_array = path in _ARRAYS
         value = np.asarray(value, dtype=float) if is_array else float(value)
         if not (abs(value).max() if is_array else abs(value)) <= _LARGEST:
-            raise ValueError("prices must be finite")
+            raise ValueError(f"{'limits' if path == LIMIT else 'prices'} must be finite")
     elif path in (ROOM, SHARE, EXPORT):
         if not math.isfinite(value):
             raise ValueError("a power must be finite; a negative one is no bound")
@@ -130,22 +134,28 @@ def checked(path: str, value: Any, length: int) -> Any:
         if not 0 <= value <= _LARGEST:
             raise ValueError("a penalty parameter must be finite and not negative")
     elif path != SENT_AT:
-        least, most = (1, length) if path == COUNT else _RANGES.get(path, (0, _LIMIT - 1))
+        least, most = (1, length) if path == COUNT else _RANGES.get(path, (0, _INT_END - 1))
         if not least <= value <= most:
             raise ValueError(f"{value} is not from {least:d} to {most:d}")
     return value
 
 
 def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
-    """From what one connection has written. A value that was refused is None there."""
+    """The question in a connection's writes, where a refused value is None."""
     values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, END_PRICE: 0.0, **written}
-    if lacking := [path for path in QUESTION if values.get(path) is None]:
+    second = _SECOND_ARRAY.get(written.get(ASK, Ask.OPEN), PRICE_Q)
+    if lacking := [path for path in (PRICE_P, second, *_QUESTION) if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
     when = number, float(values[TIMES][0]), step_of(values[TIMES][:count], lone_step_s)
-    arrays = values[PRICE_P][:count].copy(), values[PRICE_Q][:count].copy()
+    arrays = values[PRICE_P][:count].copy(), values[second][:count].copy()
     if values[ASK] == Ask.REQUEST:
         return FlexibilityRequest(*when, *arrays)
+    if values[ASK] == Ask.IMPROVE:
+        prices = arrays[0], np.zeros(count)
+        return PriceQuestion(
+            Ask.IMPROVE, *when, *prices, subject=values[SUBJECT], price_beyond=arrays[1]
+        )
     rest = [values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE)]
     rest.append(bool(values.get(ISLANDED)))
     return PriceQuestion(Ask(values[ASK]), *when, *arrays, *rest)

@@ -93,6 +93,8 @@ def controller_model(spec: ControllerSpec) -> Ied:
 def _negotiation(length: int, currency: str) -> tuple[Node, ...]:
     return (
         *_four_schedules("Neg", "of this round", length, currency),
+        _schedule("NegDSCH5", 25, _POWER_P, "Most change that a request asks for", length),
+        _schedule("NegDSCH6", 26, _PRICE_P, "Price beyond a load's block", length, currency),
         _own_node(
             "NegGGIO1",
             "The round being negotiated",

@@ -299,12 +299,23 @@ def test_addresses_that_cannot_be_used_name_the_cure(controller):
         Controller(battery(steps=MAX_STEPS + 1))
 
 
-def test_a_flexibility_request_crosses_with_its_limit_in_negdsch4(keep, link_to):
+def test_a_flexibility_request_crosses_with_its_limit_in_negdsch5(keep, link_to):
     controller = keep(Controller())
     controller.reply = lambda asked: Answer(asked.round, asked.limit_kw / 2, np.zeros(3))
     asked = FlexibilityRequest(5, START, STEP, np.full(3, 0.25), np.array([4.0, 0.0, -2.0]))
     assert link_to(controller).ask({"bess": asked})["bess"].p_kw.tolist() == [2, 0, -1]
     np.testing.assert_equal(vars(controller.questions[0]), vars(asked))
     peer = keep(Peer(controller))
-    assert peer.read("NegDSCH4$SP$SchdAbsTm$val")[:3] == [4, 0, -2]
+    assert peer.read("NegDSCH5$SP$SchdAbsTm$val")[:3] == [4, 0, -2]
+    assert not any(peer.read("NegDSCH4$SP$SchdAbsTm$val"))
     assert peer.read("NegGGIO1$SP$Ask$setVal") == 8
+
+
+def test_an_improve_crosses_in_negdsch6_and_leaves_the_reactive_prices(keep, controller, link_to):
+    link, before = link_to(controller), question(1)
+    improve = question(2, ask=Ask.IMPROVE, subject=1, price_beyond=np.full(8, 0.5))
+    asked = [before, replace(improve, price_q=np.zeros(8)), replace(before, round=3)]
+    for one in asked:
+        assert link.ask({"bess": one})["bess"].round == one.round
+    np.testing.assert_equal([*map(vars, controller.questions)], [*map(vars, asked)])
+    assert keep(Peer(controller)).read("NegDSCH6$SP$SchdAbsTm$val")[:8] == [0.5] * 8
