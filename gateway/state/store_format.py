@@ -13,35 +13,30 @@ AUDIT_ROWS = 20_000
 ALARM_ROWS = 10_000
 
 _APPLICATION_ID = int.from_bytes(b"DERG")
-_FORMAT_1 = f"""
+# Format 1 only lacks tables, so one script lays out a new file and brings an old one up to date.
+_LAYOUT = f"""
 BEGIN;
-CREATE TABLE documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);
-CREATE TABLE history (
+CREATE TABLE IF NOT EXISTS documents (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS history (
     series TEXT, start REAL, value REAL NOT NULL, at_least INTEGER NOT NULL,
     PRIMARY KEY (series, start)
 ) WITHOUT ROWID;
-CREATE TABLE audit (
+CREATE TABLE IF NOT EXISTS audit (
     id INTEGER PRIMARY KEY, at REAL NOT NULL, who TEXT NOT NULL, reference TEXT NOT NULL,
     accepted INTEGER NOT NULL, detail TEXT NOT NULL
 );
-CREATE INDEX audit_by_outcome ON audit (accepted, id);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
-COMMIT;
-"""
-# Some files of format 1 have the table of alarms, and some do not.
-_TO_FORMAT_2 = """
-BEGIN;
+CREATE INDEX IF NOT EXISTS audit_by_outcome ON audit (accepted, id);
 CREATE TABLE IF NOT EXISTS alarms (
     id INTEGER PRIMARY KEY, at REAL NOT NULL, source TEXT, code TEXT NOT NULL,
     came INTEGER NOT NULL, text TEXT NOT NULL
 );
-CREATE TABLE layouts (id INTEGER PRIMARY KEY, keys TEXT NOT NULL);
-CREATE TABLE steps (
+CREATE TABLE IF NOT EXISTS layouts (id INTEGER PRIMARY KEY, keys TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS steps (
     start REAL NOT NULL, part INTEGER NOT NULL, length_s REAL NOT NULL, seconds REAL NOT NULL,
     layout INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (start, part)
 );
-PRAGMA user_version = 2;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 
@@ -56,7 +51,8 @@ def open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
     (owner,) = connection.execute("PRAGMA application_id").fetchone()
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
-        connection.executescript(_FORMAT_1)
+        connection.executescript(_LAYOUT)
+        version = FORMAT_VERSION
     elif owner != _APPLICATION_ID:
         raise DamagedError("it is not a dergate store")
     elif version > FORMAT_VERSION:
@@ -73,8 +69,8 @@ def open_format(connection: sqlite3.Connection, path: Path) -> dict[str, str]:
         documents = {key: json.dumps(json.loads(text)) for key, text in rows}
     except ValueError:
         raise DamagedError("a document is not JSON") from None
-    if version < 2:
-        connection.executescript(_TO_FORMAT_2)
+    if version < FORMAT_VERSION:
+        connection.executescript(_LAYOUT)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")  # The default is each build's own choice.
     connection.execute("PRAGMA journal_size_limit = 1000000")
