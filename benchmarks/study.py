@@ -1,11 +1,6 @@
 """What `dergate simulate` takes for each simulated day, and whether a year of it grows."""
 
-import io
-import re
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from pathlib import Path
 from statistics import median
@@ -19,8 +14,6 @@ from gateway.runtime.logs import configure_logs
 from gateway.site import load_site
 from sim_ieds.study import simulate
 
-_ROOT = Path(__file__).parents[1]
-_FIRST_RELEASE = "ec4a6ea"
 _DAYS, _REPEATS = (1, 4), 3
 _SITE = click.argument(
     "site", default=EXAMPLES / "house.toml", type=click.Path(exists=True, path_type=Path)
@@ -32,9 +25,9 @@ def main() -> None:
     configure_logs(level="error")
 
 
-def _day_s(tree: Path, *arguments: str | Path) -> float:
-    """A long run less a short one, which leaves out imports and the first plan."""
-    code = f"import sys; sys.path[0] = {str(tree)!r}; from gateway.cli import main; main()"
+def _day_s(*arguments: str | Path) -> float:
+    """CPU seconds a day, from a long run less a short one, which leaves out the start."""
+    code = "from gateway.cli import main; main()"
     short_s, long_s = (
         cpu_s(sys.executable, "-c", code, "simulate", *arguments, f"--duration={days}d")
         for days in _DAYS
@@ -44,21 +37,11 @@ def _day_s(tree: Path, *arguments: str | Path) -> float:
 
 @main.command()
 @_SITE
-@click.option("--against", default=_FIRST_RELEASE, show_default=True, help="A commit.")
 @click.option("--start", help="For a site that has no default_start.")
-def day(site: Path, against: str, start: str | None) -> None:
-    """CPU time for a day, beside that of an earlier commit."""
-    archive = subprocess.check_output(["git", "archive", against], cwd=_ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        # The first release has no unmetered loads, so both get a meter on each.
-        text = re.sub(r"(?m)^metered = false\n", "", site.read_text())
-        copy = Path(folder, site.name)
-        copy.write_text(text.replace('file = "', f'file = "{site.resolve().parent}/'))
-        given = [copy, f"--start={start}"] if start else [copy]
-        runs = [(_day_s(_ROOT, *given), _day_s(Path(folder), *given)) for _ in range(_REPEATS)]
-    now_s, then_s = map(median, zip(*runs, strict=True))
-    print(f"a day: {now_s:.2f} s, which is {now_s / then_s:.1f} times {against}'s {then_s:.2f} s")
+def day(site: Path, start: str | None) -> None:
+    """CPU time for a simulated day."""
+    given = [site, f"--start={start}"] if start else [site]
+    print(f"a day: {median(_day_s(*given) for _ in range(_REPEATS)):.2f} s")
 
 
 @main.command()
