@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 COMPILE := $(BIN)/python -m compileall -qq -j 0
 
-.PHONY: demo compare test lint constraints
+.PHONY: demo compare quick test lint constraints
 
 demo: $(VENV)/.runtime
 	$(BIN)/dergate demo
 
 compare: $(VENV)/.runtime
 	$(BIN)/dergate simulate house --duration 6d
+
+quick: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -m quick -n auto --maxprocesses 4 --dist worksteal
 
 # One worker more than there are cores, since many tests wait on sockets and timers. They start
 # many processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.

@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 from gateway.cli import main
 
+pytest_plugins = ["tests.quick"]
 _numbers = count()
 
 
