@@ -7,26 +7,32 @@ import threading
 import pytest
 
 QUICK = (
-    "compatibility/test_stored_state.py",
-    *(f"device_adapters/test_{x}.py" for x in ("codecs", "config", "feed_in_control", "map_files")),
-    "ems/",
-    *(f"gateway/{x}/" for x in ("balancing", "history", "series", "site", "trust")),
-    *(f"gateway/commitment/test_{x}.py" for x in ("day_ahead", "settlement", "tables", "tracking")),
-    *(f"gateway/dashboard/test_{x}.py" for x in ("view", "words")),
-    "gateway/iec61850/test_values.py",
+    "tests/compatibility/test_stored_state.py",
     *(
-        f"gateway/test_{x}.py"
+        f"tests/device_adapters/test_{x}.py"
+        for x in ("codecs", "config", "feed_in_control", "map_files")
+    ),
+    "tests/ems/",
+    *(f"tests/gateway/{x}/" for x in ("balancing", "history", "series", "site", "trust")),
+    *(
+        f"tests/gateway/commitment/test_{x}.py"
+        for x in ("day_ahead", "settlement", "tables", "tracking")
+    ),
+    *(f"tests/gateway/dashboard/test_{x}.py" for x in ("view", "words")),
+    "tests/gateway/iec61850/test_values.py",
+    *(
+        f"tests/gateway/test_{x}.py"
         for x in ("controller", "coordinator", "quality", "schedules", "store")
     ),
-    "test_quick.py",
+    "tests/test_quick.py",
 )
-"""Folders and modules within `tests`."""
+"""The folders and modules whose tests are quick."""
 LEFT_OUT = (
-    "ems/balancing/aimd/test_signals.py::test_the_coordinators_side_loads_no_device_model",
-    "ems/test_machines.py",
-    "ems/test_random_sites.py",
-    "gateway/site/test_mistakes.py::test_no_edit_gives_a_traceback",
-    "gateway/trust/test_campaign.py",
+    "tests/ems/balancing/aimd/test_signals.py::test_the_coordinators_side_loads_no_device_model",
+    "tests/ems/test_machines.py",
+    "tests/ems/test_random_sites.py",
+    "tests/gateway/site/test_mistakes.py::test_no_edit_gives_a_traceback",
+    "tests/gateway/trust/test_campaign.py",
 )
 """The modules and tests among those that take long or start a process."""
 
@@ -51,8 +57,7 @@ def pytest_configure():
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
     for item in items:
-        name = item.nodeid.removeprefix("tests/")
-        if name.startswith(QUICK) and not name.startswith(LEFT_OUT):
+        if item.nodeid.startswith(QUICK) and not item.nodeid.startswith(LEFT_OUT):
             item.add_marker("quick")
 
 

@@ -21,5 +21,5 @@ def test_a_process_fails_it():
 
 
 def test_every_listed_path_exists():
-    paths = (Path(__file__).parent / name.partition("::")[0] for name in (*QUICK, *LEFT_OUT))
+    paths = (Path(__file__).parents[1] / name.partition("::")[0] for name in (*QUICK, *LEFT_OUT))
     assert [path for path in paths if not path.exists()] == []
