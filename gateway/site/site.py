@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
 from device_adapters import FieldConfig, Limits, Role
+from device_adapters.mms.channel import Address
 from ems.balancing.safe_range import Rank, SafeRange, Supply, safe_ranges
 from ems.balancing.settings import Balancing
 from ems.commitment.terms import CommitmentTerms
@@ -21,7 +22,7 @@ from ems.network.groups import Group, SharedLimits
 from ems.network.topology import Network
 from ems.planning.weights import Weights
 from ems.quantity import Quantity
-from gateway.iec61850.security.access import Access, Address
+from gateway.iec61850.security.access import Access
 from gateway.series import Series
 from gateway.state.caps import OperatorTerms
 
@@ -58,10 +59,10 @@ class OwnedDevice:
     metered: bool = True
     """False keeps a study or a demo from giving it a meter."""
     is_only_read: bool = False
-    """Its map offers no way to drive it."""
+    """Its `field` offers no way to drive it."""
     shares_details: bool = True
     is_counted: bool = False
-    """Its map drives it and gives no power, as a plain relay's does."""
+    """Its `field` drives it and gives no power, as a plain relay's does."""
 
     @property
     def role(self) -> Role:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from device_adapters.mms import ber
+from device_adapters.mms.channel import Address
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
@@ -14,15 +16,14 @@ from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.details import DetailsView
 from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
-from gateway.iec61850.mms import ber
 from gateway.iec61850.mms.listener import Listener, Session
 from gateway.iec61850.mms.server import OnWrite, Server
 from gateway.iec61850.model.cdc import GOOD
 from gateway.iec61850.model.logical_nodes import DER, controller_model, has_storage
 from gateway.iec61850.model.spec import ControllerSpec
 from gateway.iec61850.native.server import Verdict
-from gateway.iec61850.security.access import Access, AccessRole, Address
-from gateway.iec61850.security.tls import DEVICES, Credentials
+from gateway.iec61850.security.access import Access, AccessRole
+from gateway.iec61850.security.tls import DEVICES, credentials_in
 from gateway.state.status import Status
 
 
@@ -53,9 +54,7 @@ class ControllerIed:
         self._details = DetailsView(self._length, has_storage(spec))
         self._horizon: tuple[float, float, int] | None = None
         folder = access.certificates
-        credentials = (
-            Credentials.in_folder(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
-        )
+        credentials = credentials_in(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
         self._listener = Listener(f"devices.{spec.name}.ied", access, credentials, address)
         references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
         self._server = Server(
@@ -64,7 +63,7 @@ class ControllerIed:
 
     @property
     def address(self) -> Address:
-        """Where it listens, once started."""
+        """The address that the IED listens on, once started."""
         return self._listener.addresses[0]
 
     def start(self) -> None:
@@ -79,7 +78,7 @@ class ControllerIed:
             self._server.show(values | offer_values(status, now))
 
     def publish_answer(self, answer: Answer) -> None:
-        """One report carries both schedules and the round's number."""
+        """Show an answer, so that one report carries both schedules and the round's number."""
         p_kw, q_kvar, remark = answer.p_kw, answer.q_kvar, answer.remark
         if max(len(p_kw), len(q_kvar)) > self._length:
             p_kw, q_kvar, remark = p_kw[:0], q_kvar[:0], remark | Remark.REFUSED
@@ -116,7 +115,7 @@ class ControllerIed:
         return Verdict.STORED
 
     def _show_horizon(self, question: Question) -> None:
-        """The other three schedules of a round share the times of NegDSCH3."""
+        """Give a round's other schedules the times of NegDSCH3."""
         count = question.steps
         if self._horizon != (question.start, question.step_s, count):
             self._horizon = (question.start, question.step_s, count)
@@ -124,7 +123,7 @@ class ControllerIed:
             self._server.show(
                 {
                     f"{DER}/NegDSCH{number}.SchdAbsTm.{name}": value
-                    for number in (1, 2, 4)
+                    for number in (1, 2, 4, 5, 6)
                     for name, value in (("time", times), ("numPts", ber.unsigned(count)))
                 }
             )

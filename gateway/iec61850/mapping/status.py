@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from device_adapters.mms import ber
 from gateway.iec61850.mapping.electrical import ElectricalView
-from gateway.iec61850.mms import ber
 from gateway.iec61850.model.cdc import GOOD, GOOD_BITS, INVALID, STALE, STALE_BITS
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message
 from gateway.state.operator_settings import Profile
@@ -206,6 +206,6 @@ def read_status(members: Sequence[Any], schedule: Schedule | None) -> Status:
         values,
         measured_at=max(stamps, default=0) or None,
         valid=valid,
-        alarms=from_message(Health(health), ber.unescape(message)) if health else _STARTING,
+        alarms=from_message(ber.unescape(message)) if health else _STARTING,
         schedule=schedule,
     )
