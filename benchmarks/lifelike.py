@@ -84,7 +84,11 @@ def draw(seed: int) -> Case:
     kinds["bess"] += [f"derated:{share:.2f}"] * (share < 1) + ["noise:0.002"]
     kinds["bess"] += dice.choice([[], [], [f"sampled:{dice.randint(2, 3)}"]])
     if sun_kw:
-        kinds["roof"] = [f"late:{dice.uniform(0.01, 3):.2f}", f"ramp:{dice.uniform(0.1, 1):.2f}"]
+        kinds["roof"] = [
+            f"late:{dice.uniform(0.01, 3):.2f}",
+            f"ramp:{dice.uniform(0.1, 1):.2f}",
+            "noise:0.001",
+        ]
     faults = [Fault(name, kind) for name, some in kinds.items() for kind in some]
 
     # The devices can always hold the limits, so all time past one is the controller's.

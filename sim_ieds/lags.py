@@ -66,7 +66,7 @@ class Sensor:
     def __init__(self) -> None:
         self._spans: deque[tuple[float, Mapping[str, float]]] = deque()
         """The end of each recent span of time, and the true powers during it."""
-        self._renewed_at = -math.inf
+        self.renewed_at = -math.inf
         self.shown: Mapping[str, float] = {}
 
     @property
@@ -83,9 +83,9 @@ class Sensor:
         since = until - faults.get("averaged", _TINY_S)
         while spans[0][0] < since:
             spans.popleft()
-        if due == self._renewed_at:
+        if due == self.renewed_at:
             return
-        self._renewed_at = due
+        self.renewed_at = due
         ends = pairwise([since, *(min(at, until) for at, _ in spans)])
         weights = [(b - a) / (until - since) for a, b in ends]
         first = spans[0][1]

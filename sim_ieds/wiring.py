@@ -92,7 +92,7 @@ class Wiring:
         noise_kw, step_kw = faults.get("noise", 0.0) * self._size_kw, faults.get("coarse")
         values = {**values, **(self._sensor.shown if self._sensor else {})}
         for key in filter(values.__contains__, POWERS):
-            kw = gain * (values[key] + self._dice.gauss(0, noise_kw))
+            kw = gain * (values[key] + self._noise(key) * noise_kw)
             values[key] = step_kw * round(kw / step_kw) if step_kw else kw
         if "frozen" in faults:
             self._frozen = values
@@ -104,6 +104,12 @@ class Wiring:
         self._setpoint = setpoint
         if not self._actuator:
             self._unit.command(self._wired())
+
+    def _noise(self, key: str) -> float:
+        """A draw from the standard normal distribution, which a sampled register holds too."""
+        if self._sensor and "sampled" in self._faults:
+            return random.Random(f"{self.nameplate.name}{key}{self._sensor.renewed_at}").gauss(0, 1)
+        return self._dice.gauss(0, 1)
 
     def _wired(self) -> Setpoint | None:
         """The last setpoint, as it reaches the unit."""

@@ -4,6 +4,7 @@ Nothing behind it sees a raw `Reading`, so a check that is added here protects e
 The guard lies before it, and by design stops a full or empty store on the raw state of charge.
 """
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ _POSITIONS = ("breaker_closed", "plugged_in")
 """Accepted even with a fault: an outage may open the breaker and fault its meter at once."""
 _NAMES = {"p_kw": "power", "soc": "state of charge"}
 _STALE_TICKS = 3
-_STALE_S = 5.0
+_STALE_S, _CONFIRMED_S = 5.0, 3.5
 _GLITCHES, _GLITCHES_S = 5, 600.0
 _FROZEN_S = 300.0
 _FROZEN_CHARGE = 0.25
@@ -132,8 +133,12 @@ class QualityGate:
         elif missing := [key for key in self._needed if key not in values]:
             names = " or ".join(_NAMES.get(key, key) for key in missing)
             lack = Alarm(Cause.NO_READING, f"it reports no valid {names}")
-            rejected = (self._rejected[key][1] for key in missing if key in self._rejected)
-            self._lapse(now, next(rejected, lack), is_read=True)
+            since, alarm = next(
+                (self._rejected[k] for k in missing if k in self._rejected), (-math.inf, lack)
+            )
+            # The first reading after a silence is often a jump, and that is no new fault.
+            is_early = read_at - since < _CONFIRMED_S
+            self._lapse(now, self._alarm if self._alarm and is_early else alarm, is_read=True)
             if self.usable and "p_kw" in values:  # A doubtful charge must not hide its power.
                 self._values, self._is_fresh = {**self._values, **values}, True
         else:

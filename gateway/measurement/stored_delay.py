@@ -19,8 +19,8 @@ class StoredDelay(Delay):
                 self._stored = None
         super().__init__(settings, self._stored)
 
-    def observe(self, at: float, cause_kw: float, effect_kw: float | None, size_kw: float) -> None:
-        super().observe(at, cause_kw, effect_kw, size_kw)
+    def _choose(self) -> None:
+        super()._choose()
         if self.learnt not in (None, self._stored):
             self._stored = self.learnt
             self._store.put(self._key, self.learnt)

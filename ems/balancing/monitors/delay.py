@@ -36,7 +36,7 @@ class Delay:
         self._dead_s, self._mean_s = np.array(sorted(pairs, key=sum)).T
         self._lead_s = max(-float(self._dead_s.min()), 0.0)
         self._cause = Trace(longest_s + 2 * _LEAD_S)
-        self._effects: deque[tuple[float, float]] = deque()
+        self._effects: deque[tuple[float, float, bool]] = deque()
         self._left_kw: Array | float | None = None
         guess = known or (0.0, settings.response)
         misses = abs(self._dead_s - guess[0]) + abs(self._mean_s - guess[1])
@@ -61,18 +61,25 @@ class Delay:
             return trace.kw
         return trace.mean(trace.at - dead_s - mean_s, trace.at - dead_s)
 
-    def observe(self, at: float, cause_kw: float, effect_kw: float | None, size_kw: float) -> None:
-        """Take in one tick. The effect is None without a new reading."""
+    def observe(
+        self,
+        at: float,
+        cause_kw: float,
+        effect_kw: float | None,
+        size_kw: float,
+        counts: bool = True,
+    ) -> None:
+        """Take in one tick. The effect is None without a new reading, and scores if it `counts`."""
         cause, play_kw = self._cause, _JITTER * size_kw
         cause.add(at, min(max(cause.kw, cause_kw - play_kw), cause_kw + play_kw))
         if effect_kw is not None:
-            self._effects.append((at, effect_kw))
+            self._effects.append((at, effect_kw, counts))
         while self._effects and self._effects[0][0] <= at - self._lead_s:
-            read_at, left_kw = self._effects.popleft()
+            read_at, left_kw, counts = self._effects.popleft()
             before, ends = self._left_kw, read_at - self._dead_s
             shown_kw = cause.kw if cause.is_flat else cause.means(ends - self._mean_s, ends)
             self._left_kw = left_kw - shown_kw
-            if before is not None and (change_kw := np.abs(self._left_kw - before)).ndim:
+            if counts and before is not None and (change_kw := np.abs(self._left_kw - before)).ndim:
                 scores = self._scores + change_kw / size_kw
                 self._scores = np.minimum(scores - scores.min(), _MEMORY)
                 self._choose()

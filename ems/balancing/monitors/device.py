@@ -101,10 +101,12 @@ class DeviceMonitor:
         """
         readings = self._readings
         seconds = min(at - readings.at, 2 * self._settings.tick + self._poll_s)
+        # A setpoint that is never followed would look like an ever longer delay.
+        has_moved = p_kw is not None and abs(p_kw - readings.kw) > _MOVING / 1.5 * self._size_kw
         if p_kw is not None:
             readings.add(at, p_kw)
         self._setpoints.add(at, readings.kw if setpoint_kw is None else setpoint_kw)
-        self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw)
+        self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw, has_moved)
         if self.conduct is Conduct.SUSPENDED and at >= self._retry_at:
             self.conduct = Conduct.ON_TRIAL
         if self.lapse and self.lapse.is_short and at - self._lapsed_at > _FORGET_S:

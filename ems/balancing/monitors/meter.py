@@ -60,7 +60,7 @@ class MeterMonitor:
         self._due_at, self._not_before, self._quiet_until = _AFTER_START_S, 0.0, 0.0
         self._retry, self._quiet = Backoff(_REST_S, 900.0), Backoff(300.0, _UNDER_LIMIT_S)
         self._began: tuple[Snapshot, float] | None = None
-        self._is_patient = True
+        self._is_patient, self._is_amplified = True, False
         self._tried_at: dict[str, float] = {}
         self.trust = Trust.TRUSTED
         self.test: StepTest | None = None
@@ -122,7 +122,8 @@ class MeterMonitor:
         is_due = at >= self._due_at and any(offer.is_battery for offer in offers.values())
         is_run = len(gains) == 3 and are_wrong_alike(gains)
         is_backwards = bool(gains) and not is_unseen(gains[-1])
-        if (is_run and is_backwards) or ((is_backwards or is_due) and self._has_run_away(tick)):
+        self._is_amplified = is_run and is_backwards
+        if self._is_amplified or ((is_backwards or is_due) and self._has_run_away(tick)):
             return Trust.CONTRADICTED
         sources_kw = sum(
             max(offer.p_kw, 0.0)
@@ -191,8 +192,12 @@ class MeterMonitor:
         self._is_patient &= self.trust in (Trust.TRUSTED, Trust.DOUBTED)
         load_kw = self._last.metered_kw + self._last.moved_kw - unmoved_kw
         is_step = abs(load_kw) > 2.5 * test.largest_move_kw + 4 * estimate.noise_kw
-        is_needed = is_step or (self._changed.at == tick.at and self._is_over_limit(tick, estimate))
-        if tick.limits[1:] != began.limits[1:] or (self._is_patient and is_needed):
+        is_needed = (
+            self._is_patient and self._changed.at == tick.at and self._is_over_limit(tick, estimate)
+        )
+        # A meter that shows moves too large makes each of them look like a step.
+        is_needed |= is_step and not (self.fault or self._is_amplified)
+        if is_needed or tick.limits[1:] != began.limits[1:]:
             self.test, self._not_before = None, tick.at + _REST_S
             return
         offer = tick.offers.get(test.device)
