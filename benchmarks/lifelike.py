@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
     """How one controller did on one site."""
 
     past_s: int
-    exchanged_kwh: float
+    bought_kwh: float
     hunts: bool
     false_alarms: tuple[str, ...] = ()
     test_moves_s: int = 0
@@ -175,8 +175,8 @@ def play(case: Case, site: Site, by_pi: bool, watch: Callable[[Lockstep], object
         {"import-limit", "export-limit"} if is_past.any() else set()
     )
     true |= {"falls-short"} if any("derated" in fault.kind for fault in case.faults) else set()
-    exchanged_kwh = float(np.abs(kw).sum()) / 3600
-    return Outcome(int(is_past.sum()), exchanged_kwh, hunts, tuple(alarms - true), sum(testing))
+    bought_kwh = float(kw.clip(0).sum()) / 3600
+    return Outcome(int(is_past.sum()), bought_kwh, hunts, tuple(alarms - true), sum(testing))
 
 
 def compare(
@@ -215,9 +215,9 @@ def main() -> int:
         f"dergate is past a limit for less time on {wins} of the {len(broken)} sites that pass one"
     )
     zeroing = [pair for seed, pair in zip(seeds, pairs, strict=True) if draw(seed).keeps_zero]
-    ratio = median(ours.exchanged_kwh / pi.exchanged_kwh for ours, pi in zeroing)
+    ratio = median(ours.bought_kwh / pi.bought_kwh for ours, pi in zeroing)
     print(
-        f"under self-consumption, its meter passes a median of {ratio:.2f} of the PI loop's energy"
+        f"under self-consumption, it buys a median of {ratio:.2f} of what the PI loop buys"
     )
     return any(ours.hunts or ours.false_alarms for ours, _ in pairs) or wins < 0.9 * len(broken)
 

@@ -17,7 +17,8 @@ from gateway.site import OwnedDevice, Site
 from gateway.site.site import ForecastMethod
 from gateway.state.store import Store
 
-_AT_CAP = 0.98
+_NEAR_CAP = 0.02, 0.01
+"""A reading is at its cap within this share of the cap, or of the device's size."""
 _CHARGING_SHARE = 0.1
 LONGEST_TICK_S = 120
 _PROBE_SHARE, _BOLDEST_SHARE = 0.1, 0.4
@@ -35,7 +36,7 @@ class StateEstimator:
 
     def __init__(self, site: Site, device: OwnedDevice, store: Store, now: float) -> None:
         self._site, self._device, self._model = site, device, device.model
-        self._at = now
+        self._at, self._size_kw = now, site.devices[device.name].size_kw
         self.islanded = site.grid.islanded
         """As the coordinator last said."""
         self.state: State = self._model.initial_state()
@@ -116,7 +117,7 @@ class StateEstimator:
         return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
 
     def _probe_step_kw(self, kw: float) -> float:
-        size_kw = self._site.devices[self._device.name].size_kw
+        size_kw = self._size_kw
         risen_kw = 0.0 if self.islanded else kw - self._capped_kw
         return min(max(2 * risen_kw, _PROBE_SHARE * size_kw), _BOLDEST_SHARE * size_kw)
 
@@ -136,7 +137,10 @@ class StateEstimator:
         flow_kw = max(direction * measured.values["p_kw"], 0.0)
         if HELD_BACK in measured.values:
             return flow_kw, bool(measured.values[HELD_BACK])
-        return flow_kw, commanded_kw is not None and flow_kw >= _AT_CAP * abs(commanded_kw)
+        if commanded_kw is None:
+            return flow_kw, False
+        near_kw = max(_NEAR_CAP[0] * abs(commanded_kw), _NEAR_CAP[1] * self._size_kw)
+        return flow_kw, flow_kw >= abs(commanded_kw) - near_kw
 
     def advanced(self, state: State, p_kw: float, moment: Moment) -> State:
         """A vehicle's count starts when it comes, as its plug or else its power shows."""

@@ -63,7 +63,7 @@ class DeviceMonitor:
         self._setpoints, self._readings = Trace(self._longest_s), Trace(self._longest_s)
         self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
         self._retry = Backoff(60.0, 3600.0)
-        self._retry_at = self._limited_at = self._lapsed_at = self._trimmed_kw = 0.0
+        self._retry_at = self._limited_at = self._lapsed_at = self._stalled_kw = 0.0
         self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
         """The offset is what it delivers beyond its setpoint."""
         self.ceiling: Ceiling | None = None
@@ -130,24 +130,22 @@ class DeviceMonitor:
         miss_kw = min(max(self.offset_kw, least - high), most - low) - self.offset_kw
         if self.ceiling:
             way, kw, probe_kw = self.ceiling
-            if way * miss_kw < 0 or way * (p_kw - kw) > 0:
+            if (way * miss_kw < 0 and not is_coming) or way * (p_kw - kw) > 0:
                 kw = min(max(kw, least), most)
             if at - self._limited_at > self._longest_s:  # It is not merely late.
                 probe_kw = kw + way * min(way * (probe_kw - kw), _MOST_PROBE * size_kw)
-            risen_kw = way * p_kw - min(way * one for one in self._readings.hull(self._patience_s))
+            self._stalled_kw = way * min(way * self._stalled_kw, way * kw)
             is_free = way * (probe_kw - p_kw) < _NEAR * size_kw / 2
-            is_free |= (
-                way * (p_kw - self.ceiling.kw) > 0 and risen_kw > _FAR * size_kw > 0 > way * miss_kw
-            )
+            is_free |= way * (p_kw - self._stalled_kw) > _FAR * size_kw
             self.ceiling = None if is_free else Ceiling(way, kw, probe_kw)
         elif not is_coming and abs(miss_kw) > _NEGLIGIBLE * size_kw:
             way, offset_kw = -math.copysign(1, miss_kw), self.offset_kw + miss_kw
             is_futile = self.offset_kw * miss_kw > 0 and abs(offset_kw) > _NEAR * size_kw / 2
-            is_futile &= way * (p_kw - self._trimmed_kw) < abs(miss_kw) / 4
+            is_futile &= way * (p_kw - self._stalled_kw) < abs(miss_kw) / 4
             if is_futile or abs(offset_kw) > _FAR * size_kw:
                 gap_kw = max(abs(setpoint_kw - p_kw), _NEAR * size_kw)
                 self.ceiling, offset_kw = Ceiling(way, p_kw, p_kw + way * gap_kw), 0.0
-            self.offset_kw, self._trimmed_kw, self._limited_at = offset_kw, p_kw, at
+            self.offset_kw, self._stalled_kw, self._limited_at = offset_kw, p_kw, at
         self.conduct = Conduct.LIMITED if self.ceiling else Conduct.FOLLOWING
 
     def _judge(self, at: float, seconds: float, is_coming: bool, may_do_less: bool) -> None:
@@ -162,17 +160,21 @@ class DeviceMonitor:
                 self.lapse = None
                 self.conduct = Conduct.FOLLOWING if is_on_trial else self.conduct
                 self._retry.reset()
-        far_kw = max(far_kw, _ALIKE * abs(setpoint_kw))
+        is_far = error_kw > max(far_kw, _ALIKE * abs(setpoint_kw))
+        # A reading that stands still may lie among setpoints that swing because of it.
+        low, high = self._setpoints.hull(self._patience_s)
+        setpoint_kw = setpoint_kw if low <= p_kw <= high else min(max(p_kw, low), high)
         is_short = -near_kw / 2 <= math.copysign(1, setpoint_kw) * p_kw < abs(setpoint_kw)
+        is_short |= low <= p_kw <= high
         is_mirrored = abs(p_kw) > near_kw / 2 and abs(p_kw + setpoint_kw) <= _ALIKE * abs(p_kw)
         low, high = self._setpoints.hull(self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
         is_astray = self._astray.count(is_astray, seconds) or (is_astray and is_on_trial)
         self._off.seconds *= not is_coming
-        is_off = (is_mirrored or error_kw > far_kw) and not (is_short and may_do_less)
+        is_off = (is_mirrored or is_far) and not (is_short and may_do_less)
         if self._off.count(is_off, seconds) or is_astray:
-            found = Lapse(setpoint_kw, p_kw, is_mirrored, is_short)
+            found = Lapse(setpoint_kw, p_kw, is_mirrored and not is_short, is_short)
             self.lapse = lapse if lapse and lapse[2:] == found[2:] else found
             self._lapsed_at, self._off.seconds, self._astray.seconds = at, 0.0, 0.0
             # Any other device does more harm left to itself than under a setpoint half obeyed.
