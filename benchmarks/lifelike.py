@@ -216,9 +216,7 @@ def main() -> int:
     )
     zeroing = [pair for seed, pair in zip(seeds, pairs, strict=True) if draw(seed).keeps_zero]
     ratio = median(ours.bought_kwh / pi.bought_kwh for ours, pi in zeroing)
-    print(
-        f"under self-consumption, it buys a median of {ratio:.2f} of what the PI loop buys"
-    )
+    print(f"under self-consumption, it buys a median of {ratio:.2f} of what the PI loop buys")
     return any(ours.hunts or ours.false_alarms for ours, _ in pairs) or wins < 0.9 * len(broken)
 
 

@@ -86,6 +86,12 @@ class Dispatcher:
         if any(offer.notice and offer.notice & _CAN_SWITCH for offer in listed):
             need = self._need(tick, partial(market, barred=0), slack_kw)
         wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
+        import_kw, stood_in = demand_kw - sum(wanted.values()), {}
+        if slow := _slow_and_due(ranges.offers, wanted, import_kw, band_kw, least_kw):
+            stood_in = dict(
+                zip(offers, clear(ranges.offers | slow, barred).kw.tolist(), strict=True)
+            )
+            wanted |= {name: kw for name, kw in stood_in.items() if name not in slow}
         if stored_kw := sum(kw for name, kw in wanted.items() if offers[name].is_battery):
             self._discharging = stored_kw > 0
         self._steady(tick, ranges.offers, wanted, estimate)
@@ -94,7 +100,7 @@ class Dispatcher:
         if abs(cleared.unmet_kw) > slack_kw:
             # So a device that has offered less than it might goes on trying for more.
             at_buses[:] = np.copysign(SCARCITY_PRICE, cleared.unmet_kw)
-        import_kw, commands = demand_kw - sum(wanted.values()), {}
+        commands = {}
         reason = (
             Reason.GRID_RULE
             if barred
@@ -144,6 +150,22 @@ class Dispatcher:
             is_still = is_small or not offer.span_kw or (not offer.is_held and kw == offer.p_kw)
             self.at_rest &= is_still and not (offer.notice and Notice.PACED in offer.notice)
         self._ordered_kw = ordered
+
+
+def _slow_and_due(
+    offers: Mapping[str, Offer],
+    wanted: Mapping[str, float],
+    import_kw: float,
+    band_kw: list[float],
+    slack_kw: float,
+) -> dict[str, Offer]:
+    """The slow devices as they are now, if a limit would be broken until they have moved."""
+    quickest_s = min((one.delay_s for one in offers.values() if one.span_kw), default=0.0)
+    slow = {
+        n: one.fixed_at(one.p_kw) for n, one in offers.items() if one.delay_s > quickest_s + 1.5
+    }
+    import_kw += sum(wanted[name] - offer.p_kw for name, offer in slow.items())
+    return {} if band_kw[0] - slack_kw <= import_kw <= band_kw[1] + slack_kw else slow
 
 
 def _reason(

@@ -28,7 +28,9 @@ class Obedience:
             device.field.poll_interval_s if device.field else 0.0,
             device.model.soc_limits,
         )
-        self.monitor = DeviceMonitor(settings, delay, self._size_kw, poll_s, bool(is_battery))
+        self.monitor = DeviceMonitor(
+            settings, delay, self._size_kw, poll_s, bool(is_battery), bool(device.flow_key)
+        )
         self._failures, self._problem, self._failed_at, self._was_release = 0, "", -math.inf, False
         self._written_kw: float | None = None
         self.pace = Pace()

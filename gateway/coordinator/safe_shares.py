@@ -10,6 +10,9 @@ from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 
+_QUICK_S, _AHEAD = 2.5, 0.025
+"""The sun may run ahead of a device that is slower than this only by that share of its size."""
+
 
 class SafeShares:
     """Shares out the limits in force, by what each controller last said that it can deliver."""
@@ -58,7 +61,11 @@ class SafeShares:
         }
         if not sizes_kw:
             return {}
-        others = (offer for name, offer in offers.items() if name not in sizes_kw)
-        spare_kw += sum(max(offer.p_kw - offer.edges_kw[0], 0.0) for offer in others)
-        whole_kw = sum(sizes_kw.values())
+        whole_kw, quick_kw, slow_kw = sum(sizes_kw.values()), 0.0, 0.0
+        for offer in (offer for name, offer in offers.items() if name not in sizes_kw):
+            kw = max(offer.p_kw - offer.edges_kw[0], 0.0)
+            quick_kw, slow_kw = (
+                (quick_kw + kw, slow_kw) if offer.delay_s <= _QUICK_S else (quick_kw, slow_kw + kw)
+            )
+        spare_kw += quick_kw + min(slow_kw, _AHEAD * whole_kw)
         return {name: max(spare_kw, 0.0) * kw / whole_kw for name, kw in sizes_kw.items()}

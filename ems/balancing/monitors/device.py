@@ -55,10 +55,17 @@ class DeviceMonitor:
     """
 
     def __init__(
-        self, settings: Balancing, delay: Delay, size_kw: float, poll_s: float, is_battery: bool
+        self,
+        settings: Balancing,
+        delay: Delay,
+        size_kw: float,
+        poll_s: float,
+        is_battery: bool,
+        is_capped: bool,
     ) -> None:
+        """The setpoint of a device that `is_capped` is only the most that it may give or take."""
         self.delay, self._settings, self._size_kw = delay, settings, size_kw
-        self._poll_s, self._is_battery = poll_s, is_battery
+        self._poll_s, self._is_battery, self._is_capped = poll_s, is_battery, is_capped
         self._longest_s = settings.longest_delay_s + poll_s
         self._setpoints, self._readings = Trace(self._longest_s), Trace(self._longest_s)
         self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
@@ -128,7 +135,9 @@ class DeviceMonitor:
         size_kw, p_kw, setpoint_kw = self._size_kw, self._readings.kw, self._setpoints.kw
         least, most = self._readings.hull(2.5 * self._settings.tick)  # So that no jitter counts.
         miss_kw = min(max(self.offset_kw, least - high), most - low) - self.offset_kw
-        if self.ceiling:
+        if self._is_capped and abs(p_kw) < abs(setpoint_kw) and not self.offset_kw:
+            self.ceiling = None
+        elif self.ceiling:
             way, kw, probe_kw = self.ceiling
             if (way * miss_kw < 0 and not is_coming) or way * (p_kw - kw) > 0:
                 kw = min(max(kw, least), most)
