@@ -51,15 +51,15 @@ class Dispatcher:
             for name, offer in tick.offers.items()
         }
 
-    def steer(
-        self, tick: Snapshot, estimate: ExchangeEstimate, meter_s: float
-    ) -> dict[str, Command]:
+    def steer(self, tick: Snapshot, estimate: ExchangeEstimate) -> dict[str, Command]:
         offers, listed = tick.offers, tick.offers.values()
         if estimate.load_kw is None or estimate.kw is None or not offers:
             self._ordered_kw, self.at_rest = {}, not offers
             return {}
         span_kw = sum(offer.span_kw for offer in listed)
-        delay_s = meter_s + sum(one.delay_s * one.span_kw for one in listed) / (span_kw or 1.0)
+        delay_s = estimate.lag_s + sum(one.delay_s * one.span_kw for one in listed) / (
+            span_kw or 1.0
+        )
         least_kw = max(0.02 * estimate.size_kw, 2 * estimate.noise_kw)
         expected = self._pulsing.predict(tick.at, estimate.load_kw, estimate.kw, delay_s, least_kw)
         demand_kw = expected.kw + sum(offer.p_kw for offer in listed)

@@ -26,7 +26,8 @@ class ExchangeEstimate:
     """
 
     def __init__(self, settings: Balancing) -> None:
-        self._longest_s = settings.longest_delay_s
+        self._longest_s, self._tick_s = settings.longest_delay_s, settings.tick
+        self._new_at, self._gaps_s = -math.inf, deque([self._longest_s / 1.5], maxlen=9)
         self._moved, self._free = Trace(2 * self._longest_s), Trace(2 * self._longest_s)
         """The changes that setpoints caused, and those of the sun and of measured loads."""
         self._offers: Mapping[str, Offer] = {}
@@ -40,6 +41,10 @@ class ExchangeEstimate:
         """The meter's standard deviation."""
         self.size_kw = 1.0
         """The size of the largest device that can be moved."""
+        self.lag_s = 0.0
+        """How much later than the devices' readings the meter shows half of a move."""
+        self.due_kw = 0.0, 0.0
+        """The falls and the rises that are ordered, and not yet in the devices' readings."""
         self.shown_kw = 0.0, 0.0
         """`delivered_kw` and `moved_kw`, as late as the meter shows them."""
 
@@ -57,6 +62,11 @@ class ExchangeEstimate:
         return None if self.load_kw is None else self.load_kw - self.delivered_kw
 
     @property
+    def renewal_s(self) -> float:
+        """The least recent time between two different readings."""
+        return min(*self._gaps_s, self._longest_s / 1.5)
+
+    @property
     def is_moving(self) -> bool:
         """Whether a move that matters has yet to show at the meter."""
         return self._doubt_kw > max(_STILL * self.size_kw, 2 * self.noise_kw)
@@ -70,7 +80,8 @@ class ExchangeEstimate:
 
     def update(self, tick: Snapshot, ordered_kw: Mapping[str, float], delay: Delay) -> None:
         """`ordered_kw` is what the last price asked of each device."""
-        falling_kw, rising_kw = self._add_changes(tick, ordered_kw)
+        self.due_kw = falling_kw, rising_kw = self._add_changes(tick, ordered_kw)
+        self.lag_s = (delay.seconds or self._tick_s) - self._tick_s
         moved, free_kw = self._moved, delay.shown_kw(self._free)
         moved_kw = delay.shown_kw(moved)
         self.shown_kw = moved_kw + free_kw, moved_kw
@@ -85,12 +96,17 @@ class ExchangeEstimate:
         self._doubt_kw = most - least
         if kw is None:
             return
+        if is_new:
+            self._gaps_s.append(tick.at - self._new_at)
+            self._new_at = tick.at
         self._read_kw, load_kw = kw, kw + free_kw
         self._measure_noise(load_kw + moved_kw if is_new else self._readings[-1])
         if self.load_kw is None:
             self.load_kw = load_kw + moved_kw
-        if not is_new:  # Its register may not have been renewed.
-            old, free = moved.hull(self._longest_s), self._free.hull(self._longest_s)
+        if not is_new:  # Its register may not have been renewed, or may have frozen.
+            back_s = delay.window_s + 1.5 * self.renewal_s - self._tick_s
+            back_s = self._longest_s if tick.metered.was_lively else back_s
+            old, free = moved.hull(back_s), self._free.hull(back_s)
             least = min(least, old[0]) + free[0] - free_kw
             most = max(most, old[1]) + free[1] - free_kw
         news_kw = min(max(self.load_kw, load_kw + least), load_kw + most) - self.load_kw

@@ -18,10 +18,8 @@ class Strategy(Protocol):
     at_rest: bool
     """The last commands moved nothing, so a study may take long ticks."""
 
-    def steer(
-        self, tick: Snapshot, estimate: ExchangeEstimate, meter_s: float
-    ) -> dict[str, Command]:
-        """The commands that balance the site, with a meter that is `meter_s` behind."""
+    def steer(self, tick: Snapshot, estimate: ExchangeEstimate) -> dict[str, Command]:
+        """The commands that balance the site."""
         ...
 
     def hold(self, tick: Snapshot) -> dict[str, Command]:
@@ -82,9 +80,7 @@ class Pipeline:
         elif monitor.test:
             commands = self.strategy.hold(tick)
         else:
-            commands = self.strategy.steer(
-                tick, self.estimate, monitor.delay.seconds - self._settings.tick
-            )
+            commands = self.strategy.steer(tick, self.estimate)
         if (test := monitor.test) and test.device in offers:
             commands[test.device] = command_for(
                 offers[test.device], test.order_kw, Reason.METER_TEST

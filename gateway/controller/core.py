@@ -281,8 +281,8 @@ class Controller:
             notice = Notice.PACED * (self.paced_at is not None)
             notice |= Notice.LIMITED * (self._monitor.conduct is Conduct.LIMITED)
             # The next rise of a source that has outrun its limit is a move, and no change of load.
-            is_held, delay = offer.is_held or self._safe_steering.is_outrun, self._monitor.delay
-            delay_s = delay.seconds if delay.learnt else 0.0
+            is_held = offer.is_held or self._safe_steering.is_outrun
+            delay_s = self._monitor.delay.seconds or 0.0
             offer = replace(offer, is_held=is_held, notice=offer.notice | notice, delay_s=delay_s)
         if (field := self.device.field) and not (field.poll_interval_s or self.device.is_counted):
             offer = replace(offer, is_live=True)

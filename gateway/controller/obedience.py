@@ -22,7 +22,7 @@ class Obedience:
         self._device, self._step_s, settings = device, site.step_s, site.balancing
         self._size_kw, delay = (
             site.devices[device.name].size_kw,
-            StoredDelay(settings, store, "delay"),
+            StoredDelay(settings, False, store, "delay"),
         )
         poll_s, is_battery = (
             device.field.poll_interval_s if device.field else 0.0,

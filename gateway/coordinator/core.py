@@ -267,7 +267,7 @@ class Coordinator:
                 p_kw[name] = offers[name].p_kw
             elif status and status.valid and not status.offer and "p_kw" in status.values:
                 p_kw[name] = status.values["p_kw"]
-        monitor, delay = self._pipeline.monitor, self._pipeline.monitor.delay
+        monitor = self._pipeline.monitor
         return Situation(
             now,
             site,
@@ -281,7 +281,7 @@ class Coordinator:
             held.outlook if held else None,
             self._commands,
             bool(monitor.fault),
-            delay.seconds if delay.learnt and self._tick.metered.key else None,
+            monitor.delay.seconds if self._tick.metered.key else None,
             self.safe_ranges(),
         )
 

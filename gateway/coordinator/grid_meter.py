@@ -28,10 +28,13 @@ class GridMeter:
     def __init__(self, site: Site, store: Store) -> None:
         self._step_s, settings, self._gates = site.step_s, site.balancing, {}
         self.monitors: dict[str | None, MeterMonitor] = {
-            None: MeterMonitor(settings, Delay(settings, (0.0, settings.tick)), 0.0)
+            None: MeterMonitor(settings, Delay(settings, True, (0.0, settings.tick)), 0.0)
         }
         for key, field in site.meters.items():
-            poll_s, delay = field.poll_interval_s, StoredDelay(settings, store, f"delay.{key}")
+            poll_s, delay = (
+                field.poll_interval_s,
+                StoredDelay(settings, True, store, f"delay.{key}"),
+            )
             self._gates[key] = QualityGate(settings.tick, Bounds.of(site), poll_s=poll_s)
             self.monitors[key] = MeterMonitor(settings, delay, poll_s)
         self.means = StepMeans(site)

@@ -10,7 +10,7 @@ from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 
-_QUICK_S, _AHEAD = 2.5, 0.025
+_QUICK_S, _AHEAD = 2.5, 0.03
 """The sun may run ahead of a device that is slower than this only by that share of its size."""
 
 
@@ -67,5 +67,5 @@ class SafeShares:
             quick_kw, slow_kw = (
                 (quick_kw + kw, slow_kw) if offer.delay_s <= _QUICK_S else (quick_kw, slow_kw + kw)
             )
-        spare_kw += quick_kw + min(slow_kw, _AHEAD * whole_kw)
-        return {name: max(spare_kw, 0.0) * kw / whole_kw for name, kw in sizes_kw.items()}
+        spare_kw = max(spare_kw + quick_kw, 0.0) + min(slow_kw, _AHEAD * whole_kw)
+        return {name: spare_kw * kw / whole_kw for name, kw in sizes_kw.items()}

@@ -172,11 +172,11 @@ def test_a_device_that_takes_no_setpoint_is_not_counted_on(make):
     controller = make(BATTERY)
     for second in range(3):
         tick(controller, second, HALF_FULL)
-        controller.note_write(START + second, "illegal function")
+        controller.note_write("illegal function", is_release=False, written_kw=None)
     assert controller.status(START + 2).health is Health.ALARM
     ask(controller, Ask.OPEN, 1, now=START + 2)
     assert not ask(controller, Ask.RESPOND, 2, (9.0, 0, 0, 0)).p_kw.any()
-    controller.note_write(START + 3)
+    controller.note_write("", is_release=False, written_kw=0.0)
     assert controller.status(START + 3).health is Health.OK
 
 

@@ -15,11 +15,9 @@ class OneBit:
     def __init__(self, settings: Balancing) -> None:
         self._balancer = Balancer(settings, 0.0)
 
-    def steer(
-        self, tick: Snapshot, estimate: ExchangeEstimate, meter_s: float
-    ) -> dict[str, Command]:
+    def steer(self, tick: Snapshot, estimate: ExchangeEstimate) -> dict[str, Command]:
         kw, self._balancer.total_size_kw = tick.metered.kw, sum(tick.sizes_kw.values())
-        if kw is not None and (meter_s or tick.metered.age_s):
+        if kw is not None and (estimate.lag_s or tick.metered.age_s):
             kw = estimate.kw
         signal = self._balancer.update(tick.seconds, kw)
         return dict.fromkeys(tick.sizes_kw, Command(signal, Reason.SIGNAL))

@@ -91,7 +91,7 @@ class DeviceMonitor:
     def _patience_s(self) -> float:
         """How long a setpoint may take to begin to show."""
         first_s = _ASTRAY_S * self._settings.response
-        wait_s = self.delay.seconds + _GRACE_S if self.delay.learnt else first_s
+        wait_s = delay_s + _GRACE_S if (delay_s := self.delay.seconds) else first_s
         return max(wait_s, 2 * self._settings.tick) + self._poll_s
 
     def observe(
@@ -108,12 +108,10 @@ class DeviceMonitor:
         """
         readings = self._readings
         seconds = min(at - readings.at, 2 * self._settings.tick + self._poll_s)
-        # A setpoint that is never followed would look like an ever longer delay.
-        has_moved = p_kw is not None and abs(p_kw - readings.kw) > _MOVING / 1.5 * self._size_kw
         if p_kw is not None:
             readings.add(at, p_kw)
         self._setpoints.add(at, readings.kw if setpoint_kw is None else setpoint_kw)
-        self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw, has_moved)
+        self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw)
         if self.conduct is Conduct.SUSPENDED and at >= self._retry_at:
             self.conduct = Conduct.ON_TRIAL
         if self.lapse and self.lapse.is_short and at - self._lapsed_at > _FORGET_S:
@@ -128,7 +126,7 @@ class DeviceMonitor:
             is_coming = come_kw > _MOVING * self._size_kw
             if self.conduct is not Conduct.ON_TRIAL:
                 self._track(at, low, high, is_coming)
-            self._judge(at, seconds, is_coming or is_excused, may_do_less)
+            self._judge(at, seconds * (not is_excused), is_coming, may_do_less)
 
     def _track(self, at: float, low: float, high: float, is_coming: bool) -> None:
         """Learn the offset or the ceiling. The recent setpoints lie from `low` to `high`."""
@@ -139,7 +137,7 @@ class DeviceMonitor:
             self.ceiling = None
         elif self.ceiling:
             way, kw, probe_kw = self.ceiling
-            if (way * miss_kw < 0 and not is_coming) or way * (p_kw - kw) > 0:
+            if (way * miss_kw < -_NEAR * size_kw / 2 and not is_coming) or way * (p_kw - kw) > 0:
                 kw = min(max(kw, least), most)
             if at - self._limited_at > self._longest_s:  # It is not merely late.
                 probe_kw = kw + way * min(way * (probe_kw - kw), _MOST_PROBE * size_kw)
@@ -179,7 +177,9 @@ class DeviceMonitor:
         low, high = self._setpoints.hull(self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
-        is_astray = self._astray.count(is_astray, seconds) or (is_astray and is_on_trial)
+        is_astray = self._astray.count(is_astray, seconds) or (
+            is_astray and is_on_trial and seconds > 0
+        )
         self._off.seconds *= not is_coming
         is_off = (is_mirrored or is_far) and not (is_short and may_do_less)
         if self._off.count(is_off, seconds) or is_astray:

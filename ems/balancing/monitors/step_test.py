@@ -84,7 +84,10 @@ class StepTest:
         self._arrived.append(sample)
         gains = [one.gain_since(before) for one in self._arrived[-2:]]
         is_steady = len(gains) > 1 and abs(gains[1] - gains[0]) <= _ALIKE / 4 * abs(gains[1])
-        if (is_steady and not is_unseen(gains[-1])) or sample.at - self._arrived[0].at >= meter_s:
+        is_clear = (len(gains) > 1 and all(map(is_right, gains))) or (
+            is_steady and not is_unseen(gains[-1])
+        )
+        if is_clear or sample.at - self._arrived[0].at >= meter_s:
             self._conclude(gains[-1])
             self._next(sample)
         return None

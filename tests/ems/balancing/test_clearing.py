@@ -10,6 +10,8 @@ from pytest import approx
 
 from ems.balancing.bidder import Bidder
 from ems.balancing.clearing import Market
+from ems.balancing.monitors.delay import Delay
+from ems.balancing.monitors.device import DeviceMonitor
 from ems.balancing.offer import Offer, Price
 from ems.balancing.offer_curve import Terms
 from ems.balancing.settings import Balancing
@@ -18,6 +20,13 @@ from ems.devices.inputs import Moment
 from tests.ems.sites import MIDNIGHT, ZONE, Site, random_device
 
 SEEDS = st.integers(0, 2**32)
+
+
+def bidder_of(device, size_kw):
+    settings = Balancing()
+    return Bidder(
+        device, DeviceMonitor(settings, Delay(settings, False), size_kw, 0, False, False), settings
+    )
 
 
 def random_offer(rng):
@@ -57,7 +66,7 @@ def test_an_offer_rises_through_the_plan_and_no_price_leaves_the_range(kind, see
     state, moment = dict(device.initial_state()), Moment(MIDNIGHT + 43200, 1.0, ZONE, series)
     state |= {"soc": rng.choice([0.0, 0.5, 1.0])} if "soc" in state else {}
     terms = Terms(rng.uniform(-0.1, 0.5), 0.004, tuple(np.sort(rng.uniform(0, 0.5, 2))))
-    bidder, planned_kw = Bidder(device, size_kw, Balancing()), rng.uniform(-size_kw, size_kw)
+    bidder, planned_kw = bidder_of(device, size_kw), rng.uniform(-size_kw, size_kw)
     offer = bidder.offer(terms, planned_kw, 0.0, True, state, moment)
     low, high = device.power_range(state, moment)
     assert all(a <= b for values in (offer.edges_kw, offer.prices) for a, b in pairwise(values))
@@ -70,7 +79,7 @@ def test_an_offer_rises_through_the_plan_and_no_price_leaves_the_range(kind, see
 @pytest.mark.parametrize("price", [Price(0.3, 99), Price(np.nan, 1)], ids=["unknown", "no number"])
 def test_a_price_that_answers_no_offer_is_ignored(price):
     device = KINDS["generator"](kind="generator", max_kw=10)
-    bidder = Bidder(device, 10, Balancing())
+    bidder = bidder_of(device, 10)
     bidder.offer(Terms(0.1), 5, 5, True, {}, Moment(0, 1, ZONE, {}))
     bidder.hear(price, 0)
     assert bidder.order(0, 1) is None

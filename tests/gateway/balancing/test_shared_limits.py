@@ -178,10 +178,8 @@ def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field)
     tables = grid(import_limit_kw=60), HOME, device("pv", "pv", available_kw=20), battery(), group
     site = field(*tables, start=False)
     site.set_kw("pv", 10)
-    supervision = site.started().core._supervision
-    supervision._check._due_at = site.now  # The routine one is an hour away.
-    site.run(2)
-    assert supervision.orders({})
+    site.started().core._pipeline.monitor._due_at = 0  # The routine one is an hour away.
+    site.seconds_until(lambda: site.core.on_trial, 60)
     site.set_kw("pv", 20)
     site.run(4)
     assert sum(site.kw("pv", "bess")) <= 12.1

@@ -84,6 +84,8 @@ def test_a_noisy_meter_makes_no_chatter_and_hides_no_step(field, noise_kw):
 
 def test_a_drift_is_followed_within_five_ticks(field):
     site = field(grid(), battery(), load_kw=2)
+    for site.load_kw in 12, 2:  # These show how quick the meter is.
+        site.run(10)
     import_kw = []
     for site.load_kw in np.linspace(2, 20, 120):
         import_kw.append(site.run(1)[0])
@@ -236,13 +238,15 @@ def test_a_resumed_schedule_waits_for_a_price_but_not_for_ever(field, tmp_path):
     owned, now = site.site.owned["bess"], site.now
     with closing(Store(tmp_path / "bess.sqlite")) as store:
         first = Controller(site.site, owned, store, now)
-        assert first.is_waiting(now)
+        assert first.is_waiting
         first.put_in_force(site.controllers["bess"].schedule, now)
         resumed = Controller(site.site, owned, store, now)
-    assert resumed.is_waiting(now + 4)
-    assert not resumed.is_waiting(now + 5)
+    for second, is_waiting in (4, True), (5, False):
+        first.observe(now + second, None)
+        assert first.is_waiting is is_waiting
+    assert resumed.is_waiting
     resumed.hear(Signal.REST, now + 1)
-    assert not resumed.is_waiting(now + 1)
+    assert not resumed.is_waiting
 
 
 def test_missed_readings_disturb_nothing(field):

@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from gateway.coordinator.outage_watch import RECLOSING_S, OutageWatch
+from ems.balancing.settings import Balancing
+from gateway.coordinator.limit_watch import RECLOSING_S, LimitWatch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -83,10 +84,10 @@ def test_an_outage_is_an_alarm_and_an_ordered_island_is_none(live):
 
 
 def test_an_island_that_does_not_rejoin_after_its_order_is_an_outage():
-    watch, raised = OutageWatch(), []
+    watch, raised = LimitWatch(Balancing()), []
     for running_s, is_ordered in (0, True), (900, False), (900 + RECLOSING_S, False):
-        watch.observe(running_s, True, is_ordered)
-        raised.append(watch.alarm is not None)
+        watch.observe_breaker(running_s, True, is_ordered)
+        raised.append(bool(watch.alarms))
     assert raised == [False, False, True]
 
 

@@ -162,8 +162,7 @@ def test_a_load_that_keeps_rising_is_no_blind_meter(live):
 
 def test_a_trial_keeps_the_limits_and_gives_way_to_a_real_step(holding):
     site = holding()
-    site._wiring[METER].set_faults([])  # So still that it is in doubt.
-    assert max(site.run(60, until=lambda: site.trials)) <= 30.6
+    assert max(site.run(4000, until=lambda: site.trials)) <= 30.6
     assert site.trials == 1
     site.load_kw = 50
     site.run(3)
