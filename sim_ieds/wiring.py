@@ -76,6 +76,8 @@ class Wiring:
 
     def begin(self, start: float, seconds: float) -> None:
         """Pass on what has come through the lags, before the unit moves through this time."""
+        if self._sensor and not self._sensor.shown:
+            self.end(start)
         if self._actuator:
             self._unit.command(self._actuator.follows(self._wired(), start, seconds, self._faults))
 

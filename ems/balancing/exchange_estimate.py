@@ -128,6 +128,9 @@ class ExchangeEstimate:
             0.0,
             0.0,
         )
+        for name in ordered_kw.keys() - tick.offers.keys():  # A missed reading hides no move.
+            if (last := self._offers.get(name)) and last.is_held:
+                moved_kw += ordered_kw[name] - last.p_kw
         for name, offer in tick.offers.items():
             if (last := self._offers.get(name)) and (offer.is_held or last.is_held):
                 moved_kw += offer.p_kw - last.p_kw

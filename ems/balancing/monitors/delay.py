@@ -47,6 +47,7 @@ class Delay:
             else 0 * self._mean_s
         )
         self._scores = 4 * _TIE * (misses > misses.min())
+        self._best = int(np.argmax(self._dead_s == 0))
         self._choose(self._scores)
 
     @property
@@ -85,9 +86,12 @@ class Delay:
         self._left_kw = math.nan
 
     def _choose(self, scores: Array) -> None:
-        """Of candidates that tie, the quickest is the best and the slowest sets the window."""
-        best, possible = (np.flatnonzero(scores <= scores.min() + tie) for tie in (1e-9, _TIE))
-        found = max(float(self._dead_s[best[0]]), 0.0), float(self._mean_s[best[0]])
+        """The best stays until it is clearly beaten. The slowest that ties sets the window."""
+        scores = scores - scores.min()
+        if scores[self._best] > _TIE / 2:
+            self._best = int(np.argmax(scores < 1e-9))
+        possible = np.flatnonzero(scores <= _TIE)
+        found = max(0.0, float(self._dead_s[self._best])), float(self._mean_s[self._best])
         self.learnt = found if len(possible) < len(scores) else None
         """The dead time and the averaging time in seconds, once moves have ruled any out."""
         slowest_s = float(self._dead_s[possible[-1]] + self._mean_s[possible[-1]])

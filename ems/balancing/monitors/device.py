@@ -8,11 +8,12 @@ from ems.balancing.monitors.delay import Delay
 from ems.balancing.settings import Balancing
 from ems.balancing.timing import Backoff, Timer, Trace
 
-_NEGLIGIBLE, _MOVING, _NEAR, _FAR, _MOST_PROBE = 0.005, 0.03, 0.04, 0.1, 0.3
+_NEGLIGIBLE, _MOVING, _NEAR, _FAR, _PROBE = 0.005, 0.03, 0.04, 0.1, 0.3
 """As shares of the device's size."""
 _ALIKE = 0.25
 """The share of a setpoint by which a reading may differ and still be called the same."""
 _GRACE_S, _ASTRAY_S, _FORGET_S = 3.0, 8.0, 3600.0
+_FIRST_RESPONSES = 12
 
 
 class Conduct(Enum):
@@ -69,8 +70,8 @@ class DeviceMonitor:
         self._longest_s = settings.longest_delay_s + poll_s
         self._setpoints, self._readings = Trace(self._longest_s), Trace(self._longest_s)
         self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
-        self._retry = Backoff(60.0, 3600.0)
-        self._retry_at = self._limited_at = self._lapsed_at = self._stalled_kw = 0.0
+        self._pressed, self._retry = Timer(self._longest_s, leak=1.0), Backoff(60.0, 3600.0)
+        self._retry_at = self._lapsed_at = self._stalled_kw = 0.0
         self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
         """The offset is what it delivers beyond its setpoint."""
         self.ceiling: Ceiling | None = None
@@ -90,7 +91,7 @@ class DeviceMonitor:
     @property
     def _patience_s(self) -> float:
         """How long a setpoint may take to begin to show."""
-        first_s = _ASTRAY_S * self._settings.response
+        first_s = _FIRST_RESPONSES * self._settings.response
         wait_s = delay_s + _GRACE_S if (delay_s := self.delay.seconds) else first_s
         return max(wait_s, 2 * self._settings.tick) + self._poll_s
 
@@ -125,10 +126,10 @@ class DeviceMonitor:
             come_kw = p_kw - least if p_kw < low else most - p_kw if p_kw > high else most - least
             is_coming = come_kw > _MOVING * self._size_kw
             if self.conduct is not Conduct.ON_TRIAL:
-                self._track(at, low, high, is_coming)
+                self._track(low, high, is_coming)
             self._judge(at, seconds * (not is_excused), is_coming, may_do_less)
 
-    def _track(self, at: float, low: float, high: float, is_coming: bool) -> None:
+    def _track(self, low: float, high: float, is_coming: bool) -> None:
         """Learn the offset or the ceiling. The recent setpoints lie from `low` to `high`."""
         size_kw, p_kw, setpoint_kw = self._size_kw, self._readings.kw, self._setpoints.kw
         least, most = self._readings.hull(2.5 * self._settings.tick)  # So that no jitter counts.
@@ -137,10 +138,11 @@ class DeviceMonitor:
             self.ceiling = None
         elif self.ceiling:
             way, kw, probe_kw = self.ceiling
-            if (way * miss_kw < -_NEAR * size_kw / 2 and not is_coming) or way * (p_kw - kw) > 0:
+            is_pressed = way * miss_kw < -_NEAR * size_kw / 2 and not is_coming
+            if is_pressed or way * (p_kw - kw) > 0:
                 kw = min(max(kw, least), most)
-            if at - self._limited_at > self._longest_s:  # It is not merely late.
-                probe_kw = kw + way * min(way * (probe_kw - kw), _MOST_PROBE * size_kw)
+            if self._pressed.count(is_pressed, self._settings.tick):  # It is not merely late.
+                probe_kw = kw + way * _PROBE * size_kw
             self._stalled_kw = way * min(way * self._stalled_kw, way * kw)
             is_free = way * (probe_kw - p_kw) < _NEAR * size_kw / 2
             is_free |= way * (p_kw - self._stalled_kw) > _FAR * size_kw
@@ -152,7 +154,7 @@ class DeviceMonitor:
             if is_futile or abs(offset_kw) > _FAR * size_kw:
                 gap_kw = max(abs(setpoint_kw - p_kw), _NEAR * size_kw)
                 self.ceiling, offset_kw = Ceiling(way, p_kw, p_kw + way * gap_kw), 0.0
-            self.offset_kw, self._stalled_kw, self._limited_at = offset_kw, p_kw, at
+            self.offset_kw, self._stalled_kw, self._pressed.seconds = offset_kw, p_kw, 0.0
         self.conduct = Conduct.LIMITED if self.ceiling else Conduct.FOLLOWING
 
     def _judge(self, at: float, seconds: float, is_coming: bool, may_do_less: bool) -> None:
@@ -174,7 +176,7 @@ class DeviceMonitor:
         is_short = -near_kw / 2 <= math.copysign(1, setpoint_kw) * p_kw < abs(setpoint_kw)
         is_short |= low <= p_kw <= high
         is_mirrored = abs(p_kw) > near_kw / 2 and abs(p_kw + setpoint_kw) <= _ALIKE * abs(p_kw)
-        low, high = self._setpoints.hull(self._longest_s)
+        low, high = self._setpoints.hull(2 * self._patience_s if is_mirrored else self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
         is_astray = self._astray.count(is_astray, seconds) or (

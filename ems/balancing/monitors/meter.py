@@ -88,7 +88,8 @@ class MeterMonitor:
         is_unseen_move = max(self._seen_kw[0] - moved_kw, moved_kw - self._seen_kw[1]) > least_kw
         if self._unseen.count(is_unseen_move, tick.seconds) and tick.metered.was_lively:
             mover = max(tick.offers, key=lambda name: tick.offers[name].is_held, default="a device")
-            self.fault, self.test = self.fault or Finding(mover, 0.0, is_frozen=True), None
+            if not self.fault:
+                self._end(tick, Finding(mover, 0.0, is_frozen=True))
         self.trust = Trust.WRONG if self.fault else self._weigh(tick, estimate, least_kw)
         if self.test:
             self._go_on(self.test, tick, estimate)
@@ -110,7 +111,7 @@ class MeterMonitor:
             elif is_early or self._changed_at < self._moving_since:
                 return
             else:
-                self._gains = [*self._gains[-2:], gain]
+                self._gains = [*self._gains[-19:], gain]
             anchors.clear()
         elif kw >= least_kw / 4:
             return
@@ -125,16 +126,18 @@ class MeterMonitor:
 
     def _weigh(self, tick: Snapshot, estimate: ExchangeEstimate, least_kw: float) -> Trust:
         at, gains, offers, kw = tick.at, self._gains, tick.offers, self._readings.kw
-        is_run = len(gains) == 3 and are_wrong_alike(gains)
+        is_run = len(gains) >= 3 and are_wrong_alike(gains[-3:])
         if is_run and not is_unseen(gains[-1]):
             return Trust.CONTRADICTED
         if math.isfinite(tick.limits.excess_kw(0.0)):
             self._due_at = min(self._due_at, at + _UNDER_LIMIT_S)
         is_due = at >= self._due_at and any(offer.is_battery for offer in offers.values())
         low, high = self._readings.hull(_WAIT_S)
-        is_backwards = bool(gains) and not is_unseen(gains[-1]) and high - low <= 3 * least_kw
+        is_backwards = not all(map(is_unseen, gains)) and high - low <= 3 * least_kw
         is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
         is_stuck = is_still and self._unseen.seconds > 0
+        if is_stuck and tick.metered.was_lively:  # Time alone will tell.
+            return Trust.TRUSTED
         # A wrong meter can drive the devices flat out in one move, and leave them there.
         is_cornered = tick.limits.excess_kw(min(kw, estimate.kw or 0.0, key=abs)) > least_kw
         if (is_backwards or is_stuck or is_due) and is_cornered and not estimate.is_moving:
@@ -145,8 +148,10 @@ class MeterMonitor:
         exports = -kw > least_kw + sum(sizes_kw[n] for n, one in offers.items() if one.p_kw > 0)
         self._is_export_known &= exports
         is_odd = self._exporting.count(exports, tick.seconds) and not self._is_export_known
-        is_odd |= (is_run or is_stuck or is_backwards) and at >= self._quiet_until
-        is_odd |= (is_still and tick.metered.was_lively) or (is_backwards and is_right(-gains[-1]))
+        is_odd |= (is_run or is_stuck) and at >= self._quiet_until
+        is_odd |= (is_still and tick.metered.was_lively) or (
+            is_backwards and any(is_right(-gain) for gain in gains)
+        )
         return Trust.DOUBTED if is_odd or is_due else Trust.TRUSTED
 
     def _begin(self, tick: Snapshot, estimate: ExchangeEstimate) -> None:

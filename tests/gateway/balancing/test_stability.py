@@ -28,13 +28,14 @@ def changes(site, name, seconds):
     ("meter_late_s", "status_late_s"), [(0, 0), (1, 0), (4, 0), (0, 1), (0, 3)]
 )
 def test_no_delay_makes_it_overshoot(field, late_s, meter_late_s, status_late_s):
-    site = field(grid(), battery(), load_kw=3)
+    site = field(grid(), battery(), load_kw=3, start=False)
     site.wire(
         "bess",
         *[f"late:{late_s}"] * bool(late_s),
         *[f"stale:{status_late_s}"] * bool(status_late_s),
     )
     site.wire("grid", *[f"stale:{meter_late_s}"] * bool(meter_late_s))
+    site.started().run(20)
     for site.load_kw, way in (20, 1), (-10, -1), (3, 1):
         error_kw = way * site.run(30)
         assert error_kw.min() > -0.05
