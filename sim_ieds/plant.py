@@ -157,8 +157,9 @@ class Plant:
         """Afterwards, each reading is of this span of time."""
         ordered = self.ordered_island()
         self._switched_off = self._usually_islanded if ordered is None else ordered
-        for name, machine in self.machines.items():
-            self.wiring[name].begin(start, seconds)
+        for wiring in self._all_wiring:
+            wiring.begin(start, seconds)
+        for machine in self.machines.values():
             machine.advance(start, seconds)
         self.solve_flow()
         for wiring in self._all_wiring:

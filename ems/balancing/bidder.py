@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import deque
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ems.balancing.monitors.device import Ceiling, DeviceMonitor
@@ -22,9 +22,9 @@ _SUSTAINED_PERIODS = 10
 class _Bid(NamedTuple):
     offer: Offer
     base_kw: float
-    offset_kw: float = 0.0
-    ceiling: Ceiling | None = None
-    without_ceiling: Offer | None = None
+    offset_kw: float
+    ceilings: Mapping[int, Ceiling]
+    without_ceilings: Offer
 
 
 class Bidder:
@@ -58,26 +58,21 @@ class Bidder:
         powers_kw = [min(max(low, least), base_kw), base_kw, max(min(high, most), base_kw)]
         for least, most in self.told_kw, self._monitor.range_kw:
             powers_kw = [min(max(kw, least), most) for kw in powers_kw]
-        low, base_kw, high = powers_kw
+        offset_kw, ceilings = self._monitor.offset_kw, self._monitor.ceilings
 
-        def between(*powers_kw: float) -> Offer:
-            powers = powers_kw[0], powers_kw[1], powers_kw[2]
-            edges, prices = offer_curve(device, terms, powers, state, moment)
+        def between(low: float, planned: float, high: float) -> Offer:
+            edges, prices = offer_curve(device, terms, (low, planned, high), state, moment)
+            edges = tuple(edge + offset_kw for edge in edges)
             return Offer(number, p_kw, edges, prices, is_held, device.soc_limits is not None)
 
-        offset_kw, ceiling = self._monitor.offset_kw, self._monitor.ceiling
-        if ceiling:
-            nearer = min if ceiling.way > 0 else max
-            offer = between(*(nearer(kw, ceiling.kw) for kw in (low, base_kw, high)))
-            bid = _Bid(offer, base_kw, 0.0, ceiling, between(low, base_kw, high))
-        else:
-            bid = _Bid(between(low, base_kw, high), base_kw, offset_kw)
-            if offset_kw:
-                edges = tuple(edge + offset_kw for edge in bid.offer.edges_kw)
-                bid = bid._replace(offer=replace(bid.offer, edges_kw=edges))
+        offer = whole = between(*powers_kw)
+        base_kw = powers_kw[1]
+        for way, ceiling in ceilings.items():
+            powers_kw = [way * min(way * kw, way * (ceiling.kw - offset_kw)) for kw in powers_kw]
+            offer = between(*powers_kw)
         with self._lock:
-            self._bids.append(bid)
-        return bid.offer
+            self._bids.append(_Bid(offer, base_kw, offset_kw, ceilings, whole))
+        return offer
 
     def hear(self, price: Price, now: float) -> None:
         """Turn a price into an order. A price for an offer that has expired is ignored."""
@@ -85,11 +80,12 @@ class Bidder:
             bid = next((bid for bid in self._bids if bid.offer.number == price.offer), None)
         if bid is None or not math.isfinite(price.per_kwh):
             return
-        kw = bid.offer.kw_at(price.per_kwh) - bid.offset_kw
-        if (ceiling := bid.ceiling) and bid.without_ceiling and kw == ceiling.kw:
-            least, most = sorted((kw, ceiling.probe_kw))
-            kw = min(max(bid.without_ceiling.kw_at(price.per_kwh), least), most)
-        self._order, self._heard = (kw, bid.base_kw), now
+        kw = bid.offer.kw_at(price.per_kwh)
+        for ceiling in bid.ceilings.values():
+            if math.isclose(kw, ceiling.kw, abs_tol=1e-9):
+                least, most = sorted((kw, ceiling.probe_kw))
+                kw = min(max(bid.without_ceilings.kw_at(price.per_kwh), least), most)
+        self._order, self._heard = (kw - bid.offset_kw, bid.base_kw), now
         self.carried_kw = bid.offer.p_kw + price.room_kw
 
     def rest(self) -> None:

@@ -87,7 +87,7 @@ class Dispatcher:
             need = self._need(tick, partial(market, barred=0), slack_kw)
         wanted = dict(zip(offers, cleared.kw.tolist(), strict=True))
         import_kw, stood_in = demand_kw - sum(wanted.values()), {}
-        if slow := _slow_and_due(ranges.offers, wanted, import_kw, band_kw, least_kw):
+        if slow := _slow_and_due(estimate, ranges.offers, wanted, import_kw, band_kw, least_kw):
             stood_in = dict(
                 zip(offers, clear(ranges.offers | slow, barred).kw.tolist(), strict=True)
             )
@@ -153,6 +153,7 @@ class Dispatcher:
 
 
 def _slow_and_due(
+    estimate: ExchangeEstimate,
     offers: Mapping[str, Offer],
     wanted: Mapping[str, float],
     import_kw: float,
@@ -162,7 +163,9 @@ def _slow_and_due(
     """The slow devices as they are now, if a limit would be broken until they have moved."""
     quickest_s = min((one.delay_s for one in offers.values() if one.span_kw), default=0.0)
     slow = {
-        n: one.fixed_at(one.p_kw) for n, one in offers.items() if one.delay_s > quickest_s + 1.5
+        n: one.fixed_at(one.p_kw)
+        for n, one in offers.items()
+        if one.delay_s > quickest_s + 1.5 or estimate.is_overdue(n)
     }
     import_kw += sum(wanted[name] - offer.p_kw for name, offer in slow.items())
     return {} if band_kw[0] - slack_kw <= import_kw <= band_kw[1] + slack_kw else slow

@@ -12,6 +12,8 @@ from ems.balancing.timing import Trace
 
 _NOISE_SAMPLES, _LEAST_NOISE_SAMPLES = 60, 8
 _SIGMAS_PER_QUARTILE, _STEP_SIGMAS, _MOST_AVERAGED = 4.0, 4, 10
+
+_DRIFT_PER_WINDOW = 3.0
 _STILL = 0.02
 """As a share of the largest device's size."""
 
@@ -31,6 +33,8 @@ class ExchangeEstimate:
         self._moved, self._free = Trace(2 * self._longest_s), Trace(2 * self._longest_s)
         """The changes that setpoints caused, and those of the sun and of measured loads."""
         self._offers: Mapping[str, Offer] = {}
+        self._waiting: dict[str, tuple[float, float]] = {}
+        """The devices that stand still away from their orders: since when, and at which power."""
         self._read_kw: float | None = None
         self._readings: deque[float] = deque(maxlen=3)
         self._jitter: deque[float] = deque(maxlen=_NOISE_SAMPLES)
@@ -71,6 +75,10 @@ class ExchangeEstimate:
         """Whether a move that matters has yet to show at the meter."""
         return self._doubt_kw > max(_STILL * self.size_kw, 2 * self.noise_kw)
 
+    def is_overdue(self, name: str) -> bool:
+        """Whether a device has stood away from its order for longer than any delay explains."""
+        return name in self._waiting and self._moved.at - self._waiting[name][0] > self._longest_s
+
     def is_settled(self, within_kw: float) -> bool:
         return self._doubt_kw <= within_kw and abs(self._drift_kw) <= self.noise_kw / 2
 
@@ -110,6 +118,12 @@ class ExchangeEstimate:
             least = min(least, old[0]) + free[0] - free_kw
             most = max(most, old[1]) + free[1] - free_kw
         news_kw = min(max(self.load_kw, load_kw + least), load_kw + most) - self.load_kw
+        if delay.learnt and self.lag_s and is_new:
+            # Within the range, it drifts to what the likeliest delay says, as an integrator would.
+            likeliest_kw = load_kw + moved_kw - self.load_kw - news_kw
+            news_kw += likeliest_kw * -math.expm1(
+                -min(self._gaps_s[-1], self.renewal_s) * _DRIFT_PER_WINDOW / delay.window_s
+            )
         # A cumulative sum, so that a step of two or three sigmas is not averaged in for long.
         sum_kw = news_kw + (self._drift_kw if self._drift_kw * news_kw > 0 else 0.0)
         is_step = abs(sum_kw) > _STEP_SIGMAS * self.noise_kw
@@ -128,6 +142,7 @@ class ExchangeEstimate:
             0.0,
             0.0,
         )
+        waiting = {}
         for name in ordered_kw.keys() - tick.offers.keys():  # A missed reading hides no move.
             if (last := self._offers.get(name)) and last.is_held:
                 moved_kw += ordered_kw[name] - last.p_kw
@@ -136,12 +151,22 @@ class ExchangeEstimate:
                 moved_kw += offer.p_kw - last.p_kw
             elif last and offer.is_live and last.is_live:
                 free_kw += offer.p_kw - last.p_kw
-            if offer.is_held:
-                due_kw = ordered_kw.get(name, offer.p_kw) - offer.p_kw
+            due_kw = ordered_kw.get(name, offer.p_kw) - offer.p_kw if offer.is_held else 0.0
+            since, kw = self._waiting.get(name, (tick.at, offer.p_kw))
+            if (
+                min(
+                    abs(due_kw),
+                    2 * (still_kw := _STILL * tick.sizes_kw[name]) - abs(offer.p_kw - kw),
+                )
+                > still_kw / 2
+            ):
+                waiting[name] = since, kw
+            if not self.is_overdue(name):
                 rising_kw, falling_kw = rising_kw + max(due_kw, 0.0), falling_kw + min(due_kw, 0.0)
             if offer.span_kw:
                 size_kw = max(size_kw, tick.sizes_kw[name])
         self._offers, self.size_kw = tick.offers, size_kw or self.size_kw
+        self._waiting = waiting
         self._moved.add(tick.at, moved_kw)
         self._free.add(tick.at, free_kw)
         return falling_kw, rising_kw

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from ems.balancing.aimd.signals import Signal
 from ems.horizon import Array
 
 BLOCKS = 3
@@ -146,5 +147,5 @@ class Price(NamedTuple):
     """How much more than its offer's power a source may deliver within the export limit."""
 
 
-Message: TypeAlias = Price | int
-"""What a controller hears in a tick. A number is an `aimd.signals.Signal`."""
+Message: TypeAlias = Price | Signal
+"""What a controller hears in a tick."""

@@ -45,7 +45,7 @@ class Steering:
         self._size_kw = size_kw = site.devices[device.name].size_kw
         self.bidder = bidder
         self._follower = Follower(device.model, size_kw, site.balancing)
-        self._signal, self._seconds = int(Signal.REST), site.balancing.tick
+        self._signal, self._seconds = Signal.REST, site.balancing.tick
         self._own_kw: float | None = None
         self._last_reference: tuple[Agreement, int, _Reference] | None = None
         self.agreement: Agreement | None = None

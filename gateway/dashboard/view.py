@@ -127,7 +127,9 @@ class LiveView:
         devices = []
         for name, status in state.devices.items():
             reading = {"name": name, **state.reading(status), "reason": why.get(name)}
-            reading["inferred_kw"] = None
+            command, offer = tick and tick.commands.get(name), status and status.offer
+            reading["reason_code"] = command and command.reason
+            reading["delay_s"], reading["inferred_kw"] = (offer and offer.delay_s) or None, None
             if tick and not (state.stalled or reading["valid"]):
                 reading["inferred_kw"] = tick.p_kw.get(name)
             reading["read_only"] = bool(status and status.is_only_read)
@@ -149,7 +151,8 @@ class LiveView:
             "read_only": bool(tick and tick.is_only_read),
             "operator": operator_settings(tick) if tick else [],
             "feeds": feed_ages(self.series, tick.now) if tick else [],
-            "grid": state.reading(tick.grid if tick else Status()),
+            "grid": state.reading(tick.grid if tick else Status())
+            | {"delay_s": tick and tick.meter_delay_s},
             "devices": devices,
         }
 

@@ -22,7 +22,7 @@ class Balancer:
         self._level, self._feedback = Level(), FeedbackLaw()
         self._blind_s = 0.0
 
-    def update(self, seconds: float, exchange_kw: float | None) -> int:
+    def update(self, seconds: float, exchange_kw: float | None) -> Signal:
         """The signal for the tick that starts now. `exchange_kw` is None with no meter reading."""
         if exchange_kw is None or not math.isfinite(exchange_kw):
             self._blind_s += seconds
@@ -34,14 +34,14 @@ class Balancer:
         if signal is Signal.REST:
             self._feedback = FeedbackLaw()
         self._level.hear(signal)
-        return int(signal)
+        return signal
 
-    def interrupt(self, rests: bool) -> int:
+    def interrupt(self, rests: bool) -> Signal:
         """In place of `update`: the signal that holds the level, or with `rests` gives it up."""
         signal = Signal.REST if rests or self._level.resting else Signal.HOLD_UNPLANNED
         self._feedback = FeedbackLaw()
         self._level.hear(signal)
-        return int(signal)
+        return signal
 
     def _steer(self, exchange: float) -> Signal:
         level = self._level

@@ -9,9 +9,6 @@ from ems.balancing.settings import Balancing
 from ems.devices.base import Device
 from ems.devices.inputs import Moment, State
 
-__all__ = ["Follower"]
-
-_SIGNALS = {int(signal): signal for signal in Signal}
 _SLEW = 0.15
 """The share of its size by which a correction may change in one period."""
 _NEGLIGIBLE = 1e-4
@@ -37,14 +34,13 @@ class Follower:
         self._hands_over = False
         self._handover_kw = self._handover_left = 0.0
 
-    def hear(self, signal: int, now: float) -> None:
-        """Take in each broadcast once, in order. A value that is no signal is no heartbeat."""
-        if signal in _SIGNALS:
-            self._notice_silence(now)
-            was_resting = self._level.resting
-            self._level.hear(_SIGNALS[signal])
-            self._hands_over |= was_resting and self._level.unplanned
-            self._heard = now
+    def hear(self, signal: Signal, now: float) -> None:
+        """Take in each broadcast once, in order."""
+        self._notice_silence(now)
+        was_resting = self._level.resting
+        self._level.hear(signal)
+        self._hands_over |= was_resting and self._level.unplanned
+        self._heard = now
 
     def stand_by(self, now: float) -> None:
         """A price steers the device in this tick. In a trial move, the others keep their level."""

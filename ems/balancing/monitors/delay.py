@@ -35,7 +35,7 @@ class Delay:
             (dead_s, settings.tick if width == 1 else width * unit_s)
             for dead_s in np.arange(-self._lead_s, longest_s, unit_s)
             for width in _WIDTHS
-            if dead_s + width * unit_s <= longest_s and (dead_s >= 0 or width == 1)
+            if dead_s + width * unit_s <= longest_s and (dead_s >= 0 or width <= LEAD_S)
         ]
         self._dead_s, self._mean_s = np.array(sorted(pairs, key=sum)).T
         self._cause, self._effect_kw = Trace(longest_s + 2 * LEAD_S), math.nan
@@ -91,7 +91,8 @@ class Delay:
         if scores[self._best] > _TIE / 2:
             self._best = int(np.argmax(scores < 1e-9))
         possible = np.flatnonzero(scores <= _TIE)
-        found = max(0.0, float(self._dead_s[self._best])), float(self._mean_s[self._best])
+        dead_s, mean_s = float(self._dead_s[self._best]), float(self._mean_s[self._best])
+        found = max(0.0, dead_s), max(mean_s + min(dead_s, 0.0), self._tick_s)
         self.learnt = found if len(possible) < len(scores) else None
         """The dead time and the averaging time in seconds, once moves have ruled any out."""
         slowest_s = float(self._dead_s[possible[-1]] + self._mean_s[possible[-1]])

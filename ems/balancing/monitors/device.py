@@ -29,13 +29,13 @@ class Conduct(Enum):
 
 
 class Ceiling(NamedTuple):
-    """The power that a limited device does not get past."""
+    """The power that a limited device does not get past, in one way."""
 
-    way: float
-    """1 if it delivers no more, and -1 if no less."""
     kw: float
     probe_kw: float
     """The setpoint beyond it that the device may still be given, so that its recovery shows."""
+    inmost_kw: float
+    pressed: Timer
 
 
 class Lapse(NamedTuple):
@@ -70,11 +70,12 @@ class DeviceMonitor:
         self._longest_s = settings.longest_delay_s + poll_s
         self._setpoints, self._readings = Trace(self._longest_s), Trace(self._longest_s)
         self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
-        self._pressed, self._retry = Timer(self._longest_s, leak=1.0), Backoff(60.0, 3600.0)
-        self._retry_at = self._lapsed_at = self._stalled_kw = 0.0
+        self._retry = Backoff(60.0, 3600.0)
+        self._retry_at = self._lapsed_at = self._trimmed_kw = 0.0
         self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
         """The offset is what it delivers beyond its setpoint."""
-        self.ceiling: Ceiling | None = None
+        self.ceilings: dict[int, Ceiling] = {}
+        """By way: 1 if it delivers no more, and -1 if no less."""
         self.lapse: Lapse | None = None
 
     @property
@@ -134,28 +135,32 @@ class DeviceMonitor:
         size_kw, p_kw, setpoint_kw = self._size_kw, self._readings.kw, self._setpoints.kw
         least, most = self._readings.hull(2.5 * self._settings.tick)  # So that no jitter counts.
         miss_kw = min(max(self.offset_kw, least - high), most - low) - self.offset_kw
+        way, ceilings = -1 if miss_kw > 0 else 1, {}
         if self._is_capped and abs(p_kw) < abs(setpoint_kw) and not self.offset_kw:
-            self.ceiling = None
-        elif self.ceiling:
-            way, kw, probe_kw = self.ceiling
-            is_pressed = way * miss_kw < -_NEAR * size_kw / 2 and not is_coming
-            if is_pressed or way * (p_kw - kw) > 0:
+            miss_kw, self.ceilings = 0.0, {}
+        miss_kw *= not is_coming
+        for side, (kw, probe_kw, inmost_kw, pressed) in self.ceilings.items():
+            is_pressed = side * miss_kw < -_NEAR * size_kw / 2
+            if is_pressed or side * (p_kw - kw) > 0:
                 kw = min(max(kw, least), most)
-            if self._pressed.count(is_pressed, self._settings.tick):  # It is not merely late.
-                probe_kw = kw + way * _PROBE * size_kw
-            self._stalled_kw = way * min(way * self._stalled_kw, way * kw)
-            is_free = way * (probe_kw - p_kw) < _NEAR * size_kw / 2
-            is_free |= way * (p_kw - self._stalled_kw) > _FAR * size_kw
-            self.ceiling = None if is_free else Ceiling(way, kw, probe_kw)
-        elif not is_coming and abs(miss_kw) > _NEGLIGIBLE * size_kw:
-            way, offset_kw = -math.copysign(1, miss_kw), self.offset_kw + miss_kw
+            if pressed.count(is_pressed, self._settings.tick):  # It is not merely late.
+                probe_kw = kw + side * _PROBE * size_kw
+            inmost_kw = side * min(side * inmost_kw, side * kw)
+            is_short = side * (probe_kw - p_kw) >= _NEAR * size_kw / 2
+            if is_short and side * (p_kw - inmost_kw) <= _FAR * size_kw:
+                ceilings[side] = Ceiling(kw, probe_kw, inmost_kw, pressed)
+        if way not in self.ceilings and abs(miss_kw) > _NEGLIGIBLE * size_kw:
+            offset_kw = self.offset_kw + miss_kw
             is_futile = self.offset_kw * miss_kw > 0 and abs(offset_kw) > _NEAR * size_kw / 2
-            is_futile &= way * (p_kw - self._stalled_kw) < abs(miss_kw) / 4
+            is_futile &= way * (p_kw - self._trimmed_kw) < abs(miss_kw) / 4
             if is_futile or abs(offset_kw) > _FAR * size_kw:
-                gap_kw = max(abs(setpoint_kw - p_kw), _NEAR * size_kw)
-                self.ceiling, offset_kw = Ceiling(way, p_kw, p_kw + way * gap_kw), 0.0
-            self.offset_kw, self._stalled_kw, self._pressed.seconds = offset_kw, p_kw, 0.0
-        self.conduct = Conduct.LIMITED if self.ceiling else Conduct.FOLLOWING
+                probe_kw, offset_kw = (
+                    p_kw + way * max(abs(setpoint_kw - p_kw), _NEAR * size_kw),
+                    0.0,
+                )
+                ceilings[way] = Ceiling(p_kw, probe_kw, p_kw, Timer(self._longest_s, leak=1.0))
+            self.offset_kw, self._trimmed_kw = offset_kw, p_kw
+        self.ceilings, self.conduct = ceilings, Conduct.LIMITED if ceilings else Conduct.FOLLOWING
 
     def _judge(self, at: float, seconds: float, is_coming: bool, may_do_less: bool) -> None:
         """Note a lapse, or end one."""
@@ -190,5 +195,5 @@ class DeviceMonitor:
             self._lapsed_at, self._off.seconds, self._astray.seconds = at, 0.0, 0.0
             # Any other device does more harm left to itself than under a setpoint half obeyed.
             if self._is_battery and not is_short:
-                self.conduct, self.ceiling, self.offset_kw = Conduct.SUSPENDED, None, 0.0
+                self.conduct, self.ceilings, self.offset_kw = Conduct.SUSPENDED, {}, 0.0
                 self._retry_at = at + self._retry.next_s()

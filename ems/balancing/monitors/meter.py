@@ -148,10 +148,10 @@ class MeterMonitor:
         exports = -kw > least_kw + sum(sizes_kw[n] for n, one in offers.items() if one.p_kw > 0)
         self._is_export_known &= exports
         is_odd = self._exporting.count(exports, tick.seconds) and not self._is_export_known
-        is_odd |= (is_run or is_stuck) and at >= self._quiet_until
-        is_odd |= (is_still and tick.metered.was_lively) or (
-            is_backwards and any(is_right(-gain) for gain in gains)
-        )
+        is_odd |= (
+            is_run or is_stuck or (is_backwards and gains[-1] < -0.5)
+        ) and at >= self._quiet_until
+        is_odd |= (is_still and tick.metered.was_lively) or (is_backwards and is_right(-gains[-1]))
         return Trust.DOUBTED if is_odd or is_due else Trust.TRUSTED
 
     def _begin(self, tick: Snapshot, estimate: ExchangeEstimate) -> None:
@@ -182,7 +182,7 @@ class MeterMonitor:
         ):
             offer, size_kw = offers[name], tick.sizes_kw[name]
             small_kw = max(_SMALL_MOVE * size_kw, _NOISE_SIGMAS * estimate.noise_kw)
-            room_kw = rooms_kw[way] if is_patient else max(rooms_kw[way], 2 * small_kw)
+            room_kw = rooms_kw[way] / 2 if is_patient else max(rooms_kw[way], 2 * small_kw)
             room_kw = min(room_kw, way * (offer.end_kw(way) - offer.p_kw))
             if room_kw >= 2 * small_kw:
                 large_kw = min(max(_LARGE_MOVE * size_kw, 2 * small_kw), room_kw)

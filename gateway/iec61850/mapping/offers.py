@@ -17,6 +17,7 @@ _NODE = f"{DER}/FastGGIO1"
 _PRESENT, _HELD, _BATTERY, _NO_FIELD, _ONLY_READ = 1, 2, 4, 8, 2048
 _COUNTED, _NO_TIMER, _RANK = 4096, 8192, 16384
 """The rank takes two bits, and is zero while the supply is not known."""
+_LIVE = 131072
 _NOTICES = sum(Notice)
 _NONE = Offer.fixed(0, 0.0)
 
@@ -25,11 +26,18 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
     """The number's time is new in every tick, even with no offer."""
     offer = status.offer or _NONE
     rank, *supply_kw = status.supply or (0, 0.0, 0.0)
-    numbers = (offer.p_kw, *offer.edges_kw, *offer.prices, *status.forecast_error, *supply_kw)
+    numbers = (
+        offer.p_kw,
+        *offer.edges_kw,
+        *offer.prices,
+        *status.forecast_error,
+        *supply_kw,
+        offer.delay_s,
+    )
     flags = _PRESENT * (offer is not _NONE) | _HELD * offer.is_held | _BATTERY * offer.is_battery
     flags |= _NO_FIELD * (not status.has_field) | _ONLY_READ * status.is_only_read
     flags |= _COUNTED * status.is_counted | _NO_TIMER * status.lacks_timer
-    flags |= int(offer.notice) | _RANK * rank
+    flags |= int(offer.notice) | _RANK * rank | _LIVE * offer.is_live
     values = {}
     for name, number in zip(OFFER_VALUES, numbers, strict=True):
         values[f"{_NODE}.{name}.mag.f"] = ber.real(number)
@@ -45,7 +53,7 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
 
 def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
     """Its time, and its fields of a `Status`. Raises ValueError if they make no sense."""
-    p_kw, *curve, short, surplus, least_kw, most_kw, flags, (number, _, at) = members
+    p_kw, *curve, short, surplus, least_kw, most_kw, delay_s, flags, (number, _, at) = members
     edges, prices = tuple(curve[: BLOCKS + 1]), tuple(curve[BLOCKS + 1 :])
     is_rising = all(a <= b for values in (edges, prices) for a, b in pairwise(values))
     if not (
@@ -54,9 +62,11 @@ def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
         raise ValueError("its offer is not a rising curve of numbers")
     if not 0 <= least_kw <= most_kw < math.inf:
         raise ValueError("its supply is not a range of powers")
+    if not 0 <= delay_s < math.inf:
+        raise ValueError("its delay is not a time")
     rank = flags // _RANK % 4
     told = bool(flags & _HELD), bool(flags & _BATTERY), Notice(flags & _NOTICES)
-    offer = Offer(number, p_kw, edges, prices, *told)
+    offer = Offer(number, p_kw, edges, prices, *told, bool(flags & _LIVE), delay_s)
     return float(at), {
         "offer": offer if flags & _PRESENT else None,
         "forecast_error": (short, surplus),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from device_adapters.mms import ber
+from ems.balancing.aimd.signals import Signal
 from ems.balancing.offer import Message, Price
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Ask, FlexibilityRequest, PriceQuestion, Question
@@ -88,7 +89,7 @@ def read_signal(written: Mapping[str, Any]) -> Message:
     if lacking := [path for path in needed if written.get(path) is None]:
         raise ValueError(f"write {' and '.join(lacking)} first")
     if SIGNAL in needed:
-        return int(written[SIGNAL])
+        return Signal(written[SIGNAL])
     rest = bool(written.get(ISLANDED)), written.get(SWITCH_PRICE) or 0.0
     return Price(written[PRICE], written[OFFER], *rest, _read_bound(written.get(ROOM)))
 

@@ -43,6 +43,7 @@ OFFER_VALUES = {
     "FcErr2": "Usual surplus that cannot be curtailed, as a share of the forecast",
     "LeastW": "The least delivery that it can be held to, in kW",
     "MostW": "The most that it can deliver, in kW",
+    "DlyTm": "How long it takes to follow a setpoint, in seconds; 0 until that is learnt",
 }
 OFFER = (
     *(Member(f"FastGGIO1.{name}.mag.f", "MX") for name in OFFER_VALUES),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ems.balancing.command import Command, Reason
 from ems.balancing.offer import Offer
 from ems.balancing.safe_range import SafeRange
 from ems.plan import Plan
@@ -26,6 +27,7 @@ def why(name, planned_kw, import_kw, prices=RISING, site=(), *, p_kw=None, soc=N
     """Steps are hours from 17:00. Energy sells for half its price. The site goes as planned."""
     held, status_changes = more.pop("held", name != "pv"), more.pop("status", {})
     agreed, planning = np.array(more.pop("agreed", prices)), more.pop("planning", True)
+    commands = {name: Command(0, more.pop("reason", Reason.PRICE), limit=more.pop("limit", ""))}
     site = site_with(f"grid.buy_price={prices[0]}", f"grid.sell_price={prices[0] / 2}", *site)
     horizon = replace(site.horizon(NOW - 600, 4), step_s=3600)
     powers, grid_kw, none = np.array(planned_kw, float), np.resize(import_kw, 4), np.zeros(4)
@@ -37,7 +39,9 @@ def why(name, planned_kw, import_kw, prices=RISING, site=(), *, p_kw=None, soc=N
     schedule = Schedule(horizon.start, 3600, powers, none, agreed, none)
     status = replace(status, **{"offer": offer, "schedule": schedule} | status_changes)
     outlook = site.grid.outlook(horizon, np.array(prices), np.array(prices) / 2)
-    tick = situation(NOW, grid_kw[0], {name: status}, site, plan=plan, outlook=outlook, **more)
+    tick = situation(
+        NOW, grid_kw[0], {name: status}, site, plan=plan, outlook=outlook, commands=commands, **more
+    )
     return reasons(tick, planning)[name]
 
 
@@ -67,9 +71,10 @@ def test_a_battery_names_the_price_now_and_the_one_it_trades_against():
         bess([0, 0, -5, 0], 2, FALLING, soc=0)
         == "At its least charge: it refills from 19:00, for 0.04."
     )
-    assert bess([0, 0, 0, 0], 0, p_kw=3) == (
-        "Discharging: power would cost 0.04 now, and the site needs more than was forecast."
+    assert bess([0, 0, 0, 0], 0, p_kw=3, reason=Reason.SELF_SUPPLY) == (
+        "Discharging: power would cost 0.04 now, and it keeps the exchange at zero."
     )
+    assert bess([0, 0, 0, 0], -2, p_kw=3) == "Discharging: power sells for 0.02 now."
     # A later price that is lower is no reason to charge, and is not given as one.
     assert bess([-5, 0, 5, 0], 6, FALLING) == "Charging: power costs 0.28 now."
 
@@ -77,10 +82,11 @@ def test_a_battery_names_the_price_now_and_the_one_it_trades_against():
 def test_a_limit_that_binds_comes_before_any_price():
     limited = {"site": ["grid.import_limit_kw=30"], "soc": 0.5}
     assert (
-        why("bess", [4, 0, 0, 0], 30, **limited) == "Discharging to keep the import within 30 kW."
+        why("bess", [4, 0, 0, 0], 30, reason=Reason.IMPORT_LIMIT, **limited)
+        == "Discharging to keep the import within 30 kW."
     )
     assert why("bess", [4, 0, 0, 0], 20, **limited) == "Discharging: power costs 0.04 now."
-    assert why("bess", [-2, 0, 4, 0], [30, 9, 9, 9], **limited) == (
+    assert why("bess", [-2, 0, 4, 0], [30, 9, 9, 9], reason=Reason.IMPORT_LIMIT, **limited) == (
         "Charging: power costs 0.04 now and is worth 0.28 at 19:00; "
         "it goes no further, to keep the import within 30 kW."
     )
@@ -88,10 +94,15 @@ def test_a_limit_that_binds_comes_before_any_price():
         "Charging: power costs 0.04 now, and the energy is needed at 19:00 "
         "to keep the import within 30 kW."
     )
-    assert why("diesel", [8] * 4, 12, peak_kw=12) == "Running to hold down the month's peak."
-    assert why("diesel", [8] * 4, 0, islanded=True) == "Running to balance the island."
+    assert (
+        why("diesel", [8] * 4, 12, reason=Reason.PEAK) == "Running to hold down the month's peak."
+    )
+    assert (
+        why("diesel", [8] * 4, 0, islanded=True, reason=Reason.ISLAND)
+        == "Running to balance the island."
+    )
     asked = Settings(schedules={"ActPow_FSCH01": PowerSchedule((7,), 3600, 1, (NOW,))})
-    assert why("bess", [5] * 4, -7, soc=0.5, settings=asked) == (
+    assert why("bess", [5] * 4, -7, soc=0.5, settings=asked, reason=Reason.SETPOINT) == (
         "Discharging to meet the operator's export of 7 kW."
     )
 
@@ -102,14 +113,14 @@ def test_sun_says_what_holds_it_back():
 
     assert why("pv", [6] * 4, -4) == "Producing all it can: power sells for 0.02 now."
     assert why("pv", [0] * 4, 1).startswith("Not producing")
-    assert curtailed(-4, settings=Settings(cap=Cap(4))) == (
+    assert curtailed(-4, settings=Settings(cap=Cap(4)), reason=Reason.EXPORT_LIMIT) == (
         "Curtailed to keep the export within the operator's 4 kW."
     )
-    assert curtailed(0, site=["grid.export_limit_kw=0"]) == (
+    assert curtailed(0, site=["grid.export_limit_kw=0"], reason=Reason.EXPORT_LIMIT) == (
         "Curtailed to keep the export within 0 kW."
     )
     assert curtailed(0, (-0.1, 0, 0, 0)) == "Curtailed: the surplus would sell for −0.05 now."
-    assert curtailed(-4, shared_limits={"pv": "the group hybrid"}) == (
+    assert curtailed(-4, reason=Reason.SHARED_LIMIT, limit="the group hybrid") == (
         "Curtailed to keep the group hybrid within its limit."
     )
 
@@ -140,8 +151,10 @@ def test_loads_and_sets_say_what_they_wait_for():
         ({"status": {"schedule": None}}, "Charging: it has no plan in force"),
         ({"status": {"valid": False}}, "Unknown: it has no current reading"),
         ({"status": {"has_field": False}}, "Only planned"),
-        ({"on_trial": "bess"}, "to check the grid's meter"),
-        ({"distrusts_meter": True}, "the grid's meter cannot be trusted"),
+        ({"reason": Reason.METER_TEST}, "to check the grid's meter"),
+        ({"reason": Reason.HELD_FOR_TEST}, "while another device tests"),
+        ({"reason": Reason.NO_METER}, "there is no meter"),
+        ({"reason": Reason.METER_WRONG}, "the grid's meter cannot be trusted"),
         ({"planning": False}, "it follows the signal"),
     ],
 )

@@ -9,7 +9,9 @@ from ems.balancing.safe_range import Rank, SafeRange, Supply
 from tests.gateway.iec61850.rig import START, Controller, status, until
 
 OFFER = Offer(7, 2.5, (-8.0, 0.0, 2.5, 8.0), (-1e6, -1e5, 0.125, 0.25, 0.5, 0.5), True, True)
-OFFER = replace(OFFER, notice=Notice.RUNS_OUT | Notice.STANDS_BY)
+OFFER = replace(
+    OFFER, notice=Notice.RUNS_OUT | Notice.STANDS_BY | Notice.LIMITED, is_live=True, delay_s=4.5
+)
 
 
 def test_an_offer_crosses_whole_and_can_be_withdrawn(controller, link_to):
@@ -24,7 +26,9 @@ def test_an_offer_crosses_whole_and_can_be_withdrawn(controller, link_to):
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"edges_kw": (8.0, 0.0, 2.5, 8.0)}, {"p_kw": float("nan")}], ids=["falls", "nan"]
+    "wrong",
+    [{"edges_kw": (8.0, 0.0, 2.5, 8.0)}, {"p_kw": float("nan")}, {"delay_s": -1.0}],
+    ids=str,
 )
 def test_an_offer_that_makes_no_sense_is_never_cleared(controller, link_to, wrong):
     link = link_to(controller)

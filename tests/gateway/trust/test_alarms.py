@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from ems.balancing.settings import Balancing
-from gateway.coordinator.limit_watch import RECLOSING_S, LimitWatch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ems.balancing.settings import Balancing
+from gateway.coordinator.limit_watch import RECLOSING_S, LimitWatch
 from gateway.state import store_format
 from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm, Cause, Health, as_message, from_message, gravest_first
