@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from ems.balancing.exchange_estimate import ExchangeEstimate
+from ems.balancing.snapshot import Snapshot
 from ems.balancing.timing import Trace
 
 _MEMORY_S = 30.0
@@ -29,19 +31,19 @@ class Pulsing:
         self._load = Trace(_MEMORY_S + 2 * longest_s)
         self._errors_kw = [0.0, 0.0]
 
-    def predict(
-        self, at: float, load_kw: float, import_kw: float, delay_s: float, least_kw: float
-    ) -> Expected:
-        """Errors under `least_kw` do not count. `import_kw` is what this load makes just now."""
-        load, share = self._load, -math.expm1((self._load.at - at) / _MEMORY_S)
+    def predict(self, tick: Snapshot, estimate: ExchangeEstimate) -> Expected:
+        load, at, offers = self._load, tick.at, tick.offers.values()
+        load_kw, import_kw = estimate.load_kw or 0.0, estimate.kw or 0.0
+        share, span_kw = -math.expm1((load.at - at) / _MEMORY_S), sum(one.span_kw for one in offers)
+        devices_s = sum(one.delay_s * one.span_kw for one in offers) / (span_kw or 1.0)
         load.add(at, load_kw)
-        then = at - delay_s
+        then = at - estimate.lag_s - devices_s
         guesses_kw = load.mean(then - 1, then), load.mean(then - _MEMORY_S, then)
         self._errors_kw = chasing_kw, averaging_kw = [
             error_kw + share * (abs(load_kw - guess_kw) - error_kw)
             for error_kw, guess_kw in zip(self._errors_kw, guesses_kw, strict=True)
         ]
-        if chasing_kw <= max(_CLEARLY * averaging_kw, least_kw):
+        if chasing_kw <= max(_CLEARLY * averaging_kw, estimate.least_kw):
             return Expected(import_kw)
         mean_kw, (low, high) = load.mean(at - _MEMORY_S, at), load.hull(_MEMORY_S)
         return Expected(import_kw + mean_kw - load_kw, mean_kw - low, high - mean_kw)

@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ems.balancing.clearing import Cleared, Market
+from ems.balancing.clearing import Market
 from ems.balancing.command import Reason
 from ems.balancing.offer import Notice, Offer
 from ems.balancing.snapshot import Snapshot
-from ems.network.groups import GridRule
 
 
 class Ranges:
@@ -61,36 +60,6 @@ def narrowed(tick: Snapshot, rules: tuple[Callable[[Snapshot, Ranges], None], ..
     for rule in rules:
         rule(tick, ranges)
     return ranges
-
-
-def keep_grid_rules(
-    tick: Snapshot,
-    ranges: Ranges,
-    demand_kw: float,
-    slack_kw: float,
-    clear: Callable[[Mapping[str, Offer], int], Cleared],
-) -> tuple[Cleared, int]:
-    """The clearing, and the way in which it bars the exchange: 1 import, -1 export or 0 neither.
-
-    A grid rule depends on the exchange, so it is the last rule. Where one is broken the exchange
-    stops at zero, or if that is not enough, the rule's batteries do.
-    """
-    cleared, barred, rules = clear(ranges.offers, 0), 0, tick.grid_rules
-
-    def breaks(rule: GridRule) -> bool:
-        powers = zip(ranges.offers, (rule.way * cleared.kw).tolist(), strict=True)
-        return any(name in rule.devices and kw < -slack_kw for name, kw in powers)
-
-    for rule in [*rules, *rules[:-1]]:
-        if rule.way * (demand_kw - cleared.kw.sum()) > slack_kw and breaks(rule):
-            cleared = clear(ranges.offers, rule.way)
-            if abs(cleared.unmet_kw) <= slack_kw and breaks(rule):
-                barred = rule.way
-                continue
-            for name in ranges.offers.keys() & set(rule.devices):
-                ranges.cut(name, 0.0, -rule.way, Reason.GRID_RULE)
-            cleared = clear(ranges.offers, barred)
-    return cleared, barred
 
 
 def moving_alone(tick: Snapshot) -> dict[str, Offer]:

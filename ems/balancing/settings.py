@@ -39,6 +39,10 @@ class Balancing(BaseModel):
         """The longest delay that is allowed for in a meter, and again in a device."""
         return max(30.0, 4 * self.response, 2 * self.tick)
 
+    def is_slower(self, delay_s: float, than_s: float = 0.0) -> bool:
+        """Whether a learnt delay is clearly longer than another, and than one tick."""
+        return delay_s > max(than_s, self.tick) + 1.5
+
     def hold_s(self, seconds: float) -> float:
         """How long to hold when ticks are this long: one or two missed ticks are not silence."""
         return max(self.fallback_after, 3 * max(self.tick, seconds))

@@ -68,7 +68,7 @@ class Coordinator:
         self._snapshots = Snapshots(self._clock, self._unmetered, self._peaks)
         strategy = Dispatcher(settings) if planner else OneBit(settings)
         self._pipeline = Pipeline(settings, strategy, self._grid_meter.monitors)
-        self._limit_watch, self._shares = LimitWatch(settings), SafeShares()
+        self._limit_watch, self._shares = LimitWatch(settings), SafeShares(settings)
         self._foresight = Foresight(self._unmetered)
         self._started_at: dict[str, float] = {}
         """By device: the running time at which an edit last started its controller."""

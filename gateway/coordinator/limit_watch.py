@@ -33,7 +33,7 @@ class LimitWatch:
         timers, alarms, self._timers, self.alarms = self._timers, self.alarms, {}, {}
         for name, alarm in self._breaches(tick, grid_kw, slack_kw):
             self._timers[name] = timer = timers.get(name) or Timer(self._delay_s, leak=0.5)
-            # A study's long tick ends with the reading that shows a step, which did not last so long.
+            # A step that a study's long tick ends with has not lasted all that tick.
             seconds = min(tick.seconds, 2 * self._tick_s) if alarm else tick.seconds
             is_due = timer.count(alarm is not None, seconds)
             if timer.seconds and (shown := alarms.get(name) or (alarm if is_due else None)):
@@ -58,8 +58,8 @@ class LimitWatch:
             alarm = None
             if flow_kw - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded:
                 text = (
-                    f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {flow_kw:.3g} kW, "
-                    "and the devices do not make up for it. This clears once it is held"
+                    f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {flow_kw:.3g} "
+                    "kW, and the devices do not make up for it. This clears once it is held"
                 )
                 alarm = Alarm(Cause(f"{way}-limit"), text, GRID)
             yield way, alarm

@@ -5,19 +5,21 @@ from collections.abc import Mapping
 
 from ems.balancing.offer import Offer
 from ems.balancing.safe_range import Rank, SafeRange, Supply, safe_ranges
+from ems.balancing.settings import Balancing
 from ems.balancing.snapshot import Limits
 from gateway.site import Site
 from gateway.state.operator_settings import Settings
 from gateway.state.status import Status
 
-_QUICK_S, _AHEAD = 2.5, 0.03
-"""The sun may run ahead of a device that is slower than this only by that share of its size."""
+_AHEAD = 0.03
+"""The share of its size by which the sun may run ahead of a slow device."""
 
 
 class SafeShares:
     """Shares out the limits in force, by what each controller last said that it can deliver."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Balancing) -> None:
+        self._settings = settings
         self._supplies: dict[str, Supply] = {}
         self._basis: object = None
         self.ranges: dict[str, SafeRange] = {}
@@ -52,7 +54,7 @@ class SafeShares:
     def room_kw(self, offers: Mapping[str, Offer], spare_kw: float) -> dict[str, float]:
         """How much more each limited source may deliver, with `spare_kw` left of the export limit.
 
-        The other devices among `offers` add what they could give way.
+        The other devices among `offers` add what they could give way at once.
         """
         sizes_kw = {
             name: self._supplies[name].most_kw
@@ -61,11 +63,10 @@ class SafeShares:
         }
         if not sizes_kw:
             return {}
-        whole_kw, quick_kw, slow_kw = sum(sizes_kw.values()), 0.0, 0.0
+        whole_kw, gives_kw = sum(sizes_kw.values()), {True: 0.0, False: 0.0}
         for offer in (offer for name, offer in offers.items() if name not in sizes_kw):
-            kw = max(offer.p_kw - offer.edges_kw[0], 0.0)
-            quick_kw, slow_kw = (
-                (quick_kw + kw, slow_kw) if offer.delay_s <= _QUICK_S else (quick_kw, slow_kw + kw)
+            gives_kw[self._settings.is_slower(offer.delay_s)] += max(
+                offer.p_kw - offer.edges_kw[0], 0.0
             )
-        spare_kw = max(spare_kw + quick_kw, 0.0) + min(slow_kw, _AHEAD * whole_kw)
+        spare_kw = max(spare_kw + gives_kw[False], 0.0) + min(gives_kw[True], _AHEAD * whole_kw)
         return {name: spare_kw * kw / whole_kw for name, kw in sizes_kw.items()}

@@ -97,7 +97,7 @@ class Snapshots:
         return replace(tick, terms=terms, markups=markups)
 
     def _counted_kw(self, name: str, now: float, held: InForce | None) -> float:
-        """The power of a device with no offer: a silent controller holds it, then follows its plan."""
+        """The power of a device with no offer, which holds it a while and then follows its plan."""
         known_at, kw = self._last_known.get(name, (-math.inf, 0.0))
         is_over = self._clock.at - known_at > self._site.balancing.hold_s(self._clock.tick_s)
         if is_over and held and name in held.plan.p_kw:
@@ -128,7 +128,7 @@ class Snapshots:
 
 
 def _line_limits(network: NetworkState, offers: Mapping[str, Offer]) -> list[SumLimit]:
-    """The range of the devices beyond each rated line, at its present reactive power and voltage."""
+    """The range of the devices beyond each rated line, at its present kvar and voltage."""
     feeder, kw = network.feeder, np.array([offer.p_kw for offer in offers.values()])
     flows, found = network.flows(kw), []
     for line, kva, name in zip(feeder.rated, feeder.rated_kva, feeder.rated_names, strict=True):

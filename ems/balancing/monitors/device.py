@@ -14,6 +14,7 @@ _ALIKE = 0.25
 """The share of a setpoint by which a reading may differ and still be called the same."""
 _GRACE_S, _ASTRAY_S, _FORGET_S = 3.0, 8.0, 3600.0
 _FIRST_RESPONSES = 12
+"""Until its delay is learnt, a device gets this many times `response` to begin a move."""
 
 
 class Conduct(Enum):
@@ -35,7 +36,9 @@ class Ceiling(NamedTuple):
     probe_kw: float
     """The setpoint beyond it that the device may still be given, so that its recovery shows."""
     inmost_kw: float
+    """The least far that it has been. A device that gets well past this has recovered."""
     pressed: Timer
+    """The time for which the device has been asked for more."""
 
 
 class Lapse(NamedTuple):
@@ -154,11 +157,9 @@ class DeviceMonitor:
             is_futile = self.offset_kw * miss_kw > 0 and abs(offset_kw) > _NEAR * size_kw / 2
             is_futile &= way * (p_kw - self._trimmed_kw) < abs(miss_kw) / 4
             if is_futile or abs(offset_kw) > _FAR * size_kw:
-                probe_kw, offset_kw = (
-                    p_kw + way * max(abs(setpoint_kw - p_kw), _NEAR * size_kw),
-                    0.0,
-                )
+                probe_kw = p_kw + way * max(abs(setpoint_kw - p_kw), _NEAR * size_kw)
                 ceilings[way] = Ceiling(p_kw, probe_kw, p_kw, Timer(self._longest_s, leak=1.0))
+                offset_kw = 0.0
             self.offset_kw, self._trimmed_kw = offset_kw, p_kw
         self.ceilings, self.conduct = ceilings, Conduct.LIMITED if ceilings else Conduct.FOLLOWING
 
@@ -184,9 +185,8 @@ class DeviceMonitor:
         low, high = self._setpoints.hull(2 * self._patience_s if is_mirrored else self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
-        is_astray = self._astray.count(is_astray, seconds) or (
-            is_astray and is_on_trial and seconds > 0
-        )
+        # One that is on trial has had its time.
+        is_astray = self._astray.count(is_astray, seconds * (_ASTRAY_S if is_on_trial else 1))
         self._off.seconds *= not is_coming
         is_off = (is_mirrored or is_far) and not (is_short and may_do_less)
         if self._off.count(is_off, seconds) or is_astray:

@@ -5,33 +5,24 @@ ordinary moves can only confirm a meter, or raise a doubt. A step test settles t
 """
 
 import math
-from collections import deque
 from enum import Enum, auto
-from itertools import product
 
 from ems.balancing.exchange_estimate import ExchangeEstimate
-from ems.balancing.monitors.delay import LEAD_S, Delay
-from ems.balancing.monitors.step_test import (
-    Finding,
-    Sample,
-    StepTest,
-    are_wrong_alike,
-    is_right,
-    is_unseen,
-)
+from ems.balancing.monitors.delay import Delay
+from ems.balancing.monitors.gains import OrdinaryMoves, Sample, are_wrong_alike, is_right, is_unseen
+from ems.balancing.monitors.step_test import Finding, StepTest, first_that_fits
 from ems.balancing.offer import Notice
 from ems.balancing.rules import moving_alone
 from ems.balancing.settings import Balancing
 from ems.balancing.snapshot import Limits, Snapshot
 from ems.balancing.timing import Backoff, Timer, Trace
 
-_NOTICEABLE, _SMALL_MOVE, _LARGE_MOVE = 0.04, 0.1, 0.4
-"""As shares of a device's size."""
-_NOISE_SIGMAS = 8
+_NOTICEABLE, _NOISE_SIGMAS = 0.04, 8
+"""A move can be judged past this share of the largest device, and past so much noise."""
 _AFTER_START_S, _UNDER_LIMIT_S, _ROUTINE_S = 600.0, 3600.0, 86400.0
 """How long a meter may go unconfirmed. Under a limit, a low reading would hide a breach."""
-_WAIT_S, _REST_S = 10.0, 30.0
-"""The least time that a meter gets to show a move, and the least between two tests."""
+_WAIT_S = 10.0
+"""The least time that a meter gets to show a move."""
 
 
 class Trust(Enum):
@@ -41,7 +32,7 @@ class Trust(Enum):
     DOUBTED = auto()
     """A test is due. It waits for room within the limits, and gives way to them."""
     CORNERED = auto()
-    """A test is due, and the reading shows a limit broken that the devices cannot mend."""
+    """Its reading is odd, and shows a limit broken that the devices cannot mend."""
     CONTRADICTED = auto()
     """Three moves in a row have shown backwards or too large, so a test gives way to no reading."""
     WRONG = auto()
@@ -53,183 +44,159 @@ class MeterMonitor:
 
     def __init__(self, settings: Balancing, delay: Delay, poll_s: float) -> None:
         self.delay, self._settings, self._poll_s = delay, settings, poll_s
-        self._readings, self._changed_at, self._seen_kw = Trace(_WAIT_S), 0.0, (0.0, 0.0)
-        """The last is the range of the devices' moves that the present reading may show."""
-        self._unseen = Timer(settings.longest_delay_s + poll_s)
-        self._anchors: deque[Sample] = deque()
-        """The samples just before a move began to show. A meter may be ahead of a device."""
-        self._moving_since, self._gains = math.inf, list[float]()
+        self._readings, self._changed_at, self._moves = Trace(_WAIT_S), 0.0, OrdinaryMoves()
+        self._seen_kw, self._unseen = (0.0, 0.0), Timer(settings.longest_delay_s + poll_s)
+        """The range of moves that the present reading may show, and the time outside that."""
         self._exporting, self._is_export_known = Timer(2 * _WAIT_S + poll_s), False
         self._due_at, self._not_before, self._quiet_until = _AFTER_START_S, 0.0, 0.0
-        self._retry, self._quiet = Backoff(_REST_S, 900.0), Backoff(300.0, _UNDER_LIMIT_S)
-        self._began: tuple[Limits, float, bool] | None = None
-        """The limits and the load as the test began, and whether it keeps within the limits."""
+        self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, _UNDER_LIMIT_S)
+        self._began: tuple[Limits, float, Trust] | None = None
+        """The limits, the load and the trust with which the test began."""
         self._tried_at: dict[str, float] = {}
-        self.trust = Trust.TRUSTED
+        self.trust, self.is_right_at = Trust.TRUSTED, math.nan
+        """The second is the reading at the end of the last test that found the meter right."""
         self.test: StepTest | None = None
         self.fault: Finding | None = None
-        self.is_right_at = math.nan
-        """The reading at the end of the last test, if that found the meter right."""
 
     def observe(self, tick: Snapshot, estimate: ExchangeEstimate) -> None:
-        at, kw, moved_kw = tick.at, tick.metered.plausible_kw, estimate.moved_kw
+        at, kw, moves = tick.at, tick.metered.plausible_kw, estimate.moves
         if at - self._readings.at > _WAIT_S + self._poll_s + tick.seconds:  # It has missed moves.
-            self.test, self._gains, self._anchors = None, [], deque()
+            self.test, self._moves = None, OrdinaryMoves()
         if kw is None:
             return
         if kw != self._readings.kw:
-            self._changed_at = at
-            self._seen_kw = moved_kw + estimate.due_kw[0], moved_kw + estimate.due_kw[1]
+            self._changed_at, self._seen_kw = at, moves.reach_kw
             if self.fault and self.fault.is_frozen:
-                self._end(tick, self.fault._replace(gain=1.0))
+                self._end(at, self.fault._replace(gain=1.0))
         self._readings.add(at, kw)
-        least_kw = max(_NOTICEABLE * estimate.size_kw, _NOISE_SIGMAS * estimate.noise_kw)
-        self._compare(tick, Sample(at, kw, *estimate.shown_kw), least_kw)
-        is_unseen_move = max(self._seen_kw[0] - moved_kw, moved_kw - self._seen_kw[1]) > least_kw
-        if self._unseen.count(is_unseen_move, tick.seconds) and tick.metered.was_lively:
+        least_kw = max(_NOTICEABLE * moves.size_kw, _NOISE_SIGMAS * estimate.noise_kw)
+        grace_s = min(self.delay.window_s - (self.delay.seconds or 0.0), _WAIT_S)
+        if self._moves.confirm(
+            Sample(at, kw, *estimate.shown_kw), least_kw, grace_s, self._changed_at
+        ):
+            self._confirm(at)
+        unseen_kw = max(self._seen_kw[0] - moves.ordered.kw, moves.ordered.kw - self._seen_kw[1])
+        is_frozen = (
+            self._unseen.count(unseen_kw > least_kw, tick.seconds) and tick.metered.was_lively
+        )
+        if is_frozen and not self.fault:
             mover = max(tick.offers, key=lambda name: tick.offers[name].is_held, default="a device")
-            if not self.fault:
-                self._end(tick, Finding(mover, 0.0, is_frozen=True))
+            self._end(at, Finding(mover, 0.0, is_frozen=True))
         self.trust = Trust.WRONG if self.fault else self._weigh(tick, estimate, least_kw)
         if self.test:
             self._go_on(self.test, tick, estimate)
         elif self.trust is not Trust.TRUSTED and at >= self._not_before:
             self._begin(tick, estimate)
 
-    def _compare(self, tick: Snapshot, shown: Sample, least_kw: float) -> None:
-        """Note the gain of each ordinary move, once it has had time to show."""
-        anchors = self._anchors
-        anchor = anchors[-1] if anchors else shown
-        moves_kw = shown.moved_kw - anchor.moved_kw, shown.delivered_kw - anchor.delivered_kw
-        if (kw := min(map(abs, moves_kw))) >= least_kw:
-            gain, self._moving_since = shown.gain_since(anchor), min(self._moving_since, tick.at)
-            grace_s = min(self.delay.window_s - (self.delay.seconds or 0.0), _WAIT_S)
-            is_early = is_unseen(gain) and tick.at - self._moving_since < grace_s
-            level = (one for one in anchors if abs(one.delivered_kw - anchor.delivered_kw) < kw / 4)
-            if any(is_right(shown.gain_since(one)) for one in level):
-                self._confirm(tick)
-            elif is_early or self._changed_at < self._moving_since:
-                return
-            else:
-                self._gains = [*self._gains[-19:], gain]
-            anchors.clear()
-        elif kw >= least_kw / 4:
-            return
-        self._moving_since = math.inf
-        anchors.append(shown)
-        while anchors[0].at < tick.at - LEAD_S - 1:
-            anchors.popleft()
-
-    def _confirm(self, tick: Snapshot) -> None:
-        self._gains, self._due_at = [], tick.at + _ROUTINE_S
-        self._is_export_known = self._exporting.seconds > 0
+    def _confirm(self, at: float) -> None:
+        self._due_at, self._is_export_known = at + _ROUTINE_S, self._exporting.seconds > 0
 
     def _weigh(self, tick: Snapshot, estimate: ExchangeEstimate, least_kw: float) -> Trust:
-        at, gains, offers, kw = tick.at, self._gains, tick.offers, self._readings.kw
-        is_run = len(gains) >= 3 and are_wrong_alike(gains[-3:])
-        if is_run and not is_unseen(gains[-1]):
+        at, gains, kw, (low, high) = (
+            tick.at,
+            self._moves.gains,
+            self._readings.kw,
+            self._readings.hull(_WAIT_S),
+        )
+        if (is_run := are_wrong_alike(gains, 3)) and not is_unseen(gains[-1]):
             return Trust.CONTRADICTED
+        is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
+        if (is_stuck := is_still and self._unseen.seconds > 0) and tick.metered.was_lively:
+            return Trust.TRUSTED  # Time alone will tell.
+        is_calm = high - low <= 3 * least_kw
+        is_exporting = -kw > least_kw + _most_delivered_kw(tick)
+        self._is_export_known &= is_exporting
+        is_odd = self._exporting.count(is_exporting, tick.seconds) and not self._is_export_known
+        # A wrong meter can drive the devices flat out in one move, and leave them there.
+        is_suspect = is_odd or is_stuck or (is_calm and not all(map(is_unseen, gains)))
+        if is_suspect and self._excess_kw(tick, estimate) > least_kw and not estimate.is_moving:
+            return Trust.CORNERED
         if math.isfinite(tick.limits.excess_kw(0.0)):
             self._due_at = min(self._due_at, at + _UNDER_LIMIT_S)
-        is_due = at >= self._due_at and any(offer.is_battery for offer in offers.values())
-        low, high = self._readings.hull(_WAIT_S)
-        is_backwards = not all(map(is_unseen, gains)) and high - low <= 3 * least_kw
-        is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
-        is_stuck = is_still and self._unseen.seconds > 0
-        if is_stuck and tick.metered.was_lively:  # Time alone will tell.
-            return Trust.TRUSTED
-        # A wrong meter can drive the devices flat out in one move, and leave them there.
-        is_cornered = tick.limits.excess_kw(min(kw, estimate.kw or 0.0, key=abs)) > least_kw
-        if (is_backwards or is_stuck or is_due) and is_cornered and not estimate.is_moving:
-            return Trust.CORNERED
-        sizes_kw = {
-            n: one.p_kw if n in tick.measured else tick.sizes_kw[n] for n, one in offers.items()
-        }
-        exports = -kw > least_kw + sum(sizes_kw[n] for n, one in offers.items() if one.p_kw > 0)
-        self._is_export_known &= exports
-        is_odd = self._exporting.count(exports, tick.seconds) and not self._is_export_known
-        is_odd |= (
-            is_run or is_stuck or (is_backwards and gains[-1] < -0.5)
-        ) and at >= self._quiet_until
-        is_odd |= (is_still and tick.metered.was_lively) or (is_backwards and is_right(-gains[-1]))
-        return Trust.DOUBTED if is_odd or is_due else Trust.TRUSTED
+        last = gains[-1] if gains and is_calm else 1.0
+        is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
+        is_odd |= at >= self._quiet_until and (is_run or is_stuck or last < -0.5)
+        is_odd |= at >= self._due_at and any(one.is_battery for one in tick.offers.values())
+        return Trust.DOUBTED if is_odd else Trust.TRUSTED
 
     def _begin(self, tick: Snapshot, estimate: ExchangeEstimate) -> None:
         is_patient, kw, limits = self.trust is Trust.DOUBTED, self._readings.kw, tick.limits
         if is_patient and (estimate.is_moving or self._is_over_limit(tick, estimate)):
             return
-        imports_kw = (
-            [kw, kw / self.fault.gain] if self.fault and abs(self.fault.gain) > 0.1 else [kw]
-        )
-        rooms_kw = {1: min(imports_kw) + limits.export_kw, -1: limits.import_kw - max(imports_kw)}
-        if not is_patient:  # This much more can be delivered whatever the load.
-            delivered_kw = sum(max(one.p_kw, 0.0) for one in tick.offers.values())
-            rooms_kw[1] = max(rooms_kw[1], limits.export_kw - delivered_kw)
-        offers = {n: one for n, one in moving_alone(tick).items() if n in tick.measured}
+        true_kw = kw / self.fault.gain if self.fault and abs(self.fault.gain) > 0.1 else kw
+        rooms_kw = {1: min(kw, true_kw) + limits.export_kw, -1: limits.import_kw - max(kw, true_kw)}
+        if is_patient:  # The load may take the other half.
+            rooms_kw = {way: room_kw / 2 for way, room_kw in rooms_kw.items()}
+        else:  # This much more can be delivered whatever the load.
+            rooms_kw[1] = max(rooms_kw[1], limits.export_kw - _most_delivered_kw(tick))
+        offers, suspect = moving_alone(tick), self.fault and self.fault.device
 
         def rank(name: str) -> tuple[bool, bool, bool, float]:
-            is_minor = tick.sizes_kw[name] < estimate.size_kw / 20
-            is_suspect = bool(self.fault and self.fault.device == name)
-            return (
-                is_minor,
-                not is_suspect,
-                not offers[name].is_battery,
-                self._tried_at.get(name, 0),
+            is_minor, tried_at = (
+                tick.sizes_kw[name] < estimate.moves.size_kw / 20,
+                self._tried_at.get(name, 0.0),
             )
+            return is_minor, name != suspect, not offers[name].is_battery, tried_at
 
-        for name, way in product(
-            sorted(offers, key=rank), sorted(rooms_kw, key=lambda way: -rooms_kw[way])
-        ):
-            offer, size_kw = offers[name], tick.sizes_kw[name]
-            small_kw = max(_SMALL_MOVE * size_kw, _NOISE_SIGMAS * estimate.noise_kw)
-            room_kw = rooms_kw[way] / 2 if is_patient else max(rooms_kw[way], 2 * small_kw)
-            room_kw = min(room_kw, way * (offer.end_kw(way) - offer.p_kw))
-            if room_kw >= 2 * small_kw:
-                large_kw = min(max(_LARGE_MOVE * size_kw, 2 * small_kw), room_kw)
-                self.test, self._tried_at[name] = (
-                    StepTest(name, offer.p_kw, (way * small_kw, way * large_kw)),
-                    tick.at,
-                )
-                self._began = limits, kw + estimate.moved_kw, is_patient
-                return
-        self._not_before = tick.at + _WAIT_S
+        names = sorted((name for name in offers if name in tick.measured), key=rank)
+        candidates = ((name, offers[name], tick.sizes_kw[name]) for name in names)
+        self.test = first_that_fits(
+            candidates, rooms_kw, _NOISE_SIGMAS * estimate.noise_kw, is_patient
+        )
+        self._began, self._not_before = (
+            (limits, kw + estimate.moves.ordered.kw, self.trust),
+            tick.at + _WAIT_S,
+        )
+        if self.test:
+            self._tried_at[self.test.device] = tick.at
 
     def _go_on(self, test: StepTest, tick: Snapshot, estimate: ExchangeEstimate) -> None:
         assert self._began is not None
-        (limits, load_kw, is_patient), kw, settings = self._began, self._readings.kw, self._settings
-        step_kw = abs(kw + estimate.moved_kw - load_kw)
-        is_needed = step_kw > 2.5 * test.largest_move_kw + 4 * estimate.noise_kw
-        is_needed |= (
-            is_patient and self._changed_at == tick.at and self._is_over_limit(tick, estimate)
-        )
-        is_needed &= self.trust not in (Trust.CONTRADICTED, Trust.WRONG)
-        if is_needed or tick.limits[1:] != limits[1:]:
+        (limits, load_kw, trust), kw, moves = self._began, self._readings.kw, estimate.moves
+        step_kw = abs(kw + moves.ordered.kw - load_kw)
+        must_yield = step_kw > 2.5 * test.largest_move_kw + 4 * estimate.noise_kw
+        if trust is Trust.DOUBTED and self._changed_at == tick.at:
+            must_yield |= self._is_over_limit(tick, estimate)
+        must_yield &= self.trust not in (Trust.CONTRADICTED, Trust.WRONG)
+        if must_yield or tick.limits[1:] != limits[1:]:
             self.test, self._not_before = None, tick.at + _WAIT_S
             return
         is_paced = (offer := tick.offers.get(test.device)) and Notice.PACED in offer.notice
-        shows_s = self.delay.window_s if self.delay.learnt else 0.0
-        meter_s = max(shows_s + max(estimate.renewal_s, self._poll_s), _WAIT_S, 2 * settings.tick)
-        sample = Sample(tick.at, kw, estimate.delivered_kw, estimate.moved_kw)
-        test.observe(sample, math.inf if is_paced else settings.longest_delay_s, meter_s)
+        device_s = math.inf if is_paced else self._settings.longest_delay_s
+        meter_s = self.delay.window_s * bool(self.delay.learnt) + max(
+            estimate.renewal_s, self._poll_s
+        )
+        sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
+        test.observe(sample, device_s, max(meter_s, _WAIT_S, 2 * self._settings.tick))
         if test.is_over:
-            self._end(tick, test.finding)
+            self._end(tick.at, test.finding)
+
+    def _excess_kw(self, tick: Snapshot, estimate: ExchangeEstimate) -> float:
+        """How far past a limit both the reading and the estimate are."""
+        kw = self._readings.kw
+        return min(map(tick.limits.excess_kw, (kw, kw if estimate.kw is None else estimate.kw)))
 
     def _is_over_limit(self, tick: Snapshot, estimate: ExchangeEstimate) -> bool:
-        slack_kw = max(_NOTICEABLE / 4 * estimate.size_kw, 4 * estimate.noise_kw)
-        excesses_kw = [abs(one.excess_kw(tick.offers)) for one in tick.sums]
-        excesses_kw.append(min(map(tick.limits.excess_kw, (estimate.kw or 0.0, self._readings.kw))))
-        return max(excesses_kw) > slack_kw
+        shared_kw = (abs(one.excess_kw(tick.offers)) for one in tick.sums)
+        slack_kw = max(_NOTICEABLE / 4 * estimate.moves.size_kw, 4 * estimate.noise_kw)
+        return max([self._excess_kw(tick, estimate), *shared_kw]) > slack_kw
 
-    def _end(self, tick: Snapshot, finding: Finding | None) -> None:
+    def _end(self, at: float, finding: Finding | None) -> None:
         """Tests that keep finding a fault, or nothing, or a right meter, come ever more rarely."""
-        self.test, self._gains = None, []
+        self.test, self._moves = None, OrdinaryMoves()
         if finding and is_right(finding.gain):
-            self._quiet_until = tick.at + (0.0 if self.fault else self._quiet.next_s())
+            self._quiet_until = at + (0.0 if self.fault else self._quiet.next_s())
             self.fault, self.is_right_at = None, self._readings.kw
-            self._confirm(tick)
+            self._confirm(at)
             self._retry.reset()
         elif finding:
             self.fault = finding
             self._quiet.reset()
-        self._not_before = tick.at + self._retry.next_s() * (2 if self.fault else 1)
+        self._not_before = at + self._retry.next_s() * (2 if self.fault else 1)
         self.trust = Trust.WRONG if self.fault else Trust.TRUSTED
+
+
+def _most_delivered_kw(tick: Snapshot) -> float:
+    """What the sources give together. One that is not measured may give all its size."""
+    giving = ((name, offer.p_kw) for name, offer in tick.offers.items() if offer.p_kw > 0)
+    return sum(kw if name in tick.measured else tick.sizes_kw[name] for name, kw in giving)

@@ -1,47 +1,22 @@
 """The one test move: a device goes out and back, to show how a meter answers."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-_RIGHT_GAINS = 0.65, 1.4
-_UNSEEN_GAIN, _ALIKE, _ARRIVED = -0.3, 0.2, 0.7
-_ROUNDS = 2
+from ems.balancing.monitors.gains import ALIKE, Sample, are_wrong_alike, is_right, is_unseen
+from ems.balancing.offer import Offer
 
-
-class Sample(NamedTuple):
-    """The readings of one tick, in kW."""
-
-    at: float
-    metered_kw: float
-    delivered_kw: float
-    """The measured devices' power together, from any fixed starting point."""
-    moved_kw: float
-    """The part of `delivered_kw` that setpoints caused."""
-
-    def gain_since(self, before: "Sample") -> float:
-        """The share of the devices' change that the meter shows. A right meter has 1."""
-        return (before.metered_kw - self.metered_kw) / (self.delivered_kw - before.delivered_kw)
+_SMALL_MOVE, _LARGE_MOVE = 0.1, 0.4
+"""As shares of the device's size."""
+_ARRIVED, _ROUNDS = 0.7, 2
 
 
 class Finding(NamedTuple):
-    """How a meter answered the test moves of a device."""
+    """How a meter answered the moves of a device."""
 
     device: str
     gain: float
     is_frozen: bool = False
-
-
-def is_right(gain: float) -> bool:
-    return _RIGHT_GAINS[0] <= gain <= _RIGHT_GAINS[1]
-
-
-def is_unseen(gain: float) -> bool:
-    """Whether the meter shows too little, as a slow one does, or a right one under a ramp."""
-    return _UNSEEN_GAIN <= gain < _RIGHT_GAINS[0]
-
-
-def are_wrong_alike(gains: list[float]) -> bool:
-    most = _ALIKE * max(abs(gains[-1]), 0.5)
-    return all(not is_right(gain) and abs(gain - gains[-1]) <= most for gain in gains)
 
 
 class StepTest:
@@ -51,15 +26,14 @@ class StepTest:
     two sizes, so neither a restless load nor a meter that is one change behind can mimic them.
     """
 
-    def __init__(self, device: str, base_kw: float, moves_kw: tuple[float, float]) -> None:
+    def __init__(self, device: str, base_kw: float, small_kw: float, large_kw: float) -> None:
         self.device, self._base_kw = device, base_kw
-        self._levels_kw = (0.0, *(moves_kw[0], 0.0, moves_kw[1], 0.0) * _ROUNDS)
-        self._stage, self._asked_at = 0, 0.0
+        self._levels_kw = (0.0, *(small_kw, 0.0, large_kw, 0.0) * _ROUNDS)
         self._before: Sample | None = None
         self._arrived: list[Sample] = []
         self._gains: list[float] = []
         self._readings: set[float] = set()
-        self.is_over = False
+        self._stage, self.is_over = 0, False
         self.finding: Finding | None = None
         """None if the test is over and nothing can be told."""
 
@@ -74,33 +48,46 @@ class StepTest:
     def observe(self, sample: Sample, device_s: float, meter_s: float) -> None:
         """The device may take `device_s` to arrive, and the meter `meter_s` more to show it."""
         self._readings.add(sample.metered_kw)
-        if (before := self._before) is None:
-            return self._next(sample)
-        wanted_kw = self._levels_kw[self._stage] - self._levels_kw[self._stage - 1]
-        moves_kw = sample.moved_kw - before.moved_kw, sample.delivered_kw - before.delivered_kw
-        if min(kw / wanted_kw for kw in moves_kw) < _ARRIVED:
-            self._arrived, self.is_over = [], sample.at - self._asked_at > device_s
-            return None
-        self._arrived.append(sample)
-        gains = [one.gain_since(before) for one in self._arrived[-2:]]
-        is_steady = len(gains) > 1 and abs(gains[1] - gains[0]) <= _ALIKE / 4 * abs(gains[1])
-        is_clear = (len(gains) > 1 and all(map(is_right, gains))) or (
-            is_steady and not is_unseen(gains[-1])
-        )
-        if is_clear or sample.at - self._arrived[0].at >= meter_s:
-            self._conclude(gains[-1])
-            self._next(sample)
-        return None
-
-    def _next(self, settled: Sample) -> None:
+        if before := self._before:
+            wanted_kw = self._levels_kw[self._stage] - self._levels_kw[self._stage - 1]
+            if min(kw / wanted_kw for kw in sample.moves_since(before)) < _ARRIVED:
+                self._arrived, self.is_over = [], sample.at - before.at > device_s
+                return
+            self._arrived.append(sample)
+            *earlier, gain = (one.gain_since(before) for one in self._arrived[-2:])
+            is_clear = any(_is_clear(one, gain) for one in earlier)
+            if not is_clear and sample.at - self._arrived[0].at < meter_s:
+                return
+            self._gains.append(gain)
+            is_wrong = are_wrong_alike(self._gains, 3 if gain < ALIKE else 4)
+            if is_wrong or sum(map(is_right, self._gains)) >= 2:
+                self.finding = Finding(self.device, gain, is_frozen=len(self._readings) == 1)
         self.is_over = self.finding is not None or self._stage == len(self._levels_kw) - 1
-        self._stage += not self.is_over
-        self._before, self._arrived, self._asked_at = settled, [], settled.at
+        self._stage, self._before, self._arrived = self._stage + (not self.is_over), sample, []
 
-    def _conclude(self, gain: float) -> None:
-        self._gains.append(gain)
-        needed, gains = 3 if gain < _ALIKE else 4, self._gains
-        if sum(map(is_right, gains)) >= 2 or (
-            len(gains) >= needed and are_wrong_alike(gains[-needed:])
-        ):
-            self.finding = Finding(self.device, gain, is_frozen=len(self._readings) == 1)
+
+def _is_clear(earlier: float, gain: float) -> bool:
+    """Whether two readings in a row show a gain that more time would not change."""
+    is_steady = abs(gain - earlier) <= ALIKE / 4 * abs(gain)
+    return (is_right(earlier) and is_right(gain)) or (is_steady and not is_unseen(gain))
+
+
+def first_that_fits(
+    candidates: Iterable[tuple[str, Offer, float]],
+    rooms_kw: Mapping[int, float],
+    least_kw: float,
+    must_fit: bool,
+) -> StepTest | None:
+    """A test with the first device that can make one, each given by its name, offer and size.
+
+    `rooms_kw` is how far the delivery may go each way. Unless it `must_fit`, a test may pass that.
+    """
+    for name, offer, size_kw in candidates:
+        small_kw = max(_SMALL_MOVE * size_kw, least_kw)
+        for way in sorted(rooms_kw, key=lambda way: -rooms_kw[way]):
+            room_kw = rooms_kw[way] if must_fit else max(rooms_kw[way], 2 * small_kw)
+            room_kw = min(room_kw, way * (offer.end_kw(way) - offer.p_kw))
+            if room_kw >= 2 * small_kw:
+                large_kw = min(max(_LARGE_MOVE * size_kw, 2 * small_kw), room_kw)
+                return StepTest(name, offer.p_kw, way * small_kw, way * large_kw)
+    return None

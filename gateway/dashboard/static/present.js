@@ -105,6 +105,7 @@ function describeDevice(reading, plannedKw, tellsWhy) {
     plannedKw != null && ["Planned", formatKw(plannedKw)],
     reading.soc != null && ["Charge", formatPercent(100 * reading.soc), look],
     !isUnmetered && ["Age", age, reading.valid ? "" : "late"],
+    reading.delay_s != null && ["Delay", withUnit("s")(reading.delay_s)],
   ];
   const noTimer = reading.lacks_timer && "It has no timer, so a crash leaves its last setpoint on.";
   const message = [tellsWhy && reading.reason, noTimer, reading.message].filter(Boolean).join(" ");

@@ -43,7 +43,7 @@ MMS_NAMES = {
 
 _INT_END = 2**31
 _LARGEST = 1e30
-_RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (-_INT_END, _INT_END - 1), SAFE_FLAGS: (0, 3)}
+_RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (0, _IS_PRICE), SAFE_FLAGS: (0, 3)}
 
 
 def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:

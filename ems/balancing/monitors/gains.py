@@ -1,0 +1,78 @@
+"""How much of a move of the devices a meter shows. A right meter has a gain of 1."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from ems.balancing.monitors.delay import LEAD_S
+
+ALIKE = 0.2
+_BACKWARDS, _LEAST_RIGHT, _MOST_RIGHT = -0.3, 0.65, 1.4
+_KEPT = 20
+
+
+class Sample(NamedTuple):
+    """The readings of one tick, in kW."""
+
+    at: float
+    metered_kw: float
+    delivered_kw: float
+    """The measured devices' power together, from any fixed starting point."""
+    ordered_kw: float
+    """The part of `delivered_kw` that setpoints caused."""
+
+    def moves_since(self, before: "Sample") -> tuple[float, float]:
+        return self.ordered_kw - before.ordered_kw, self.delivered_kw - before.delivered_kw
+
+    def gain_since(self, before: "Sample") -> float:
+        return (before.metered_kw - self.metered_kw) / (self.delivered_kw - before.delivered_kw)
+
+
+def is_right(gain: float) -> bool:
+    return _LEAST_RIGHT <= gain <= _MOST_RIGHT
+
+
+def is_unseen(gain: float) -> bool:
+    """Whether the meter shows too little, as a slow one does, or a right one under a ramp."""
+    return _BACKWARDS <= gain < _LEAST_RIGHT
+
+
+def are_wrong_alike(gains: list[float], count: int) -> bool:
+    """Whether so many of the latest gains are all wrong in the same way."""
+    most, latest = ALIKE * max(abs(gains[-1]), 0.5) if gains else 0.0, gains[-count:]
+    return sum(not is_right(one) and abs(one - gains[-1]) <= most for one in latest) == count
+
+
+class OrdinaryMoves:
+    """Measures the gain of each move that control makes anyway."""
+
+    def __init__(self) -> None:
+        self._anchors: deque[Sample] = deque()
+        """The samples just before a move began to show. A meter may be ahead of a device."""
+        self._moving_since = math.inf
+        self.gains: list[float] = []
+        """The wrong gains since the last right one."""
+
+    def confirm(self, sample: Sample, least_kw: float, grace_s: float, changed_at: float) -> bool:
+        """Take in a tick, and say whether a move of at least `least_kw` has just shown rightly.
+
+        A move gets `grace_s` to show, and is not judged by a reading that was there before it.
+        """
+        anchors, has_shown = self._anchors, False
+        anchor = anchors[-1] if anchors else sample
+        if (kw := min(map(abs, sample.moves_since(anchor)))) >= least_kw:
+            gain, self._moving_since = sample.gain_since(anchor), min(self._moving_since, sample.at)
+            level = (one for one in anchors if abs(one.delivered_kw - anchor.delivered_kw) < kw / 4)
+            has_shown = any(is_right(sample.gain_since(one)) for one in level)
+            is_early = is_unseen(gain) and sample.at - self._moving_since < grace_s
+            if not has_shown and (is_early or changed_at < self._moving_since):
+                return False
+            self.gains = [] if has_shown else [*self.gains, gain][-_KEPT:]
+            anchors.clear()
+        elif kw >= least_kw / 4:
+            return False
+        self._moving_since = math.inf
+        anchors.append(sample)
+        while anchors[0].at < sample.at - LEAD_S - 1:
+            anchors.popleft()
+        return has_shown

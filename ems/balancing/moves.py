@@ -1,0 +1,62 @@
+"""The changes of the devices' power, summed from tick to tick."""
+
+from collections.abc import Mapping
+
+from ems.balancing.offer import Offer
+from ems.balancing.snapshot import Snapshot
+from ems.balancing.timing import Trace
+
+STILL = 0.02
+"""The share of a device's size that is no move."""
+
+
+class Moves:
+    """What the devices' readings have done lately, and what they have yet to do."""
+
+    def __init__(self, longest_s: float) -> None:
+        self._longest_s = longest_s
+        self._offers: Mapping[str, Offer] = {}
+        self._waiting: dict[str, tuple[float, float]] = {}
+        """The devices that stand still away from their orders: since when, and at which power."""
+        self.ordered, self.free = Trace(2 * longest_s), Trace(2 * longest_s)
+        """The changes that setpoints caused, and those of the sun and of measured loads."""
+        self.reach_kw = 0.0, 0.0
+        """The range of `ordered` that the orders on their way may have reached already."""
+        self.size_kw = 1.0
+        """The size of the largest device that can be moved."""
+
+    @property
+    def kw(self) -> float:
+        """The sum of all changes."""
+        return self.ordered.kw + self.free.kw
+
+    def is_overdue(self, name: str) -> bool:
+        """Whether a device has stood away from its order for longer than any delay explains."""
+        return name in self._waiting and self.ordered.at - self._waiting[name][0] > self._longest_s
+
+    def add(self, tick: Snapshot, orders_kw: Mapping[str, float]) -> None:
+        """`orders_kw` is what the last price asked of each device."""
+        ordered_kw, free_kw, dues_kw, waiting = self.ordered.kw, self.free.kw, [0.0], {}
+        for name, last in self._offers.items():
+            if offer := tick.offers.get(name):
+                is_held, change_kw = offer.is_held or last.is_held, offer.p_kw - last.p_kw
+                ordered_kw += change_kw * is_held
+                free_kw += change_kw * (offer.is_live and not is_held)
+            elif last.is_held:  # A missed reading hides no move.
+                ordered_kw += orders_kw.get(name, last.p_kw) - last.p_kw
+        for name, offer in tick.offers.items():
+            if offer.is_held and (due_kw := orders_kw.get(name, offer.p_kw) - offer.p_kw):
+                since, kw = self._waiting.get(name, (tick.at, offer.p_kw))
+                if abs(offer.p_kw - kw) < STILL * tick.sizes_kw[name] < 2 * abs(due_kw):
+                    waiting[name] = since, kw
+                dues_kw.append(0.0 if self.is_overdue(name) else due_kw)
+        falls_kw, rises_kw = (
+            sum(kw for kw in dues_kw if kw < 0),
+            sum(kw for kw in dues_kw if kw > 0),
+        )
+        self.reach_kw = ordered_kw + falls_kw, ordered_kw + rises_kw
+        sizes_kw = (tick.sizes_kw[name] for name, offer in tick.offers.items() if offer.span_kw)
+        self._offers, self._waiting = tick.offers, waiting
+        self.size_kw = max(sizes_kw, default=self.size_kw)
+        self.ordered.add(tick.at, ordered_kw)
+        self.free.add(tick.at, free_kw)
