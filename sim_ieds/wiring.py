@@ -36,7 +36,8 @@ def parse_wiring_fault(text: str) -> tuple[str, float]:
         value = float(amount) if colon else usual or 1.0
     except ValueError:
         value = math.nan
-    if not _LEAST <= value <= (most := _MOST.get(kind, _LARGEST)):
+    most = _MOST.get(kind, _LARGEST)
+    if not _LEAST <= value <= most:
         raise ValueError(
             f"{kind} takes a number from {_LEAST:g} to {most:g}, as in {kind}:{usual:g}"
         )

@@ -76,7 +76,12 @@ class LiveSite:
     usual_faults = ("noise:0.0005",)
     """Those that the meter is never without."""
 
-    def __init__(self, site, load_kw=12.0, method="admm", state_dir=None, seed=0, now=NOON):
+    def __init__(
+        self, site, load_kw=12.0, method="admm", state_dir=None, seed=0, now=NOON, lags=None
+    ):
+        """`lags` has, by name, more faults that a unit is never without."""
+        self._usual = defaultdict(list, lags or {})
+        self._usual[METER] = [*self._usual[METER], *self.usual_faults]
         self.site, self.now, self.load_kw, self._method = site, now, load_kw, method
         self.plant, self.dice = Plant(site, now), random.Random(seed)
         if base := self.plant.machines.get("base"):
@@ -90,14 +95,15 @@ class LiveSite:
         self.loops, self.trials, self.seen, self.setpoints = {}, 0, set(), defaultdict(list)
         self.on_tick, self._planned_step, self._on_trial = lambda: None, None, None
         self._must_plan = False
-        self.wire(METER)
+        for name in list(self._usual):
+            self.wire(name)
         for name in site.owned:
             self.restart(name)
         self.restart(METER)
 
     def wire(self, name, *faults):
         """Replaces its faults, named as for `--fault`."""
-        self._wiring[name].set_faults([*self.usual_faults * (name == METER), *faults])
+        self._wiring[name].set_faults([*self._usual[name], *faults])
 
     def clock_of(self, name):
         return self.now + self.clock_ahead_s[name]

@@ -39,6 +39,7 @@ class Delay:
         ]
         self._dead_s, self._mean_s = np.array(sorted(pairs, key=sum)).T
         self._cause, self._effect_kw = Trace(longest_s + 2 * LEAD_S), math.nan
+        self._longest_s = longest_s
         self._effects: deque[tuple[float, float]] = deque()
         self._left_kw: Array | float = math.nan
         misses = (
@@ -69,8 +70,7 @@ class Delay:
             self._effects.append((at, effect_kw))
         while self._effects and self._effects[0][0] <= at - self._lead_s:
             read_at, effect_kw = self._effects.popleft()
-            # A setpoint that is never followed would look like an ever longer delay.
-            counts = self._is_meter or abs(effect_kw - self._effect_kw) > 2 * play_kw
+            counts = self._is_meter or self._is_answer(effect_kw, play_kw)
             before, ends, self._effect_kw = self._left_kw, read_at - self._dead_s, effect_kw
             shown_kw = cause.kw if cause.is_flat else cause.means(ends - self._mean_s, ends)
             self._left_kw = effect_kw - shown_kw
@@ -84,6 +84,13 @@ class Delay:
         """Learn nothing from the change between the last reading and the next."""
         self._effects.clear()
         self._left_kw = math.nan
+
+    def _is_answer(self, kw: float, play_kw: float) -> bool:
+        """Whether a device has moved among its recent setpoints. All else looks merely late."""
+        if not abs(kw - self._effect_kw) > 2 * play_kw:
+            return False
+        low, high = self._cause.hull(self._longest_s)
+        return all(low - 5 * play_kw <= one <= high + 5 * play_kw for one in (kw, self._effect_kw))
 
     def _choose(self, scores: Array) -> None:
         """The best stays until it is clearly beaten. The slowest that ties sets the window."""

@@ -116,13 +116,14 @@ class DeviceMonitor:
         if p_kw is not None:
             readings.add(at, p_kw)
         self._setpoints.add(at, readings.kw if setpoint_kw is None else setpoint_kw)
+        if setpoint_kw is None:
+            self.delay.interrupt()
         self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw)
         if self.conduct is Conduct.SUSPENDED and at >= self._retry_at:
             self.conduct = Conduct.ON_TRIAL
         if self.lapse and self.lapse.is_short and at - self._lapsed_at > _FORGET_S:
             self.lapse = None
         if setpoint_kw is None:
-            self.delay.interrupt()
             self.offset_kw = self._astray.seconds = self._off.seconds = 0.0
         elif p_kw is not None and self.conduct is not Conduct.SUSPENDED:
             low, high = self._setpoints.hull(self._patience_s)

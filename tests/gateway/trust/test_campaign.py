@@ -1,6 +1,6 @@
-"""Seeded faults, one after another, on sites whose load keeps moving. The clock is simulated.
+"""Seeded faults, one after another, on sites with slow equipment and a load that keeps moving.
 
-DERGATE_TEST_FAULTS=2000 makes it a long run.
+The clock is simulated. DERGATE_TEST_FAULTS=2000 makes it a long run.
 """
 
 import math
@@ -36,6 +36,12 @@ SITES = {
     ),
 }
 """With the most that the hidden load takes."""
+LAGS = {
+    "farm": {METER: ["averaged:10"], "bess": ["late:2", "ramp:0.2"]},
+    "peak-shaving": {METER: ["stale:1"], "bess": ["late:6", "ramp:0.1"]},
+    "house": {METER: ["sampled:5", "stale:2"], "bess": ["late:3"], "pv": ["late:1", "ramp:0.2"]},
+    "two-batteries": {METER: ["stale:3"], "bess": ["late:1", "ramp:0.5"], "two": ["late:5"]},
+}
 
 
 def wiring(name, fault):
@@ -106,7 +112,7 @@ BRIEF = {
 def test_no_setpoint_leaves_its_limits_and_no_lasting_fault_goes_unnoticed(live, tmp_path, name):
     tables, most_kw = SITES[name]
     base = device("base", "load", False, demand_kw=most_kw / 3)
-    site = live(*tables, base, load_kw=most_kw / 3, state_dir=tmp_path, seed=name)
+    site = live(*tables, base, load_kw=most_kw / 3, state_dir=tmp_path, seed=name, lags=LAGS[name])
     dice, site.most_kw, site.extra_kw, usual_kw = site.dice, most_kw, 0, [most_kw / 3]
 
     def vary_load():

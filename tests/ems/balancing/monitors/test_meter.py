@@ -1,0 +1,114 @@
+"""The meter monitor, on tables of ticks. One battery of 10 kW answers at once, under a 20 kW limit."""
+
+import math
+from typing import NamedTuple
+
+import pytest
+
+from ems.balancing.exchange_estimate import ExchangeEstimate
+from ems.balancing.monitors.delay import Delay
+from ems.balancing.monitors.meter import MeterMonitor, Trust
+from ems.balancing.offer import Offer
+from ems.balancing.settings import Balancing
+from ems.balancing.snapshot import Limits, Metered, Snapshot
+
+TRUSTED, DOUBTED, CORNERED, CONTRADICTED, WRONG = Trust
+FROZEN, SILENT = "frozen", "silent"
+
+
+class Row(NamedTuple):
+    """Some like ticks, and what must hold after them. A test takes the battery over."""
+
+    seconds: int
+    load_kw: float
+    battery_kw: float
+    gain: float | str
+    trust: Trust
+    tests: int
+    """How many have begun so far."""
+
+
+STORIES = {
+    "is right": [(60, 10, 5, 1, TRUSTED, 0), (3000, 15, -2, 1, TRUSTED, 0)],
+    "sees a load that rises with one move": [(60, 15, 5, 1, TRUSTED, 0)],
+    "sees no move for ten minutes": [(550, 10, 0, 1, TRUSTED, 0), (60, 10, 0, 1, TRUSTED, 1)],
+    "is tested hourly under a limit": [(4000, 10, 0, 1, TRUSTED, 1), (400, 10, 0, 1, TRUSTED, 2)],
+    "is due for a test while the limit is broken": [
+        (900, 22, 0, 1, DOUBTED, 0),
+        (60, 10, 0, 1, TRUSTED, 1),
+    ],
+    "is silent": [(4000, 10, 5, SILENT, TRUSTED, 0), (20, 10, 5, 1, TRUSTED, 1)],
+    "is reversed, and then mended": [
+        (5, 10, 0, -1, TRUSTED, 0),
+        (30, 10, 4, -1, WRONG, 1),
+        (30, 10, 0, 1, WRONG, 1),
+        (30, 10, 0, 1, TRUSTED, 2),
+    ],
+    "shows three moves backwards": [
+        (5, 10, 0, -1, TRUSTED, 0),
+        (2, 10, 2, -1, TRUSTED, 0),
+        (2, 10, 4, -1, TRUSTED, 0),
+        (1, 10, 6, -1, CONTRADICTED, 1),
+        (20, 10, 6, -1, WRONG, 1),
+    ],
+    "reads a third": [(5, 10, 0, 1 / 3, TRUSTED, 0), (650, 10, 0, 1 / 3, WRONG, 1)],
+    "is reversed, with the battery flat out": [
+        (5, 30, 0, -1, TRUSTED, 0),
+        (10, 30, 10, -1, CORNERED, 1),
+        (20, 30, 10, -1, WRONG, 1),
+    ],
+    "freezes, and thaws": [
+        (25, 10, 5, FROZEN, TRUSTED, 0),
+        (10, 10, 5, FROZEN, WRONG, 0),
+        (1, 10, 5, 1, TRUSTED, 0),
+    ],
+}
+
+
+class Bench:
+    """Gives the monitor its ticks, and keeps the true import during its tests."""
+
+    def __init__(self):
+        self.monitor = MeterMonitor(Balancing(), Delay(Balancing(), True, (0.0, 1.0)), 0.0)
+        self.estimate, self.at, self.kw = ExchangeEstimate(Balancing()), 0, 0.0
+        self.tests, self.tested_kw = [], []
+
+    def tick(self, row):
+        test, self.at = self.monitor.test, self.at + 1
+        p_kw = test.order_kw if test else row.battery_kw
+        if test:
+            self.tested_kw.append(row.load_kw - p_kw)
+        if row.gain not in (FROZEN, SILENT):
+            self.kw = row.gain * (row.load_kw - p_kw) + 0.002 * math.sin(self.at)
+        kw = None if row.gain == SILENT else self.kw
+        offer = Offer(0, p_kw, (-10, 0, 0, 10), (0.0,) * 6, True, True, is_live=True)
+        metered = Metered("field", kw, kw, was_lively=row.gain == FROZEN)
+        limits = Limits(math.inf, 20.0, 5.0, False)
+        tick = Snapshot(self.at, self.at, 1.0, metered, {"b": offer}, {"b": 10.0}, limits, {"b"})
+        self.estimate.update(tick, {"b": p_kw}, self.monitor.delay)
+        self.monitor.observe(tick, self.estimate)
+        if self.monitor.test not in (None, *self.tests):
+            self.tests.append(self.monitor.test)
+
+    def play(self, rows):
+        for row in map(Row._make, [(40, 10, 0, 1, TRUSTED, 0), *rows]):
+            for _ in range(row.seconds):
+                self.tick(row)
+            assert (self.monitor.trust, len(self.tests)) == row[-2:], f"after {self.at} s"
+        return self
+
+
+@pytest.mark.parametrize("story", STORIES)
+def test_a_meter_that(story):
+    Bench().play(STORIES[story])
+
+
+@pytest.mark.parametrize("load_kw", [-4.5, -2, 0, 10, 19, 20])
+def test_a_routine_test_keeps_within_the_limits(load_kw):
+    bench = Bench()
+    bench.play([(1, load_kw, 0, 1, TRUSTED, 0), (900, load_kw, 0, 1, TRUSTED, 1)])
+    assert -5 <= min(bench.tested_kw) < max(bench.tested_kw) <= 20
+
+
+def test_a_finding_gives_the_gain():
+    assert Bench().play(STORIES["reads a third"]).monitor.fault.gain == pytest.approx(1 / 3, 0.02)
