@@ -1,6 +1,7 @@
 """The changes of the devices' power, summed from tick to tick."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ems.balancing.offer import Offer
 from ems.balancing.snapshot import Snapshot
@@ -8,6 +9,8 @@ from ems.balancing.timing import Trace
 
 STILL = 0.02
 """The share of a device's size that is no move."""
+_GLITCH_S = 3.0
+"""After a longer gap in a device's readings, the meter has already shown what it did."""
 
 
 class Moves:
@@ -15,7 +18,8 @@ class Moves:
 
     def __init__(self, longest_s: float) -> None:
         self._longest_s = longest_s
-        self._offers: Mapping[str, Offer] = {}
+        self._known: dict[str, tuple[float, Offer]] = {}
+        """Each device's last offer, with its time."""
         self._waiting: dict[str, tuple[float, float]] = {}
         """The devices that stand still away from their orders: since when, and at which power."""
         self.ordered, self.free = Trace(2 * longest_s), Trace(2 * longest_s)
@@ -37,13 +41,17 @@ class Moves:
     def add(self, tick: Snapshot, orders_kw: Mapping[str, float]) -> None:
         """`orders_kw` is what the last price asked of each device."""
         ordered_kw, free_kw, dues_kw, waiting = self.ordered.kw, self.free.kw, [0.0], {}
-        for name, last in self._offers.items():
+        known = {name: (tick.at, offer) for name, offer in tick.offers.items()}
+        for name, (read_at, last) in self._known.items():
             if offer := tick.offers.get(name):
                 is_held, change_kw = offer.is_held or last.is_held, offer.p_kw - last.p_kw
                 ordered_kw += change_kw * is_held
                 free_kw += change_kw * (offer.is_live and not is_held)
-            elif last.is_held:  # A missed reading hides no move.
-                ordered_kw += orders_kw.get(name, last.p_kw) - last.p_kw
+            elif last.is_held:  # Until it is read again, it is taken to have obeyed.
+                kw = orders_kw.get(name, last.p_kw)
+                ordered_kw += kw - last.p_kw
+                if tick.at - read_at <= _GLITCH_S:
+                    known[name] = read_at, replace(last, p_kw=kw)
         for name, offer in tick.offers.items():
             if offer.is_held and (due_kw := orders_kw.get(name, offer.p_kw) - offer.p_kw):
                 since, kw = self._waiting.get(name, (tick.at, offer.p_kw))
@@ -56,7 +64,7 @@ class Moves:
         )
         self.reach_kw = ordered_kw + falls_kw, ordered_kw + rises_kw
         sizes_kw = (tick.sizes_kw[name] for name, offer in tick.offers.items() if offer.span_kw)
-        self._offers, self._waiting = tick.offers, waiting
+        self._known, self._waiting = known, waiting
         self.size_kw = max(sizes_kw, default=self.size_kw)
         self.ordered.add(tick.at, ordered_kw)
         self.free.add(tick.at, free_kw)

@@ -37,10 +37,15 @@ def is_unseen(gain: float) -> bool:
     return _BACKWARDS <= gain < _LEAST_RIGHT
 
 
-def are_wrong_alike(gains: list[float], count: int) -> bool:
-    """Whether so many of the latest gains are all wrong in the same way."""
-    most, latest = ALIKE * max(abs(gains[-1]), 0.5) if gains else 0.0, gains[-count:]
-    return sum(not is_right(one) and abs(one - gains[-1]) <= most for one in latest) == count
+def wrong_like_the_last(gains: list[float]) -> list[bool]:
+    """For each gain, whether it is wrong in the same way as the latest."""
+    most = ALIKE * max(abs(gains[-1]), 0.5) if gains else 0.0
+    return [not is_right(one) and abs(one - gains[-1]) <= most for one in gains]
+
+
+def are_too_large(gains: list[float]) -> bool:
+    """Whether the latest gains are all high. A slow meter smears them, so they need not agree."""
+    return sum(gain > _MOST_RIGHT for gain in gains[-4:]) == 4
 
 
 class OrdinaryMoves:

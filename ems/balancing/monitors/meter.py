@@ -9,7 +9,14 @@ from enum import Enum, auto
 
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.monitors.delay import Delay
-from ems.balancing.monitors.gains import OrdinaryMoves, Sample, are_wrong_alike, is_right, is_unseen
+from ems.balancing.monitors.gains import (
+    OrdinaryMoves,
+    Sample,
+    are_too_large,
+    is_right,
+    is_unseen,
+    wrong_like_the_last,
+)
 from ems.balancing.monitors.step_test import Finding, StepTest, first_that_fits
 from ems.balancing.offer import Notice
 from ems.balancing.rules import moving_alone
@@ -98,7 +105,8 @@ class MeterMonitor:
             self._readings.kw,
             self._readings.hull(_WAIT_S),
         )
-        if (is_run := are_wrong_alike(gains, 3)) and not is_unseen(gains[-1]):
+        is_run = sum(wrong_like_the_last(gains[-3:])) == 3
+        if (is_run and not is_unseen(gains[-1])) or are_too_large(gains):
             return Trust.CONTRADICTED
         is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
         if (is_stuck := is_still and self._unseen.seconds > 0) and tick.metered.was_lively:
@@ -157,7 +165,7 @@ class MeterMonitor:
         must_yield = step_kw > 2.5 * test.largest_move_kw + 4 * estimate.noise_kw
         if trust is Trust.DOUBTED and self._changed_at == tick.at:
             must_yield |= self._is_over_limit(tick, estimate)
-        must_yield &= self.trust not in (Trust.CONTRADICTED, Trust.WRONG)
+        must_yield &= not {trust, self.trust} & {Trust.CONTRADICTED, Trust.WRONG}
         if must_yield or tick.limits[1:] != limits[1:]:
             self.test, self._not_before = None, tick.at + _WAIT_S
             return
@@ -167,7 +175,8 @@ class MeterMonitor:
             estimate.renewal_s, self._poll_s
         )
         sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
-        test.observe(sample, device_s, max(meter_s, _WAIT_S, 2 * self._settings.tick))
+        meter_s = max(meter_s, _WAIT_S, 2 * self._settings.tick)
+        test.observe(sample, device_s, 2 * estimate.lag_s, meter_s)
         if test.is_over:
             self._end(tick.at, test.finding)
 
@@ -183,7 +192,7 @@ class MeterMonitor:
 
     def _end(self, at: float, finding: Finding | None) -> None:
         """Tests that keep finding a fault, or nothing, or a right meter, come ever more rarely."""
-        self.test, self._moves = None, OrdinaryMoves()
+        self.test, self._moves = None, OrdinaryMoves() if finding else self._moves
         if finding and is_right(finding.gain):
             self._quiet_until = at + (0.0 if self.fault else self._quiet.next_s())
             self.fault, self.is_right_at = None, self._readings.kw
@@ -192,6 +201,8 @@ class MeterMonitor:
         elif finding:
             self.fault = finding
             self._quiet.reset()
+        else:  # The doubt stays.
+            self._due_at = at
         self._not_before = at + self._retry.next_s() * (2 if self.fault else 1)
         self.trust = Trust.WRONG if self.fault else Trust.TRUSTED
 

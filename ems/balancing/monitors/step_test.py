@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ems.balancing.monitors.gains import ALIKE, Sample, are_wrong_alike, is_right, is_unseen
+from ems.balancing.monitors.gains import ALIKE, Sample, is_right, is_unseen, wrong_like_the_last
 from ems.balancing.offer import Offer
 
 _SMALL_MOVE, _LARGE_MOVE = 0.1, 0.4
@@ -22,8 +22,8 @@ class Finding(NamedTuple):
 class StepTest:
     """Takes one device through a small move, a large one and back, and measures each change.
 
-    Two right changes end it. A wrong meter needs three or four like changes in a row. Those are of
-    two sizes, so neither a restless load nor a meter that is one change behind can mimic them.
+    Two right changes end it. A wrong meter needs most changes to agree, and at least three or four.
+    Those are of two sizes, so neither a restless load nor a meter one change behind can mimic them.
     """
 
     def __init__(self, device: str, base_kw: float, small_kw: float, large_kw: float) -> None:
@@ -45,8 +45,8 @@ class StepTest:
     def largest_move_kw(self) -> float:
         return max(map(abs, self._levels_kw[: max(self._stage, 1) + 1]))
 
-    def observe(self, sample: Sample, device_s: float, meter_s: float) -> None:
-        """The device may take `device_s` to arrive, and the meter `meter_s` more to show it."""
+    def observe(self, sample: Sample, device_s: float, lag_s: float, meter_s: float) -> None:
+        """The device may take `device_s` to arrive. The meter needs `lag_s` to `meter_s` more."""
         self._readings.add(sample.metered_kw)
         if before := self._before:
             wanted_kw = self._levels_kw[self._stage] - self._levels_kw[self._stage - 1]
@@ -55,21 +55,31 @@ class StepTest:
                 return
             self._arrived.append(sample)
             *earlier, gain = (one.gain_since(before) for one in self._arrived[-2:])
-            is_clear = any(_is_clear(one, gain) for one in earlier)
-            if not is_clear and sample.at - self._arrived[0].at < meter_s:
+            waited_s = sample.at - self._arrived[0].at
+            is_clear = any(_is_clear(one, gain, waited_s >= lag_s) for one in earlier)
+            if not is_clear and waited_s < meter_s:
                 return
             self._gains.append(gain)
-            is_wrong = are_wrong_alike(self._gains, 3 if gain < ALIKE else 4)
-            if is_wrong or sum(map(is_right, self._gains)) >= 2:
+            if self._is_conclusive():
                 self.finding = Finding(self.device, gain, is_frozen=len(self._readings) == 1)
+        else:  # Earlier moves must have shown first.
+            self._arrived.append(sample)
+            if sample.at - self._arrived[0].at < lag_s:
+                return
         self.is_over = self.finding is not None or self._stage == len(self._levels_kw) - 1
         self._stage, self._before, self._arrived = self._stage + (not self.is_over), sample, []
 
+    def _is_conclusive(self) -> bool:
+        gain, alike = self._gains[-1], wrong_like_the_last(self._gains)
+        is_wrong = sum(alike) >= max(3 if gain < ALIKE else 4, len(alike) // 2 + 1)
+        has_large = any(alike[2::4] + alike[3::4])
+        return (is_wrong and has_large) or sum(map(is_right, self._gains)) >= 2
 
-def _is_clear(earlier: float, gain: float) -> bool:
+
+def _is_clear(earlier: float, gain: float, is_due: bool) -> bool:
     """Whether two readings in a row show a gain that more time would not change."""
     is_steady = abs(gain - earlier) <= ALIKE / 4 * abs(gain)
-    return (is_right(earlier) and is_right(gain)) or (is_steady and not is_unseen(gain))
+    return (is_due and is_right(earlier) and is_right(gain)) or (is_steady and not is_unseen(gain))
 
 
 def first_that_fits(

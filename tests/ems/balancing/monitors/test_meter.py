@@ -1,4 +1,4 @@
-"""The meter monitor, on tables of ticks. One battery of 10 kW answers at once, under a 20 kW limit."""
+"""The meter monitor, on tables of ticks. A 10 kW battery answers at once, under a 20 kW limit."""
 
 import math
 from typing import NamedTuple

@@ -41,7 +41,7 @@ def test_a_step_test_of(story):
     for seconds, p_kw, metered_kw, order_kw in [(1, 0, 10, 1), *rows]:
         for _ in range(seconds):
             assert not test.is_over
-            test.observe(Sample(at := at + 1, metered_kw, p_kw, p_kw), device_s=30, meter_s=10)
+            test.observe(Sample(at := at + 1, metered_kw, p_kw, p_kw), 30, 0, 10)
         assert test.is_over or test.order_kw == order_kw, f"after {at} s"
     assert test.is_over
     assert (test.finding and test.finding.gain) == gain
@@ -72,5 +72,5 @@ def test_a_test_goes_where_there_is_room(p_kw, rooms_kw, must_fit, largest_kw):
     moves_kw = []
     while test and not test.is_over:
         moves_kw.append(kw := test.order_kw - p_kw)
-        test.observe(Sample(len(moves_kw), kw, kw, kw), device_s=30, meter_s=10)
+        test.observe(Sample(len(moves_kw), kw, kw, kw), 30, 0, 10)
     assert max(moves_kw, key=abs, default=None) == largest_kw
