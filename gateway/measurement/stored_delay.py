@@ -22,6 +22,6 @@ class StoredDelay(Delay):
 
     def _choose(self, scores: Array) -> None:
         super()._choose(scores)
-        if self.learnt not in (None, self._stored):
+        if self.learnt != self._stored:
             self._stored = self.learnt
             self._store.put(self._key, self.learnt)

@@ -100,7 +100,7 @@ async def test_a_failing_sink_is_logged_once_and_stops_no_other(write_site):
             host.coordinator.sinks.append(Sink("mine", lambda tick, _: ticks.append(tick)))
             await soon(lambda: len(ticks) >= 3)
             broken.take, seen = lambda *_: None, len(ticks)
-            await soon(lambda: len(ticks) > seen)
+            await soon(lambda: len(ticks) > seen + 1)  # One may have been under way.
         assert ticks[-1].devices.keys() == {"bess"}
         told = [one["event"] for one in logs if one.get("output") == "broken"]
         assert told == ["an output failed", "an output works again"]

@@ -47,7 +47,7 @@ class Delay:
             if known
             else 0 * self._mean_s
         )
-        self._scores = 4 * _TIE * (misses > misses.min())
+        self._scores = self._kept = 4 * _TIE * (misses > misses.min())
         self._best = int(np.argmax(self._dead_s == 0))
         self._choose(self._scores)
 
@@ -84,6 +84,16 @@ class Delay:
         """Learn nothing from the change between the last reading and the next."""
         self._effects.clear()
         self._left_kw = math.nan
+
+    def keep(self) -> None:
+        """Note that the meter has just been found right."""
+        self._kept = self._scores
+
+    def revert(self) -> None:
+        """Drop all that was learnt since `keep`, because a wrong meter looks like a slow one."""
+        self._scores = self._kept
+        self.interrupt()
+        self._choose(self._scores)
 
     def _is_answer(self, kw: float, play_kw: float) -> bool:
         """Whether a device has moved among its recent setpoints. All else looks merely late."""

@@ -8,7 +8,7 @@ from ems.balancing.monitors.delay import Delay
 from ems.balancing.settings import Balancing
 from ems.balancing.timing import Backoff, Timer, Trace
 
-_NEGLIGIBLE, _MOVING, _NEAR, _FAR, _PROBE = 0.005, 0.03, 0.04, 0.1, 0.3
+_NEGLIGIBLE, _MOVING, _NEAR, _FAR, _PROBE = 0.005, 0.02, 0.04, 0.1, 0.3
 """As shares of the device's size."""
 _ALIKE = 0.25
 """The share of a setpoint by which a reading may differ and still be called the same."""
@@ -179,10 +179,11 @@ class DeviceMonitor:
         is_far = error_kw > max(far_kw, _ALIKE * abs(setpoint_kw))
         # A reading that stands still may lie among setpoints that swing because of it.
         low, high = self._setpoints.hull(self._patience_s)
-        setpoint_kw = setpoint_kw if low <= p_kw <= high else min(max(p_kw, low), high)
+        if not (low <= p_kw <= high or _mirrors(p_kw, setpoint_kw)):
+            setpoint_kw = min(max(p_kw, low), high)
         is_short = -near_kw / 2 <= math.copysign(1, setpoint_kw) * p_kw < abs(setpoint_kw)
         is_short |= low <= p_kw <= high
-        is_mirrored = abs(p_kw) > near_kw / 2 and abs(p_kw + setpoint_kw) <= _ALIKE * abs(p_kw)
+        is_mirrored = abs(p_kw) > near_kw / 2 and _mirrors(p_kw, setpoint_kw)
         low, high = self._setpoints.hull(2 * self._patience_s if is_mirrored else self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
@@ -198,3 +199,7 @@ class DeviceMonitor:
             if self._is_battery and not is_short:
                 self.conduct, self.ceilings, self.offset_kw = Conduct.SUSPENDED, {}, 0.0
                 self._retry_at = at + self._retry.next_s()
+
+
+def _mirrors(p_kw: float, setpoint_kw: float) -> bool:
+    return abs(p_kw + setpoint_kw) <= _ALIKE * abs(p_kw)

@@ -57,6 +57,17 @@ class OrdinaryMoves:
         self._moving_since = math.inf
         self.gains: list[float] = []
         """The wrong gains since the last right one."""
+        self._last: Sample | None = None
+        self.backwards_kw = 0.0
+        """How much more of the moves has shown backwards than rightly, as a cumulative sum."""
+
+    def tally(self, sample: Sample) -> None:
+        """Take in a new reading. A change of load counts for no more than the move beside it."""
+        last, self._last = self._last or sample, sample
+        moved_kw = min(sample.moves_since(last), key=abs)
+        rise_kw = sample.metered_kw - last.metered_kw
+        evidence_kw = (abs(rise_kw + moved_kw) - abs(rise_kw - moved_kw)) / 2
+        self.backwards_kw = max(self.backwards_kw + evidence_kw, 0.0)
 
     def confirm(self, sample: Sample, least_kw: float, grace_s: float, changed_at: float) -> bool:
         """Take in a tick, and say whether a move of at least `least_kw` has just shown rightly.

@@ -71,16 +71,16 @@ class MeterMonitor:
             self.test, self._moves = None, OrdinaryMoves()
         if kw is None:
             return
+        sample = Sample(at, kw, *estimate.shown_kw)
         if kw != self._readings.kw:
+            self._moves.tally(sample)
             self._changed_at, self._seen_kw = at, moves.reach_kw
             if self.fault and self.fault.is_frozen:
                 self._end(at, self.fault._replace(gain=1.0))
         self._readings.add(at, kw)
         least_kw = max(_NOTICEABLE * moves.size_kw, _NOISE_SIGMAS * estimate.noise_kw)
         grace_s = min(self.delay.window_s - (self.delay.seconds or 0.0), _WAIT_S)
-        if self._moves.confirm(
-            Sample(at, kw, *estimate.shown_kw), least_kw, grace_s, self._changed_at
-        ):
+        if self._moves.confirm(sample, least_kw, grace_s, self._changed_at):
             self._confirm(at)
         unseen_kw = max(self._seen_kw[0] - moves.ordered.kw, moves.ordered.kw - self._seen_kw[1])
         is_frozen = (
@@ -97,6 +97,7 @@ class MeterMonitor:
 
     def _confirm(self, at: float) -> None:
         self._due_at, self._is_export_known = at + _ROUTINE_S, self._exporting.seconds > 0
+        self.delay.keep()
 
     def _weigh(self, tick: Snapshot, estimate: ExchangeEstimate, least_kw: float) -> Trust:
         at, gains, kw, (low, high) = (
@@ -106,15 +107,18 @@ class MeterMonitor:
             self._readings.hull(_WAIT_S),
         )
         is_run = sum(wrong_like_the_last(gains[-3:])) == 3
-        if (is_run and not is_unseen(gains[-1])) or are_too_large(gains):
+        backwards_kw = self._moves.backwards_kw * (bool(self.test) or not estimate.is_moving)
+        is_backwards = backwards_kw > estimate.moves.size_kw / 2
+        if (is_run and not is_unseen(gains[-1])) or are_too_large(gains) or is_backwards:
             return Trust.CONTRADICTED
         is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
         if (is_stuck := is_still and self._unseen.seconds > 0) and tick.metered.was_lively:
             return Trust.TRUSTED  # Time alone will tell.
         is_calm = high - low <= 3 * least_kw
         is_exporting = -kw > least_kw + _most_delivered_kw(tick)
-        self._is_export_known &= is_exporting
+        self._is_export_known &= is_exporting and at < self._due_at
         is_odd = self._exporting.count(is_exporting, tick.seconds) and not self._is_export_known
+        is_odd |= backwards_kw > 5 * least_kw
         # A wrong meter can drive the devices flat out in one move, and leave them there.
         is_suspect = is_odd or is_stuck or (is_calm and not all(map(is_unseen, gains)))
         if is_suspect and self._excess_kw(tick, estimate) > least_kw and not estimate.is_moving:
@@ -165,7 +169,9 @@ class MeterMonitor:
         must_yield = step_kw > 2.5 * test.largest_move_kw + 4 * estimate.noise_kw
         if trust is Trust.DOUBTED and self._changed_at == tick.at:
             must_yield |= self._is_over_limit(tick, estimate)
-        must_yield &= not {trust, self.trust} & {Trust.CONTRADICTED, Trust.WRONG}
+        if {trust, self.trust} & {Trust.CONTRADICTED, Trust.WRONG}:
+            must_yield = False
+            self.delay.revert()
         if must_yield or tick.limits[1:] != limits[1:]:
             self.test, self._not_before = None, tick.at + _WAIT_S
             return
@@ -176,7 +182,7 @@ class MeterMonitor:
         )
         sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
         meter_s = max(meter_s, _WAIT_S, 2 * self._settings.tick)
-        test.observe(sample, device_s, 2 * estimate.lag_s, meter_s)
+        test.observe(sample, device_s, min(2 * estimate.lag_s, _WAIT_S), meter_s)
         if test.is_over:
             self._end(tick.at, test.finding)
 
@@ -200,6 +206,7 @@ class MeterMonitor:
             self._retry.reset()
         elif finding:
             self.fault = finding
+            self.delay.revert()
             self._quiet.reset()
         else:  # The doubt stays.
             self._due_at = at

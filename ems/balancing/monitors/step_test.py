@@ -22,8 +22,8 @@ class Finding(NamedTuple):
 class StepTest:
     """Takes one device through a small move, a large one and back, and measures each change.
 
-    Two right changes end it. A wrong meter needs most changes to agree, and at least three or four.
-    Those are of two sizes, so neither a restless load nor a meter one change behind can mimic them.
+    Half of the changes must be right, and at least two. For a wrong meter, most must agree, and at
+    least three. They are of two sizes, so that neither a load nor a late meter can mimic them.
     """
 
     def __init__(self, device: str, base_kw: float, small_kw: float, large_kw: float) -> None:
@@ -72,8 +72,8 @@ class StepTest:
     def _is_conclusive(self) -> bool:
         gain, alike = self._gains[-1], wrong_like_the_last(self._gains)
         is_wrong = sum(alike) >= max(3 if gain < ALIKE else 4, len(alike) // 2 + 1)
-        has_large = any(alike[2::4] + alike[3::4])
-        return (is_wrong and has_large) or sum(map(is_right, self._gains)) >= 2
+        has_large, rights = any(alike[2::4] + alike[3::4]), sum(map(is_right, self._gains))
+        return (is_wrong and has_large) or rights >= max(2, len(alike) / 2)
 
 
 def _is_clear(earlier: float, gain: float, is_due: bool) -> bool:

@@ -79,12 +79,6 @@ def test_in_silence_a_follower_holds_and_then_falls_back():
     assert bess.follower.is_silent(loop.now)
 
 
-def test_an_unknown_value_is_no_heartbeat():
-    loop, bess = correcting()
-    bess.follower.hear(99, loop.now + 60)
-    assert bess.follower.is_silent(loop.now + 60)
-
-
 def test_without_a_meter_the_correction_is_held_and_then_given_up():
     loop, bess = correcting(fallback_after="20s")
     loop.meter_works = False

@@ -46,16 +46,20 @@ STORIES = {
     ],
     "shows three moves backwards": [
         (5, 10, 0, -1, TRUSTED, 0),
+        (2, 10, 1, -1, TRUSTED, 0),
         (2, 10, 2, -1, TRUSTED, 0),
-        (2, 10, 4, -1, TRUSTED, 0),
-        (1, 10, 6, -1, CONTRADICTED, 1),
-        (20, 10, 6, -1, WRONG, 1),
+        (1, 10, 3, -1, CONTRADICTED, 1),
+        (20, 10, 3, -1, WRONG, 1),
     ],
     "reads a third": [(5, 10, 0, 1 / 3, TRUSTED, 0), (650, 10, 0, 1 / 3, WRONG, 1)],
-    "is reversed, with the battery flat out": [
+    "is reversed, and shows a limit broken": [
         (5, 30, 0, -1, TRUSTED, 0),
-        (10, 30, 10, -1, CORNERED, 1),
-        (20, 30, 10, -1, WRONG, 1),
+        (3, 30, 4, -1, CORNERED, 1),
+        (20, 30, 4, -1, WRONG, 1),
+    ],
+    "shows half of the battery's size backwards": [
+        (5, 10, 0, -1, TRUSTED, 0),
+        (3, 10, 6, -1, CONTRADICTED, 1),
     ],
     "freezes, and thaws": [
         (25, 10, 5, FROZEN, TRUSTED, 0),
@@ -108,6 +112,10 @@ def test_a_routine_test_keeps_within_the_limits(load_kw):
     bench = Bench()
     bench.play([(1, load_kw, 0, 1, TRUSTED, 0), (900, load_kw, 0, 1, TRUSTED, 1)])
     assert -5 <= min(bench.tested_kw) < max(bench.tested_kw) <= 20
+
+
+def test_a_wrong_meter_leaves_the_delay_as_it_was():
+    assert Bench().play(STORIES["is reversed, and then mended"][:2]).monitor.delay.seconds == 1
 
 
 def test_a_finding_gives_the_gain():
