@@ -129,6 +129,15 @@ def test_a_hob_is_met_at_its_mean_and_not_chased(lifelike):
     assert not (site.seen or site.trials)
 
 
+def test_a_late_battery_that_goes_the_wrong_way_is_not_swung_from_end_to_end(lifelike):
+    site = lifelike(HOUSE, 4.3, grid="sampled:5 stale:2", bess="late:3")
+    through(site, 9, 4.3)
+    written = len(site.ports["bess"].setpoints)
+    site.wire("bess", "late:3", "reversed-setpoint")
+    site.seconds_until(lambda: ("bess", "wrong-way") in site.alarms, 20)
+    assert np.array(site.ports["bess"].setpoints[written:]) == pytest.approx(-1.7, abs=0.1)
+
+
 def test_a_battery_is_not_blamed_for_an_outage_of_the_field(lifelike):
     site = lifelike(farm(wear=0.5), 42, grid="stale:2", bess="late:2")
     site.ports[METER].is_offline = site.ports["bess"].is_offline = True
