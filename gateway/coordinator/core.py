@@ -163,7 +163,7 @@ class Coordinator:
             self._peaks.forget_meter()
         self._switches += bool(_off_plan(tick) - _off_plan(before))
         slack_kw = max(self._slack_kw, 2 * pipeline.estimate.noise_kw)
-        self._limit_watch.observe(tick, meter.grid_kw, slack_kw)
+        self._limit_watch.observe(tick, meter.grid_kw, slack_kw, pipeline.estimate.lag_s)
         self._limit_watch.observe_breaker(tick.at, meter.breaker_open, self._is_island_ordered)
         self._shares.observe(self.site, self.settings, limits, devices, tick.at < STARTING_S)
 

@@ -28,13 +28,15 @@ class LimitWatch:
         self._excused_until = -math.inf
         self.alarms: dict[str, Alarm] = {}
 
-    def observe(self, tick: Snapshot, grid_kw: float | None, slack_kw: float) -> None:
-        """`slack_kw` is how exactly a limit can be held, as matters for one of zero."""
+    def observe(self, tick: Snapshot, grid_kw: float | None, slack_kw: float, lag_s: float) -> None:
+        """`slack_kw` is how exactly a limit can be held, and `lag_s` is the meter's lag."""
+        lag_s += max([self._tick_s, *(one.delay_s for one in tick.offers.values())]) - self._tick_s
+        rate = self._delay_s / (self._delay_s + 2 * lag_s)  # Slow equipment gets its time.
         timers, alarms, self._timers, self.alarms = self._timers, self.alarms, {}, {}
         for name, alarm in self._breaches(tick, grid_kw, slack_kw):
             self._timers[name] = timer = timers.get(name) or Timer(self._delay_s, leak=0.5)
             # A step that a study's long tick ends with has not lasted all that tick.
-            seconds = min(tick.seconds, 2 * self._tick_s) if alarm else tick.seconds
+            seconds = min(tick.seconds, 2 * self._tick_s) * rate if alarm else tick.seconds
             is_due = timer.count(alarm is not None, seconds)
             if timer.seconds and (shown := alarms.get(name) or (alarm if is_due else None)):
                 self.alarms[name] = shown

@@ -28,8 +28,8 @@ _NOTICEABLE, _NOISE_SIGMAS = 0.04, 8
 """A move can be judged past this share of the largest device, and past so much noise."""
 _AFTER_START_S, _UNDER_LIMIT_S, _ROUTINE_S = 600.0, 3600.0, 86400.0
 """How long a meter may go unconfirmed. Under a limit, a low reading would hide a breach."""
-_WAIT_S = 10.0
-"""The least time that a meter gets to show a move."""
+_WAIT_S, _PATIENCE_S = 10.0, 60.0
+"""The least time that a meter gets to show a move, and the most that a doubt waits for a test."""
 
 
 class Trust(Enum):
@@ -39,7 +39,7 @@ class Trust(Enum):
     DOUBTED = auto()
     """A test is due. It waits for room within the limits, and gives way to them."""
     CORNERED = auto()
-    """Its reading is odd, and shows a limit broken that the devices cannot mend."""
+    """Its reading is odd, and has long been, or shows a breach that the devices cannot mend."""
     CONTRADICTED = auto()
     """Three moves in a row have shown backwards or too large, so a test gives way to no reading."""
     WRONG = auto()
@@ -56,7 +56,8 @@ class MeterMonitor:
         """The range of moves that the present reading may show, and the time outside that."""
         self._exporting, self._is_export_known = Timer(2 * _WAIT_S + poll_s), False
         self._due_at, self._not_before, self._quiet_until = _AFTER_START_S, 0.0, 0.0
-        self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, _UNDER_LIMIT_S)
+        self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, 900.0)
+        self._doubted = Timer(_PATIENCE_S, leak=0.05)
         self._began: tuple[Limits, float, Trust] | None = None
         """The limits, the load and the trust with which the test began."""
         self._tried_at: dict[str, float] = {}
@@ -128,6 +129,8 @@ class MeterMonitor:
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
         is_odd |= at >= self._quiet_until and (is_run or is_stuck or last < -0.5)
+        if self._doubted.count(is_odd, tick.seconds) and is_odd:
+            return Trust.CORNERED
         is_odd |= at >= self._due_at and any(one.is_battery for one in tick.offers.values())
         return Trust.DOUBTED if is_odd else Trust.TRUSTED
 
@@ -204,6 +207,7 @@ class MeterMonitor:
             self.fault, self.is_right_at = None, self._readings.kw
             self._confirm(at)
             self._retry.reset()
+            self._doubted.seconds = 0.0
         elif finding:
             self.fault = finding
             self.delay.revert()
