@@ -22,8 +22,8 @@ class Finding(NamedTuple):
 class StepTest:
     """Takes one device through a small move, a large one and back, and measures each change.
 
-    Half of the changes must be right, and at least two. For a wrong meter, most must agree, and at
-    least three. They are of two sizes, so that neither a load nor a late meter can mimic them.
+    Half of the changes must be right, and at least two. For a wrong meter, three or four must
+    agree, of both sizes and both ways, so that neither a load nor a late meter can mimic them.
     """
 
     def __init__(self, device: str, base_kw: float, small_kw: float, large_kw: float) -> None:
@@ -56,7 +56,7 @@ class StepTest:
             self._arrived.append(sample)
             *earlier, gain = (one.gain_since(before) for one in self._arrived[-2:])
             waited_s = sample.at - self._arrived[0].at
-            is_clear = any(_is_clear(one, gain, waited_s >= lag_s) for one in earlier)
+            is_clear = waited_s >= lag_s and any(_is_clear(one, gain) for one in earlier)
             if not is_clear and waited_s < meter_s:
                 return
             self._gains.append(gain)
@@ -70,16 +70,17 @@ class StepTest:
         self._stage, self._before, self._arrived = self._stage + (not self.is_over), sample, []
 
     def _is_conclusive(self) -> bool:
-        gain, alike = self._gains[-1], wrong_like_the_last(self._gains)
-        is_wrong = sum(alike) >= max(3 if gain < ALIKE else 4, len(alike) // 2 + 1)
-        has_large, rights = any(alike[2::4] + alike[3::4]), sum(map(is_right, self._gains))
-        return (is_wrong and has_large) or rights >= max(2, len(alike) / 2)
+        alike, rights = wrong_like_the_last(self._gains), sum(map(is_right, self._gains))
+        stages = {stage % 4 for stage, is_alike in enumerate(alike) if is_alike}
+        # Scaled readings are nearer to right ones, so they need one change more.
+        is_enough = sum(alike) >= 4 or (self._gains[-1] < ALIKE and 2 * sum(alike) > len(alike))
+        return (len(stages) >= 3 and is_enough) or rights >= max(2, len(alike) / 2)
 
 
-def _is_clear(earlier: float, gain: float, is_due: bool) -> bool:
+def _is_clear(earlier: float, gain: float) -> bool:
     """Whether two readings in a row show a gain that more time would not change."""
     is_steady = abs(gain - earlier) <= ALIKE / 4 * abs(gain)
-    return (is_due and is_right(earlier) and is_right(gain)) or (is_steady and not is_unseen(gain))
+    return (is_right(earlier) and is_right(gain)) or (is_steady and not is_unseen(gain))
 
 
 def first_that_fits(
