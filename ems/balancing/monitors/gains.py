@@ -8,7 +8,7 @@ from ems.balancing.monitors.delay import LEAD_S
 
 ALIKE = 0.2
 _BACKWARDS, _LEAST_RIGHT, _MOST_RIGHT = -0.3, 0.65, 1.4
-_KEPT = 20
+_KEPT = 8
 
 
 class Sample(NamedTuple):
@@ -54,7 +54,7 @@ class OrdinaryMoves:
     def __init__(self) -> None:
         self._anchors: deque[Sample] = deque()
         """The samples just before a move began to show. A meter may be ahead of a device."""
-        self._moving_since = math.inf
+        self._moving_since, self._noted_at = math.inf, 0.0
         self.gains: list[float] = []
         """The wrong gains since the last right one."""
         self._last: Sample | None = None
@@ -83,7 +83,10 @@ class OrdinaryMoves:
             is_early = is_unseen(gain) and sample.at - self._moving_since < grace_s
             if not has_shown and (is_early or changed_at < self._moving_since):
                 return False
-            self.gains = [] if has_shown else [*self.gains, gain][-_KEPT:]
+            if has_shown:
+                self.gains = []
+            elif not self.gains or sample.at - self._noted_at >= grace_s:  # One step counts once.
+                self.gains, self._noted_at = [*self.gains, gain][-_KEPT:], sample.at
             anchors.clear()
         elif kw >= least_kw / 4:
             return False

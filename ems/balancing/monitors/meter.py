@@ -83,6 +83,7 @@ class MeterMonitor:
         grace_s = min(self.delay.window_s - (self.delay.seconds or 0.0), _WAIT_S)
         if self._moves.confirm(sample, least_kw, grace_s, self._changed_at):
             self._confirm(at)
+            self._began = self._began and (*self._began[:2], Trust.DOUBTED)
         unseen_kw = max(self._seen_kw[0] - moves.ordered.kw, moves.ordered.kw - self._seen_kw[1])
         is_frozen = (
             self._unseen.count(unseen_kw > least_kw, tick.seconds) and tick.metered.was_lively
@@ -128,7 +129,7 @@ class MeterMonitor:
             self._due_at = min(self._due_at, at + _UNDER_LIMIT_S)
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
-        is_odd |= at >= self._quiet_until and (is_run or is_stuck or last < -0.5)
+        is_odd |= at >= self._quiet_until and (is_run or len(gains) > 3 or is_stuck or last < -0.5)
         if self._doubted.count(is_odd, tick.seconds) and is_odd:
             return Trust.CORNERED
         is_odd |= at >= self._due_at and any(one.is_battery for one in tick.offers.values())

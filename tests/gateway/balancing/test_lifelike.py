@@ -138,6 +138,14 @@ def test_a_late_battery_that_goes_the_wrong_way_is_not_swung_from_end_to_end(lif
     assert np.array(site.ports["bess"].setpoints[written:]) == pytest.approx(-1.7, abs=0.1)
 
 
+def test_steps_of_the_load_at_an_averaging_meter_start_no_test_that_holds_a_breach(lifelike):
+    site = lifelike(farm(), 12, grid="averaged:10", bess="late:2 ramp:0.2")
+    through(site, 20, 4)
+    through(site, 21, each_s=12)
+    assert through(site, 2, each_s=60)[25:].min() > -5
+    assert not site.seen
+
+
 def test_a_battery_is_not_blamed_for_an_outage_of_the_field(lifelike):
     site = lifelike(farm(wear=0.5), 42, grid="stale:2", bess="late:2")
     site.ports[METER].is_offline = site.ports["bess"].is_offline = True
