@@ -57,7 +57,7 @@ class MeterMonitor:
         self._exporting, self._is_export_known = Timer(2 * _WAIT_S + poll_s), False
         self._due_at, self._not_before, self._quiet_until = _AFTER_START_S, 0.0, 0.0
         self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, 900.0)
-        self._doubted = Timer(_PATIENCE_S, leak=0.05)
+        self._doubted, self._flat_out_due_at = Timer(_PATIENCE_S, leak=0.05), math.inf
         self._began: tuple[Limits, float, Trust] | None = None
         """The limits, the load and the trust with which the test began."""
         self._tried_at: dict[str, float] = {}
@@ -127,6 +127,10 @@ class MeterMonitor:
             return Trust.CORNERED
         if math.isfinite(tick.limits.excess_kw(0.0)):
             self._due_at = min(self._due_at, at + _UNDER_LIMIT_S)
+        if not _is_flat_out(tick):
+            self._flat_out_due_at = at + _AFTER_START_S
+        elif at >= self._flat_out_due_at:  # This is where a reversed meter leaves a battery.
+            self._due_at, self._flat_out_due_at = at, math.inf
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
         is_odd |= at >= self._quiet_until and (is_run or len(gains) > 3 or is_stuck or last < -0.5)
@@ -218,6 +222,11 @@ class MeterMonitor:
             self._due_at = at
         self._not_before = at + self._retry.next_s() * (2 if self.fault else 1)
         self.trust = Trust.WRONG if self.fault else Trust.TRUSTED
+
+
+def _is_flat_out(tick: Snapshot) -> bool:
+    batteries = ((name, one) for name, one in tick.offers.items() if one.is_battery)
+    return any(abs(one.p_kw) > 0.9 * tick.sizes_kw[name] for name, one in batteries)
 
 
 def _most_delivered_kw(tick: Snapshot) -> float:
