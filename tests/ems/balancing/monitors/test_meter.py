@@ -32,7 +32,7 @@ STORIES = {
     "is right": [(60, 10, 5, 1, TRUSTED, 0), (3000, 15, -2, 1, TRUSTED, 0)],
     "sees a load that rises with one move": [(60, 15, 5, 1, TRUSTED, 0)],
     "sees no move for ten minutes": [(550, 10, 0, 1, TRUSTED, 0), (60, 10, 0, 1, TRUSTED, 1)],
-    "has left a battery flat out": [(590, 15, 10, 1, TRUSTED, 0), (3000, 15, 10, 1, TRUSTED, 1)],
+    "has left a battery flat out": [(590, 10, 10, 1, TRUSTED, 0), (3000, 10, 10, 1, TRUSTED, 1)],
     "is tested hourly under a limit": [(4000, 10, 0, 1, TRUSTED, 1), (400, 10, 0, 1, TRUSTED, 2)],
     "is due for a test while the limit is broken": [
         (900, 22, 0, 1, DOUBTED, 0),

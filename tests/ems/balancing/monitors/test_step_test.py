@@ -29,6 +29,7 @@ MOVES = {
     "a blind meter": [(6, 5, 10, False, [0])],
     "a reversed meter, and a right move": [
         (1, 2, 12, False, [-1]),
+        (5, 3, 13, False, [-1]),
         (1, 5, 15, False, [-1, -1]),
         (1, 0, 20, True, []),
     ],
