@@ -26,12 +26,8 @@ class Auction:
         self, tick: Snapshot, import_kw: float, band_kw: tuple[float, float], discharging: bool
     ) -> None:
         """`import_kw` is with each device at its reading, and `band_kw` is the import allowed."""
-        self._tick, self._discharging, self._barred, offers = (
-            tick,
-            discharging,
-            0,
-            tick.offers.values(),
-        )
+        self._tick, self._discharging, self._barred = tick, discharging, 0
+        offers = tick.offers.values()
         self._demand_kw = import_kw + sum(offer.p_kw for offer in offers)
         ample_kw = 1 + abs(self._demand_kw) + sum(max(map(abs, one.edges_kw)) for one in offers)
         self._low_kw, self._high_kw = (min(max(kw, -ample_kw), ample_kw) for kw in band_kw)

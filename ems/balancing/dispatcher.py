@@ -47,10 +47,8 @@ class Dispatcher:
         expected, ranges = self._pulsing.predict(tick, estimate), narrowed(tick, RULES)
         auction = Auction(tick, expected.kw, self._band.band(tick, expected), self._discharging)
         cleared = auction.clear_within_grid_rules(ranges)
-        reason, wanted = (
-            auction.reason(cleared),
-            dict(zip(tick.offers, cleared.kw.tolist(), strict=True)),
-        )
+        reason = auction.reason(cleared)
+        wanted = dict(zip(tick.offers, cleared.kw.tolist(), strict=True))
         at_buses, local = auction.prices(cleared), auction.locally_priced()
         wanted |= self._stand_in(auction, ranges.offers, wanted, estimate)
         if stored_kw := sum(kw for name, kw in wanted.items() if tick.offers[name].is_battery):
@@ -61,10 +59,8 @@ class Dispatcher:
         for (name, offer), price in zip(tick.offers.items(), at_buses, strict=True):
             kw = self._ordered_kw[name]
             per_kwh = price if offer.is_at(offer.kw_at(price), kw) else offer.price_for(kw)
-            why, limit = ranges.binding(name, kw) or (
-                Reason.VOLTAGE if name in local else reason,
-                "",
-            )
+            usual = Reason.VOLTAGE if name in local else reason
+            why, limit = ranges.binding(name, kw) or (usual, "")
             message = Price(per_kwh, offer.number, switch_per_kwh=asked.get(name, 0.0))
             commands[name] = Command(message, why, kw, limit)
         return commands

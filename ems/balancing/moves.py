@@ -58,10 +58,8 @@ class Moves:
                 if abs(offer.p_kw - kw) < STILL * tick.sizes_kw[name] < 2 * abs(due_kw):
                     waiting[name] = since, kw
                 dues_kw.append(0.0 if self.is_overdue(name) else due_kw)
-        falls_kw, rises_kw = (
-            sum(kw for kw in dues_kw if kw < 0),
-            sum(kw for kw in dues_kw if kw > 0),
-        )
+        falls_kw = sum(kw for kw in dues_kw if kw < 0)
+        rises_kw = sum(kw for kw in dues_kw if kw > 0)
         self.reach_kw = ordered_kw + falls_kw, ordered_kw + rises_kw
         sizes_kw = (tick.sizes_kw[name] for name, offer in tick.offers.items() if offer.span_kw)
         self._known, self._waiting = known, waiting

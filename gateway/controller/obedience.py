@@ -20,17 +20,11 @@ class Obedience:
 
     def __init__(self, site: Site, device: OwnedDevice, store: Store) -> None:
         self._device, self._step_s, settings = device, site.step_s, site.balancing
-        self._size_kw, delay = (
-            site.devices[device.name].size_kw,
-            StoredDelay(settings, False, store, "delay"),
-        )
-        poll_s, is_battery = (
-            device.field.poll_interval_s if device.field else 0.0,
-            device.model.soc_limits,
-        )
-        self.monitor = DeviceMonitor(
-            settings, delay, self._size_kw, poll_s, bool(is_battery), bool(device.flow_key)
-        )
+        self._size_kw = site.devices[device.name].size_kw
+        delay = StoredDelay(settings, False, store, "delay")
+        poll_s = device.field.poll_interval_s if device.field else 0.0
+        is_battery, is_capped = bool(device.model.soc_limits), bool(device.flow_key)
+        self.monitor = DeviceMonitor(settings, delay, self._size_kw, poll_s, is_battery, is_capped)
         self._failures, self._problem, self._failed_at, self._was_release = 0, "", -math.inf, False
         self._written_kw: float | None = None
         self.pace = Pace()
@@ -78,10 +72,8 @@ class Obedience:
 
     def _alarm(self, lapse: Lapse) -> Alarm:
         if lapse.is_mirrored:
-            cause, cure = (
-                Cause.WRONG_WAY,
-                "reverse setpoint_sign in its field, or else reading_sign",
-            )
+            cause = Cause.WRONG_WAY
+            cure = "reverse setpoint_sign in its field, or else reading_sign"
         elif lapse.is_short and abs(lapse.p_kw) > _NOTHING * self._size_kw:
             cause, cure = Cause.FALLS_SHORT, "check its ratings, and the scales in its map"
         else:

@@ -31,10 +31,8 @@ class GridMeter:
             None: MeterMonitor(settings, Delay(settings, True, (0.0, settings.tick)), 0.0)
         }
         for key, field in site.meters.items():
-            poll_s, delay = (
-                field.poll_interval_s,
-                StoredDelay(settings, True, store, f"delay.{key}"),
-            )
+            poll_s = field.poll_interval_s
+            delay = StoredDelay(settings, True, store, f"delay.{key}")
             self._gates[key] = QualityGate(settings.tick, Bounds.of(site), poll_s=poll_s)
             self.monitors[key] = MeterMonitor(settings, delay, poll_s)
         self.means = StepMeans(site)

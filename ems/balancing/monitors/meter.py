@@ -17,6 +17,7 @@ from ems.balancing.monitors.gains import (
     is_unseen,
     wrong_like_the_last,
 )
+from ems.balancing.monitors.routine import Routine
 from ems.balancing.monitors.step_test import Finding, StepTest, first_that_fits
 from ems.balancing.offer import Notice
 from ems.balancing.rules import moving_alone
@@ -26,8 +27,6 @@ from ems.balancing.timing import Backoff, Timer, Trace
 
 _NOTICEABLE, _NOISE_SIGMAS = 0.04, 8
 """A move can be judged past this share of the largest device, and past so much noise."""
-_AFTER_START_S, _UNDER_LIMIT_S, _ROUTINE_S = 600.0, 3600.0, 86400.0
-"""How long a meter may go unconfirmed. Under a limit, a low reading would hide a breach."""
 _WAIT_S, _PATIENCE_S = 10.0, 60.0
 """The least time that a meter gets to show a move, and the most that a doubt waits for a test."""
 
@@ -55,9 +54,9 @@ class MeterMonitor:
         self._seen_kw, self._unseen = (0.0, 0.0), Timer(settings.longest_delay_s + poll_s)
         """The range of moves that the present reading may show, and the time outside that."""
         self._exporting, self._is_export_known = Timer(2 * _WAIT_S + poll_s), False
-        self._due_at, self._not_before, self._quiet_until = _AFTER_START_S, 0.0, 0.0
+        self._routine, self._not_before, self._quiet_until = Routine(), 0.0, 0.0
         self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, 900.0)
-        self._doubted, self._flat_out_due_at = Timer(_PATIENCE_S, leak=0.05), math.inf
+        self._doubted = Timer(_PATIENCE_S, leak=0.05)
         self._began: tuple[Limits, float, Trust] | None = None
         """The limits, the load and the trust with which the test began."""
         self._tried_at: dict[str, float] = {}
@@ -98,16 +97,13 @@ class MeterMonitor:
             self._begin(tick, estimate)
 
     def _confirm(self, at: float) -> None:
-        self._due_at, self._is_export_known = at + _ROUTINE_S, self._exporting.seconds > 0
+        self._is_export_known = self._exporting.seconds > 0
+        self._routine.confirm(at)
         self.delay.keep()
 
     def _weigh(self, tick: Snapshot, estimate: ExchangeEstimate, least_kw: float) -> Trust:
-        at, gains, kw, (low, high) = (
-            tick.at,
-            self._moves.gains,
-            self._readings.kw,
-            self._readings.hull(_WAIT_S),
-        )
+        at, gains, kw = tick.at, self._moves.gains, self._readings.kw
+        low, high = self._readings.hull(_WAIT_S)
         is_run = sum(wrong_like_the_last(gains[-3:])) == 3
         backwards_kw = self._moves.backwards_kw * (bool(self.test) or not estimate.is_moving)
         is_backwards = backwards_kw > estimate.moves.size_kw / 2
@@ -118,25 +114,19 @@ class MeterMonitor:
             return Trust.TRUSTED  # Time alone will tell.
         is_calm = high - low <= 3 * least_kw
         is_exporting = -kw > least_kw + _most_delivered_kw(tick)
-        self._is_export_known &= is_exporting and at < self._due_at
+        self._is_export_known &= is_exporting and at < self._routine.due_at
         is_odd = self._exporting.count(is_exporting, tick.seconds) and not self._is_export_known
         is_odd |= backwards_kw > 5 * least_kw
         # A wrong meter can drive the devices flat out in one move, and leave them there.
         is_suspect = is_odd or is_stuck or (is_calm and not all(map(is_unseen, gains)))
         if is_suspect and self._excess_kw(tick, estimate) > least_kw and not estimate.is_moving:
             return Trust.CORNERED
-        if math.isfinite(tick.limits.excess_kw(0.0)):
-            self._due_at = min(self._due_at, at + _UNDER_LIMIT_S)
-        if not _is_flat_out(tick):
-            self._flat_out_due_at = at + _AFTER_START_S
-        elif at >= self._flat_out_due_at:  # This is where a reversed meter leaves a battery.
-            self._due_at, self._flat_out_due_at = at, math.inf
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
         is_odd |= at >= self._quiet_until and (is_run or len(gains) > 3 or is_stuck or last < -0.5)
         if self._doubted.count(is_odd, tick.seconds) and is_odd:
             return Trust.CORNERED
-        is_odd |= at >= self._due_at and any(one.is_battery for one in tick.offers.values())
+        is_odd |= self._routine.is_due(tick, bool(self.test) or at < self._not_before)
         return Trust.DOUBTED if is_odd else Trust.TRUSTED
 
     def _begin(self, tick: Snapshot, estimate: ExchangeEstimate) -> None:
@@ -152,21 +142,16 @@ class MeterMonitor:
         offers, suspect = moving_alone(tick), self.fault and self.fault.device
 
         def rank(name: str) -> tuple[bool, bool, bool, float]:
-            is_minor, tried_at = (
-                tick.sizes_kw[name] < estimate.moves.size_kw / 20,
-                self._tried_at.get(name, 0.0),
-            )
+            is_minor = tick.sizes_kw[name] < estimate.moves.size_kw / 20
+            tried_at = self._tried_at.get(name, 0.0)
             return is_minor, name != suspect, not offers[name].is_battery, tried_at
 
         names = sorted((name for name in offers if name in tick.measured), key=rank)
         candidates = ((name, offers[name], tick.sizes_kw[name]) for name in names)
-        self.test = first_that_fits(
-            candidates, rooms_kw, _NOISE_SIGMAS * estimate.noise_kw, is_patient
-        )
-        self._began, self._not_before = (
-            (limits, kw + estimate.moves.ordered.kw, self.trust),
-            tick.at + _WAIT_S,
-        )
+        least_kw = _NOISE_SIGMAS * estimate.noise_kw
+        self.test = first_that_fits(candidates, rooms_kw, least_kw, is_patient)
+        self._began = limits, kw + estimate.moves.ordered.kw, self.trust
+        self._not_before = tick.at + _WAIT_S
         if self.test:
             self._tried_at[self.test.device] = tick.at
 
@@ -219,14 +204,9 @@ class MeterMonitor:
             self.delay.revert()
             self._quiet.reset()
         else:  # The doubt stays.
-            self._due_at = at
+            self._routine.due_at = at
         self._not_before = at + self._retry.next_s() * (2 if self.fault else 1)
         self.trust = Trust.WRONG if self.fault else Trust.TRUSTED
-
-
-def _is_flat_out(tick: Snapshot) -> bool:
-    batteries = ((name, one) for name, one in tick.offers.items() if one.is_battery)
-    return any(abs(one.p_kw) > 0.9 * tick.sizes_kw[name] for name, one in batteries)
 
 
 def _most_delivered_kw(tick: Snapshot) -> float:

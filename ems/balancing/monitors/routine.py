@@ -1,0 +1,30 @@
+"""When a meter that has raised no doubt is due for a test all the same."""
+
+import math
+
+from ems.balancing.snapshot import Snapshot
+
+_SOON_S, _HOUR_S, _DAY_S = 600.0, 3600.0, 86400.0
+_FLAT_OUT = 0.9
+
+
+class Routine:
+    """Keeps the time by which a move must next have confirmed the meter."""
+
+    def __init__(self) -> None:
+        self.due_at, self._flat_out_due_at = _SOON_S, math.inf
+
+    def confirm(self, at: float) -> None:
+        self.due_at = at + _DAY_S
+
+    def is_due(self, tick: Snapshot, is_being_tested: bool) -> bool:
+        """Take in one tick. Only a battery makes these tests, since it loses no energy by them."""
+        at, offers = tick.at, tick.offers.items()
+        shares = [abs(one.p_kw) / tick.sizes_kw[name] for name, one in offers if one.is_battery]
+        if math.isfinite(tick.limits.excess_kw(0.0)):  # A low reading would hide a breach.
+            self.due_at = min(self.due_at, at + _HOUR_S)
+        if max(shares, default=0.0) <= _FLAT_OUT and not is_being_tested:
+            self._flat_out_due_at = at + _SOON_S
+        elif at >= self._flat_out_due_at:  # This is where a reversed meter leaves a battery.
+            self.due_at, self._flat_out_due_at = at, math.inf
+        return at >= self.due_at and bool(shares)
