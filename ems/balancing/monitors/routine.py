@@ -19,12 +19,12 @@ class Routine:
 
     def is_due(self, tick: Snapshot, is_being_tested: bool) -> bool:
         """Take in one tick. Only a battery makes these tests, since it loses no energy by them."""
-        at, offers = tick.at, tick.offers.items()
-        shares = [abs(one.p_kw) / tick.sizes_kw[name] for name, one in offers if one.is_battery]
+        at, batteries = tick.at, {n: one.p_kw for n, one in tick.offers.items() if one.is_battery}
+        is_flat_out = any(abs(kw) > _FLAT_OUT * tick.sizes_kw[n] for n, kw in batteries.items())
         if math.isfinite(tick.limits.excess_kw(0.0)):  # A low reading would hide a breach.
             self.due_at = min(self.due_at, at + _HOUR_S)
-        if max(shares, default=0.0) <= _FLAT_OUT and not is_being_tested:
+        if not (is_flat_out or is_being_tested):
             self._flat_out_due_at = at + _SOON_S
         elif at >= self._flat_out_due_at:  # This is where a reversed meter leaves a battery.
             self.due_at, self._flat_out_due_at = at, math.inf
-        return at >= self.due_at and bool(shares)
+        return at >= self.due_at and bool(batteries)
