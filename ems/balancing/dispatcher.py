@@ -23,7 +23,7 @@ class Dispatcher:
     def __init__(self, settings: Balancing) -> None:
         self._settings, self._requests = settings, SwitchRequests(settings)
         self._ordered_kw: dict[str, float] = {}
-        self._discharging, self.at_rest = True, False
+        self._discharging, self._is_standing_in, self.at_rest = True, False, False
         self.forget_meter()
 
     def forget_meter(self) -> None:
@@ -81,7 +81,10 @@ class Dispatcher:
             or estimate.moves.is_overdue(name)
         }
         meanwhile_kw = sum(slow[name].p_kw if name in slow else kw for name, kw in wanted.items())
-        if not slow or auction.excess_kw(meanwhile_kw) <= estimate.least_kw:
+        # The echo of an earlier move must not start this, or the two would keep each other going.
+        least_kw = max(estimate.least_kw, 0.0 if self._is_standing_in else estimate.doubt_kw / 2)
+        self._is_standing_in = bool(slow) and auction.excess_kw(meanwhile_kw) > least_kw
+        if not self._is_standing_in:
             return {}
         powers = zip(offers, auction.clear(offers | slow).kw.tolist(), strict=True)
         return {name: kw for name, kw in powers if name not in slow}

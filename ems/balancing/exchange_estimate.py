@@ -12,6 +12,8 @@ from ems.balancing.snapshot import Snapshot
 _NOISE_SAMPLES, _LEAST_NOISE_SAMPLES = 60, 8
 _SIGMAS_PER_QUARTILE, _STEP_SIGMAS, _MOST_AVERAGED = 4.0, 4, 10
 _PULLS_PER_WINDOW, _RENEWALS = 3.0, 1.5
+_SLOW_S = 2.0
+"""A shorter lag is no longer than a device's own reading may have, and predicts nothing."""
 
 
 class ExchangeEstimate:
@@ -29,7 +31,8 @@ class ExchangeEstimate:
         self._new_at, self._gaps_s = -math.inf, deque([math.inf], maxlen=9)
         self._loads_kw: deque[float] = deque(maxlen=3)
         self._jitter: deque[float] = deque(maxlen=_NOISE_SAMPLES)
-        self._averaged, self._drift_kw, self._doubt_kw = 0, 0.0, 0.0
+        self._averaged, self._drift_kw, self.doubt_kw = 0, 0.0, 0.0
+        """The last is the size of the moves that the meter may or may not have seen."""
         self.moves = Moves(self._longest_s)
         self.load_kw: float | None = None
         """The estimate, from any fixed starting point."""
@@ -56,10 +59,10 @@ class ExchangeEstimate:
     @property
     def is_moving(self) -> bool:
         """Whether a move that matters has yet to show at the meter."""
-        return self._doubt_kw > self.least_kw
+        return self.doubt_kw > self.least_kw
 
     def is_settled(self, within_kw: float) -> bool:
-        return self._doubt_kw <= within_kw and abs(self._drift_kw) <= self.noise_kw / 2
+        return self.doubt_kw <= within_kw and abs(self._drift_kw) <= self.noise_kw / 2
 
     def forget(self) -> None:
         """Start again from the next reading."""
@@ -75,7 +78,7 @@ class ExchangeEstimate:
         is_new = kw != self._read_kw
         delay.observe(tick.at, moves.kw, -kw if kw is not None and is_new else None, moves.size_kw)
         seen_kw = *moves.ordered.hull(delay.window_s), *moves.reach_kw
-        self._doubt_kw = max(seen_kw) - min(seen_kw)
+        self.doubt_kw = max(seen_kw) - min(seen_kw)
         if kw is None:
             return
         self._read_kw, likeliest_kw, pull = kw, kw + ordered_kw + free_kw, 0.0
@@ -83,7 +86,10 @@ class ExchangeEstimate:
         least_kw, most_kw = kw + free_kw + min(seen_kw), kw + free_kw + max(seen_kw)
         if is_new:
             self._gaps_s.append(tick.at - self._new_at)
-            self._new_at, rate = tick.at, bool(self.lag_s) * _PULLS_PER_WINDOW / delay.window_s
+            self._new_at, rate = (
+                tick.at,
+                (self.lag_s >= _SLOW_S) * _PULLS_PER_WINDOW / delay.window_s,
+            )
             pull = -math.expm1(-rate * self.renewal_s)
         else:  # Its register may not have been renewed, or may have frozen.
             back_s = delay.window_s + _RENEWALS * self.renewal_s - self._tick_s

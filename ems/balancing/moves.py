@@ -1,5 +1,6 @@
 """The changes of the devices' power, summed from tick to tick."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ class Moves:
         self._longest_s = longest_s
         self._known: dict[str, tuple[float, Offer]] = {}
         """Each device's last offer, with its time."""
+        self._orders: dict[str, Trace] = defaultdict(lambda: Trace(longest_s))
         self._waiting: dict[str, tuple[float, float]] = {}
         """The devices that stand still away from their orders: since when, and at which power."""
         self.ordered, self.free = Trace(2 * longest_s), Trace(2 * longest_s)
@@ -53,11 +55,16 @@ class Moves:
                 if tick.at - read_at <= _GLITCH_S:
                     known[name] = read_at, replace(last, p_kw=kw)
         for name, offer in tick.offers.items():
-            if offer.is_held and (due_kw := orders_kw.get(name, offer.p_kw) - offer.p_kw):
+            orders = self._orders[name]
+            orders.add(tick.at, orders_kw.get(name, offer.p_kw))
+            if offer.is_held:
+                due_kw = orders.kw - offer.p_kw
                 since, kw = self._waiting.get(name, (tick.at, offer.p_kw))
                 if abs(offer.p_kw - kw) < STILL * tick.sizes_kw[name] < 2 * abs(due_kw):
                     waiting[name] = since, kw
-                dues_kw.append(0.0 if self.is_overdue(name) else due_kw)
+                if not self.is_overdue(name):  # An earlier order may be taking effect just now.
+                    low, high = orders.hull(offer.delay_s)
+                    dues_kw += [min(low - offer.p_kw, 0.0), max(high - offer.p_kw, 0.0)]
         falls_kw = sum(kw for kw in dues_kw if kw < 0)
         rises_kw = sum(kw for kw in dues_kw if kw > 0)
         self.reach_kw = ordered_kw + falls_kw, ordered_kw + rises_kw
