@@ -139,6 +139,7 @@ class Steering:
         else:
             p_kw, self.is_held = self._power(reference.p_kw, order, state, moment), True
         if p_kw is not None:
+            p_kw = round(p_kw, 6) + 0.0  # A solver's zero must not reach an alarm as -7e-14 kW.
             p_kw = min(max(p_kw, self.allowed_kw[0]), self.allowed_kw[1])
         self.commanded_kw = p_kw
         if p_kw is None and reference.q_kvar is not None:
