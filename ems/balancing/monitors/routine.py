@@ -13,9 +13,11 @@ class Routine:
 
     def __init__(self) -> None:
         self.due_at, self._flat_out_due_at = _SOON_S, math.inf
+        self.needs_test = False
+        """No ordinary move will do, since a load can mimic one while a battery stays flat out."""
 
     def confirm(self, at: float) -> None:
-        self.due_at = at + _DAY_S
+        self.due_at, self.needs_test = at + _DAY_S, False
 
     def is_due(self, tick: Snapshot, is_being_tested: bool) -> bool:
         """Take in one tick. Only a battery makes these tests, since it loses no energy by them."""
@@ -24,7 +26,7 @@ class Routine:
         if math.isfinite(tick.limits.excess_kw(0.0)):  # A low reading would hide a breach.
             self.due_at = min(self.due_at, at + _HOUR_S)
         if not (is_flat_out or is_being_tested):
-            self._flat_out_due_at = at + _SOON_S
+            self._flat_out_due_at, self.needs_test = at + _SOON_S, False
         elif at >= self._flat_out_due_at:  # This is where a reversed meter leaves a battery.
-            self.due_at, self._flat_out_due_at = at, math.inf
+            self.due_at, self._flat_out_due_at, self.needs_test = at, math.inf, True
         return at >= self.due_at and bool(batteries)

@@ -94,6 +94,8 @@ def first_that_fits(
     `rooms_kw` is how far the delivery may go each way. Unless it `must_fit`, a test may pass that.
     """
     for name, offer, size_kw in candidates:
+        if offer.is_battery and not must_fit:  # One on trial may be all that can clear the meter.
+            size_kw = min(size_kw, 2 * offer.span_kw) or size_kw
         small_kw = max(_SMALL_MOVE * size_kw, least_kw)
         for way in sorted(rooms_kw, key=lambda way: -rooms_kw[way]):
             room_kw = rooms_kw[way] if must_fit else max(rooms_kw[way], 2 * small_kw)

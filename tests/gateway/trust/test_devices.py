@@ -2,6 +2,7 @@
 
 import pytest
 
+from ems.balancing.monitors.step_test import Finding
 from tests.gateway.tables import battery, device, farm, grid
 
 WRONG_WAY, NOT_FOLLOWING = ("bess", "wrong-way"), ("bess", "not-following")
@@ -32,6 +33,15 @@ def test_a_battery_that_goes_astray_is_left_alone_until_mended(
     site.wire("bess")
     site.seconds_until(lambda: not site.alarms, 1200)
     assert site.import_kw <= 30.6
+
+
+def test_a_battery_on_trial_and_a_distrusted_meter_do_not_wait_for_each_other(live):
+    site = live(*farm(wear=0.5), load_kw=36)
+    site.wire("bess", "reversed-setpoint")
+    site.seconds_until(lambda: WRONG_WAY in site.alarms, 45)
+    site.wire("bess")
+    site.core._pipeline.monitor.fault = Finding("bess", -1.0)
+    site.seconds_until(lambda: not site.alarms, 600)
 
 
 @pytest.mark.parametrize(
