@@ -173,12 +173,12 @@ def test_the_reserve_is_spent_only_on_an_island(field, islanded, kw):
     assert site.kw("bess") == pytest.approx(kw, abs=0.2)
 
 
-def test_a_trial_move_gives_way_to_a_group_that_it_would_leave_overloaded(field):
+def test_a_test_move_gives_way_to_a_group_that_it_would_leave_overloaded(field):
     group = '[groups.hybrid]\ndevices = ["pv", "bess"]\nmax_deliver_kw = 12'
     tables = grid(import_limit_kw=60), HOME, device("pv", "pv", available_kw=20), battery(), group
     site = field(*tables, start=False)
     site.set_kw("pv", 10)
-    site.started().core._pipeline.monitor._due_at = 0  # The routine one is an hour away.
+    site.started().core._pipeline.monitor._routine.due_at = 0  # It was an hour away.
     site.seconds_until(lambda: site.core.on_trial, 60)
     site.set_kw("pv", 20)
     site.run(4)

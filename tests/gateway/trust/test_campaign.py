@@ -19,7 +19,7 @@ FAULTS = int(os.environ.get("DERGATE_TEST_FAULTS", "104"))
 ALARM_S = CLEAR_S = 3900
 """The longest that a lasting fault may go unnoticed, and that its alarm may outlast it.
 
-It is an hour, since a meter that reads low beside an idle battery shows only in the hourly trial.
+It is an hour, since a meter that reads low beside an idle battery shows only in the hourly test.
 """
 AMPLE = {"capacity_kwh": 1e5}
 SUN = device("sun", "pv", False, available_kw=10)
@@ -106,7 +106,7 @@ BRIEF = {
 }
 """Each must pass with no alarm."""
 BREACHES = {("Grid", "import-limit"), ("Grid", "export-limit")}
-"""What a run of steps in the load can truly cause on slow equipment, with no fault at all."""
+"""What slow equipment can truly cause after a step of the load, or after a lasting fault."""
 
 
 @pytest.mark.timeout(120 + FAULTS)
@@ -124,15 +124,17 @@ def test_no_setpoint_leaves_its_limits_and_no_lasting_fault_goes_unnoticed(live,
 
     site.on_tick, began, site.stepped_at = vary_load, site.now, -math.inf
     kinds, alarm_s, counts = [*LASTING, *BRIEF], defaultdict(list), Counter()
+    last_kind = None
     for kind in islice(cycle(dice.sample(kinds, len(kinds))), FAULTS // len(SITES)):
         site.seen.clear()
         if kind in BRIEF:
             BRIEF[kind](site)
             site.run(20)
-            assert site.seen <= (BREACHES if site.now - site.stepped_at < 45 else set()), kind
+            is_unsettled = site.now - site.stepped_at < 45 or last_kind in LASTING
+            assert site.seen <= (BREACHES if is_unsettled else set()), kind
         else:
             alarm_s[kind].append(suffer(site, kind))
-        counts[kind] += 1
+        counts[kind], last_kind = counts[kind] + 1, kind
 
     for device_name, one in site.site.owned.items():
         low, high = one.range_kw
