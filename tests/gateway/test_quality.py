@@ -73,7 +73,8 @@ def test_an_island_that_lacks_power_asks_for_more(make_site, known_from, kw, dir
         meters["forming_field"], overrides = power(-kw), [f"grid.forming_field={FIELD}"]
     elif known_from == "grid meter":  # The breaker has yet to open.
         meters["field"], overrides = power(-kw, breaker_closed=1), ["grid.islanded=true"]
-    assert set(moves(make_site(*overrides), [meters] * 8, kw)) == {None, direction}
+    told_kw = kw * (known_from == "devices")  # A meter also sees what no device tells.
+    assert set(moves(make_site(*overrides), [meters] * 8, told_kw)) == {None, direction}
 
 
 def test_a_faulted_meter_enters_no_step_mean_and_still_tells_of_its_breaker(make_site):
