@@ -4,9 +4,9 @@ import asyncio
 import threading
 import time
 from contextlib import asynccontextmanager
+from unittest.mock import Mock
 
 import pytest
-from structlog.testing import capture_logs
 
 from gateway.runtime.host import Host
 from gateway.runtime.runner import Runner
@@ -92,17 +92,17 @@ async def test_a_replan_that_hangs_overlaps_no_other_and_stalls_no_device(write_
             may_end.set()
 
 
-async def test_a_failing_sink_is_logged_once_and_stops_no_other(write_site):
+async def test_a_failing_sink_is_logged_once_and_stops_no_other(write_site, monkeypatch):
+    monkeypatch.setattr("gateway.runtime.sinks.log", log := Mock())  # Whatever the log's level.
     async with running(write_site(SITE), time.time) as (host, _):
         ticks = []
-        with capture_logs() as logs:
-            host.coordinator.sinks.insert(0, broken := Sink("broken", lambda *_: 1 / 0))
-            host.coordinator.sinks.append(Sink("mine", lambda tick, _: ticks.append(tick)))
-            await soon(lambda: len(ticks) >= 3)
-            broken.take, seen = lambda *_: None, len(ticks)
-            await soon(lambda: len(ticks) > seen + 1)  # One may have been under way.
+        host.coordinator.sinks.insert(0, broken := Sink("broken", lambda *_: 1 / 0))
+        host.coordinator.sinks.append(Sink("mine", lambda tick, _: ticks.append(tick)))
+        await soon(lambda: len(ticks) >= 3)
+        broken.take, seen = lambda *_: None, len(ticks)
+        await soon(lambda: len(ticks) > seen)
         assert ticks[-1].devices.keys() == {"bess"}
-        told = [one["event"] for one in logs if one.get("output") == "broken"]
+        told = [one.args[0] for one in log.method_calls if one.kwargs["output"] == "broken"]
         assert told == ["an output failed", "an output works again"]
 
 
