@@ -196,7 +196,7 @@ def test_signals_arrive_in_order_during_a_round(controller, link_to):
     asking = threading.Thread(target=lambda: answers.update(link.ask({"bess": question(1)})))
     asking.start()
     until(lambda: controller.questions)
-    signals = [(1, 1), (2, Price(0.25, 7)), (3, 0), (3, 0), (4, 7), (5, Price(-1e6, 8))]
+    signals = [(1, 1), (2, Price(0.25, 7)), (3, 0), (3, 0), (4, 6), (5, Price(-1e6, 8))]
     signals += [(5, Price(0.5, 9, True, 1e7)), (5, Price(0.5, 10))]
     for tick, message in signals:
         link.signal(tick, {"bess": message}, wait=True)
