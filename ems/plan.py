@@ -38,10 +38,8 @@ class Plan:
     absent: frozenset[str] = frozenset()
     """The controllers that took no part, and were counted at their fallback."""
     warnings: list[str] = field(default_factory=list)
-    remarks: frozenset[str] = frozenset()
-    """Those of the warnings that tell of no fault."""
     absences: Mapping[str, str] = field(default_factory=dict)
-    """Those that tell of an absent controller, by its name."""
+    """The warnings that tell of an absent controller, by its name."""
     within_limits: bool = True
     """False only for a best effort."""
     subject: int = 0

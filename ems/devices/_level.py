@@ -10,15 +10,6 @@ from ems.devices.capabilities import EnergyValue
 from ems.horizon import Array
 
 
-def follow(keep: Array, change: Array) -> Array:
-    """The level at the end of each step. The first change includes the starting level."""
-    levels, level = [], 0.0
-    for kept, added in zip(keep.tolist(), change.tolist(), strict=True):
-        level = kept * level + added
-        levels.append(level)
-    return np.array(levels)
-
-
 def carry_back(
     at_once: EnergyValue,
     at_end: tuple[float, float],

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from ems.devices._level import attainable, carry_back, follow
-from ems.devices._storage_statement import IDLE_SHARE, storage_repair, storage_statement
-from ems.devices.base import Device, Repair
+from ems.devices._level import attainable, carry_back
+from ems.devices.base import Device
 from ems.devices.capabilities import EnergyValue
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
-from ems.solving.statement import Figures, Statement, Symbols
+from ems.planning.bid import Bid, Store
+from ems.planning.store import IDLE_SHARE, follow, limit_ratio, storage_repair, storage_statement
+from ems.solving.statement import Figures, Repair, Statement, Symbols
 
 NOTICEABLE_SOC = 1e-3
 
@@ -221,8 +222,7 @@ class Storage(Device):
             "ceiling": np.maximum(np.maximum(ceiling, idle), allowed),
             "throughput_cost": self.throughput_cost_per_kwh * hours,
         }
-        if self.charge_efficiency * self.discharge_efficiency < 1 and low.any() and high.any():
-            figures["limit_ratio"] = float(high.max() / -low.min())
+        figures |= limit_ratio(low, high, self._loss)
         if value := self._terminal_value(outlook):
             figures["terminal_value"] = value
         return figures | self._wear_figures(outlook, full)
@@ -235,6 +235,27 @@ class Storage(Device):
     def state_storage(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Variable]:
         """The statement, and its energy at the end of each step."""
         return storage_statement(p, given)
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        """Of its wear, it bids the prices of throughput and of steady power."""
+        names = "keep", "start", "gain", "floor", "ceiling", "wanted", "allowed"
+        keep, start, gain, floor, ceiling, wanted, allowed = (np.asarray(figures[n]) for n in names)
+        store = Store(
+            keep, start, gain, floor, ceiling, wanted, allowed, *self._due(figures),
+            self._loss, self.throughput_cost_per_kwh, end_price=self._terminal_value(outlook),
+        )  # fmt: skip
+        low, high = -np.asarray(figures["charge_limit"]), np.asarray(figures["discharge_limit"])
+        steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h
+        return Bid(low, high, np.zeros_like(low), steady, store=store)
+
+    def _due(self, figures: Figures) -> tuple[Array, float]:
+        """The kWh that it would pay to hold in each step, and the price of each that is missing."""
+        due_kwh = figures.get("due", 0.0) + np.zeros_like(figures["keep"])
+        return np.asarray(due_kwh), float(figures.get("shortfall_cost", 0.0))
+
+    @property
+    def _loss(self) -> float:
+        return 1 / (self.charge_efficiency * self.discharge_efficiency)
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook

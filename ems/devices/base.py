@@ -2,8 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
@@ -15,19 +14,11 @@ from pydantic import BaseModel, Field
 from ems.devices.capabilities import Nameplate, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
+from ems.planning.bid import Bid
+from ems.planning.power_range import range_statement
 from ems.quantity import POWERS, Quantity
-from ems.solving.statement import Figures, Statement, Symbols
+from ems.solving.statement import Figures, Repair, Statement, Symbols
 from ems.strict import STRICT
-
-
-@dataclass(frozen=True)
-class Repair:
-    """A way to bring a device's convex model closer to the device."""
-
-    needed: bool
-    """The schedule cannot be followed. Otherwise it can, and a cheaper one may exist."""
-    choices: Sequence[Figures]
-    """Figures to add to the model; the first that leaves a solution is taken."""
 
 
 class Device(BaseModel, ABC):
@@ -106,8 +97,15 @@ class Device(BaseModel, ABC):
 
         This one holds `p` between `low` and `high`, at `slope`·p + `square_cost`·p² in each step.
         """
-        cost = given["slope"] @ p + given["square_cost"] @ cp.square(p)
-        return Statement(cost, [p >= given["low"], p <= given["high"]])
+        return range_statement(p, given)
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid | None:
+        """Its range, its prices and its store, by which the coordinator commits machines.
+
+        A kind with a `statement` of its own has no bid by default. The coordinator then counts it
+        at its first schedule while it commits machines, and negotiates with it afterwards.
+        """
+        return range_bid(figures, outlook) if _keeps_plain_statement(type(self)) else None
 
     @property
     def is_box(self) -> bool:
@@ -206,6 +204,14 @@ class Device(BaseModel, ABC):
             "slope": (per_kwh - 2 * per_kw2h * ideal) * hours,
             "square_cost": per_kw2h * hours,
         }
+
+
+def range_bid(figures: Figures, outlook: Outlook) -> Bid:
+    """The bid for the figures of `Device.box`."""
+    low, high, slope, square = (
+        np.asarray(figures[name]) for name in ("low", "high", "slope", "square_cost")
+    )
+    return Bid(low, high, slope / outlook.hours, float(np.max(square / outlook.hours)))
 
 
 @cache

@@ -8,12 +8,11 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
-from ems.devices._level import follow
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices.base import Repair
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
-from ems.solving.statement import Figures, Statement, Symbols
+from ems.planning.store import follow
+from ems.solving.statement import Figures, Repair, Statement, Symbols
 
 _SUSTAINED_S = 900.0
 """It offers one-bit balancing only what it can keep up for this long: it never stops abruptly."""
@@ -65,6 +64,10 @@ class Battery(Storage):
         if "release_limit" in given:
             stated.constraints.append(p <= given["release_limit"])
         return stated
+
+    def _due(self, figures: Figures) -> tuple[Array, float]:
+        due_kwh = figures.get("reserve", 0.0) + np.zeros_like(figures["keep"])
+        return np.asarray(due_kwh), float(np.max(figures.get("refill_cost", 0.0)))
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook

@@ -9,12 +9,14 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, field_validator
 
-from ems.devices._level import attainable, follow
-from ems.devices.base import Device
+from ems.devices._level import attainable
+from ems.devices.base import Device, range_bid
 from ems.devices.capabilities import Need, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Duration
 from ems.horizon import Array
+from ems.planning.bid import Bid, Store
+from ems.planning.store import follow
 from ems.quantity import Quantity
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
@@ -148,6 +150,18 @@ class Building(Device):
         if "floor" in given:
             stated.goals += [level - given["floor"], given["ceiling"] - level]
         return stated
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        keep, drift, uptake = (np.asarray(figures[name]) for name in ("keep", "drift", "uptake"))
+        endless = np.full(keep.size, np.inf)
+        band = [
+            np.asarray(figures.get(*end)) for end in (("floor", -endless), ("ceiling", endless))
+        ]
+        store = Store(
+            keep, drift, uptake, -endless, endless, band[0], band[1], np.zeros(keep.size),
+            level_price=self.comfort_cost_per_c2h / self._kwh_per_c**2,
+        )  # fmt: skip
+        return range_bid(figures, outlook)._replace(store=store)
 
     @property
     def _kwh_per_c(self) -> float:

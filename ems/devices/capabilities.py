@@ -59,6 +59,7 @@ class OnOff(NamedTuple):
     Its own model covers both, from zero up. Plans and control keep it out of the gap between.
 
     In its state, `running` is 1 or 0, and `held_s` is how much longer that must not change.
+    `starting_s` is how long a genset that has been started still needs before it delivers.
     """
 
     way: int
@@ -73,6 +74,14 @@ class OnOff(NamedTuple):
 
     def is_on(self, state: State) -> bool:
         return bool(state.get("running", self.starts_on))
+
+    def ready_share(self, outlook: Outlook) -> Array:
+        """The share of each step in which it could deliver, if it were started at once."""
+        state, seconds = outlook.state, 3600 * outlook.hours
+        wait_s = state.get("starting_s", 0.0)
+        if self.start_delay_s and not self.is_on(state):
+            wait_s = state.get("held_s", 0.0) + self.start_delay_s
+        return np.asarray(((np.cumsum(seconds) - wait_s) / seconds).clip(0, 1))
 
     def can_run(self, low_kw: float, high_kw: float) -> bool:
         return max(self.way * low_kw, self.way * high_kw) >= self.least_kw * (1 - 1e-9)

@@ -14,11 +14,12 @@ from pydantic import Field, model_validator
 from ems.clock_window import ClockTime
 from ems.devices._level import carry_back
 from ems.devices._windows import daily, length, spare_s, stretch
-from ems.devices.base import Device
+from ems.devices.base import Device, range_bid
 from ems.devices.capabilities import LEAST_ON_SHARE, EnergyValue, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Delay
 from ems.horizon import Array
+from ems.planning.bid import Bid, Store
 from ems.solving.statement import Figures, Statement, Symbols, previous
 
 _SPARE_SHARE = 0.05
@@ -168,6 +169,12 @@ class DeferrableLoad(Device):
         ]
         stated.goals.append(taken - given["least"])
         return stated
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        keep, least, most = (np.asarray(figures[name]) for name in ("keep", "least", "most"))
+        nothing, endless = np.zeros(keep.size), np.full(keep.size, np.inf)
+        store = Store(keep, nothing, outlook.hours, nothing, most, least, endless, nothing)
+        return range_bid(figures, outlook)._replace(store=store)
 
     def _dues(self, outlook: Outlook) -> Iterator[_Due]:
         horizon = outlook.horizon

@@ -16,6 +16,7 @@ from ems.devices._windows import daily, spare_s, stretch
 from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.horizon import Array
+from ems.planning.store import due_statement
 from ems.solving.statement import Figures, Statement, Symbols
 
 
@@ -157,15 +158,7 @@ class Vehicle(Storage):
     @classmethod
     def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
         stated, energy = cls.state_storage(p, given)
-        if "due" in given:
-            short = cp.Variable(p.size)
-            stated.constraints += [
-                short >= 0,
-                short <= given["due"],
-                energy + short >= given["due"],
-            ]
-            stated.cost += given["shortfall_cost"] * cp.sum(short)
-        return stated
+        return stated + due_statement(energy, given)
 
     def _arrivals(self, moment: Moment, when: float) -> list[float]:
         """The arrival of the visit that is under way at this time, if one is."""

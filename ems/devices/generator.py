@@ -1,5 +1,6 @@
 """A generator: min_kw ≤ p ≤ max_kw while it runs, with a ramp limit and a quadratic cost."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Self
@@ -8,11 +9,13 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
-from ems.devices.base import Device
+from ems.devices.base import Device, range_bid
 from ems.devices.capabilities import LEAST_ON_SHARE, Nameplate, OnOff
 from ems.devices.inputs import Moment, Outlook, State
 from ems.duration import Delay
 from ems.horizon import Array
+from ems.planning.bid import Bid
+from ems.planning.power_range import range_statement
 from ems.solving.statement import Figures, Statement, Symbols
 
 _STOPPING_KEYS = ("start_cost", "min_run", "min_off", "start_delay", "running_initial")
@@ -95,29 +98,25 @@ class Generator(Device):
         low, high = (np.full(horizon.steps, limit) for limit in self.rated_range_kw({}))
         low[0], high[0] = self._reach(outlook.state, horizon.hours)
         first_kw = float(low[0])
-        low[0] *= not self.can_stop
+        if rules := self.on_off:
+            low[0], high = 0.0, high * rules.ready_share(outlook)
         figures = self.box(
             outlook, low, high, per_kwh=self.cost_per_kwh, per_kw2h=self.cost_per_kw2h
         )
         if self.ramp_kw_per_h and horizon.steps > 1:
             figures["ramp"] = self.ramp_kw_per_h * horizon.hours
         if self.ramp_kw_per_h and self.can_stop:
-            figures["first"] = first_kw
+            figures["first"] = min(first_kw, float(high[0]))
         return figures
 
     @classmethod
     def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
-        stated = super().statement(p, given)
-        if "ramp" in given:
-            # A set takes up its load as it starts, and drops it as it stops.
-            rise, fall = (given[key][1:] if key in given else 0 for key in ("started", "stopped"))
-            stated.constraints += [
-                cp.diff(p) <= given["ramp"] + rise,
-                cp.diff(p) >= -given["ramp"] - fall,
-            ]
-        if "first" in given:
-            stated.constraints.append(p[0] >= given["first"] - given["stopped"][0])
-        return stated
+        """With a ramp its steps depend on each other, so it has no closed form."""
+        return range_statement(p, given)
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        ramp_kw, first_kw = float(figures.get("ramp", math.inf)), float(figures.get("first", 0))
+        return range_bid(figures, outlook)._replace(ramp_kw=ramp_kw, first_kw=first_kw)
 
     def _reach(self, state: State, hours: float) -> tuple[float, float]:
         low, high = self.rated_range_kw({})

@@ -1,13 +1,13 @@
-"""The questions and answers of a negotiation. No device's cost or limit is in them."""
+"""The questions and answers of a negotiation. Only a bid holds a device's costs or limits."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import ClassVar, Protocol, TypeAlias
 
-import numpy as np
-
 from ems.horizon import Array
+from ems.planning.bid import Bid
+from ems.planning.on_off import Pattern
 from ems.solving.statement import Objective
 
 
@@ -36,18 +36,10 @@ class Ask(IntEnum):
     """
     REQUEST = 8
     """The number of a `FlexibilityRequest`. A RESPOND after one is answered with a change too."""
-    SETTLE = 9
-    """As RESPOND, once its on/off choices are one stage nearer to fixed, or are made anew."""
-    IMPROVE = 10
-    """A load moves whole steps of its last answer to where they cost less, if there is any such.
-
-    `price_p` is for the power that `blocks_kw` gives, and `price_beyond` for any more.
-    """
-
-
-def blocks_kw(p_kw: Array) -> Array:
-    """The kW that an on/off load takes in each step. Where it is off, its least running power."""
-    return np.where(p_kw < 0, -p_kw, -p_kw[p_kw < 0].max())
+    BID = 9
+    """Answer with the last schedule again, and with a bid if the device's kind states one."""
+    FIX = 10
+    """As RESPOND, once the device is held to `pattern` for the rest of this negotiation."""
 
 
 OBJECTIVES = {
@@ -70,7 +62,7 @@ class Remark(IntFlag):
     FLEXIBLE = 8
     """The device keeps to this schedule, and may change it on REQUEST."""
     UNDECIDED = 16
-    """It is partly on in this schedule, and will not commit to it. Ask it to SETTLE."""
+    """It is a machine with no pattern yet, so the schedule means nothing. Ask it to BID."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +89,8 @@ class PriceQuestion:
     """What a kWh delivered after the horizon is worth. Only OPEN takes it up."""
     islanded: bool = False
     """Whether the site is an island. Only OPEN reads it."""
-    price_beyond: Array | None = None
-    """In IMPROVE only: the price per kWh of active power beyond a load's block, for each step."""
+    pattern: Pattern | None = None
+    """In FIX only: the steps in which a machine is on, or in which a store gives."""
 
     @property
     def steps(self) -> int:
@@ -135,6 +127,7 @@ class Answer:
     p_kw: Array
     q_kvar: Array
     remark: Remark = Remark.NONE
+    bid: Bid | None = None
 
 
 class Link(Protocol):

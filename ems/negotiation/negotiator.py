@@ -1,4 +1,4 @@
-"""The coordinator's side of a negotiation. It sees schedules, and never a device's costs."""
+"""The coordinator's side of a negotiation. It sees schedules and bids, and no device's model."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -8,25 +8,28 @@ import numpy as np
 
 from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
+from ems.negotiation.bidding import EFFORT, commit_from_bids
 from ems.negotiation.iteration import Iteration, Outcome
 from ems.negotiation.messages import Ask, Link, PriceQuestion
 from ems.negotiation.methods import METHODS, Iterate
-from ems.negotiation.penalty import resumed_penalty
+from ems.negotiation.penalty import first_penalty, resumed_penalty
 from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
 from ems.network.groups import SharedLimits
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.site_model import SiteModel
+from ems.planning.unit_commitment import TimeUsed, UnitCommitment
 from ems.planning.weights import Weights
 from ems.quantity import ANY_PRICE
 from ems.solving.statement import Objective, working_sizes
 
 _LAST_ROUND = 2**31 - 1
+_CUT_SHORT = Outcome.LATE, Outcome.UNDECIDED
 
 
 @dataclass(frozen=True)
 class Member:
-    """All that the coordinator knows of a device."""
+    """All that the coordinator knows of a device before it asks."""
 
     bus: str | None
     size_kw: float
@@ -58,6 +61,7 @@ class Negotiator:
         self._site = SiteModel(grid, network, buses, size_kw, weights, shared)
         self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
         self._previous: Iterate | None = None
+        self._commitment, self._doubt = UnitCommitment(EFFORT), ""
         self._usual_price = 0.0
         self._committing: tuple[Plan, set[str]] | None = None
 
@@ -66,7 +70,7 @@ class Negotiator:
         link: Link,
         outlook: GridOutlook,
         fallback: Fallback | None = None,
-        out_of_time: Callable[[], bool] | None = None,
+        time_used: TimeUsed = lambda: 0.0,
         on_round: Callable[[int, float, float], None] | None = None,
         best_effort: bool = False,
     ) -> Plan:
@@ -89,17 +93,14 @@ class Negotiator:
             outlook.islanded,
         )
         usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or ANY_PRICE
-        iteration = Iteration(site, subproblems, self._method, usual, out_of_time, on_round)
-        outcome = iteration.solve(Objective.COST, self._resumed(usual))
-        if outcome is Outcome.STALLED:
-            was_whole = iteration.is_whole
-            outcome = self._rescue(iteration, best_effort)
-            if outcome is Outcome.STALLED and not (iteration.best or was_whole):
-                outcome = self._rescue(iteration, best_effort)  # Now with the choices made.
-        elif outcome is Outcome.SETTLED and iteration.iterate:
-            # A run of free days must not leave the next one with no sense of scale.
-            settled = float(np.abs(iteration.iterate.prices[0]).mean())
-            self._usual_price = max(settled, 0.9 * usual, ANY_PRICE / 100)
+        start, self._doubt = self._resumed(usual), ""
+        iteration = Iteration(
+            site, subproblems, self._method, usual, start is not None, time_used, on_round
+        )
+        try:
+            outcome = self._solve(iteration, start, best_effort)
+        except NoPlan as error:
+            raise NoPlan("; ".join(filter(None, [str(error), self._doubt]))) from None
         # Even one that ran out of time has come some way, and the next need not start again.
         self._previous, best = iteration.iterate, iteration.best
         if best is None:
@@ -114,7 +115,7 @@ class Negotiator:
             name: f"the controller of {name} {fault}, so the plan counts on its fallback"
             for name, fault in subproblems.absent.items()
         }
-        warnings = list(absences.values())
+        warnings = [*absences.values(), *filter(None, [self._doubt])]
         if outcome is not Outcome.SETTLED:
             warnings.append(
                 f"the negotiation stopped after {len(iteration.residuals)} rounds, "
@@ -123,7 +124,7 @@ class Negotiator:
         return replace(
             plan,
             rounds=len(iteration.residuals),
-            converged=outcome is Outcome.SETTLED,
+            converged=outcome is Outcome.SETTLED and not self._doubt,
             residuals=iteration.residuals,
             absent=frozenset(subproblems.absent),
             warnings=plan.warnings + warnings,
@@ -162,13 +163,44 @@ class Negotiator:
         penalty = resumed_penalty(moved.penalty, usual_price, self._sizes)
         return replace(moved, penalty=penalty)
 
+    def _solve(self, iteration: Iteration, start: Iterate | None, best_effort: bool) -> Outcome:
+        """Minimise the cost. Commit the machines first, and again if a controller drops out."""
+        site, outcome = self._site, iteration.solve(Objective.COST, start)
+        if outcome is Outcome.SETTLED and iteration.iterate:
+            # A run of free days must not leave the next one with no sense of scale.
+            settled = float(np.abs(iteration.iterate.prices[0]).mean())
+            self._usual_price = max(settled, 0.9 * iteration.usual_price, ANY_PRICE / 100)
+        if outcome is Outcome.STALLED:
+            were_stated = site.rules.are_stated
+            outcome = self._rescue(iteration, best_effort)
+            if outcome is Outcome.STALLED and not (iteration.best or were_stated):
+                outcome = self._rescue(iteration, best_effort)  # Now with the rules' sides chosen.
+        if outcome is Outcome.UNDECIDED:
+            return self._solve(iteration, self._commit(iteration), best_effort)
+        return outcome
+
+    def _commit(self, iteration: Iteration) -> Iterate | None:
+        """Fix the patterns, and give the best schedules and prices for the bids as a start."""
+        site = self._site
+        site.open(site.outlook)
+        (solution, self._doubt), patterns = commit_from_bids(
+            self._commitment, site, iteration.subproblems, iteration.time_used
+        )
+        iteration.fix(patterns)
+        if solution is None:
+            return None
+        usual = max(iteration.usual_price, float(np.median(np.abs(solution.prices[0]))))
+        iteration.usual_price, penalty = usual, first_penalty(usual, self._sizes)[: site.parts]
+        power = solution.power[: site.parts]
+        return Iterate(site.outlook.horizon, power, solution.prices, site.tariff(), penalty)
+
     def _rescue(self, iteration: Iteration, best_effort: bool) -> Outcome:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
-        if (outcome := iteration.solve(Objective.BALANCE)) is Outcome.LATE:
+        if (outcome := iteration.solve(Objective.BALANCE)) in _CUT_SHORT:
             return outcome
         self._site.concede(iteration.flows, iteration.tolerance_kw, best_effort)
         iteration.consider()
-        if (outcome := iteration.solve(Objective.GOALS)) is Outcome.LATE:
+        if (outcome := iteration.solve(Objective.GOALS)) in _CUT_SHORT:
             return outcome
         if self._site.limits.violation(iteration.flows, iteration.tolerance_kw) <= 1:
             self._site.concede(iteration.flows, iteration.tolerance_kw, best_effort)

@@ -1,25 +1,17 @@
-"""The controller's side of a negotiation. Its device's costs and limits go no further than this."""
+"""The controller's side of a negotiation. Its device's costs and limits leave it only in a bid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.devices.base import Device, Repair
+from ems.devices.base import Device
 from ems.devices.inputs import Outlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import (
-    OBJECTIVES,
-    Answer,
-    Ask,
-    PriceQuestion,
-    Question,
-    Remark,
-    blocks_kw,
-)
+from ems.negotiation.messages import OBJECTIVES, Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.proximal import ProximalOperator, Terms
 from ems.planning.device_model import DeviceModel
-from ems.solving.statement import Objective, working_sizes
+from ems.solving.statement import Objective, Repair, working_sizes
 
 DEFAULT_DAMPING = 0.1
 """For closed loop. At 1, a move by the device's whole size costs half its worth at mean prices."""
@@ -83,7 +75,7 @@ class Responder:
         if question.ask != Ask.COMMIT:
             return session.respond(question)
         held = session.held.get(question.subject)
-        if held is None or held.remark & (Remark.UNSOUND | Remark.UNDECIDED):
+        if held is None or Remark.UNSOUND in held.remark:
             raise _Refusal(f"it holds no schedule from round {question.subject} that it can follow")
         outlook = session.model.outlook
         self.warnings = self._device.shortfalls(held.p_kw, outlook)
@@ -125,44 +117,34 @@ class _Session:
         )
 
     def respond(self, question: PriceQuestion) -> Answer:
-        if question.ask == Ask.IMPROVE:
-            return self._hold(question, self._improved(question))
+        model, last = self.model, self._last
+        if question.ask == Ask.FIX:
+            if question.pattern is None or question.pattern.shape != self._hours.shape:
+                raise _Refusal("the pattern must have one value for each step")
+            model.fix(question.pattern)
+            self._proximal = ProximalOperator(model, Objective.COST)
+        elif question.ask == Ask.BID or model.is_open:
+            bid = model.bid() if question.ask == Ask.BID else None
+            if bid:  # The coordinator's start is the best for the bid, which knows no damping.
+                self._damping = Terms(0 * self._hours, 0 * self._hours)
+            remark = Remark.UNDECIDED if model.is_open else Remark.NONE
+            return Answer(question.round, last["p"], last["q"], remark, bid)
         objective = OBJECTIVES.get(question.ask, self._proximal.objective)
         if objective is not self._proximal.objective:
             if objective is Objective.COST:
-                self.model.concede(self._last)
-            self._proximal = ProximalOperator(self.model, objective)
-        if question.ask == Ask.SETTLE or (question.ask == Ask.REVISE and self.model.is_open):
-            self.model.settle(self._last, question.price_p, question.ask == Ask.SETTLE)
-            self._proximal = ProximalOperator(self.model, objective)
+                model.concede(last)
+            self._proximal = ProximalOperator(model, objective)
         terms = self._terms(question)
         found = self._revised(*terms) if question.ask == Ask.REVISE else None
         found = found or self._proximal.solve(*terms)
         if found is None:
             raise _Refusal("the solver found no schedule")
-        self._last, self._repair = found, self.model.repair(found)
+        found["p"] = model.exact_kw(found["p"])
+        self._last, self._repair = found, model.repair(found)
         remark = Remark.NONE
         if self._repair:
             remark = Remark.UNSOUND if self._repair.needed else Remark.IMPROVABLE
-        if (p_kw := self.model.whole_power(found)) is None:
-            p_kw, remark = found["p"], remark | Remark.UNDECIDED
-        elif self.model.has_spare_steps(found):
-            remark |= Remark.IMPROVABLE
-        return self._hold(question, Answer(question.round, p_kw, found["q"], remark))
-
-    def _improved(self, question: PriceQuestion) -> Answer:
-        """The last answer with whole steps moved. It is a proposal, and cannot be committed."""
-        beyond = question.price_beyond
-        if beyond is None or beyond.shape != question.price_p.shape or not abs(beyond).max() < 1e30:
-            raise _Refusal("the price beyond a block must be a number for each step")
-        model, last = self.model, next(reversed(self.held.values()))
-        p_kw = last.p_kw
-        if model.device.on_off and p_kw.min() < 0:
-            p_kw = model.improve(p_kw, blocks_kw(p_kw), question.price_p, beyond)
-        if p_kw is not last.p_kw:
-            self._last = {**self._last, "p": p_kw}
-            self._proximal = ProximalOperator(model, Objective.COST)
-        return Answer(question.round, p_kw, last.q_kvar, Remark.UNSOUND)
+        return self._hold(question, Answer(question.round, found["p"], found["q"], remark))
 
     def _hold(self, question: PriceQuestion, answer: Answer) -> Answer:
         kept = self.held.get(question.subject)

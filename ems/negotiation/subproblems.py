@@ -1,6 +1,6 @@
 """The controllers' side of each round, as the coordinator sees it: asked together, and checked."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +16,8 @@ from ems.negotiation.messages import (
     Remark,
 )
 from ems.plan import NoPlan
+from ems.planning.bid import Bid, is_well_formed
+from ems.planning.on_off import Pattern
 
 Fallback: TypeAlias = Callable[[str], tuple[Array, Array]]
 
@@ -48,35 +50,35 @@ class Subproblems:
         self.absent: dict[str, str] = {}
         """What each absent controller did wrong."""
         self.remarks = Remark.NONE
-        """All the remarks on the last answers, but for UNDECIDED."""
-        self.undecided: list[int] = []
+        """All the remarks on the last answers."""
+        self.patterns: Mapping[int, Pattern] = {}
+        """By device: those that the next round is to fix."""
         self.round = 0
 
-    def ask(
-        self, ask: Ask, prices: Array, penalty: Array, keep: int, settling: Collection[int] = ()
-    ) -> None:
+    def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> dict[int, Answer]:
         """One round. Prices are by part, device and step, and penalty by part and device."""
         if len(prices) == 1:
             prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
         start, step_s, rho = self._horizon.start, self._horizon.step_s, penalty.T.tolist()
-        self._hold_round(
+        patterns, self.patterns = self.patterns, {}
+        return self._hold_round(
             lambda n: PriceQuestion(
-                Ask.SETTLE if n in settling else ask, self.round, start, step_s,
+                Ask.FIX if n in patterns else ask, self.round, start, step_s,
                 prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep, *self._terms,
+                patterns.get(n),
             )
         )  # fmt: skip
 
-    def improve(self, number: int, price: Array, beyond: Array, keep: int) -> bool:
-        """Hold an IMPROVE round with one load. True if it changed the steps in which it runs."""
-        start, step_s, before = self._horizon.start, self._horizon.step_s, self.power[0, number]
-        prices = price, np.zeros_like(price)
-        self._hold_round(
-            lambda _: PriceQuestion(
-                Ask.IMPROVE, self.round, start, step_s, *prices, subject=keep, price_beyond=beyond
-            ),
-            [number],
-        )
-        return not np.array_equal(before < 0, self.power[0, number] < 0)
+    def bids(self) -> dict[int, Bid]:
+        """One round of BID. Gives the bids by device, of those that have one."""
+        nothing, bids = np.zeros_like(self.power), {}
+        for number, answer in self.ask(Ask.BID, nothing, nothing[..., 0], 0).items():
+            bid = answer.bid
+            if bid and is_well_formed(bid, self._horizon.steps) and self._is_plausible(bid):
+                bids[number] = bid
+            elif bid or Remark.UNDECIDED in answer.remark:
+                self.leave_out(number, "sent no bid that makes sense")
+        return bids
 
     def request(self, price: Array, limits_kw: Array) -> None:
         """One round of flexibility requests. The limits are by device and step."""
@@ -85,33 +87,32 @@ class Subproblems:
             lambda n: FlexibilityRequest(self.round, start, step_s, price, limits_kw[n])
         )
 
-    def _hold_round(
-        self, question_for: Callable[[int], Question], only: list[int] | None = None
-    ) -> None:
+    def _is_plausible(self, bid: Bid) -> bool:
+        return bool(np.abs([bid.low_kw, bid.high_kw]).max() <= self._plausible)
+
+    def _hold_round(self, question_for: Callable[[int], Question]) -> dict[int, Answer]:
         self.round, horizon = next(self._numbers), self._horizon
-        asked = {
-            self._names[number]: number for number in only or np.flatnonzero(self.present).tolist()
-        }
+        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
         answers = self._link.ask({name: question_for(number) for name, number in asked.items()})
-        self.power, remarks = self.power.copy(), {}
+        self.power = self.power.copy()
         for name, number in asked.items():
             if fault := fault_in(answers.get(name), self.round, horizon.steps):
-                self._leave_out(number, fault)
-                continue
-            answer = answers[name]
-            self.power[0, number], self.power[1, number] = answer.p_kw, answer.q_kvar
-            if answer.remark:
-                remarks[number] = answer.remark
+                self.leave_out(number, fault)
+            else:
+                answer = answers[name]
+                self.power[0, number], self.power[1, number] = answer.p_kw, answer.q_kvar
         plausible = (np.abs(self.power).max(axis=2) <= self._plausible).all(axis=0)
         for number in np.flatnonzero(self.present & ~plausible).tolist():
-            self._leave_out(number, "answered with a power that it cannot have")
-        self.remarks, self.undecided = Remark.NONE, []
-        for number, remark in remarks.items():
-            if self.present[number]:
-                self.remarks |= remark & ~Remark.UNDECIDED
-                self.undecided += [number] * (Remark.UNDECIDED in remark)
+            self.leave_out(number, "answered with a power that it cannot have")
+        kept = {number: answers[name] for name, number in asked.items() if name not in self.absent}
+        self.remarks = Remark.NONE
+        for answer in kept.values():
+            if answer.remark:
+                self.remarks |= answer.remark
+        return kept
 
-    def _leave_out(self, number: int, fault: str) -> None:
+    def leave_out(self, number: int, fault: str) -> None:
+        """Count this controller at its fallback from now on. With none, raises NoPlan."""
         name = self._names[number]
         if self._fallback is None:
             raise NoPlan(f"the controller of {name} {fault}")

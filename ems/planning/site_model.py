@@ -13,12 +13,13 @@ from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.network.branch_flow import BranchFlow
 from ems.network.feeder import Complex, Feeder, Flows, selection
-from ems.network.groups import SharedLimits
+from ems.network.groups import GridRule, SharedLimits
 from ems.network.limits import NetworkLimits, power_tolerance_kw
 from ems.network.powerflow import checked_flows
 from ems.network.topology import Network
 from ems.plan import NoPlan, Plan
 from ems.planning.grid_rules import GridRules
+from ems.planning.on_off import Pattern
 from ems.planning.weights import Weights
 from ems.solving.compiler import Compiler
 from ems.solving.problem import Indices, Problem
@@ -27,8 +28,6 @@ from ems.solving.statement import Figures, Objective, Statement, Symbols
 _MOST_HALVINGS = 30
 BREACH_WEIGHTS = {"p": 1.0, "q": 1.0, "rise": 0.03, "group": 1.0, "line": 1.0}
 """Where limits must break, the balance of power comes before the voltage."""
-_BARRED = 100
-"""In dearest prices: what a kWh past a limit is said to cost."""
 _WISH_SHARE = 0.02
 """Of the usual price: how near to the grid's price a trade is taken to pay."""
 
@@ -63,7 +62,7 @@ class SiteModel:
         """By node: its bus, and then whether it is in each of the members' sums."""
         self._gather = selection(self.node_of, len(nodes)).T.tocsr()
         self.parts = 2 if network else 1
-        self._grid, self._names, self._size_kw = grid, list(buses), size_kw
+        self._grid, self.names, self.size_kw = grid, list(buses), size_kw
         self._lines = BranchFlow(self.feeder, size_kw) if network else None
         self._grid_weight = weights.purchase
         self._loss_cost = weights.losses * network.loss_cost_per_kwh if network else 0.0
@@ -81,9 +80,12 @@ class SiteModel:
         self._unscheduled_group_kw = np.zeros((len(self._members), self.hours.size))
         for name, kva in outlook.unmetered_kva.items():
             if name is not None and self._members.size:
-                self._unscheduled_group_kw += self._members[:, [self._names.index(name)]] * kva.real
-        self._inverted = (outlook.sell_price > outlook.buy_price) & (not outlook.islanded)
-        self._exporting = self._inverted.astype(float)
+                self._unscheduled_group_kw += self._members[:, [self.names.index(name)]] * kva.real
+        premium = np.maximum(outlook.sell_price - outlook.buy_price, 0)
+        can_export = (not outlook.islanded) & (outlook.export_limit_kw > 0)
+        self.export_premium = self._grid_weight * premium * can_export
+        """By step: how much more a kWh earns when it is sold than it costs when it is bought."""
+        self._exporting = np.zeros(self.hours.size)
 
     def tariff(self) -> Array:
         """The prices at every bus if no limit bound and the lines lost nothing."""
@@ -92,9 +94,9 @@ class SiteModel:
             prices[0] = self._grid_weight * self.outlook.buy_price
         return prices
 
-    def figures(self, objective: Objective) -> Figures:
+    def figures(self, objective: Objective, elastic: bool) -> Figures:
         """The numbers for `statement`, with the lines as cones."""
-        figures: Figures = {"elastic": 1.0} if objective is Objective.BALANCE else {}
+        figures: Figures = {"elastic": 1.0} if elastic else {}
         if objective is Objective.COST and not self.outlook.islanded:
             figures |= self._grid.figures(self.outlook, self._exporting)
         limits = self.limits
@@ -113,14 +115,19 @@ class SiteModel:
             figures["rise_high"] = self._lines.rise(limits.voltage_pu.high)
         return figures
 
-    def problem(self, objective: Objective, tangent: tuple[Flows, Array] | None) -> Problem:
-        """With the lines as cones, or as their tangents at these flows and prices."""
-        figures = self.figures(objective)
+    def problem(
+        self, objective: Objective, tangent: tuple[Flows, Array] | None, elastic: bool = False
+    ) -> Problem:
+        """With the lines as cones, or as their tangents at these flows and prices.
+
+        An elastic problem, as for BALANCE, has a variable for the breach of each limit.
+        """
+        figures = self.figures(objective, elastic or objective is Objective.BALANCE)
         if self._lines and tangent:
             figures |= self._lines.tangent(tangent[0])
         if self._lines and self.feeder.rated.size:
             figures |= self._lines.ratings(self.limits.line_kva.high, tangent and tangent[0])
-        problem = self._compiler.problem(self.hours.size, figures, self._size_kw)
+        problem = self._compiler.problem(self.hours.size, figures, self.size_kw)
         if self._lines and tangent:
             loss_cost = self._loss_cost * (objective is Objective.COST)
             at_buses = tangent[1][:, : self.feeder.lines + 1]
@@ -128,7 +135,7 @@ class SiteModel:
         # A breach as large as the site is priced at about 1 per kWh.
         for name, weight in BREACH_WEIGHTS.items():
             if (columns := problem.names.get(f"{name}_breach")) is not None:
-                problem.curvature[columns] = weight * self.outlook.horizon.hours / self._size_kw
+                problem.curvature[columns] = weight * self.outlook.horizon.hours / self.size_kw
         return problem
 
     def delivered(self, problem: Problem) -> Indices:
@@ -170,51 +177,26 @@ class SiteModel:
         """The weighted money paid to the grid and earned from it."""
         return self._grid_weight * self._grid.turnover(import_kw, self.outlook)
 
-    def block_prices(
-        self, import_kw: Array, block_kw: Array, yielding_kw: Array
-    ) -> tuple[Array, Array] | None:
-        """What a kWh of this much more load costs, and of any beyond it, if nothing else moves.
+    def take_sides(self, exporting: Array, on_exchange: Mapping[GridRule, Pattern]) -> None:
+        """Settle the steps that are not convex.
 
-        Of the import, `yielding_kw` has no claim on a surplus, but keeps its room within limits.
-        None unless the tariff of each step and the connection's limits are all that matters.
+        `exporting` is 1 where a step is priced as a sale. `on_exchange` gives the steps in which
+        each rule binds the exchange, and not its batteries.
         """
-        grid, outlook = self._grid, self.outlook
-        is_coupled = self._lines or self._members.size or outlook.imbalance_charge
-        is_coupled = is_coupled or grid.is_smoothed
-        if outlook.islanded or outlook.setpoint or is_coupled or self._inverted.any():
-            return None
-        buy, sell = outlook.buy_price, outlook.sell_price
-        band, most_kw = self.limits.p_kw, self.limits.p_kw.high
-        if outlook.demand:
-            most_kw = np.minimum(most_kw, max(one.standing_kw for one in outlook.demand.peaks))
-        if outlook.reserve:
-            most_kw = np.minimum(most_kw, outlook.reserve.high_kw)
-        barred = _BARRED * (np.abs(buy).max() + 1e-3)
-
-        def paid(kw: Array) -> Array:
-            firm = kw - yielding_kw
-            traded = np.where(firm > 0, buy * firm, sell * np.maximum(firm, band.low))
-            return np.asarray(traded + barred * np.maximum(kw - most_kw, 0))
-
-        price = (paid(import_kw + block_kw) - paid(import_kw)) / block_kw
-        return self._grid_weight * price, self._grid_weight * np.maximum(price, buy)
+        self._exporting = exporting
+        self.rules.on_exchange = dict(on_exchange)
+        self.limits = self.rules.narrowed(self._unruled)
 
     def turn(self, flows: Flows, prices: Array, tolerance_kw: float) -> bool:
-        """Choose a direction for the steps that are not convex, and say whether any changed.
-
-        Where selling pays more than buying costs, the way that the power now flows is priced.
-        """
-        import_kw, outlook = flows.grid_p_kw, self.outlook
-        flowing = self._inverted & (np.abs(import_kw) > tolerance_kw)
-        exporting = np.where(flowing, import_kw < 0, self._exporting)
-        before, self._exporting = self._exporting, exporting
-        changed = bool(np.any(before != exporting))
-        if self._members.size and not self._is_conceded:
-            buy, sell = (self._grid_weight * one for one in (outlook.buy_price, outlook.sell_price))
-            near = _WISH_SHARE * np.abs(buy).mean()
-            wish = 1.0 * (prices[0, 0] > buy + near) - (prices[0, 0] < sell - near)
-            changed |= self.rules.turn(flows, tolerance_kw, wish)
-            self.limits = self.rules.narrowed(self._unruled)
+        """Choose the side of each rule about the grid anew, and say whether any changed."""
+        if not self._members.size or self._is_conceded:
+            return False
+        outlook = self.outlook
+        buy, sell = (self._grid_weight * one for one in (outlook.buy_price, outlook.sell_price))
+        near = _WISH_SHARE * np.abs(buy).mean()
+        wish = 1.0 * (prices[0, 0] > buy + near) - (prices[0, 0] < sell - near)
+        changed = self.rules.turn(flows, tolerance_kw, wish)
+        self.limits = self.rules.narrowed(self._unruled)
         return changed
 
     def concede(self, flows: Flows, tolerance_kw: float, best_effort: bool) -> None:
@@ -239,13 +221,7 @@ class SiteModel:
             raise NoPlan(f"no plan passed the power flow check: {'; '.join(breaches)}")
         breaches = true_limits.breaches(flows, tolerance_kw) if self.breached else []
         warnings = [f"the site cannot keep its limits: {breach}" for breach in breaches]
-        horizon, names, buses = self.outlook.horizon, self._names, self.feeder.buses
-        if self._inverted.any():
-            warnings.append(
-                f"the selling price is above the buying price in {self._inverted.sum()} of the "
-                f"steps, first at {horizon.clock(horizon.edges[self._inverted.argmax()])}, "
-                "so the plan may not be the cheapest"
-            )
+        horizon, names, buses = self.outlook.horizon, self.names, self.feeder.buses
         paid = np.zeros_like(power)
         paid[: self.parts] = prices[:, self.node_of]
         return Plan(
@@ -261,7 +237,6 @@ class SiteModel:
             price=prices[0, 0],
             bus_price=dict(zip(buses, prices[0], strict=False)),
             warnings=warnings,
-            remarks=frozenset(warnings[len(breaches) :]),
             within_limits=not breaches,
         )
 

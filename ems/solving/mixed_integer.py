@@ -1,87 +1,144 @@
-"""Solves a problem in which some variables are zero or at their scale, by HiGHS.
+"""Solves a problem in which some variables are whole multiples of their scale, by HiGHS.
 
-HiGHS takes linear problems only, so squares and cones are replaced by their tangents.
+HiGHS takes linear problems only. So a square is replaced by chords, and a cone by tangents.
 """
 
 import threading
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import highspy
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ems.horizon import Array
-from ems.solving.problem import AT_MOST, CONE, Indices, Problem
+from ems.solving.problem import AT_MOST, CONE, EQUAL, Indices, Problem
 
-_TANGENTS = np.array([-1, -0.4, -0.12, 0, 0.12, 0.4, 1])
-"""Around the known point, as shares of a variable's scale."""
-_FAR = 1e4
-_MOST_NODES = 300
-"""It bounds the time, and unlike a time limit gives the same answer on every machine."""
+_KNOTS = np.array([0, 0.04, 0.15, 0.45, 1.0])
+"""The ends of the chords on each side of the known point, as shares of a variable's scale."""
 _HIGHS = threading.Lock()  # Its threads are shared by the whole process.
+_MOST_NODES = 5000
+"""A search that has found nothing by then gives up."""
+_QUICK = {
+    "mip_allow_restart": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 0,
+}
 
 
-class Distance(NamedTuple):
-    """A cost on each unit by which some variables are below a centre, and above it."""
+class Effort(NamedTuple):
+    """When a search ends, once it has a solution."""
 
-    columns: Indices
-    centre: Array | float
-    below: Array | float
-    above: Array | float
+    gap: float
+    """The share of the cost by which a solution may be above the lower bound."""
+    nodes: int
+    """Unlike a limit on time, this gives the same answer on a slow machine."""
+    is_quick: bool = False
+    """Leave out restarts, strong branching and two heuristics, which take half of the time."""
 
 
-def solve_whole(
-    problem: Problem, whole: Indices, near: Array, distance: Distance | None, gap: float
-) -> Array | None:
-    """The best solution found, within the share `gap` of the optimum if the nodes suffice.
+class Found(NamedTuple):
+    """The result of a search."""
 
-    The tangents are at and around the point `near`.
+    x: Array | None
+    bound: float
+    """No solution of the linear problem costs less."""
+    is_late: bool
+
+
+def search(
+    problem: Problem,
+    whole: Indices,
+    near: Array,
+    start: Array,
+    effort: Effort,
+    must_stop: Callable[[bool], bool],
+) -> Found:
+    """The best solution that this effort finds. Squares and cones are exact at the point `near`.
+
+    `start` has the values of the variables to start from, and NaN for any that are not known.
+    `must_stop(has_solution)` is asked many times a second.
     """
-    scale, size = problem.scale, problem.scale.size
-    rows, columns, values = problem.matrix
-    matrix = sparse.csr_array((values * scale[columns], (rows, columns)), (problem.rhs.size, size))
-    near, every = near / scale, sparse.eye_array(size, format="csr")
-    linear = (problem.senses != CONE) & np.isfinite(problem.rhs)
-    rhs = problem.rhs[linear]
-    blocks: list[tuple[sparse.csr_array, Array | float, Array]]
-    blocks = [(matrix[linear], np.where(problem.senses[linear] == AT_MOST, -np.inf, rhs), rhs)]
+    size, highs = problem.slope.size, highspy.Highs()
+    options = {"output_flag": False, "threads": 1, "mip_rel_gap": effort.gap}
+    for name, value in (options | (_QUICK if effort.is_quick else {})).items():
+        highs.setOptionValue(name, value)
+    unit = _load(highs, _with_chords(problem, near), whole, near)
+    if (known := whole[np.isfinite(start[whole])]).size:
+        highs.setSolution(
+            known.size, known.astype(np.int32), (start / problem.scale)[known].round()
+        )
+    raised: list[BaseException] = []
+    is_late = False
+
+    def look(event: Any) -> None:
+        nonlocal is_late
+        has_solution = bool(np.isfinite(event.data_out.mip_primal_bound))
+        try:
+            is_late = is_late or must_stop(has_solution)
+        except BaseException as error:  # noqa: BLE001 (it cannot pass through HiGHS)
+            raised.append(error)
+        is_spent = event.data_out.mip_node_count >= (effort.nodes if has_solution else _MOST_NODES)
+        event.interrupt(is_late or is_spent or bool(raised))
+
+    highs.cbMipInterrupt.subscribe(look)
+    with _HIGHS:
+        highs.run()
+    if raised:
+        raise raised[0]
+    info, x = highs.getInfo(), None
+    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+        x = np.array(highs.getSolution().col_value[:size]) * problem.scale
+    return Found(x, unit * info.mip_dual_bound, is_late)
+
+
+def _with_chords(problem: Problem, near: Array) -> Problem:
+    """Each squared variable is the known point plus pieces, and each piece is dearer than the last."""
+    curved = np.flatnonzero(problem.curvature)
+    if not curved.size:
+        return problem
+    bend, scale = problem.curvature[curved], problem.scale[curved]
+    linear = replace(problem, curvature=np.zeros(problem.slope.size))
+    lengths, middles = np.append(np.diff(_KNOTS)[:-1], np.inf), (_KNOTS[1:] + _KNOTS[:-1]) / 2
+    terms: list[tuple[Indices, Array | float]] = [(curved, 1.0)]
+    for way in -1, 1:
+        for length, middle in zip(lengths, middles, strict=True):
+            slope = bend * (way * near[curved] + middle * scale)
+            linear, piece = linear.widened(slope, 0.0, length * scale, scale)
+            terms.append((piece, -way))
+    return linear.constrained(EQUAL, near[curved], *terms)
+
+
+def _load(highs: highspy.Highs, problem: Problem, whole: Indices, near: Array) -> float:
+    """Give HiGHS a linear problem scaled to about 1, and return the unit of its cost."""
+    scale, (rows, columns, values) = problem.scale, problem.matrix
+    shape = problem.rhs.size, scale.size
+    matrix = sparse.csr_array((values * scale[columns], (rows, columns)), shape)
+    kept = (problem.senses != CONE) & np.isfinite(problem.rhs)
+    high = problem.rhs[kept]
+    low, blocks = np.where(problem.senses[kept] == AT_MOST, -np.inf, high), [matrix[kept]]
     if problem.cones.size:
         coned = problem.senses == CONE
-        faces = _faces(problem.cones, problem.rhs[coned] - matrix[coned] @ near)
-        blocks.append((faces @ matrix[coned], -np.inf, faces @ problem.rhs[coned]))
-
-    # Each further variable lies above some lines in one of the problem's own.
-    curved = np.flatnonzero(problem.curvature)
-    points, bend = near[curved] + _TANGENTS[:, None], (problem.curvature * scale**2)[curved]
-    lines = [(curved, points, -(points**2) / 2, bend)]
-    if distance:
-        centre = distance.centre / scale[distance.columns]
-        for way, cost in (-1, distance.below), (1, distance.above):
-            slopes = np.outer([way, 0], np.ones(centre.size))
-            lines.append(
-                (distance.columns, slopes, -slopes * centre, cost * scale[distance.columns])
-            )
-    cost = np.concatenate([problem.slope * scale, *(line[3] for line in lines)])
-    constraints = [_constraint(*block, cost.size) for block in blocks]
-    first = size
-    for chosen, slopes, offsets, _ in lines:
-        above = sparse.eye_array(chosen.size, cost.size, k=first)
-        for slope, offset in zip(slopes, offsets, strict=True) if chosen.size else ():
-            line = _widened(sparse.diags_array(slope) @ every[chosen], cost.size)
-            constraints.append(LinearConstraint(line - above, -np.inf, -offset))
-        first += chosen.size
-
-    free, is_whole = np.full(cost.size - size, np.inf), np.isin(np.arange(cost.size), whole)
-    # Beyond its last tangent a square no longer holds a variable in.
-    low, high = ((end / scale).clip(-_FAR, _FAR) for end in (problem.lower, problem.upper))
-    bounds = Bounds(np.append(low, -free), np.append(high, free))
+        at = problem.rhs[coned] - matrix[coned][:, : near.size] @ (near / scale[: near.size])
+        faces = _faces(problem.cones, at)
+        blocks.append(faces @ matrix[coned])
+        high = np.append(high, faces @ problem.rhs[coned])
+        low = np.append(low, np.full(faces.shape[0], -np.inf))
+    matrix = sparse.csr_array(sparse.vstack(blocks))
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    largest[largest == 0] = 1.0
+    matrix = sparse.csr_array(sparse.diags_array(1 / largest) @ matrix)
+    matrix.eliminate_zeros()
+    cost = problem.slope * scale
     unit = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0
-    with _HIGHS:
-        found = milp(
-            cost / unit, constraints=constraints, integrality=is_whole, bounds=bounds,
-            options={"mip_rel_gap": gap, "node_limit": _MOST_NODES},
-        )  # fmt: skip
-    return None if found.x is None else np.asarray(found.x[:size] * scale)
+    highs.passModel(
+        scale.size, high.size, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0,
+        cost / unit, problem.lower / scale, problem.upper / scale, low / largest, high / largest,
+        matrix.indptr, matrix.indices, matrix.data, np.isin(np.arange(scale.size), whole).astype(np.int32),
+    )  # fmt: skip
+    return unit
 
 
 def _faces(cones: Indices, at: Array) -> sparse.csr_array:
@@ -94,18 +151,3 @@ def _faces(cones: Indices, at: Array) -> sparse.csr_array:
     tangents = sparse.csr_array((normal, (cone, np.arange(cone.size))))
     sides = [every[heads[~is_head]] + way * every[~is_head] for way in (-1, 1)]
     return sparse.csr_array(sparse.vstack([tangents, *sides]))
-
-
-def _constraint(
-    matrix: sparse.csr_array, low: Array | float, high: Array, width: int
-) -> LinearConstraint:
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    largest[largest == 0] = 1.0
-    scaled = _widened(sparse.diags_array(1 / largest) @ matrix, width)
-    return LinearConstraint(scaled, low / largest, high / largest)
-
-
-def _widened(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
-    matrix = sparse.csr_array(matrix)
-    matrix.resize(matrix.shape[0], width)
-    return matrix

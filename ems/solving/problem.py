@@ -47,6 +47,36 @@ class Problem:
     def weighted(self, weight: float) -> Self:
         return replace(self, slope=weight * self.slope, curvature=weight * self.curvature)
 
+    def widened(
+        self, slope: Array, lower: Array | float, upper: Array | float, scale: Array | float
+    ) -> tuple[Self, Indices]:
+        """The problem with further variables at a linear cost, and their columns."""
+        none = np.zeros(slope.size)
+        widened = replace(
+            self,
+            slope=np.append(self.slope, slope),
+            curvature=np.append(self.curvature, none),
+            lower=np.append(self.lower, none + lower),
+            upper=np.append(self.upper, none + upper),
+            scale=np.append(self.scale, none + scale),
+        )
+        return widened, self.slope.size + np.arange(slope.size)
+
+    def constrained(self, sense: int, rhs: Array, *terms: tuple[Indices, Array | float]) -> Self:
+        """The problem with a further row for each value of `rhs`.
+
+        A term is columns and their factors. Its last axis is by row, and any others are summed.
+        """
+        rows, blocks = self.rhs.size + np.arange(rhs.size), [self.matrix]
+        for columns, factors in terms:
+            blocks.append(Entries(*map(np.ravel, np.broadcast_arrays(rows, columns, factors))))
+        return replace(
+            self,
+            matrix=Entries(*map(np.concatenate, zip(*blocks, strict=True))),
+            rhs=np.append(self.rhs, rhs),
+            senses=np.append(self.senses, np.full(rhs.size, sense)),
+        )
+
     def named(self, x: Array) -> dict[str, Array]:
         return {name: x[columns] for name, columns in self.names.items()}
 

@@ -40,6 +40,20 @@ class Statement:
     goals: list[cp.Expression] = field(default_factory=list)
     """Margins in kWh that stay at or above zero, unless the site cannot balance otherwise."""
 
+    def __add__(self, other: "Statement") -> "Statement":
+        constraints, goals = self.constraints + other.constraints, self.goals + other.goals
+        return Statement(self.cost + other.cost, constraints, goals)
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A way to bring a device's convex model closer to the device."""
+
+    needed: bool
+    """The schedule cannot be followed. Otherwise it can, and a cheaper one may exist."""
+    choices: Sequence[Figures]
+    """Figures to add to the model; the first that leaves a solution is taken."""
+
 
 def previous(series: cp.Expression) -> cp.Expression:
     """Each step's predecessor, with zero before the first."""

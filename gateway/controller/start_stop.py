@@ -44,7 +44,8 @@ class StartStop:
         self._resume()
 
     def state(self, now: float) -> State:
-        return {"running": float(self.is_on), "held_s": self._left_s(now)}
+        held_s, starting_s = self._left_s(now), max(self._delay_s - (now - self._since), 0.0)
+        return {"running": float(self.is_on), "held_s": held_s, "starting_s": starting_s}
 
     def is_ordered(self, now: float) -> bool:
         """A switch between plans holds even with no schedule."""

@@ -59,13 +59,15 @@ class Negotiation:
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         budget, began = self._budget, time.monotonic()
 
-        def out_of_time() -> bool:
+        def time_used() -> float:
             if budget.stopping():
                 raise StoppingError
-            return budget.seconds is not None and time.monotonic() - began > budget.seconds
+            if budget.seconds is None:
+                return 0.0
+            return (time.monotonic() - began) / max(budget.seconds, 1e-9)
 
         return self._negotiator.negotiate(
-            self._link, outlook, fallback, out_of_time, budget.on_round, fallback is not None
+            self._link, outlook, fallback, time_used, budget.on_round, fallback is not None
         )
 
     def commit(self, plan: Plan) -> set[str]:

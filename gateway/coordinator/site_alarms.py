@@ -74,7 +74,7 @@ def plan_warnings(plan: Plan, devices: Mapping[str, Status | None]) -> list[Alar
         for name, text in plan.absences.items()
         if not (status := devices.get(name)) or status.alarms
     }
-    texts = (text for text in plan.warnings if text not in told | plan.remarks)
+    texts = (text for text in plan.warnings if text not in told)
     return [Alarm(Cause.PLAN_WARNING, text) for text in texts]
 
 

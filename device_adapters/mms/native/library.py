@@ -61,6 +61,7 @@ _SIGNATURES = {  # the result, then the arguments
     "IedServer_setDataSetAccessHandler": "- ppp",
     "IedServer_setLocalIpAddress": "- ps",
     "IedServer_setPerformCheckHandler": "- pppp",
+    "IedServer_setReadAccessHandler": "- ppp",
     "IedServer_setServerIdentity": "- psss",
     "IedServer_setWriteAccessPolicy": "- pii",
     "IedServer_startThreadless": "- pi",

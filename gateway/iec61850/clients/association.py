@@ -19,8 +19,8 @@ from device_adapters.mms.pipes import Wakeup
 from device_adapters.mms.tls import Credentials
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
-from ems.negotiation.messages import Answer, Question, Remark
-from gateway.iec61850.mapping import rounds
+from ems.negotiation.messages import Answer, Ask, Question, Remark
+from gateway.iec61850.mapping import bids, rounds
 from gateway.iec61850.mapping.details import read_details
 from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
@@ -88,6 +88,8 @@ class Association:
         self._lock = threading.Lock()
         self._waiting: dict[type, PendingRequest] = {}
         self._asked: PendingRequest | None = None
+        self._bidding: Answer | None = None
+        """The answer to that request, while its bid is still to be read."""
         self._members: dict[str, list[Any]] = {}
         self._sent: dict[str, bytes] = {}
         self._times: tuple[object, bytes] = (None, b"")
@@ -175,7 +177,7 @@ class Association:
             self.status = None
             requests = [*self._waiting.values(), *([self._asked] if self._asked else [])]
             self._waiting.clear()
-        self._asked = None
+        self._asked = self._bidding = None
         self._members.clear()
         self._beside = {}
         self._sent.clear()
@@ -233,6 +235,9 @@ class Association:
 
     def _serve(self, client: Client) -> None:
         while not self._stopping.is_set():
+            if answer := self._bidding:
+                bid = bids.read_bid(client.read(self._spec.logical_device, bids.MMS_NAME))
+                self._conclude(replace(answer, bid=bid))
             with self._lock:
                 request = self._waiting.pop(next(iter(self._waiting))) if self._waiting else None
             if client.identity and self._credentials and self._credentials.voids(client.identity):
@@ -257,8 +262,7 @@ class Association:
         try:
             self._send_range(client)
             if isinstance(content, Question):
-                if self._asked:
-                    self._asked.end()
+                self._conclude(None)
                 self._asked = request
                 writes = rounds.question_writes(content, self._length, self._times_of(content))
                 awaits_answer = self._write(client, writes)
@@ -343,13 +347,21 @@ class Association:
     def _on_answer(self, p_kw: Any, q_kvar: Any, remark: int, number: int) -> None:
         request = self._asked
         if request and isinstance(request.content, Question) and request.content.round == number:
-            self._asked = None
             count = request.content.steps
             p_kw, q_kvar = (np.array(each[:count], dtype=float) for each in (p_kw, q_kvar))
-            if len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all():
-                request.answer = Answer(number, p_kw, q_kvar, Remark(remark))
-            else:
+            answer = Answer(number, p_kw, q_kvar, Remark(remark))
+            if not (len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all()):
                 self._complain("sent nonsense", "its answer is not a number for each step")
+                self._conclude(None)
+            elif request.content.ask is Ask.BID:
+                self._bidding = answer
+            else:
+                self._conclude(answer)
+
+    def _conclude(self, answer: Answer | None) -> None:
+        request, self._asked, self._bidding = self._asked, None, None
+        if request:
+            request.answer = answer
             request.end()
 
 

@@ -13,6 +13,7 @@ from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from gateway.iec61850.mapping import rounds
+from gateway.iec61850.mapping.bids import bid_values
 from gateway.iec61850.mapping.details import DetailsView
 from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
@@ -85,6 +86,7 @@ class ControllerIed:
         stamp = ber.time(time.time())
         self._server.show(
             {
+                **bid_values(None if Remark.REFUSED in remark else answer.bid, self._length),
                 f"{DER}/NegDSCH1.SchdAbsTm.val": ber.reals(p_kw, self._length),
                 f"{DER}/NegDSCH2.SchdAbsTm.val": ber.reals(q_kvar, self._length),
                 f"{DER}/NegGGIO1.Remark.stVal": ber.integer(remark),

@@ -15,7 +15,7 @@ from gateway.iec61850.mapping.status import step_of
 from gateway.iec61850.model.elements import mms_name
 
 PRICE_P, PRICE_Q = "NegDSCH3.SchdAbsTm.val", "NegDSCH4.SchdAbsTm.val"
-LIMIT, PRICE_BEYOND = "NegDSCH5.SchdAbsTm.val", "NegDSCH6.SchdAbsTm.val"
+LIMIT, PATTERN = "NegDSCH5.SchdAbsTm.val", "NegDSCH6.SchdAbsTm.val"
 TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
 ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
 PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
@@ -31,10 +31,15 @@ _NO_BOUND = -1.0
 _IS_PRICE = 7
 """In `SIGNAL`, after the values of one-bit balancing."""
 
-_ARRAYS = (PRICE_P, PRICE_Q, LIMIT, PRICE_BEYOND)
+_ARRAYS = (PRICE_P, PRICE_Q, LIMIT, PATTERN)
 _QUESTION = (TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
-_SECOND_ARRAY = {Ask.REQUEST: LIMIT, Ask.IMPROVE: PRICE_BEYOND}
+_BESIDE_PRICE: dict[int | None, tuple[str, ...]] = {
+    Ask.REQUEST: (LIMIT,),
+    Ask.FIX: (PRICE_Q, PATTERN),
+}
 """What these questions carry beside `PRICE_P`. All others carry `PRICE_Q`."""
+_ON = 100.0
+"""In a pattern, which is in percent."""
 _TICK = (SIGNAL, PRICE, OFFER, SENT_AT, SWITCH_PRICE, ISLANDED, ROOM, SEQUENCE)
 MMS_NAMES = {
     path: mms_name(path, "SP")
@@ -50,13 +55,15 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
     """A question's writes in order. The round's number asks the question, so it is last."""
     if isinstance(question, FlexibilityRequest):
         when = question.round, question.start, question.step_s
-        second = question.limit_kw
+        arrays = {LIMIT: question.limit_kw}
         question = PriceQuestion(Ask.REQUEST, *when, question.price, np.zeros(question.steps))
     else:
-        second = question.price_q if question.price_beyond is None else question.price_beyond
+        arrays = {PRICE_Q: question.price_q}
+        if question.pattern is not None:
+            arrays[PATTERN] = np.where(question.pattern, _ON, 0.0)
     return {
         PRICE_P: ber.reals(question.price_p, length),
-        _SECOND_ARRAY.get(question.ask, PRICE_Q): ber.reals(second, length),
+        **{path: ber.reals(array, length) for path, array in arrays.items()},
         TIMES: times,
         COUNT: ber.unsigned(question.steps),
         ASK: ber.integer(question.ask),
@@ -120,7 +127,10 @@ def _read_bound(kw: float | None) -> float:
 
 def checked(path: str, value: Any, length: int) -> Any:
     """A written value, fit for use. Raises ValueError, with the reason, if it is not."""
-    if path in (*_ARRAYS, END_PRICE, PRICE, SWITCH_PRICE):
+    if path == PATTERN:
+        if not np.isin(value := np.asarray(value, dtype=float), (0, _ON)).all():
+            raise ValueError("a pattern must be 0 or 100 in each step")
+    elif path in (*_ARRAYS, END_PRICE, PRICE, SWITCH_PRICE):
         is_array = path in _ARRAYS
         value = np.asarray(value, dtype=float) if is_array else float(value)
         if not (abs(value).max() if is_array else abs(value)) <= _LARGEST:
@@ -144,19 +154,14 @@ def checked(path: str, value: Any, length: int) -> Any:
 def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
     """The question in a connection's writes, where a refused value is None."""
     values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, END_PRICE: 0.0, **written}
-    second = _SECOND_ARRAY.get(written.get(ASK, Ask.OPEN), PRICE_Q)
-    if lacking := [path for path in (PRICE_P, second, *_QUESTION) if values.get(path) is None]:
+    carried = PRICE_P, *_BESIDE_PRICE.get(written.get(ASK), (PRICE_Q,))
+    if lacking := [path for path in (*carried, *_QUESTION) if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
     when = number, float(values[TIMES][0]), step_of(values[TIMES][:count], lone_step_s)
-    arrays = values[PRICE_P][:count].copy(), values[second][:count].copy()
+    price, second, *pattern = (values[path][:count].copy() for path in carried)
     if values[ASK] == Ask.REQUEST:
-        return FlexibilityRequest(*when, *arrays)
-    if values[ASK] == Ask.IMPROVE:
-        prices = arrays[0], np.zeros(count)
-        return PriceQuestion(
-            Ask.IMPROVE, *when, *prices, subject=values[SUBJECT], price_beyond=arrays[1]
-        )
+        return FlexibilityRequest(*when, price, second)
     rest = [values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE)]
-    rest.append(bool(values.get(ISLANDED)))
-    return PriceQuestion(Ask(values[ASK]), *when, *arrays, *rest)
+    rest += [bool(values.get(ISLANDED)), *(array == _ON for array in pattern)]
+    return PriceQuestion(Ask(values[ASK]), *when, price, second, *rest)

@@ -325,6 +325,9 @@ class Server:
         session.subscribes = self._reports_due = True
         return True
 
+    def may_read_private(self) -> bool:
+        return self._caller is not None and AccessRole.COORDINATOR in self._caller.roles
+
     def _refuse(self, session: Session, reference: str, reason: str) -> None:
         if session.may_log():
             self.audit(session.who, reference, False, reason)

@@ -17,7 +17,7 @@ from gateway.iec61850.model.elements import (
 
 VENDOR = "dergate"
 VERSION = version("dergate")
-WIRE_REVISION = "2"
+WIRE_REVISION = "3"
 """Raise this with each change to the form or meaning of what the two kinds of IED exchange."""
 
 GOOD = ber.bits(b"\x00\x00", 13)
@@ -212,6 +212,13 @@ def schedule(length: int, unit: Unit, currency: str | None, description: str) ->
             _text("d", description),
         ),
     )
+
+
+def values(name: str, length: int, description: str) -> DataObject:
+    """An SCA with no times of its own."""
+    count = Attribute("numPts", "INT16U", "SP", _CHANGE)
+    array = Attribute("val", "FLOAT32", "SP", _CHANGE, count=length)
+    return DataObject(name, "SCA", (count, array, _text("d", description)))
 
 
 def extended(*objects: DataObject) -> tuple[DataObject, ...]:

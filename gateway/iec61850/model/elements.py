@@ -130,6 +130,8 @@ class Node:
     """A prefix, a class of four letters and a number, or `LLN0`."""
     description: str
     objects: tuple[DataObject, ...]
+    for_coordinator: bool = False
+    """Only the coordinator may read its settings."""
 
 
 @dataclass(frozen=True)

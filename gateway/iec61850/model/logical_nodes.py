@@ -4,6 +4,7 @@ from functools import cache
 
 from gateway.errors import InputError
 from gateway.iec61850.model import cdc, control_nodes, data_sets
+from gateway.iec61850.model.bid_node import bid_node
 from gateway.iec61850.model.cdc import (
     PERCENT,
     Unit,
@@ -94,7 +95,8 @@ def _negotiation(length: int, currency: str) -> tuple[Node, ...]:
     return (
         *_four_schedules("Neg", "of this round", length, currency),
         _schedule("NegDSCH5", 25, _POWER_P, "Most change that a request asks for", length),
-        _schedule("NegDSCH6", 26, _PRICE_P, "Price beyond a load's block", length, currency),
+        _schedule("NegDSCH6", 26, _OTHER, "Pattern: 100 where it is on or gives, else 0", length),
+        bid_node(length),
         _own_node(
             "NegGGIO1",
             "The round being negotiated",

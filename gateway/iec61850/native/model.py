@@ -72,6 +72,7 @@ class NativeModel:
         self.pointer: int = quick.IedModel_create(ied.name.encode())
         self.leaves: dict[str, Leaf] = {}
         self.objects: dict[str, int] = {}
+        self.private_nodes: set[int] = set()
         self.updated_by: dict[int, Leaf] = {}
         """For a data object that reports every update, the attribute that does."""
         self._built_at = ber.time(time.time())
@@ -86,6 +87,8 @@ class NativeModel:
         nodes = {}
         for node in device.nodes:
             nodes[node.name] = quick.LogicalNode_create(node.name.encode(), parent)
+            if node.for_coordinator:
+                self.private_nodes.add(nodes[node.name])
             for data in node.objects:
                 self._add_object(f"{device.inst}/{node.name}.{data.name}", data, nodes[node.name])
         for data_set in device.data_sets:

@@ -32,11 +32,13 @@ from gateway.iec61850.security.access import MOST_CONNECTIONS
 _ON_CONNECTION = callback_type("- ppbp")
 _ON_WRITE = callback_type("i pppp")
 _ON_CHECK, _ON_OPERATE = callback_type("i pppbb"), callback_type("i pppb")
+_ON_READ = callback_type("i pppipp")
 _ON_DATA_SET = callback_type("b ppis")
 _ON_BLOCK = callback_type("b ppippssi")
 
 _EDITION_2, _DENY = 1, 1
 _DATA_SET_READS, _BLOCK_WRITE = (2, 4), 1
+_HOLDING_SETTINGS = CONSTRAINTS["SP"], -1  # the second is for a whole node
 _BYTES_PER_STEP = 4 * 17  # four schedules of a float and a time
 _BYTES_PER_DEVICE = 24  # its health
 _CHANGE, _QUALITY = int(Trigger.dchg), int(Trigger.qchg)
@@ -73,6 +75,10 @@ class Guard(Protocol):
 
     def may_configure(self, block: str, attribute: str) -> bool: ...
 
+    def may_read_private(self) -> bool:
+        """Whether it may read the settings of a node that is for the coordinator alone."""
+        ...
+
 
 @dataclass
 class _Admission:
@@ -101,14 +107,17 @@ class NativeServer:
             _ON_CONNECTION(self._on_connection),
             _ON_DATA_SET(lambda _, __, operation, ___: operation in _DATA_SET_READS),
             _ON_BLOCK(self._on_block),
+            _ON_READ(self._on_read),
             _ON_WRITE(self._on_write),
             _ON_CHECK(self._on_check),
             _ON_OPERATE(self._on_operate),
         )
-        self._writable = Writable(self._server, self._model, writable, *self._callbacks[3:])
+        self._writable = Writable(self._server, self._model, writable, *self._callbacks[4:])
         quick.IedServer_setConnectionIndicationHandler(self._server, self._callbacks[0], None)
         quick.IedServer_setDataSetAccessHandler(self._server, self._callbacks[1], None)
         quick.IedServer_setControlBlockAccessHandler(self._server, self._callbacks[2], None)
+        if self._model.private_nodes:
+            quick.IedServer_setReadAccessHandler(self._server, self._callbacks[3], None)
         self._listeners = handover.take_listeners(self._start)
         if len(self._listeners) != _ACCESS_POINTS:
             self.close()
@@ -266,6 +275,13 @@ class NativeServer:
     def _on_operate(self, action: int, *_: object) -> int:
         self._accepted.pop(quick.ControlAction_getControlObject(action))()
         return 1
+
+    @guarded(int(Verdict.DENIED))
+    def _on_read(self, _: int, node: int, __: int, constraint: int, *___: object) -> int:
+        is_private = node in self._model.private_nodes and constraint in _HOLDING_SETTINGS
+        return (
+            Verdict.DENIED if is_private and not self._guard.may_read_private() else Verdict.STORED
+        )
 
     @guarded(False)
     def _on_block(self, *arguments: Any) -> bool:

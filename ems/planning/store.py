@@ -6,13 +6,47 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-from ems.devices._level import follow
-from ems.devices.base import Repair
 from ems.horizon import Array
-from ems.solving.statement import Figures, Statement, Symbols, previous
+from ems.solving.statement import Figures, Repair, Statement, Symbols, previous
 
 IDLE_SHARE = 1e-3
 _OVERFILL_SOC = 3e-4
+
+
+def follow(keep: Array, change: Array) -> Array:
+    """The level at the end of each step, where level = keep·(the level before) + change."""
+    levels, level = [], 0.0
+    for kept, added in zip(keep.tolist(), change.tolist(), strict=True):
+        level = kept * level + added
+        levels.append(level)
+    return np.array(levels)
+
+
+def limit_ratio(low_kw: Array, high_kw: Array, loss: float) -> Figures:
+    """The figure that marks a store that could lose energy by taking and giving at once."""
+    is_lossy = loss > 1 and low_kw.min() < 0 < high_kw.max()
+    return {"limit_ratio": float(high_kw.max() / -low_kw.min())} if is_lossy else {}
+
+
+def directed(figures: Figures, gives: NDArray[np.bool_]) -> Figures:
+    """The figure that takes a store with losses to give in these steps, and else to take."""
+    if "limit_ratio" not in figures:
+        return {}
+    return {"tangent": np.where(gives, figures["drain"], figures["gain"])}
+
+
+def directions(figures: Figures) -> NDArray[np.bool_] | None:
+    """The steps in which a store is taken to give, if it has been given directions."""
+    return np.asarray(figures["tangent"] == figures["drain"]) if "tangent" in figures else None
+
+
+def due_statement(energy: cp.Variable, given: Symbols) -> Statement:
+    """The cost of each kWh by which the energy is below `due`, if there is such a figure."""
+    if "due" not in given:
+        return Statement(cp.Constant(0.0), [])
+    short = cp.Variable(energy.size)
+    constraints = [short >= 0, short <= given["due"], energy + short >= given["due"]]
+    return Statement(given["shortfall_cost"] * cp.sum(short), constraints)
 
 
 def storage_statement(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Variable]:
@@ -81,7 +115,7 @@ def storage_repair(
     if np.all(energy <= np.maximum(figures["allowed"], solution["energy"]) + overfill):
         return None
     turns = _take_turns(solution["charge"] / -low, solution["discharge"] / high)
-    return Repair(True, [{"tangent": np.where(way, drain, gain)} for way in (turns, p > 0)])
+    return Repair(True, [directed(figures, gives) for gives in (turns, p > 0)])
 
 
 def _add_wear(stated: Statement, p: cp.Variable, energy: cp.Variable, given: Symbols) -> None:

@@ -1,0 +1,143 @@
+"""Unit commitment: the search that fixes every machine's pattern, and each other choice."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ems.horizon import Array, Horizon
+from ems.plan import NoPlan
+from ems.planning.choices import Choices
+from ems.planning.joint import JointProblem, Solution
+from ems.planning.on_off import Pattern
+from ems.solving.mixed_integer import Effort, search
+from ems.solving.problem import AT_MOST, Problem
+from ems.solving.statement import Objective
+
+TimeUsed: TypeAlias = Callable[[], float]
+"""The share of a plan's time that has passed."""
+
+_MOST_SEARCHES = 5
+_SHARE_OF_TIME = 0.5
+"""A search that has a solution ends then, so that the negotiation has the rest."""
+_NODES_FOR_LIMITS = 500
+_NOISE = 1e-6
+"""As a share of the site's size: a breach or a miss that is the solver's own."""
+LATE = "time ran out in the search for on/off patterns, so the plan may not be the cheapest"
+UNSURE = "the search for on/off patterns ended early, so one that keeps the limits may exist"
+
+
+class Committed(NamedTuple):
+    """What a unit commitment gives, beside the patterns that it fixes in the models."""
+
+    solution: Solution | None
+    """None if the site cannot keep both its limits and its devices' goals."""
+    doubt: str
+    """Why a better plan may exist, or else empty."""
+
+
+class _Chosen(NamedTuple):
+    x: Array
+    gives_way: bool
+    doubt: str
+
+
+@dataclass
+class UnitCommitment:
+    """Commits one site's machines, plan after plan. Each search starts from the last patterns."""
+
+    effort: Effort
+
+    def __post_init__(self) -> None:
+        self._last: tuple[Horizon, dict[int, Pattern]] | None = None
+
+    def commit(self, joint: JointProblem, time_used: TimeUsed = lambda: 0.0) -> Committed:
+        """Fix the patterns of the joint problem's models, and its site's sides.
+
+        The search is linear, so it may count on a store that takes and gives at once, or on too
+        small a loss in the lines. It is then repeated with that mended.
+        """
+        site, unfixed = joint.site, joint.models
+        near = joint.solve(Objective.COST, None) or joint.solve(Objective.BALANCE, None)
+        near, directed = near or joint.unloaded(), set[int]()
+        for searches_left in reversed(range(_MOST_SEARCHES)):
+            joint.models = [copy(model) for model in unfixed]
+            site.take_sides(np.zeros(site.hours.size), {})
+            near = replace(near, flows=site.carried(near.power, near.flows))
+            choices = Choices(joint, near, directed)
+            x, gives_way, doubt = self._search(
+                choices, self._last_on(site.outlook.horizon), time_used
+            )
+            near, patterns = choices.solution(x), choices.patterns(x)
+            self._last = site.outlook.horizon, patterns
+            may_repeat = searches_left and time_used() < _SHARE_OF_TIME
+            if may_repeat and (wasting := _wasting(joint, near) - directed):
+                directed |= wasting
+                continue
+            for number, pattern in patterns.items():
+                try:
+                    joint.models[number].fix(pattern)
+                except ValueError as error:
+                    raise NoPlan(f"the search failed on {site.names[number]}: {error}") from None
+            site.take_sides(*choices.sides(x))
+            solution = joint.settle(Objective.COST, near)
+            is_inexact = near.invented_kw > near.tolerance_kw and not (solution or gives_way)
+            if not (may_repeat and site.feeder.lines and is_inexact):
+                break
+        return Committed(solution, doubt)
+
+    def _last_on(self, horizon: Horizon) -> dict[int, Array]:
+        """The last patterns at this horizon's steps, with NaN beyond their end."""
+        if self._last is None:
+            return {}
+        steps, covered = horizon.steps_in(self._last[0])
+        return {
+            number: np.where(covered, on[steps], np.nan) for number, on in self._last[1].items()
+        }
+
+    def _search(self, choices: Choices, last: dict[int, Array], time_used: TimeUsed) -> _Chosen:
+        """Keep the site's limits first, then the devices' goals, and only then save money."""
+
+        def must_stop(has_solution: bool) -> bool:
+            return time_used() >= (_SHARE_OF_TIME if has_solution else 1.0)
+
+        start, whole, near = choices.start_from(last), choices.whole, choices.near
+        problem, noise = choices.problem, _NOISE * choices.size_kw
+        strict = replace(problem, upper=np.where(choices.breach_weights, 0.0, problem.upper))
+        found = search(strict, whole, near, start, self.effort, must_stop)
+        if found.x is not None:
+            return _Chosen(found.x, False, LATE * found.is_late)
+
+        problem = replace(problem, upper=np.where(choices.miss_weights, np.inf, problem.upper))
+        effort, doubt = self.effort._replace(nodes=_NODES_FOR_LIMITS), ""
+        for weights in choices.breach_weights, choices.miss_weights:
+            aimed = replace(problem, slope=weights, curvature=0 * weights)
+            found = search(aimed, whole, near, start, effort, must_stop)
+            if found.x is None and not np.isfinite(start).all():
+                cause = "time ran out before the search found" if found.is_late else "there are no"
+                raise NoPlan(f"{cause} on/off patterns that the devices can follow")
+            start = start if found.x is None else found.x
+            if weights is choices.breach_weights and found.bound <= noise < weights @ start:
+                doubt = UNSURE
+            problem = _at_most(problem, weights, float(weights @ start) + noise)
+        found = search(problem, whole, near, start, self.effort, must_stop)
+        return _Chosen(start if found.x is None else found.x, True, doubt or LATE * found.is_late)
+
+
+def _at_most(problem: Problem, weights: Array, total: float) -> Problem:
+    columns = np.flatnonzero(weights)[:, None]
+    return problem.constrained(AT_MOST, np.array([total]), (columns, weights[columns]))
+
+
+def _wasting(joint: JointProblem, found: Solution) -> set[int]:
+    """The stores that machines' patterns count on to lose energy, by taking and giving at once."""
+    if not any(model.on_off for model in joint.models):
+        return set()
+    return {
+        number
+        for number, (model, solution) in enumerate(zip(joint.models, found.devices, strict=True))
+        if "charge" in solution and not model.on_off
+        if (repair := model.repair(solution)) and repair.needed
+    }
