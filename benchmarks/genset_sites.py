@@ -22,9 +22,10 @@ def write_site(folder: Path, seed: int, small_island: bool = False) -> Path:
     shape = str(rng.choice(["homes", "offices"]))
     devices = {"load": f'kind = "load", demand_kw = {_series(shape, kw)}'}
     shares = rng.uniform(0.3, 1, rng.integers(1, 3 if small_island else 5))
-    for number, size_kw in enumerate(shares / shares.sum() * kw * rng.uniform(1.1, 2.5)):
-        devices[f"genset{number + 1}"] = _genset(rng, size_kw)
     has_battery = small_island or rng.random() < 0.65
+    total_kw = kw * rng.uniform(1.1, 3.5 if has_battery else 2)
+    for number, size_kw in enumerate(shares / shares.sum() * total_kw):
+        devices[f"genset{number + 1}"] = _genset(rng, size_kw)
     if has_battery:
         devices["battery"] = _battery(rng, kw)
     if rng.random() < 0.6:

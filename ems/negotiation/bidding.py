@@ -15,8 +15,6 @@ from ems.planning.unit_commitment import Committed, TimeUsed, UnitCommitment
 from ems.solving.mixed_integer import Effort, search
 from ems.solving.statement import Objective
 
-EFFORT = Effort(gap=5e-3, nodes=1, is_quick=True)
-
 
 def commit_from_bids(
     commitment: UnitCommitment, site: SiteModel, subproblems: Subproblems, time_used: TimeUsed
@@ -57,4 +55,5 @@ def _held(p_kw: Array, q_kvar: Array) -> Bid:
 def _is_possible(model: Model) -> bool:
     problem = model.problem(Objective.BALANCE)
     whole, unknown = problem.names.get("on", np.zeros(0, np.intp)), problem.slope + np.nan
-    return search(problem, whole, problem.slope, unknown, EFFORT, lambda _: False).x is not None
+    effort = Effort(gap=0.0, nodes=1, needs_solution=True)
+    return search(problem, whole, problem.slope, unknown, effort, lambda _: False).x is not None

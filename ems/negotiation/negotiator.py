@@ -8,7 +8,7 @@ import numpy as np
 
 from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
-from ems.negotiation.bidding import EFFORT, commit_from_bids
+from ems.negotiation.bidding import commit_from_bids
 from ems.negotiation.iteration import Iteration, Outcome
 from ems.negotiation.messages import Ask, Link, PriceQuestion
 from ems.negotiation.methods import METHODS, Iterate
@@ -61,7 +61,7 @@ class Negotiator:
         self._site = SiteModel(grid, network, buses, size_kw, weights, shared)
         self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
         self._previous: Iterate | None = None
-        self._commitment, self._doubt = UnitCommitment(EFFORT), ""
+        self._commitment, self._doubt = UnitCommitment(), ""
         self._usual_price = 0.0
         self._committing: tuple[Plan, set[str]] | None = None
 

@@ -17,10 +17,7 @@ from ems.planning.model import Model
 from ems.planning.site_model import SiteModel
 from ems.planning.unit_commitment import UnitCommitment
 from ems.planning.weights import Weights
-from ems.solving.mixed_integer import Effort
 from ems.solving.statement import Objective, working_sizes
-
-_EFFORT = Effort(gap=2e-3, nodes=300)
 
 
 class Placed(NamedTuple):
@@ -50,7 +47,7 @@ class CentralPlanner:
         buses = {name: placed.bus for name, placed in devices.items()}
         size_kw = float(self._sizes.sum()) or 1.0
         self._site = SiteModel(grid, network, buses, size_kw, weights, shared)
-        self._commitment = UnitCommitment(_EFFORT)
+        self._commitment = UnitCommitment(is_thorough=True)
 
     def plan(
         self, outlooks: Mapping[str, Outlook], grid_outlook: GridOutlook, best_effort: bool = False

@@ -40,6 +40,9 @@ class Choices:
             for part, at in zip(parts, starts, strict=False)
         )
         self._usual_price = float(np.abs(near.prices[0, 0]).mean())
+        moved_kw = np.abs(near.power[0]).sum(axis=0) + np.abs(near.flows.grid_p_kw)
+        self.turnover = float((np.abs(near.prices[0, 0]) * moved_kw) @ site.hours) / 2
+        """About what the energy that changes hands is worth."""
         self._ranges = np.array([model.range_kw for model in joint.models])
         self.whole = np.zeros(0, np.intp)
         """The columns of the binaries."""
@@ -63,6 +66,12 @@ class Choices:
         for columns in self._devices:
             self.miss_weights[columns.get("missed", [])] = 1.0
         self.near[: starts[-1]] = near.point(parts)
+
+    @property
+    def gensets(self) -> list[Indices]:
+        """The columns of the pattern of each machine that delivers power."""
+        machines = zip(self._devices, (model.on_off for model in self._joint.models), strict=True)
+        return [columns["on"] for columns, one in machines if one and one.switch.way > 0]
 
     def start_from(self, patterns: Mapping[int, Array]) -> Array:
         """Prefer these patterns, by device, and give them as a start. NaN marks a new step."""

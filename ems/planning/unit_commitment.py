@@ -12,7 +12,7 @@ from ems.plan import NoPlan
 from ems.planning.choices import Choices
 from ems.planning.joint import JointProblem, Solution
 from ems.planning.on_off import Pattern
-from ems.solving.mixed_integer import Effort, search
+from ems.planning.pattern_search import PatternSearch
 from ems.solving.problem import AT_MOST, Problem
 from ems.solving.statement import Objective
 
@@ -48,7 +48,7 @@ class _Chosen(NamedTuple):
 class UnitCommitment:
     """Commits one site's machines, plan after plan. Each search starts from the last patterns."""
 
-    effort: Effort
+    is_thorough: bool = False
 
     def __post_init__(self) -> None:
         self._last: tuple[Horizon, dict[int, Pattern]] | None = None
@@ -67,9 +67,7 @@ class UnitCommitment:
             site.take_sides(np.zeros(site.hours.size), {})
             near = replace(near, flows=site.carried(near.power, near.flows))
             choices = Choices(joint, near, directed)
-            x, gives_way, doubt = self._search(
-                choices, self._last_on(site.outlook.horizon), time_used
-            )
+            x, gives_way, doubt = self._search(choices, site.outlook.horizon, time_used)
             near, patterns = choices.solution(x), choices.patterns(x)
             self._last = site.outlook.horizon, patterns
             may_repeat = searches_left and time_used() < _SHARE_OF_TIME
@@ -97,32 +95,32 @@ class UnitCommitment:
             number: np.where(covered, on[steps], np.nan) for number, on in self._last[1].items()
         }
 
-    def _search(self, choices: Choices, last: dict[int, Array], time_used: TimeUsed) -> _Chosen:
+    def _search(self, choices: Choices, horizon: Horizon, time_used: TimeUsed) -> _Chosen:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
 
-        def must_stop(has_solution: bool) -> bool:
-            return time_used() >= (_SHARE_OF_TIME if has_solution else 1.0)
+        def must_stop(may_end: bool) -> bool:
+            return time_used() >= (_SHARE_OF_TIME if may_end else 1.0)
 
-        start, whole, near = choices.start_from(last), choices.whole, choices.near
+        search = PatternSearch(choices, horizon, self.is_thorough, must_stop)
+        start = choices.start_from(self._last_on(horizon))
         problem, noise = choices.problem, _NOISE * choices.size_kw
         strict = replace(problem, upper=np.where(choices.breach_weights, 0.0, problem.upper))
-        found = search(strict, whole, near, start, self.effort, must_stop)
-        if found.x is not None:
+        if (found := search.cheapest(strict, start)).x is not None:
             return _Chosen(found.x, False, LATE * found.is_late)
 
         problem = replace(problem, upper=np.where(choices.miss_weights, np.inf, problem.upper))
-        effort, doubt = self.effort._replace(nodes=_NODES_FOR_LIMITS), ""
+        doubt = ""
         for weights in choices.breach_weights, choices.miss_weights:
             aimed = replace(problem, slope=weights, curvature=0 * weights)
-            found = search(aimed, whole, near, start, effort, must_stop)
+            found = search.run(aimed, start, _NODES_FOR_LIMITS, noise)
             if found.x is None and not np.isfinite(start).all():
                 cause = "time ran out before the search found" if found.is_late else "there are no"
                 raise NoPlan(f"{cause} on/off patterns that the devices can follow")
             start = start if found.x is None else found.x
-            if weights is choices.breach_weights and found.bound <= noise < weights @ start:
+            if weights is choices.breach_weights and found.bound <= noise < weights @ start - noise:
                 doubt = UNSURE
             problem = _at_most(problem, weights, float(weights @ start) + noise)
-        found = search(problem, whole, near, start, self.effort, must_stop)
+        found = search.cheapest(problem, start)
         return _Chosen(start if found.x is None else found.x, True, doubt or LATE * found.is_late)
 
 

@@ -22,6 +22,7 @@ _MOST_NODES = 5000
 """A search that has found nothing by then gives up."""
 _QUICK = {
     "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_pscost_minreliable": 0,
@@ -29,22 +30,25 @@ _QUICK = {
 
 
 class Effort(NamedTuple):
-    """When a search ends, once it has a solution."""
+    """When a search ends."""
 
     gap: float
-    """The share of the cost by which a solution may be above the lower bound."""
+    """The cost by which a solution may be above the lower bound."""
     nodes: int
     """Unlike a limit on time, this gives the same answer on a slow machine."""
-    is_quick: bool = False
-    """Leave out restarts, strong branching and two heuristics, which take half of the time."""
+    needs_solution: bool = False
+    """Go on beyond the nodes while there is no solution."""
+    is_quick: bool = True
+    """Leave out restarts, strong branching and other work that pays only in a long search."""
 
 
 class Found(NamedTuple):
-    """The result of a search."""
+    """The result of a search. Its costs are those of the linear problem."""
 
     x: Array | None
+    cost: float
     bound: float
-    """No solution of the linear problem costs less."""
+    """No solution costs less."""
     is_late: bool
 
 
@@ -59,13 +63,15 @@ def search(
     """The best solution that this effort finds. Squares and cones are exact at the point `near`.
 
     `start` has the values of the variables to start from, and NaN for any that are not known.
-    `must_stop(has_solution)` is asked many times a second.
+    `must_stop(may_end)` is asked many times a second. `may_end` is false while a solution is
+    needed and there is none.
     """
     size, highs = problem.slope.size, highspy.Highs()
-    options = {"output_flag": False, "threads": 1, "mip_rel_gap": effort.gap}
+    highs.setOptionValue("output_flag", False)
+    unit = _load(highs, _with_chords(problem, near), whole, near)
+    options = {"threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": effort.gap / unit}
     for name, value in (options | (_QUICK if effort.is_quick else {})).items():
         highs.setOptionValue(name, value)
-    unit = _load(highs, _with_chords(problem, near), whole, near)
     if (known := whole[np.isfinite(start[whole])]).size:
         highs.setSolution(
             known.size, known.astype(np.int32), (start / problem.scale)[known].round()
@@ -75,12 +81,12 @@ def search(
 
     def look(event: Any) -> None:
         nonlocal is_late
-        has_solution = bool(np.isfinite(event.data_out.mip_primal_bound))
+        may_end = bool(np.isfinite(event.data_out.mip_primal_bound)) or not effort.needs_solution
         try:
-            is_late = is_late or must_stop(has_solution)
+            is_late = is_late or must_stop(may_end)
         except BaseException as error:  # noqa: BLE001 (it cannot pass through HiGHS)
             raised.append(error)
-        is_spent = event.data_out.mip_node_count >= (effort.nodes if has_solution else _MOST_NODES)
+        is_spent = event.data_out.mip_node_count >= (effort.nodes if may_end else _MOST_NODES)
         event.interrupt(is_late or is_spent or bool(raised))
 
     highs.cbMipInterrupt.subscribe(look)
@@ -88,14 +94,15 @@ def search(
         highs.run()
     if raised:
         raise raised[0]
-    info, x = highs.getInfo(), None
-    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
-        x = np.array(highs.getSolution().col_value[:size]) * problem.scale
-    return Found(x, unit * info.mip_dual_bound, is_late)
+    info = highs.getInfo()
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return Found(None, np.inf, unit * info.mip_dual_bound, is_late)
+    x = np.array(highs.getSolution().col_value[:size]) * problem.scale
+    return Found(x, unit * info.objective_function_value, unit * info.mip_dual_bound, is_late)
 
 
 def _with_chords(problem: Problem, near: Array) -> Problem:
-    """Each squared variable is the known point plus pieces, and each piece is dearer than the last."""
+    """Each squared variable becomes the known point plus pieces, each dearer than the last."""
     curved = np.flatnonzero(problem.curvature)
     if not curved.size:
         return problem
@@ -133,10 +140,11 @@ def _load(highs: highspy.Highs, problem: Problem, whole: Indices, near: Array) -
     matrix.eliminate_zeros()
     cost = problem.slope * scale
     unit = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0
+    is_whole = np.isin(np.arange(scale.size), whole).astype(np.int32)
     highs.passModel(
         scale.size, high.size, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0,
         cost / unit, problem.lower / scale, problem.upper / scale, low / largest, high / largest,
-        matrix.indptr, matrix.indices, matrix.data, np.isin(np.arange(scale.size), whole).astype(np.int32),
+        matrix.indptr, matrix.indices, matrix.data, is_whole,
     )  # fmt: skip
     return unit
 
