@@ -9,6 +9,10 @@ from ems.horizon import Array, Horizon
 class NoPlan(Exception):
     """No schedules keep the site within its limits. The message names the step and the limit."""
 
+    def doubted(self, doubt: str) -> "NoPlan":
+        """The same with the reason, if there is one, why a plan may exist after all."""
+        return NoPlan(f"{self}; {doubt}") if doubt else self
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -69,16 +69,23 @@ class Iteration:
         return best if best and best.absent == len(self.subproblems.absent) else None
 
     def fix(self, patterns: Mapping[int, Pattern]) -> None:
-        """Send these patterns, by device, with the next round."""
-        self.subproblems.patterns = patterns
+        """Hold the controllers to these patterns, by device."""
         self._absent_when_fixed, self._is_rescue = len(self.subproblems.absent), False
+        self.subproblems.fix(patterns)
+
+    def start_at(self, objective: Objective, power: Array, prices: Array) -> Iterate:
+        """A start from these schedules and prices, with the first penalty."""
+        site, penalty = self.site, first_penalty(self._price(objective), self.subproblems.sizes_kw)
+        horizon, parts = site.outlook.horizon, site.parts
+        return Iterate(horizon, power[:parts], prices, site.tariff(), penalty[:parts])
 
     def solve(self, objective: Objective, start: Iterate | None = None) -> Outcome:
         """Hold rounds until they settle. The first run of them gives up on limits out of reach."""
         site, subproblems = self.site, self.subproblems
         self._is_rescue |= objective is not Objective.COST
-        price = self.usual_price if objective is Objective.COST else _RESCUE_PRICE
-        method = self.method(site, objective, start or self._cold_start(objective, price))
+        price, tariff = self._price(objective), site.tariff() * (objective is Objective.COST)
+        start = start or self.start_at(objective, subproblems.power, tariff)
+        method = self.method(site, objective, start)
         adaptive = AdaptivePenalty(subproblems.sizes_kw, price)
         rule = StoppingRule(site, subproblems.sizes_kw, objective, price)
         progress = Progress(objective, method.usual_rounds, price, self._is_rescue, self.is_replan)
@@ -130,12 +137,8 @@ class Iteration:
     def _turn(self, prices: Array) -> bool:
         return self.site.turn(self.flows, prices, Progress.NEARLY * self.tolerance_kw)
 
-    def _cold_start(self, objective: Objective, price: float) -> Iterate:
-        site = self.site
-        penalty = first_penalty(price, self.subproblems.sizes_kw)[: site.parts]
-        tariff = site.tariff() * (objective is Objective.COST)
-        power = self.subproblems.power[: site.parts]
-        return Iterate(site.outlook.horizon, power, tariff, tariff, penalty)
+    def _price(self, objective: Objective) -> float:
+        return self.usual_price if objective is Objective.COST else _RESCUE_PRICE
 
     def _round(self, ask: Ask, method: Method) -> tuple[Array, Array]:
         """The answers, and the marginal prices: those at which each is best with no penalty."""

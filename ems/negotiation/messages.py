@@ -39,7 +39,7 @@ class Ask(IntEnum):
     BID = 9
     """Answer with the last schedule again, and with a bid if the device's kind states one."""
     FIX = 10
-    """As RESPOND, once the device is held to `pattern` for the rest of this negotiation."""
+    """Hold the device to `pattern` for the rest of this negotiation; answer as before."""
 
 
 OBJECTIVES = {

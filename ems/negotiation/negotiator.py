@@ -12,7 +12,7 @@ from ems.negotiation.bidding import commit_from_bids
 from ems.negotiation.iteration import Iteration, Outcome
 from ems.negotiation.messages import Ask, Link, PriceQuestion
 from ems.negotiation.methods import METHODS, Iterate
-from ems.negotiation.penalty import first_penalty, resumed_penalty
+from ems.negotiation.penalty import resumed_penalty
 from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
 from ems.network.groups import SharedLimits
 from ems.network.topology import Network
@@ -100,7 +100,7 @@ class Negotiator:
         try:
             outcome = self._solve(iteration, start, best_effort)
         except NoPlan as error:
-            raise NoPlan("; ".join(filter(None, [str(error), self._doubt]))) from None
+            raise error.doubted(self._doubt) from None
         # Even one that ran out of time has come some way, and the next need not start again.
         self._previous, best = iteration.iterate, iteration.best
         if best is None:
@@ -165,38 +165,42 @@ class Negotiator:
 
     def _solve(self, iteration: Iteration, start: Iterate | None, best_effort: bool) -> Outcome:
         """Minimise the cost. Commit the machines first, and again if a controller drops out."""
-        site, outcome = self._site, iteration.solve(Objective.COST, start)
+        outcome = self._settle(iteration, start, best_effort)
+        while outcome is Outcome.UNDECIDED:
+            start, is_complete = self._commit(iteration)
+            outcome = (self._settle if is_complete else self._rescue)(iteration, start, best_effort)
+        return outcome
+
+    def _settle(self, iteration: Iteration, start: Iterate | None, best_effort: bool) -> Outcome:
+        outcome = iteration.solve(Objective.COST, start)
         if outcome is Outcome.SETTLED and iteration.iterate:
             # A run of free days must not leave the next one with no sense of scale.
             settled = float(np.abs(iteration.iterate.prices[0]).mean())
             self._usual_price = max(settled, 0.9 * iteration.usual_price, ANY_PRICE / 100)
         if outcome is Outcome.STALLED:
-            were_stated = site.rules.are_stated
-            outcome = self._rescue(iteration, best_effort)
+            were_stated = self._site.rules.are_stated
+            outcome = self._rescue(iteration, None, best_effort)
             if outcome is Outcome.STALLED and not (iteration.best or were_stated):
-                outcome = self._rescue(iteration, best_effort)  # Now with the rules' sides chosen.
-        if outcome is Outcome.UNDECIDED:
-            return self._solve(iteration, self._commit(iteration), best_effort)
+                outcome = self._rescue(iteration, None, best_effort)  # Now with the rules' sides.
         return outcome
 
-    def _commit(self, iteration: Iteration) -> Iterate | None:
-        """Fix the patterns, and give the best schedules and prices for the bids as a start."""
+    def _commit(self, iteration: Iteration) -> tuple[Iterate, bool]:
+        """Fix the patterns. Gives the bids' solution, and whether it does all that is asked."""
         site = self._site
         site.open(site.outlook)
-        (solution, self._doubt), patterns = commit_from_bids(
+        (solution, is_complete, self._doubt), patterns = commit_from_bids(
             self._commitment, site, iteration.subproblems, iteration.time_used
         )
         iteration.fix(patterns)
-        if solution is None:
-            return None
-        usual = max(iteration.usual_price, float(np.median(np.abs(solution.prices[0]))))
-        iteration.usual_price, penalty = usual, first_penalty(usual, self._sizes)[: site.parts]
-        power = solution.power[: site.parts]
-        return Iterate(site.outlook.horizon, power, solution.prices, site.tariff(), penalty)
+        if is_complete:
+            usual = float(np.median(np.abs(solution.prices[0])))
+            iteration.usual_price = max(iteration.usual_price, usual)
+        objective = Objective.COST if is_complete else Objective.BALANCE
+        return iteration.start_at(objective, solution.power, solution.prices), is_complete
 
-    def _rescue(self, iteration: Iteration, best_effort: bool) -> Outcome:
+    def _rescue(self, iteration: Iteration, start: Iterate | None, best_effort: bool) -> Outcome:
         """Keep the site's limits first, then the devices' goals, and only then save money."""
-        if (outcome := iteration.solve(Objective.BALANCE)) in _CUT_SHORT:
+        if (outcome := iteration.solve(Objective.BALANCE, start)) in _CUT_SHORT:
             return outcome
         self._site.concede(iteration.flows, iteration.tolerance_kw, best_effort)
         iteration.consider()

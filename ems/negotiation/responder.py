@@ -123,7 +123,7 @@ class _Session:
                 raise _Refusal("the pattern must have one value for each step")
             model.fix(question.pattern)
             self._proximal = ProximalOperator(model, Objective.COST)
-        elif question.ask == Ask.BID or model.is_open:
+        if question.ask in (Ask.BID, Ask.FIX) or model.is_open:
             bid = model.bid() if question.ask == Ask.BID else None
             if bid:  # The coordinator's start is the best for the bid, which knows no damping.
                 self._damping = Terms(0 * self._hours, 0 * self._hours)
@@ -131,7 +131,7 @@ class _Session:
             return Answer(question.round, last["p"], last["q"], remark, bid)
         objective = OBJECTIVES.get(question.ask, self._proximal.objective)
         if objective is not self._proximal.objective:
-            if objective is Objective.COST:
+            if self._proximal.objective is Objective.GOALS:
                 model.concede(last)
             self._proximal = ProximalOperator(model, objective)
         terms = self._terms(question)

@@ -1,6 +1,6 @@
 """The controllers' side of each round, as the coordinator sees it: asked together, and checked."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -51,28 +51,28 @@ class Subproblems:
         """What each absent controller did wrong."""
         self.remarks = Remark.NONE
         """All the remarks on the last answers."""
-        self.patterns: Mapping[int, Pattern] = {}
-        """By device: those that the next round is to fix."""
         self.round = 0
 
-    def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> dict[int, Answer]:
+    def ask(self, ask: Ask, prices: Array, penalty: Array, keep: int) -> None:
         """One round. Prices are by part, device and step, and penalty by part and device."""
         if len(prices) == 1:
             prices, penalty = (np.concatenate([a, np.zeros_like(a)]) for a in (prices, penalty))
         start, step_s, rho = self._horizon.start, self._horizon.step_s, penalty.T.tolist()
-        patterns, self.patterns = self.patterns, {}
-        return self._hold_round(
+        self._hold_round(
             lambda n: PriceQuestion(
-                Ask.FIX if n in patterns else ask, self.round, start, step_s,
+                ask, self.round, start, step_s,
                 prices[0, n], prices[1, n], rho[n][0], rho[n][1], keep, *self._terms,
-                patterns.get(n),
             )
         )  # fmt: skip
 
+    def fix(self, patterns: Mapping[int, Pattern]) -> None:
+        """One round of FIX, with the devices that have these patterns."""
+        self._hold_round(lambda n: self._unpriced(Ask.FIX, patterns[n]), patterns)
+
     def bids(self) -> dict[int, Bid]:
         """One round of BID. Gives the bids by device, of those that have one."""
-        nothing, bids = np.zeros_like(self.power), {}
-        for number, answer in self.ask(Ask.BID, nothing, nothing[..., 0], 0).items():
+        bids = {}
+        for number, answer in self._hold_round(lambda _: self._unpriced(Ask.BID)).items():
             bid = answer.bid
             if bid and is_well_formed(bid, self._horizon.steps) and self._is_plausible(bid):
                 bids[number] = bid
@@ -87,12 +87,21 @@ class Subproblems:
             lambda n: FlexibilityRequest(self.round, start, step_s, price, limits_kw[n])
         )
 
+    def _unpriced(self, ask: Ask, pattern: Pattern | None = None) -> PriceQuestion:
+        horizon, nothing = self._horizon, np.zeros(self._horizon.steps)
+        when = self.round, horizon.start, horizon.step_s
+        return PriceQuestion(ask, *when, nothing, nothing, 0.0, 0.0, 0, *self._terms, pattern)
+
     def _is_plausible(self, bid: Bid) -> bool:
         return bool(np.abs([bid.low_kw, bid.high_kw]).max() <= self._plausible)
 
-    def _hold_round(self, question_for: Callable[[int], Question]) -> dict[int, Answer]:
+    def _hold_round(
+        self, question_for: Callable[[int], Question], only: Iterable[int] | None = None
+    ) -> dict[int, Answer]:
+        """Ask all that are present, or only these. Gives the answers that are well formed."""
         self.round, horizon = next(self._numbers), self._horizon
-        asked = {self._names[number]: number for number in np.flatnonzero(self.present).tolist()}
+        numbers = np.flatnonzero(self.present).tolist() if only is None else only
+        asked = {self._names[number]: number for number in numbers}
         answers = self._link.ask({name: question_for(number) for name, number in asked.items()})
         self.power = self.power.copy()
         for name, number in asked.items():

@@ -10,7 +10,7 @@ from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
 from ems.network.groups import SharedLimits
 from ems.network.topology import Network
-from ems.plan import Plan
+from ems.plan import NoPlan, Plan
 from ems.planning.device_model import DeviceModel
 from ems.planning.joint import JointProblem
 from ems.planning.model import Model
@@ -66,11 +66,14 @@ class CentralPlanner:
             for (name, (device, *_)), size in zip(self._devices.items(), self._sizes, strict=True)
         ]
         joint = JointProblem(self._site, models)
+        found, doubt = None, ""
         if any(model.is_open for model in models) or self._site.export_premium.any():
-            found = self._commitment.commit(joint).solution
-        else:
-            found = joint.settle(Objective.COST)
-        found = found or joint.rescue(best_effort)
+            solution, is_complete, doubt = self._commitment.commit(joint)
+            found = solution if is_complete else None
+        try:
+            found = found or joint.settle(Objective.COST) or joint.rescue(best_effort)
+        except NoPlan as error:
+            raise error.doubted(doubt) from None
         plan = self._site.plan(found.power, found.prices)
         shortfalls = [
             f"{name} {shortfall}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from ems.horizon import Array
 from ems.network.groups import GridRule
+from ems.plan import NoPlan
 from ems.planning.joint import JointProblem, Solution
 from ems.planning.on_off import Pattern
 from ems.planning.site_model import BREACH_WEIGHTS
@@ -90,11 +91,18 @@ class Choices:
         """The patterns in the solution `x`, by device."""
         return {number: self._are_set(x, columns) for number, columns in self._patterns.items()}
 
-    def sides(self, x: Array) -> tuple[Array, dict[GridRule, Pattern]]:
-        """The arguments of `SiteModel.take_sides` in the solution `x`."""
-        exporting = np.zeros(self._joint.site.hours.size)
-        exporting[self._joint.site.export_premium > 0] = self._are_set(x, self._exporting)
-        return exporting, {rule: self._are_set(x, one) for rule, one in self._on_exchange.items()}
+    def fix(self, x: Array) -> None:
+        """Hold the joint problem's models and site to the choices in the solution `x`."""
+        site = self._joint.site
+        for number, pattern in self.patterns(x).items():
+            try:
+                self._joint.models[number].fix(pattern)
+            except ValueError as error:
+                raise NoPlan(f"the search failed on {site.names[number]}: {error}") from None
+        exporting = np.zeros(site.hours.size)
+        exporting[site.export_premium > 0] = self._are_set(x, self._exporting)
+        on_exchange = {rule: self._are_set(x, one) for rule, one in self._on_exchange.items()}
+        site.take_sides(exporting, on_exchange)
 
     def _are_set(self, x: Array, columns: Indices) -> Pattern:
         return np.asarray(x[columns] > self.problem.scale[columns] / 2)

@@ -1,7 +1,7 @@
 """The search for the cheapest patterns, in a few short runs of branch and bound.
 
 With a store, a genset's relaxation is weak, so one long run finds good patterns late. Shorter runs
-on smaller problems find them sooner. The first has every step free. If that proves nothing, the
+on smaller problems find them sooner. The first has every step free. If its bound is far off, the
 second switches gensets only at the edges of blocks of steps. Each result is then refined, with
 every start and stop free to move by up to a block.
 """
@@ -18,6 +18,8 @@ from ems.solving.problem import EQUAL, Problem
 
 _GAP = 2e-3
 """The share of the turnover that may be left to gain."""
+_WIDE = 0.03
+"""With more than this share left open by the first run, its result may be far from the best."""
 _NODES, _THOROUGH_NODES = 100, 300
 _BLOCK_S = 3600.0
 """A block is this long, and has at least two steps."""
@@ -37,7 +39,8 @@ class PatternSearch:
         best = whole = self.run(problem, start, nodes=1)
         if whole.x is None or whole.cost - whole.bound <= self._gap:
             return whole
-        if coarse := self._in_blocks(problem):
+        is_wide_open = whole.cost - whole.bound > _WIDE * self.choices.turnover
+        if is_wide_open and (coarse := self._in_blocks(problem)):
             rough = self._improve(coarse, np.full(start.size, np.nan))
             best = _better(best, self._refined(problem, rough))
         if whole.cost <= best.cost + self._gap:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,15 +33,15 @@ UNSURE = "the search for on/off patterns ended early, so one that keeps the limi
 class Committed(NamedTuple):
     """What a unit commitment gives, beside the patterns that it fixes in the models."""
 
-    solution: Solution | None
-    """None if the site cannot keep both its limits and its devices' goals."""
+    solution: Solution
+    is_complete: bool
+    """It keeps the site's limits and the devices' goals. Otherwise it only has the least breach."""
     doubt: str
     """Why a better plan may exist, or else empty."""
 
 
 class _Chosen(NamedTuple):
     x: Array
-    gives_way: bool
     doubt: str
 
 
@@ -56,35 +57,35 @@ class UnitCommitment:
     def commit(self, joint: JointProblem, time_used: TimeUsed = lambda: 0.0) -> Committed:
         """Fix the patterns of the joint problem's models, and its site's sides.
 
-        The search is linear, so it may count on a store that takes and gives at once, or on too
-        small a loss in the lines. It is then repeated with that mended.
+        The search is linear, so it may count on a store that takes and gives at once, or misjudge
+        the lines. It is then repeated, with that store directed or the lines' tangents moved.
         """
-        site, unfixed = joint.site, joint.models
+        site, unfixed, directed = joint.site, joint.models, set[int]()
         near = joint.solve(Objective.COST, None) or joint.solve(Objective.BALANCE, None)
-        near, directed = near or joint.unloaded(), set[int]()
-        for searches_left in reversed(range(_MOST_SEARCHES)):
+        near = near or joint.unloaded()
+        for searches in count(1):
             joint.models = [copy(model) for model in unfixed]
             site.take_sides(np.zeros(site.hours.size), {})
             near = replace(near, flows=site.carried(near.power, near.flows))
             choices = Choices(joint, near, directed)
-            x, gives_way, doubt = self._search(choices, site.outlook.horizon, time_used)
-            near, patterns = choices.solution(x), choices.patterns(x)
-            self._last = site.outlook.horizon, patterns
-            may_repeat = searches_left and time_used() < _SHARE_OF_TIME
+            x, doubt = self._search(choices, site.outlook.horizon, time_used)
+            near = choices.solution(x)
+            self._last = site.outlook.horizon, choices.patterns(x)
+            may_repeat = searches < _MOST_SEARCHES and time_used() < _SHARE_OF_TIME
             if may_repeat and (wasting := _wasting(joint, near) - directed):
                 directed |= wasting
                 continue
-            for number, pattern in patterns.items():
-                try:
-                    joint.models[number].fix(pattern)
-                except ValueError as error:
-                    raise NoPlan(f"the search failed on {site.names[number]}: {error}") from None
-            site.take_sides(*choices.sides(x))
-            solution = joint.settle(Objective.COST, near)
-            is_inexact = near.invented_kw > near.tolerance_kw and not (solution or gives_way)
-            if not (may_repeat and site.feeder.lines and is_inexact):
+            choices.fix(x)
+            if cheapest := joint.settle(Objective.COST, near):
+                return Committed(cheapest, True, doubt)
+            balanced = joint.settle(Objective.BALANCE, near) or near
+            is_breach = site.limits.violation(balanced.flows, balanced.tolerance_kw) > 1
+            is_foreseen = choices.breach_weights @ x > near.tolerance_kw
+            if not (may_repeat and site.feeder.lines and is_breach) or (
+                is_foreseen and searches > 1
+            ):
                 break
-        return Committed(solution, doubt)
+        return Committed(balanced, False, doubt or UNSURE * (is_breach and not is_foreseen))
 
     def _last_on(self, horizon: Horizon) -> dict[int, Array]:
         """The last patterns at this horizon's steps, with NaN beyond their end."""
@@ -106,7 +107,7 @@ class UnitCommitment:
         problem, noise = choices.problem, _NOISE * choices.size_kw
         strict = replace(problem, upper=np.where(choices.breach_weights, 0.0, problem.upper))
         if (found := search.cheapest(strict, start)).x is not None:
-            return _Chosen(found.x, False, LATE * found.is_late)
+            return _Chosen(found.x, LATE * found.is_late)
 
         problem = replace(problem, upper=np.where(choices.miss_weights, np.inf, problem.upper))
         doubt = ""
@@ -121,7 +122,7 @@ class UnitCommitment:
                 doubt = UNSURE
             problem = _at_most(problem, weights, float(weights @ start) + noise)
         found = search.cheapest(problem, start)
-        return _Chosen(start if found.x is None else found.x, True, doubt or LATE * found.is_late)
+        return _Chosen(start if found.x is None else found.x, doubt or LATE * found.is_late)
 
 
 def _at_most(problem: Problem, weights: Array, total: float) -> Problem:
