@@ -116,7 +116,7 @@ FAULTS = [
     Fault("a one-bit correction outlives the coordinator", _FOLLOWER,
           "        if self.is_silent(now):", "        if False:", _BALANCING),
     Fault("a controller commits to a schedule that it cannot follow",
-          "ems/negotiation/responder.py", "Remark.UNSOUND | Remark.UNDECIDED", "Remark.UNDECIDED",
+          "ems/negotiation/responder.py", " or Remark.UNSOUND in held.remark", "",
           "tests/ems/test_negotiation.py"),
     Fault("a device that cannot be read is driven", _CORE,
           " or (gate and not gate.usable):", ":", _CONTROLLER),

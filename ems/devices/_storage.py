@@ -242,7 +242,7 @@ class Storage(Device):
         keep, start, gain, floor, ceiling, wanted, allowed = (np.asarray(figures[n]) for n in names)
         store = Store(
             keep, start, gain, floor, ceiling, wanted, allowed, *self._due(figures),
-            self._loss, self.throughput_cost_per_kwh, end_price=self._terminal_value(outlook),
+            self._loss, self.throughput_cost_per_kwh, 0.0, float(figures.get("terminal_value", 0)),
         )  # fmt: skip
         low, high = -np.asarray(figures["charge_limit"]), np.asarray(figures["discharge_limit"])
         steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h

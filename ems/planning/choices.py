@@ -21,7 +21,7 @@ _LOSSES = 0.25
 """The lines are taken to lose at most this share of what the devices can deliver or take."""
 _TIE = 1e-4
 """In usual prices: what a stored kWh costs, so that no store wastes a surplus that is free."""
-_STAYING = 0.005
+_STAYING = 0.03
 """In usual prices: what a machine pays for each kWh of its size in a step that it changes."""
 
 

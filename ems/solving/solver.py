@@ -84,6 +84,8 @@ def solve_once(problem: Problem) -> tuple[Array, Array] | None:
     reduced = presolve(problem, np.zeros(0, np.intp))
     if reduced is None:
         return None
+    if not reduced.columns.size:
+        return reduced.settled, np.zeros(np.sum(problem.senses == PRICED))
     scale = problem.scale[reduced.columns]
     slope = problem.slope[reduced.columns] * scale
     curvature = problem.curvature[reduced.columns] * scale**2

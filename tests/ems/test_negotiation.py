@@ -150,9 +150,9 @@ def test_a_commit_is_retried_for_those_that_did_not_confirm():
 def test_out_of_time_gives_a_plan_within_the_limits_or_none():
     site, outcomes = village(), set()
     for allowed in range(1, site.plan("admm").rounds, 3):
-        left = iter(range(allowed - 1, -1, -1))
+        used = (rounds / allowed for rounds in range(1, allowed + 1))
         try:
-            plan = site.plan("admm", out_of_time=lambda left=left: not next(left), best_effort=True)
+            plan = site.plan("admm", time_used=used.__next__, best_effort=True)
         except NoPlan as error:
             assert f"time ran out after {allowed} rounds" in str(error)
             outcomes.add("none")

@@ -107,11 +107,20 @@ def test_a_bus_price_includes_the_marginal_losses_even_where_no_device_is(method
     assert plan.bus_price["1"] == pytest.approx((0.1 + marginal) / 2, rel=5e-3)
 
 
-def test_selling_above_buying_gives_a_plan_and_a_warning(method):
+def test_a_battery_sells_where_that_pays_more_than_buying(method):
     site = Site({"works": load(5), "bess": LOSSY}, buy=0.1, sell=[0.05, 0.05, 0.4], steps=3)
     plan = site.plan(method)
     assert plan.grid_p_kw[2] == pytest.approx(-20, abs=0.1)
-    assert "first at 02:00, so the plan may not be the cheapest" in plan.warnings[0]
+    assert not plan.warnings
+
+
+def test_with_selling_always_above_buying_a_battery_fills_and_empties_in_turn(method):
+    store = {"kind": "battery", "capacity_kwh": 10, "soc_initial": 0.0}
+    store |= {"max_charge_kw": 10, "max_discharge_kw": 10}
+    site = Site({"works": load(1), "bess": store}, buy=0.1, sell=0.2, steps=4)
+    plan = site.plan(method)
+    assert plan.grid_p_kw == pytest.approx([11, -9, 11, -9], abs=0.05)
+    assert site.costs(plan)[0] == pytest.approx(-1.4, abs=0.01)
 
 
 def test_a_battery_below_its_floor_recovers_at_full_power(method):

@@ -349,9 +349,14 @@ def _allow_more_descriptors() -> None:
 
 
 def _array_lengths(ied: Ied) -> Arrays:
-    """Each array's length by its MMS name, such as `BESSDER/DSCH1$SP$SchdAbsTm$val`."""
+    """The length of each array that may be read by ranges, as by `BESSDER/DSCH1$SP$SchdAbsTm$val`.
+
+    Those for the coordinator alone may not: the library crashes on a range that it has refused.
+    """
     return {
         f"{ied.name}{device.inst}/{mms_name(path, attribute.fc)}".encode(): attribute.count
         for device in ied.devices
-        for path, attribute in device.arrays()
+        for path, attribute in device.arrays(
+            {node.name for node in device.nodes if not node.for_coordinator}
+        )
     }

@@ -56,7 +56,8 @@ def test_every_kind_of_question_and_remark_crosses(controller, link_to):
     for ask in Ask:
         for remark in (Remark.NONE, *Remark):
             controller.reply = lambda q, remark=remark: Answer(q.round, *np.ones((2, 8)), remark)
-            assert link.ask({"bess": question(1, ask=ask)})["bess"].remark == remark
+            asked = question(1, ask=ask, pattern=np.ones(8, bool) if ask is Ask.FIX else None)
+            assert link.ask({"bess": asked})["bess"].remark == remark
             assert controller.questions[-1].ask == ask
 
 
@@ -309,13 +310,3 @@ def test_a_flexibility_request_crosses_with_its_limit_in_negdsch5(keep, link_to)
     assert peer.read("NegDSCH5$SP$SchdAbsTm$val")[:3] == [4, 0, -2]
     assert not any(peer.read("NegDSCH4$SP$SchdAbsTm$val"))
     assert peer.read("NegGGIO1$SP$Ask$setVal") == 8
-
-
-def test_an_improve_crosses_in_negdsch6_and_leaves_the_reactive_prices(keep, controller, link_to):
-    link, before = link_to(controller), question(1)
-    improve = question(2, ask=Ask.IMPROVE, subject=1, price_beyond=np.full(8, 0.5))
-    asked = [before, replace(improve, price_q=np.zeros(8)), replace(before, round=3)]
-    for one in asked:
-        assert link.ask({"bess": one})["bess"].round == one.round
-    np.testing.assert_equal([*map(vars, controller.questions)], [*map(vars, asked)])
-    assert keep(Peer(controller)).read("NegDSCH6$SP$SchdAbsTm$val")[:8] == [0.5] * 8

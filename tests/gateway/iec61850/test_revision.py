@@ -4,7 +4,7 @@ from zlib import crc32
 
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.mapping import rounds
-from gateway.iec61850.model import cdc
+from gateway.iec61850.model import bid_node, cdc
 from gateway.iec61850.model.logical_nodes import controller_model
 from tests.gateway.iec61850.rig import OPEN, PATIENCE_S, Controller, battery, until
 
@@ -25,7 +25,8 @@ def test_a_controller_of_another_revision_is_refused_with_both_versions(keep, mo
 def test_the_revision_follows_what_is_written_and_reported():
     (device,) = controller_model(battery()).devices
     reported = [device.revision(block.data_set) for block in device.blocks if block.for_coordinator]
-    digest = crc32(repr((sorted(rounds.MMS_NAMES), reported)).encode())
-    assert (cdc.WIRE_REVISION, digest) == ("2", 492771438), (
+    bid = [(term, name) for term, (name, _) in bid_node.TERMS.items()]
+    digest = crc32(repr((sorted(rounds.MMS_NAMES), reported, bid)).encode())
+    assert (cdc.WIRE_REVISION, digest) == ("3", 1998522194), (
         "raise WIRE_REVISION, and record both here"
     )
