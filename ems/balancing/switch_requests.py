@@ -54,6 +54,8 @@ class SwitchRequests:
         self._delay_s = max(_LEAST_S, _PERIODS * settings.period_s)
         self._since: float | None = None
         self._asked: list[str] = []
+        self._prices: list[tuple[float, float]] = []
+        """The need's price in each tick of the last wait, with its time."""
         self.is_pending = False
         """A need is being timed, or a set is starting."""
 
@@ -66,9 +68,11 @@ class SwitchRequests:
         able = Notice.CAN_RAISE if need and need.kw > 0 else Notice.CAN_LOWER
         names = [name for name in need.devices if able in offers[name].notice] if need else []
         if not (need and names) or is_switching:
-            self._since, self._asked = None, []
+            self._since, self._asked, self._prices = None, [], []
             return {}
         self._since = now if self._since is None else self._since
+        lately = (one for one in self._prices if now - one[0] <= self._delay_s)
+        self._prices = [*lately, (now, need.price)]
         if now - self._since < self._delay_s:
             self.is_pending = True
             return {}
@@ -84,4 +88,5 @@ class SwitchRequests:
         self._asked.append(name := min(waiting, key=rank))
         # Its answer shows in the next offers but one, and no other is asked before that.
         self._since = now - self._delay_s / 2
-        return {name: need.price}
+        # The price that has lasted, so that a brief peak on top of a mild need starts nothing.
+        return {name: min((price for _, price in self._prices), key=abs)}

@@ -47,6 +47,14 @@ def test_a_brief_peak_starts_nothing(field):
     assert not trace(site, "set", 60).any()
 
 
+def test_a_brief_peak_starts_nothing_while_power_is_dear(field):
+    diesel = device("diesel", "generator", max_kw=12, cost_per_kw2h=0.01)
+    site = field(ISLAND, HOME, diesel, genset(cost_per_h=40, start_delay="0s"))
+    for kw, seconds in (10, 1), (11.5, 10), (12, 10), (30, 3), (12, 30):
+        site.set_kw("home", kw)
+        assert not trace(site, "set", seconds).any()
+
+
 def test_a_set_that_costs_more_than_the_shortage_declines(field):
     flexible = device("home", "load", demand_kw=10, min_fraction=0.5, shed_cost_per_kw2h=0.05)
     site = field(grid(import_limit_kw=10), flexible, genset(cost_per_kwh=2))
