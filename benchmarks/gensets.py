@@ -26,7 +26,7 @@ from gateway.studies.single_plan import plan_once
 from sim_ieds.study import simulate
 
 _METHODS = "admm", "central"
-_SITES, _ISLANDS, _LOOP_S = 200, 10, 3 * 86400
+_SITES, _ISLANDS, _LOOP_S = 200, 10, 2 * 86400
 _UNSERVED_PRICE = 2.0
 """Per kWh that an island's forming unit has to give or take."""
 

@@ -1,4 +1,4 @@
-"""A building's side of a commitment. Its comfort and its model go no further than this."""
+"""A building's side of a commitment. Its model goes no further than this."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -74,7 +74,7 @@ class Foresight:
 
 
 def _scheduled_kw(schedule: Schedule, horizon: Horizon) -> Array:
-    """The last schedule stands for the device's forecast, which the coordinator never sees."""
+    """The last schedule stands for the device's forecast, which only a bid would tell."""
     span = Horizon(schedule.start, schedule.step_s, len(schedule.p_kw), horizon.zone)
     return schedule.p_kw[horizon.steps_in(span)[0]]
 
