@@ -77,8 +77,9 @@ class Negotiator:
         """A plan that has passed the AC power flow check, or NoPlan. Nothing is put in force.
 
         `fallback(name)` gives the active and reactive schedule at which to count a controller that
-        fails to answer. `on_round` gets the count of rounds and the two residuals. With
-        `best_effort`, limits that cannot hold are broken as little as possible, with a warning.
+        fails to answer. `time_used()` gives the share of the plan's time that has passed.
+        `on_round` gets the count of rounds and the two residuals. With `best_effort`, limits that
+        cannot hold are broken as little as possible, with a warning.
         """
         site = self._site
         site.open(outlook)

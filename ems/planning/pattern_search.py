@@ -43,7 +43,7 @@ class PatternSearch:
         if is_wide_open and (coarse := self._in_blocks(problem)):
             rough = self._improve(coarse, np.full(start.size, np.nan))
             best = _better(best, self._refined(problem, rough))
-        if whole.cost <= best.cost + self._gap:
+        if whole.cost <= best.cost + self._gap and (is_wide_open or self.choices.gensets):
             best = _better(best, self._refined(problem, whole))
         if self.is_thorough and best.x is not None:
             best = _better(best, self._improve(problem, best.x, _THOROUGH_NODES, is_quick=False))

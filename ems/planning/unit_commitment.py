@@ -81,9 +81,9 @@ class UnitCommitment:
             balanced = joint.settle(Objective.BALANCE, near) or near
             is_breach = site.limits.violation(balanced.flows, balanced.tolerance_kw) > 1
             is_foreseen = choices.breach_weights @ x > near.tolerance_kw
-            if not (may_repeat and site.feeder.lines and is_breach) or (
-                is_foreseen and searches > 1
-            ):
+            # A breach that two searches foresee is no fault of the tangents.
+            may_mend = site.feeder.lines and is_breach and not (is_foreseen and searches > 1)
+            if not (may_repeat and may_mend):
                 break
         return Committed(balanced, False, doubt or UNSURE * (is_breach and not is_foreseen))
 

@@ -69,7 +69,7 @@ def search(
     size, highs = problem.slope.size, highspy.Highs()
     highs.setOptionValue("output_flag", False)
     unit = _load(highs, _with_chords(problem, near), whole, near)
-    options = {"threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": effort.gap / unit}
+    options = {"mip_rel_gap": 0.0, "mip_abs_gap": effort.gap / unit}
     for name, value in (options | (_QUICK if effort.is_quick else {})).items():
         highs.setOptionValue(name, value)
     if (known := whole[np.isfinite(start[whole])]).size:
