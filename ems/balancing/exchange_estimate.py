@@ -99,18 +99,17 @@ class ExchangeEstimate:
             most_kw = kw + free[1] + max(ordered[1], *seen_kw)
         before_kw = likeliest_kw if self.load_kw is None else self.load_kw
         load_kw = min(max(before_kw, least_kw), most_kw)
-        self.load_kw = before_kw + self._heeded(
-            load_kw + pull * (likeliest_kw - load_kw) - before_kw
-        )
+        share = self._heeded((likeliest_kw if pull else load_kw) - before_kw)
+        self.load_kw = before_kw + share * (load_kw + pull * (likeliest_kw - load_kw) - before_kw)
 
     def _heeded(self, news_kw: float) -> float:
-        """All of a step, and a share of a change that may be noise."""
+        """The share of a change that counts: all of a step, and less of what may be noise."""
         # A cumulative sum, so that a step of two or three sigmas is not averaged in for long.
         sum_kw = news_kw + (self._drift_kw if self._drift_kw * news_kw > 0 else 0.0)
         is_step, beyond_kw = abs(sum_kw) > _STEP_SIGMAS * self.noise_kw, abs(sum_kw) - self.noise_kw
         self._drift_kw = 0.0 if is_step else math.copysign(max(beyond_kw, 0.0), sum_kw)
         self._averaged = 1 if is_step else min(self._averaged + 1, _MOST_AVERAGED)
-        return news_kw / self._averaged
+        return 1 / self._averaged
 
     def _measure_noise(self, load_kw: float) -> None:
         """Take a low quantile of the changes that are neither a step nor a ramp."""

@@ -129,6 +129,12 @@ def test_a_hob_is_met_at_its_mean_and_not_chased(lifelike):
     assert not (site.seen or site.trials)
 
 
+def test_noise_does_not_slow_the_last_of_a_step_at_an_averaging_meter(lifelike):
+    site = lifelike(farm(), 12, grid="averaged:12 noise:0.002", bess="noise:0.002")
+    through(site, 20, 8, 18, each_s=90)
+    assert through(site, 10)[30:] == pytest.approx(0, abs=0.3)
+
+
 def test_a_late_battery_that_goes_the_wrong_way_is_not_swung_from_end_to_end(lifelike):
     site = lifelike(HOUSE, 4.3, grid="sampled:5 stale:2", bess="late:3")
     through(site, 9, 4.3)
