@@ -1,6 +1,7 @@
 """A load that changes faster than the devices can answer, such as a hob or a welder."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from ems.balancing.exchange_estimate import ExchangeEstimate
@@ -25,11 +26,14 @@ class Pulsing:
 
     Whichever has lately been nearer the truth is used. The mean wins only where the load has
     usually changed back before a device can answer, so that chasing it would add to the swing.
+    One pulse alone says nothing of the next, so the load must have made two.
     """
 
     def __init__(self, longest_s: float) -> None:
         self._load = Trace(_MEMORY_S + 2 * longest_s)
         self._errors_kw = [0.0, 0.0]
+        self._side, self._crossed_at = 0.0, deque([-math.inf] * 4, maxlen=4)
+        """The side of its mean that the load is on, and the crossings of its last two pulses."""
 
     def predict(self, tick: Snapshot, estimate: ExchangeEstimate) -> Expected:
         load, at, offers = self._load, tick.at, tick.offers.values()
@@ -43,7 +47,12 @@ class Pulsing:
             error_kw + share * (abs(load_kw - guess_kw) - error_kw)
             for error_kw, guess_kw in zip(self._errors_kw, guesses_kw, strict=True)
         ]
-        if chasing_kw <= max(_CLEARLY * averaging_kw, estimate.least_kw):
+        mean_kw = load.mean(at - _MEMORY_S, at)
+        if abs(off_kw := load_kw - mean_kw) > estimate.least_kw and off_kw * self._side <= 0:
+            self._side = off_kw
+            self._crossed_at.append(at)
+        has_repeated = at - self._crossed_at[0] <= 2 * _MEMORY_S
+        if not has_repeated or chasing_kw <= max(_CLEARLY * averaging_kw, estimate.least_kw):
             return Expected(import_kw)
-        mean_kw, (low, high) = load.mean(at - _MEMORY_S, at), load.hull(_MEMORY_S)
-        return Expected(import_kw + mean_kw - load_kw, mean_kw - low, high - mean_kw)
+        low, high = load.hull(_MEMORY_S)
+        return Expected(import_kw - off_kw, mean_kw - low, high - mean_kw)

@@ -129,6 +129,13 @@ def test_a_hob_is_met_at_its_mean_and_not_chased(lifelike):
     assert not (site.seen or site.trials)
 
 
+def test_one_dip_of_the_load_is_not_taken_for_pulsing(lifelike):
+    site = lifelike([grid(), battery(kw=5)], 3, grid="stale:10", bess="late:2")
+    through(site, 5, 3, 4, 3, each_s=90)
+    through(site, 0, each_s=10)
+    assert through(site, 3)[20:] == pytest.approx(0, abs=0.1)
+
+
 def test_noise_does_not_slow_the_last_of_a_step_at_an_averaging_meter(lifelike):
     site = lifelike(farm(), 12, grid="averaged:12 noise:0.002", bess="noise:0.002")
     through(site, 20, 8, 18, each_s=90)
