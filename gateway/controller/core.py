@@ -124,8 +124,9 @@ class Controller:
             is_free = self.safe.range.is_blind or (switch and switch.is_switching)
             judged = None if is_free else held_kw, None if self._gate.age_s else p_kw
             self.obedience.observe(self._clock.at, *judged, self.estimator.state.get("soc", 0.0))
-            if self.device.flow_key and held_kw is not None and not is_free:
-                setpoint_kw = self._monitor.nearest_zero_kw
+            cap_kw = self._monitor.cap_kw if self.device.flow_key and not is_free else None
+            steering.may_be_capped = cap_kw is not None
+            setpoint_kw = setpoint_kw if cap_kw is None else cap_kw
         self.estimator.observe(now, measured, setpoint_kw)
         steering.is_probing = self.estimator.probe_kw is not None
         if not steering.limits_itself:

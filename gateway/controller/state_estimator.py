@@ -46,6 +46,8 @@ class StateEstimator:
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
         self._capped_kw = math.inf
+        self._peak = 0.0, -math.inf
+        """The most in kW that a capped source has lately shown that it has, and when."""
         self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
         self._tells_plug = False
         self._visits = None
@@ -85,9 +87,8 @@ class StateEstimator:
         for key, forecast in self._forecasts.items():
             value, is_held = self._sensed(key, measured, commanded_kw)
             forecast.observe(now, seconds, value, is_held)
-            if is_held and value is not None and self._model.role == "source":
-                self.probe_kw = value + self._probe_step_kw(value)
-                self._capped_kw = value
+            if value is not None and self._model.role == "source":
+                self._probe(now, value, is_held)
         if self.probe_kw is None:
             self._capped_kw = math.inf
         state = self.state
@@ -116,10 +117,15 @@ class StateEstimator:
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
         return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
 
-    def _probe_step_kw(self, kw: float) -> float:
-        size_kw = self._size_kw
-        risen_kw = 0.0 if self.islanded else kw - self._capped_kw
-        return min(max(2 * risen_kw, _PROBE_SHARE * size_kw), _BOLDEST_SHARE * size_kw)
+    def _probe(self, now: float, kw: float, is_capped: bool) -> None:
+        """Count on a capped source for a step more than it gives, or for what it has just given."""
+        is_old = abs(now - self._peak[1]) > self._site.balancing.longest_delay_s
+        if kw >= self._peak[0] or is_old or self.islanded or not is_capped:
+            self._peak = kw, now
+        if is_capped:
+            size_kw, risen_kw = self._size_kw, 0.0 if self.islanded else kw - self._capped_kw
+            step_kw = min(max(2 * risen_kw, _PROBE_SHARE * size_kw), _BOLDEST_SHARE * size_kw)
+            self.probe_kw, self._capped_kw = max(kw + step_kw, self._peak[0]), kw
 
     def _sensed(
         self, key: str, measured: Measurement | None, commanded_kw: float | None

@@ -59,6 +59,8 @@ class Steering:
         """The range of its setpoints, whatever the plan and the price say."""
         self.limits_itself = False
         """Its inverter moves it to keep a feed-in limit, so no setpoint decides its power."""
+        self.may_be_capped = False
+        """Its reading may still show a cap, and not the sun or the demand."""
         self.is_probing = False
         """A cap hides what the source has, so the cap rises in steps and is not lifted."""
 
@@ -104,7 +106,7 @@ class Steering:
     def _offer(self, reference: _Reference, p_kw: float, state: State, moment: Moment) -> Offer:
         terms = reference.terms
         if key := self._device.flow_key:
-            if not (self.is_held or (self.limits_itself and self.is_probing)):
+            if not (self.is_held or self.may_be_capped or (self.limits_itself and self.is_probing)):
                 flow_kw = max(p_kw if self._device.role is Role.SOURCE else -p_kw, 0.0)
                 series = {**moment.series, key: flow_kw}
                 moment = Moment(moment.start, moment.seconds, moment.zone, series)

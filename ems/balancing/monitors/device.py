@@ -75,6 +75,7 @@ class DeviceMonitor:
         self._off, self._astray = Timer(self._longest_s, leak=0.1), Timer(_ASTRAY_S)
         self._retry = Backoff(60.0, 3600.0)
         self._retry_at = self._lapsed_at = self._trimmed_kw = 0.0
+        self._held = -math.inf, 0.0
         self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
         """The offset is what it delivers beyond its setpoint."""
         self.ceilings: dict[int, Ceiling] = {}
@@ -88,9 +89,10 @@ class DeviceMonitor:
         return -most_kw, most_kw
 
     @property
-    def nearest_zero_kw(self) -> float:
-        """The smallest of the setpoints to which it may still be held."""
-        return min(self._setpoints.hull(self._patience_s), key=abs)
+    def cap_kw(self) -> float | None:
+        """The smallest setpoint that may still hold it. A release takes its delay to show too."""
+        held_at, kw = self._held
+        return kw if self._setpoints.at - held_at < (self.delay.seconds or 1e-9) else None
 
     @property
     def _patience_s(self) -> float:
@@ -118,6 +120,8 @@ class DeviceMonitor:
         self._setpoints.add(at, readings.kw if setpoint_kw is None else setpoint_kw)
         if setpoint_kw is None:
             self.delay.interrupt()
+        else:
+            self._held = at, min(self._setpoints.hull(self._patience_s), key=abs)
         self.delay.observe(at, self._setpoints.kw, p_kw, self._size_kw)
         if self.conduct is Conduct.SUSPENDED and at >= self._retry_at:
             self.conduct = Conduct.ON_TRIAL

@@ -35,6 +35,12 @@ def through(site, *loads_kw, each_s=60):
     return np.array(imports)
 
 
+def hide_the_sun(site):
+    """As over SunSpec, the roof does not tell what it could give."""
+    roof = site.plant.machines["pv"]
+    roof.measure = lambda: {"p_kw": roof.p_kw}
+
+
 def delays_s(site):
     seen = site.core.situation(site.now)
     return seen.meter_delay_s, seen.devices["bess"].offer.delay_s
@@ -140,6 +146,25 @@ def test_noise_does_not_slow_the_last_of_a_step_at_an_averaging_meter(lifelike):
     site = lifelike(farm(), 12, grid="averaged:12 noise:0.002", bess="noise:0.002")
     through(site, 20, 8, 18, each_s=90)
     assert through(site, 10)[30:] == pytest.approx(0, abs=0.3)
+
+
+@pytest.mark.parametrize("tells_its_sun", [True, False])
+def test_a_late_roof_that_has_stood_in_comes_to_rest(lifelike, tells_its_sun):
+    site = lifelike(HOUSE, 9, grid="sampled:9", bess="late:5 ramp:0.3", pv="late:1")
+    if not tells_its_sun:
+        hide_the_sun(site)
+    through(site, 6, 10, 7, 10)
+    assert through(site, 3, each_s=90)[40:] == pytest.approx(0, abs=0.1)
+    assert site.kw("bess", "pv") == pytest.approx([-3, 6], abs=0.1)
+
+
+@pytest.mark.parametrize(("meter", "pv"), [("averaged:6", ""), ("", "late:2 ramp:0.5")])
+def test_a_roof_hands_over_to_a_late_battery_with_no_second_breach(lifelike, meter, pv):
+    site = lifelike(HOUSE, 9, grid=meter, bess="late:5 ramp:0.3", pv=pv)
+    hide_the_sun(site)
+    through(site, 6, 10, 7, 10)
+    assert through(site, 2, each_s=90)[7:].min() > -0.15
+    assert site.kw("bess", "pv") == pytest.approx([-4, 6], abs=0.1)
 
 
 def test_a_late_battery_that_goes_the_wrong_way_is_not_swung_from_end_to_end(lifelike):
