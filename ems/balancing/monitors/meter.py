@@ -56,7 +56,7 @@ class MeterMonitor:
         self._exporting, self._is_export_known = Timer(2 * _WAIT_S + poll_s), False
         self._routine, self._not_before, self._quiet_until = Routine(), 0.0, 0.0
         self._retry, self._quiet = Backoff(30.0, 900.0), Backoff(300.0, 900.0)
-        self._doubted = Timer(_PATIENCE_S, leak=0.05)
+        self._doubted, self._is_unmended = Timer(_PATIENCE_S, leak=0.05), False
         self._began: tuple[Limits, float, Trust] | None = None
         """The limits, the load and the trust with which the test began."""
         self._tried_at: dict[str, float] = {}
@@ -120,7 +120,10 @@ class MeterMonitor:
         is_odd |= backwards_kw > 5 * least_kw
         # A wrong meter can drive the devices flat out in one move, and leave them there.
         is_suspect = is_odd or is_stuck or (is_calm and not all(map(is_unseen, gains)))
-        if is_suspect and self._excess_kw(tick, estimate) > least_kw and not estimate.is_moving:
+        is_unmended = self._excess_kw(tick, estimate) > least_kw and not estimate.is_moving
+        # In the first tick of a breach, the devices have yet to be asked to mend it.
+        was_unmended, self._is_unmended = self._is_unmended, is_unmended
+        if is_suspect and is_unmended and was_unmended:
             return Trust.CORNERED
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)

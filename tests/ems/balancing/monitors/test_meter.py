@@ -58,6 +58,13 @@ STORIES = {
         (3, 30, 4, -1, CORNERED, 1),
         (20, 30, 4, -1, WRONG, 1),
     ],
+    "has shown a move twice over, and then a breach that no order mends": [
+        (20, 20, 0, 1, TRUSTED, 0),
+        (30, 19.5, 0.5, 1, TRUSTED, 0),
+        (30, 20.3, 0.5, 1, TRUSTED, 0),
+        (1, 21.2, 0.5, 1, TRUSTED, 0),
+        (1, 21.2, 0.5, 1, CORNERED, 1),
+    ],
     "shows half of the battery's size backwards": [
         (5, 10, 0, -1, TRUSTED, 0),
         (3, 10, 6, -1, CONTRADICTED, 1),
