@@ -40,7 +40,7 @@ class Trust(Enum):
     CORNERED = auto()
     """Its reading is odd, and has long been, or shows a breach that the devices cannot mend."""
     CONTRADICTED = auto()
-    """Three moves in a row have shown backwards or too large, so a test gives way to no reading."""
+    """Several moves have shown backwards or too large, so a test gives way to no reading."""
     WRONG = auto()
     """It steers nothing, until a later test finds it right."""
 
