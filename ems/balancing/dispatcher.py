@@ -22,16 +22,13 @@ class Dispatcher:
 
     def __init__(self, settings: Balancing) -> None:
         self._settings, self._requests = settings, SwitchRequests(settings)
-        self._ordered_kw: dict[str, float] = {}
+        self.rest()
         self._discharging, self._is_standing_in, self.at_rest = True, False, False
-        self.forget_meter()
-
-    def forget_meter(self) -> None:
-        self._band = LimitBand(self._settings)
-        self._pulsing = Pulsing(self._settings.longest_delay_s)
 
     def rest(self) -> None:
-        self._ordered_kw, self.at_rest = {}, True
+        self._ordered_kw: dict[str, float] = {}
+        self._band, self.at_rest = LimitBand(self._settings), True
+        self._pulsing = Pulsing(self._settings.longest_delay_s)
 
     def hold(self, tick: Snapshot) -> dict[str, Command]:
         self.at_rest, commands = False, {}

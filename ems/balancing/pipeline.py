@@ -27,11 +27,7 @@ class Strategy(Protocol):
         ...
 
     def rest(self) -> None:
-        """Note that every device has been sent back to its schedule."""
-        ...
-
-    def forget_meter(self) -> None:
-        """Drop all that rests on the meter's readings so far."""
+        """Drop all that rests on the meter, since every device is sent back to its schedule."""
         ...
 
 
@@ -64,7 +60,6 @@ class Pipeline:
             monitor.observe(tick, self.estimate)
         if self._has_given_up or (monitor.fault and was_right):
             self.estimate.forget()
-            self.strategy.forget_meter()
 
     def commands(self, tick: Snapshot) -> dict[str, Command]:
         monitor, offers = self.monitor, tick.offers

@@ -28,6 +28,3 @@ class OneBit:
 
     def rest(self) -> None:
         self._balancer.interrupt(rests=True)
-
-    def forget_meter(self) -> None:
-        """`rest` has given up the level, and nothing else is kept."""
