@@ -1,6 +1,5 @@
 """The changes of the devices' power, summed from tick to tick."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -21,7 +20,7 @@ class Moves:
         self._longest_s = longest_s
         self._known: dict[str, tuple[float, Offer]] = {}
         """Each device's last offer, with its time."""
-        self._orders: dict[str, Trace] = defaultdict(lambda: Trace(longest_s))
+        self._orders: dict[str, Trace] = {}
         self._waiting: dict[str, tuple[float, float]] = {}
         """The devices that stand still away from their orders: since when, and at which power."""
         self.ordered, self.free = Trace(2 * longest_s), Trace(2 * longest_s)
@@ -54,6 +53,7 @@ class Moves:
                 ordered_kw += kw - last.p_kw
                 if tick.at - read_at <= _GLITCH_S:
                     known[name] = read_at, replace(last, p_kw=kw)
+        self._orders = {n: self._orders.get(n) or Trace(self._longest_s) for n in tick.sizes_kw}
         for name, offer in tick.offers.items():
             orders = self._orders[name]
             orders.add(tick.at, orders_kw.get(name, offer.p_kw))
