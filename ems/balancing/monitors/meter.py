@@ -180,6 +180,8 @@ class MeterMonitor:
         sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
         meter_s = max(meter_s, _WAIT_S, 2 * self._settings.tick)
         lag_s = 2 * estimate.lag_s + bool(estimate.lag_s) * estimate.renewal_s
+        if self._routine.needs_test:  # A reversed meter that is one move late would look right.
+            lag_s = _WAIT_S
         test.observe(sample, device_s, min(lag_s, _WAIT_S), meter_s)
         if test.is_over:
             self._end(tick.at, test.finding)

@@ -12,7 +12,7 @@ class Routine:
     """Keeps the time by which a move must next have confirmed the meter."""
 
     def __init__(self) -> None:
-        self.due_at, self._flat_out_due_at = _SOON_S, math.inf
+        self.due_at = self._flat_out_due_at = _SOON_S
         self.needs_test = False
         """No ordinary move will do, since a load can mimic one while a battery stays flat out."""
 

@@ -1,6 +1,7 @@
 """The meter monitor, on tables of ticks. A 10 kW battery answers at once, under a 20 kW limit."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import pytest
@@ -80,7 +81,8 @@ STORIES = {
 class Bench:
     """Gives the monitor its ticks, and keeps the true import during its tests."""
 
-    def __init__(self):
+    def __init__(self, late_s=0):
+        self.true_kw = deque(maxlen=late_s + 1)
         self.monitor = MeterMonitor(Balancing(), Delay(Balancing(), True, (0.0, 1.0)), 0.0)
         self.estimate, self.at, self.kw = ExchangeEstimate(Balancing()), 0, 0.0
         self.tests, self.tested_kw = [], []
@@ -90,8 +92,9 @@ class Bench:
         p_kw = test.order_kw if test else row.battery_kw
         if test:
             self.tested_kw.append(row.load_kw - p_kw)
+        self.true_kw.append(row.load_kw - p_kw)
         if row.gain not in (FROZEN, SILENT):
-            self.kw = row.gain * (row.load_kw - p_kw) + 0.002 * math.sin(self.at)
+            self.kw = row.gain * self.true_kw[0] + 0.002 * math.sin(self.at)
         kw = None if row.gain == SILENT else self.kw
         offer = Offer(0, p_kw, (-10, 0, 0, 10), (0.0,) * 6, True, True, is_live=True)
         metered = Metered("field", kw, kw, was_lively=row.gain == FROZEN)
@@ -120,6 +123,15 @@ def test_a_routine_test_keeps_within_the_limits(load_kw):
     bench = Bench()
     bench.play([(1, load_kw, 0, 1, TRUSTED, 0), (900, load_kw, 0, 1, TRUSTED, 1)])
     assert -5 <= min(bench.tested_kw) < max(bench.tested_kw) <= 20
+
+
+@pytest.mark.parametrize("moved_at", [590, 595, 597, 599])
+def test_a_reversed_meter_that_is_one_move_late_does_not_pass_beside_a_battery_flat_out(moved_at):
+    bench = Bench(late_s=6)
+    while bench.at < 700:
+        battery_kw = 9.1 if bench.at < moved_at else 10
+        bench.tick(Row(1, 8, battery_kw, -1, TRUSTED, 0))
+    assert bench.monitor.fault.gain == pytest.approx(-1, abs=0.1)
 
 
 def test_a_wrong_meter_leaves_the_delay_as_it_was():
