@@ -1,6 +1,6 @@
 """Seeded sites with slow meters and late, ramping and derated devices: dergate beside a PI loop.
 
-    python -m benchmarks.lifelike [--sites N] [--first SEED]
+    python -m benchmarks.lifelike [--sites N] [--first SEED] [--ideal]
 
 Each site has a battery, perhaps a roof, a load that only the meter sees, and one or both limits.
 The load and the sun change at random for ten minutes, and then stand still for four.
@@ -12,6 +12,7 @@ import math
 import random
 import sys
 from collections.abc import Callable
+from functools import partial
 from multiprocessing import Pool
 from pathlib import Path
 from statistics import median
@@ -147,7 +148,30 @@ class PiLoop:
         wiring.command(Setpoint(float(np.clip(integral_kw + _KP * error_kw, low, high))))
 
 
-def play(case: Case, site: Site, by_pi: bool, watch: Callable[[Lockstep], object]) -> Outcome:
+class Ideal:
+    """Knows the true sun, and the true load as soon as the meter shows any part of a change."""
+
+    def __init__(self, case: Case) -> None:
+        lags = (fault.kind.split(":") for fault in case.faults if fault.name == GRID)
+        self._case, self._lags_s = case, {kind: float(seconds) for kind, seconds in lags}
+
+    def __call__(self, plant: Plant, start: float, seconds: float) -> None:
+        case, (import_kw, export_kw) = self._case, self._case.limits_kw
+        every_s = self._lags_s.get("sampled")
+        shown_s = (start // every_s * every_s if every_s else start) - _NOON
+        load_kw = case.load_kw[max(math.ceil(shown_s - self._lags_s.get("stale", 0.0)) - 1, 0)]
+        kw = load_kw - case.sun_kw[max(round(start - _NOON) - 1, 0)]
+        kw = kw if case.keeps_zero else max(kw - import_kw, 0.0)
+        plant.wiring["bess"].command(Setpoint(min(max(kw, -case.battery_kw), case.battery_kw)))
+        if roof := plant.machines.get("roof"):
+            room_kw = load_kw - plant.machines["bess"].p_kw + export_kw
+            plant.wiring["roof"].command(Setpoint(min(max(room_kw, 0.0), roof.nameplate.max_kw)))
+
+
+def play(
+    case: Case, site: Site, rule: type[PiLoop | Ideal] | None, watch: Callable[[Lockstep], object]
+) -> Outcome:
+    """With no `rule`, dergate controls the site."""
     run = closed_loop(site, _NOON, _SECONDS, "admm", "persistence", site, case.faults)
     run.timeline.resting_s, plant = 1.0, run.bench.plant
     plant.machines["base"].series_at = lambda at: {"demand_kw": case.load_kw[round(at - _NOON)]}
@@ -155,8 +179,8 @@ def play(case: Case, site: Site, by_pi: bool, watch: Callable[[Lockstep], object
         roof.series_at = lambda at: {"available_kw": case.sun_kw[round(at - _NOON)]}
         roof.measure = lambda: {"p_kw": roof.p_kw}  # As SunSpec, it tells no available power.
     plant.advance(_NOON - 0.1, 0.1)
-    if by_pi:
-        run.coordinator, run.loops, run.rule = None, {}, PiLoop(case)
+    if rule:
+        run.coordinator, run.loops, run.rule = None, {}, rule(case)
     imports, alarms, testing = [], set(), []
 
     def record() -> None:
@@ -180,29 +204,31 @@ def play(case: Case, site: Site, by_pi: bool, watch: Callable[[Lockstep], object
 
 
 def compare(
-    seed: int, watch: Callable[[Lockstep], object] = lambda run: None
+    seed: int, watch: Callable[[Lockstep], object] = lambda run: None, is_ideal: bool = False
 ) -> tuple[Outcome, Outcome]:
-    """The outcomes of dergate and of the PI loop on the site of this seed."""
+    """The outcomes of dergate or the ideal controller, and of the PI loop, on this seed's site."""
     configure_logs(level="error")
     case = draw(seed)
     with TemporaryDirectory() as folder:
         (path := Path(folder, "site.toml")).write_text(case.text, encoding="utf-8")
         site = load_site(path)
-    return play(case, site, False, watch), play(case, site, True, watch)
+    return play(case, site, Ideal if is_ideal else None, watch), play(case, site, PiLoop, watch)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--ideal", action="store_true", help="an ideal controller for dergate")
     options = parser.parse_args()
+    tried = "the ideal controller" if options.ideal else "dergate"
     seeds = range(options.first, options.first + options.sites)
     with Pool() as pool:
-        pairs = pool.map(compare, seeds, chunksize=1)
+        pairs = pool.map(partial(compare, is_ideal=options.ideal), seeds, chunksize=1)
     for seed, (ours, pi) in zip(seeds, pairs, strict=True):
         if ours.hunts or ours.false_alarms or ours.past_s >= max(pi.past_s, 1):
             print(f"seed {seed}: {ours}; the PI loop is past a limit for {pi.past_s} s")
-    for name, outcomes in zip(("dergate", "PI loop"), zip(*pairs, strict=True), strict=True):
+    for name, outcomes in zip((tried, "PI loop"), zip(*pairs, strict=True), strict=True):
         past_s, _, hunts, alarms, tests_s = zip(*outcomes, strict=True)
         print(
             f"{name}: past a limit for {sum(past_s)} s, a median of {median(past_s):g} s; "
@@ -212,7 +238,7 @@ def main() -> int:
     broken = [(ours.past_s, pi.past_s) for ours, pi in pairs if ours.past_s or pi.past_s]
     wins = sum(ours < pi for ours, pi in broken)
     print(
-        f"dergate is past a limit for less time on {wins} of the {len(broken)} sites that pass one"
+        f"{tried} is past a limit for less time on {wins} of the {len(broken)} sites that pass one"
     )
     zeroing = [pair for seed, pair in zip(seeds, pairs, strict=True) if draw(seed).keeps_zero]
     ratio = median(ours.bought_kwh / pi.bought_kwh for ours, pi in zeroing)
