@@ -31,8 +31,9 @@ LEFT_OUT = (
     "tests/ems/balancing/aimd/test_signals.py::test_the_coordinators_side_loads_no_device_model",
     "tests/ems/test_machines.py",
     "tests/ems/test_random_sites.py",
+    "tests/gateway/balancing/test_start_stop.py",
     "tests/gateway/site/test_mistakes.py::test_no_edit_gives_a_traceback",
-    "tests/gateway/trust/test_campaign.py",
+    *(f"tests/gateway/trust/test_{x}.py" for x in ("campaign", "devices", "meter")),
 )
 """The modules and tests among those that take long or start a process."""
 
