@@ -106,14 +106,16 @@ class MeterMonitor:
         at, gains, kw = tick.at, self._moves.gains, self._readings.kw
         low, high = self._readings.hull(_WAIT_S)
         is_run = sum(wrong_like_the_last(gains[-3:])) == 3
-        backwards_kw = self._moves.backwards_kw * (bool(self.test) or not estimate.is_moving)
-        is_backwards = backwards_kw > estimate.moves.size_kw / 2
+        is_calm, has_shown = high - low <= 3 * least_kw, bool(self.test) or not estimate.is_moving
+        backwards_kw = self._moves.backwards_kw * has_shown
+        # A reversed meter looks slow, so its moves would be awaited long after it has come to rest.
+        is_far_back = self._moves.backwards_kw > estimate.moves.size_kw / 2
+        is_backwards = is_far_back and (has_shown or is_calm)
         if (is_run and not is_unseen(gains[-1])) or are_too_large(gains) or is_backwards:
             return Trust.CONTRADICTED
         is_still = at - self._changed_at > _WAIT_S + 2 * max(estimate.renewal_s, self._poll_s)
         if (is_stuck := is_still and self._unseen.seconds > 0) and tick.metered.was_lively:
             return Trust.TRUSTED  # Time alone will tell.
-        is_calm = high - low <= 3 * least_kw
         is_exporting = -kw > least_kw + _most_delivered_kw(tick)
         self._is_export_known &= is_exporting and at < self._routine.due_at
         is_odd = self._exporting.count(is_exporting, tick.seconds) and not self._is_export_known

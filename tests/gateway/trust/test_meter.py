@@ -55,6 +55,17 @@ def test_a_step_beyond_the_whole_site_is_believed_within_five_seconds(live):
     assert site.seconds_until(lambda: site.kw() == 25, 60) <= 5
 
 
+@pytest.mark.parametrize("held_s", [3, 4, 8])
+def test_a_meter_that_is_reversed_just_after_a_load_step_is_named_in_50_s(live, held_s):
+    site = live(*farm(wear=0.5))
+    site.run(5)
+    site.load_kw = 36
+    site.run(held_s)
+    site.load_kw = 12
+    site.wire(METER, "reversed")
+    site.seconds_until(lambda: REVERSED in site.alarms, 50)
+
+
 @pytest.mark.parametrize("load_kw", [12, 36])
 @pytest.mark.parametrize(
     ("fault", "alarm", "cure"),
