@@ -48,6 +48,9 @@ def speed() -> None:
     print(f"A cold plan of the village: {rounds[0]} rounds and {seconds[0]:.2f} s")
     print(f"With can_stop = false: {rounds[1]} rounds and {seconds[1]:.2f} s")
     print(f"It takes {seconds[0] / seconds[1]:.1f} times as long")
+    for hours in 24, 72, 168:
+        overrides = "horizon.step=15min", f"horizon.length={hours}h"
+        print(f"In {4 * hours} steps: {_plan('village', overrides, -3, 'admm')['seconds']:.1f} s")
 
 
 def _gap(source: str, overrides: tuple[str, ...], day: int) -> float:
