@@ -57,6 +57,8 @@ def test_every_kind_of_question_and_remark_crosses(controller, link_to):
         for remark in (Remark.NONE, *Remark):
             controller.reply = lambda q, remark=remark: Answer(q.round, *np.ones((2, 8)), remark)
             asked = question(1, ask=ask, pattern=np.ones(8, bool) if ask is Ask.FIX else None)
+            if ask is Ask.REQUEST:
+                asked = FlexibilityRequest(1, START, STEP, *np.ones((2, 8)))
             assert link.ask({"bess": asked})["bess"].remark == remark
             assert controller.questions[-1].ask == ask
 
