@@ -116,7 +116,5 @@ class Tariff(DemandTerms):
             ("setpoint_cost", ExchangeSetpoint.statement),
         ):
             if figure in given:
-                charge = state(g, given)
-                stated.constraints += charge.constraints
-                stated.cost += charge.cost
+                stated += state(g, given)
         return stated

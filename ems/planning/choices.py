@@ -14,7 +14,7 @@ from ems.plan import NoPlan
 from ems.planning.joint import JointProblem, Solution
 from ems.planning.on_off import Pattern
 from ems.planning.site_model import BREACH_WEIGHTS
-from ems.solving.problem import AT_MOST, Indices
+from ems.solving.problem import AT_MOST, Indices, joined_names
 from ems.solving.statement import Objective
 
 _LOSSES = 0.25
@@ -35,11 +35,7 @@ class Choices:
         self._joint, site = joint, joint.site
         self._parts = parts = joint.parts(Objective.COST, near, elastic=True)
         self.problem, self._prices, self.size_kw = joint.joined(parts), near.prices, site.size_kw
-        starts = np.cumsum([0, *(part.slope.size for part in parts)])
-        self._site, *self._devices = (
-            {name: at + columns for name, columns in part.names.items()}
-            for part, at in zip(parts, starts, strict=False)
-        )
+        self._site, *self._devices = names = joined_names(parts)
         self._usual_price = float(np.abs(near.prices[0, 0]).mean())
         moved_kw = np.abs(near.power[0]).sum(axis=0) + np.abs(near.flows.grid_p_kw)
         self.turnover = float((np.abs(near.prices[0, 0]) * moved_kw) @ site.hours) / 2
@@ -66,7 +62,9 @@ class Choices:
             self.breach_weights[sizes] = BREACH_WEIGHTS[name]
         for columns in self._devices:
             self.miss_weights[columns.get("missed", [])] = 1.0
-        self.near[: starts[-1]] = near.point(parts)
+        for columns, values in zip(names, [near.site, *near.devices], strict=False):
+            for name in columns.keys() & values.keys():
+                self.near[columns[name]] = values[name]
 
     @property
     def gensets(self) -> list[Indices]:

@@ -9,7 +9,7 @@ from ems.network.feeder import Flows
 from ems.plan import NoPlan
 from ems.planning.model import Model
 from ems.planning.site_model import SiteModel
-from ems.solving.problem import Entries, Problem, join
+from ems.solving.problem import Entries, Problem, join, joined_names
 from ems.solving.solver import solve_once
 from ems.solving.statement import Objective
 
@@ -29,14 +29,6 @@ class Solution:
     invented_kw: float
     """The most by which the model's import differs from the power flow's."""
     tolerance_kw: float
-
-    def point(self, parts: list[Problem]) -> Array:
-        """Its values for these parts' variables, with zero for those that it lacks."""
-        pieces = [np.zeros(part.slope.size) for part in parts]
-        for piece, part, values in zip(pieces, parts, [self.site, *self.devices], strict=False):
-            for name in part.names.keys() & values.keys():
-                piece[part.names[name]] = values[name]
-        return np.concatenate(pieces)
 
 
 @dataclass
@@ -115,16 +107,14 @@ class JointProblem:
     def joined(self, parts: list[Problem]) -> Problem:
         """The parts side by side, tied by the balance of power at each node."""
         site, steps = self.site, self.site.hours.size
-        starts = np.cumsum([part.slope.size for part in parts])
         delivered = site.delivered(parts[0])
         rows = np.arange(delivered.size).reshape(site.parts, -1, steps)
         terms = [Entries(rows.ravel(), delivered, np.ones(delivered.size))]
-        for model, part, start, bus in zip(
-            self.models, parts[1:], starts[:-1], site.node_of, strict=True
-        ):
-            reactive = ("q", 1.0) if "q" in part.names else ("p", model.kvar_per_kw)
+        devices = joined_names(parts)[1:]
+        for model, columns, bus in zip(self.models, devices, site.node_of, strict=True):
+            reactive = ("q", 1.0) if "q" in columns else ("p", model.kvar_per_kw)
             for row, (name, share) in zip(rows[:, bus], [("p", 1.0), reactive], strict=False):
-                terms.append(Entries(row, start + part.names[name], np.full(steps, -share)))
+                terms.append(Entries(row, columns[name], np.full(steps, -share)))
         balances = Entries(*map(np.concatenate, zip(*terms, strict=True)))
         return join(parts, balances, delivered.size)
 
@@ -139,8 +129,10 @@ class JointProblem:
 
     def solution(self, parts: list[Problem], x: Array, prices: Array) -> Solution:
         """The solution in which the joined parts' variables have the values `x`."""
-        site, starts = self.site, np.cumsum([0, *(part.slope.size for part in parts)])
-        modelled, *devices = (part.named(x[at:]) for part, at in zip(parts, starts, strict=False))
+        site = self.site
+        modelled, *devices = (
+            {name: x[at] for name, at in columns.items()} for columns in joined_names(parts)
+        )
         power = np.zeros((2, len(devices), site.hours.size))
         for number, (model, found) in enumerate(zip(self.models, devices, strict=True)):
             p_kw = model.exact_kw(found["p"])

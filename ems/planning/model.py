@@ -127,12 +127,11 @@ def _statement(stating: Stating, steps: int, given: Symbols) -> Statement:
     switching = Statement(cp.Constant(0.0), [])
     if "way" in given:
         switching, given = on_off_statement(p, given)
-    stated = stating(p, given)
-    constraints = stated.constraints + switching.constraints
+    stated = stating(p, given) + switching
     if stated.goals:
         margins = cp.hstack(stated.goals)
-        constraints.append(margins + cp.Variable(margins.size, name="missed") >= 0)
+        stated.constraints.append(margins + cp.Variable(margins.size, name="missed") >= 0)
     if "rating" in given:
         q = cp.Variable(steps, name="q")
-        constraints.append(cp.SOC(given["rating"] * np.ones(steps), cp.vstack([p, q])))
-    return Statement(stated.cost + switching.cost, constraints)
+        stated.constraints.append(cp.SOC(given["rating"] * np.ones(steps), cp.vstack([p, q])))
+    return stated

@@ -81,9 +81,21 @@ class Problem:
         return {name: x[columns] for name, columns in self.names.items()}
 
 
+def joined_names(parts: Sequence[Problem]) -> list[dict[str, Indices]]:
+    """By part: the columns of its named variables once the parts are joined."""
+    return [
+        {name: first + columns for name, columns in part.names.items()}
+        for part, first in zip(parts, _first_columns(parts), strict=False)
+    ]
+
+
+def _first_columns(parts: Sequence[Problem]) -> Indices:
+    return np.cumsum([0, *(part.slope.size for part in parts)])
+
+
 def join(parts: Sequence[Problem], balances: Entries, count: int) -> Problem:
     """The parts side by side, tied by `count` priced rows that each sum to zero."""
-    columns = np.cumsum([0, *(part.slope.size for part in parts)])
+    columns = _first_columns(parts)
     rows = np.cumsum([0, *(part.rhs.size for part in parts)])
     blocks = [
         Entries(part.matrix.rows + row, part.matrix.columns + column, part.matrix.values)
