@@ -97,5 +97,7 @@ def add_costs(
     }
     if site.grid.demand_charges:
         demand = None if grid_outlook.islanded else grid_outlook.demand
-        result["costs"]["demand"] = demand.cost(grid_kw, grid_outlook.hours) if demand else 0.0
+        result["costs"]["demand"] = (
+            demand.bill(grid_kw, site.grid.demand_charges) if demand else 0.0
+        )
     result["cost"] = sum(result["costs"].values())

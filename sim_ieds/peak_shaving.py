@@ -17,7 +17,8 @@ from typing import NamedTuple
 from ems.devices.base import Device
 from ems.devices.capabilities import Priority
 from ems.devices.inputs import Moment, State
-from ems.grid.demand import DemandCharge, PeakKey
+from ems.grid.demand import PeakKey
+from ems.grid.demand_charge import DemandCharge
 from ems.horizon import Horizon
 from gateway.site import Site
 from sim_ieds.plant import Plant
@@ -184,9 +185,8 @@ class PeakShaving:
 
     def _span(self, moment: Moment, other_kw: float) -> _Span:
         grid, zone = self._site.grid, self._site.zone
-        return _Span(
-            moment, other_kw, grid.charges_in(grid.interval_start(moment.start, zone), zone)
-        )
+        charges = grid.charges_in(grid.interval_start(moment.start, zone), zone)
+        return _Span(moment, other_kw, [(key.period, charge) for key, charge in charges])
 
     def _month(self, moment: Moment) -> date:
         return self._site.grid.billing_month(

@@ -10,7 +10,7 @@ import numpy as np
 from ems.balancing.aimd.signals import Signal
 from ems.horizon import Array
 
-BLOCKS = 3
+BLOCKS = 5
 
 DEAREST_COST = 1e4
 """Per kWh, in any currency. Prices further than this from the plan's only state an order."""
@@ -48,8 +48,6 @@ class Notice(IntFlag):
     """It has been told to start or to stop, and has yet to."""
     OFF_PLAN = 256
     """It has started or stopped against its schedule, and needs a new one."""
-    STANDS_BY = 512
-    """A set that can be started between plans, and has not failed to."""
     PACED = 1024
     """It takes no new setpoint just now, so this is what it will offer again shortly."""
     LIMITED = 65536

@@ -15,6 +15,7 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
 from itertools import pairwise
 from typing import NamedTuple
 
+from ems.balancing.charge_curve import ChargeCurve
 from ems.balancing.offer import BLOCKS, DEAREST_COST, FOR_LIMITS_ONLY, LEAST_TIE_MARGIN
 from ems.devices.base import Device
 from ems.devices.capabilities import Priority
@@ -51,6 +52,8 @@ class Terms(NamedTuple):
     """False for sun or demand that is given up at one flat price: its plan adds nothing to that."""
     follows_plan: bool = False
     """Only what loses no energy and no service may move to hold the planned exchange."""
+    curve: ChargeCurve | None = None
+    """A battery's worth over its charge, which stands in place of `energy_value`."""
 
 
 def offer_curve(
@@ -62,14 +65,24 @@ def offer_curve(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The edges and prices for the least, the planned and the most power."""
     low, base, high = powers_kw
-    edges = sorted({low, base, min(max(0.0, low), high), high})
+    inner_kw, curve = [0.0], None
+    if terms.curve:
+        stored_kwh = state["soc"] * (device.nameplate.capacity_kwh or 0.0)
+        curve = terms.curve.at(moment.start, stored_kwh, base)
+        inner_kw += curve.bends_kw
+    edges = sorted({low, base, high, *(kw for kw in inner_kw if low < kw < high)})
     is_idle = abs(base) < _IDLE_SHARE * (high - low)
     blocks, below = list(pairwise(edges)), edges.index(base)
     sides = []
     for way, outwards in (-1, blocks[:below][::-1]), (1, blocks[below:]):
         gaps: list[float] = []
         for block in outwards:
-            near, far = _gaps(device, terms, block, way > 0, is_idle, state, moment)
+            worths = None
+            if curve:
+                worths = curve.worth(block[0], 1), curve.worth(block[1], -1)
+            elif terms.energy_value:
+                worths = (terms.energy_value[way > 0],) * 2
+            near, far = _gaps(device, terms, block, worths, way > 0, is_idle, state, moment)
             shift = max(gaps[-1] - near, 0.0) if gaps else 0.0
             gaps += near + shift, far + shift
         sides.append([(terms.price or 0.0) + way * gap for gap in gaps])
@@ -83,12 +96,16 @@ def _gaps(
     device: Device,
     terms: Terms,
     block: tuple[float, float],
+    worths: tuple[float, float] | None,
     raising: bool,
     is_idle: bool,
     state: State,
     moment: Moment,
 ) -> tuple[float, float]:
-    """How far from the plan's price a block begins and ends, counted away from the plan."""
+    """How far from the plan's price a block begins and ends, counted away from the plan.
+
+    `worths` are those of a stored kWh at the block's two edges, for a device that holds energy.
+    """
     way, priority = 1 if raising else -1, device.balancing_priority(raising, state, moment)
     tier, plan_price, margin = _TIERS.get(priority), terms.price, terms.tie_margin
     if tier and (plan_price is None or terms.follows_plan or priority is Priority.LAST_RESORT):
@@ -97,20 +114,23 @@ def _gaps(
         first = 1.5 if priority is Priority.DISPATCH else 1.0
         return DEAREST_COST * first, DEAREST_COST * (first + 0.4)
 
-    rank, curve = _RANKS[priority], None
+    rank, curves = _RANKS[priority], None
     # A check against the protocol `ValuesEnergy` is too slow for every tick.
-    if terms.energy_value and hasattr(device, "delivery_cost"):
+    if worths and hasattr(device, "delivery_cost"):
         discharging = block[1] > 0
         rank = _STORAGE_FURTHER if discharging == raising or is_idle else _STORAGE_LESS
-        curve = device.delivery_cost(terms.energy_value[raising], discharging)
+        curves = [device.delivery_cost(worth, discharging) for worth in worths]
     elif device.has_marginal_cost:
-        curve = device.marginal_cost_curve(moment)
+        curves = [device.marginal_cost_curve(moment)] * 2
     else:
         rank = _UNPRICED_RANKS.get(priority, 0)
 
     gaps = []
-    for kw in block if raising else block[::-1]:
-        gap = way * (terms.weight * (curve[0] + curve[1] * kw) - plan_price) if curve else 0.0
+    for edge in (0, 1) if raising else (1, 0):
+        gap = 0.0
+        if curves:
+            cost, rise = curves[edge]
+            gap = way * (terms.weight * (cost + rise * block[edge]) - plan_price)
         gaps.append(min(max(gap, 0.0) if terms.is_anchored else gap, DEAREST_COST))
     near = gaps[0] + (rank + _CLEAR) * margin
     width = max(_WIDTH * margin, _LEAST_WIDTH * abs(plan_price + way * near))

@@ -16,13 +16,17 @@ def carry_back(
     full: NDArray[np.bool_],
     empty: NDArray[np.bool_],
     keep: float = 1.0,
+    earned: EnergyValue | None = None,
 ) -> EnergyValue:
     """Each step's best use of a kWh more, and cheapest way to make up one less, then or later.
 
     A kWh more cannot be carried past a step that ends full, nor one less past one that ends empty.
+    `earned` is what a kWh more or less gains by being held at the end of each step.
     """
     value, (more, less) = EnergyValue(*np.zeros((2, full.size))), at_end
     for step in reversed(range(full.size)):
+        if earned:
+            more, less = more + earned.more[step], less + earned.less[step]
         value.more[step] = more = max(at_once.more[step], -np.inf if full[step] else more)
         value.less[step] = less = min(at_once.less[step], np.inf if empty[step] else less)
         more, less = keep * more, keep * less

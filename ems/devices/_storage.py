@@ -17,7 +17,14 @@ from ems.devices.capabilities import EnergyValue
 from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array
 from ems.planning.bid import Bid, Store
-from ems.planning.store import IDLE_SHARE, follow, limit_ratio, storage_repair, storage_statement
+from ems.planning.store import (
+    IDLE_SHARE,
+    follow,
+    hedge_figures,
+    limit_ratio,
+    storage_repair,
+    storage_statement,
+)
 from ems.solving.statement import Figures, Repair, Statement, Symbols
 
 NOTICEABLE_SOC = 1e-3
@@ -79,7 +86,7 @@ class Storage(Device):
         return self.soc_min
 
     def _least_soc_at_end(self, outlook: Outlook) -> float:
-        return self.soc_min if self._terminal_value(outlook) else self.soc_at_end
+        return self.soc_at_end
 
     def _goal_kwh(self, outlook: Outlook) -> Array:
         """The least energy at the end of each step, unless the site cannot balance otherwise."""
@@ -91,15 +98,10 @@ class Storage(Device):
         """It does not discharge below this."""
         return self.soc_min
 
-    def _terminal_value(self, outlook: Outlook) -> float:
-        """What each kWh is worth that it holds when the horizon ends."""
-        return 0.0
-
     def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
         """The worth of a kWh more, and the cost of one less, if a stay ends with this charge."""
-        value = self._terminal_value(outlook)
         is_bound = soc < self._least_soc_at_end(outlook) + NOTICEABLE_SOC
-        return value, math.inf if is_bound else value
+        return 0.0, math.inf if is_bound else 0.0
 
     def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
         soc, (low, high) = self.track(p_kw, outlook)["soc"], self.rated_range_kw({})
@@ -121,8 +123,18 @@ class Storage(Device):
                 soc[steps] > self.soc_max - NOTICEABLE_SOC,
                 soc[steps] < self._lowest_soc(not outlook.islanded) + NOTICEABLE_SOC,
                 self.retention_per_h**outlook.horizon.hours,
+                self._earned(soc, outlook),
             )
         return value
+
+    def _earned(self, soc: Array, outlook: Outlook) -> EnergyValue | None:
+        """What its hedge pays for a kWh more, and charges for one less, at these charges."""
+        if outlook.worth is None:
+            return None
+        aim_kwh, below, above = outlook.worth.hedge
+        excess = soc - aim_kwh / self.capacity_kwh
+        sides = excess < -NOTICEABLE_SOC, excess < NOTICEABLE_SOC
+        return EnergyValue(*(np.where(is_below, below, above) for is_below in sides))
 
     def delivery_cost(self, value: float, discharging: bool) -> tuple[float, float]:
         wear, rise = self.throughput_cost_per_kwh, 2 * self.power_cost_per_kw2h
@@ -223,8 +235,8 @@ class Storage(Device):
             "throughput_cost": self.throughput_cost_per_kwh * hours,
         }
         figures |= limit_ratio(low, high, self._loss)
-        if value := self._terminal_value(outlook):
-            figures["terminal_value"] = value
+        if outlook.worth:
+            figures |= hedge_figures(*outlook.worth.hedge)
         return figures | self._wear_figures(outlook, full)
 
     @classmethod
@@ -240,9 +252,11 @@ class Storage(Device):
         """Of its wear, it bids the prices of throughput and of steady power."""
         names = "keep", "start", "gain", "floor", "ceiling", "wanted", "allowed"
         keep, start, gain, floor, ceiling, wanted, allowed = (np.asarray(figures[n]) for n in names)
+        due_kwh, due_price = self._due(figures)
+        aim_kwh, below, above = outlook.worth.hedge if outlook.worth else [0 * keep] * 3
         store = Store(
-            keep, start, gain, floor, ceiling, wanted, allowed, *self._due(figures),
-            self._loss, self.throughput_cost_per_kwh, 0.0, float(figures.get("terminal_value", 0)),
+            keep, start, gain, floor, ceiling, wanted, allowed, due_kwh, aim_kwh, below, above,
+            due_price, self._loss, self.throughput_cost_per_kwh,
         )  # fmt: skip
         low, high = -np.asarray(figures["charge_limit"]), np.asarray(figures["discharge_limit"])
         steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h

@@ -17,7 +17,7 @@ from ems.solving.statement import Figures, Repair, Statement, Symbols
 _SUSTAINED_S = 900.0
 """It offers one-bit balancing only what it can keep up for this long: it never stops abruptly."""
 _REFILL_PER_H = 0.25
-"""What a kWh that is missing from the reserve costs in each hour, as a share of the end price."""
+"""What a kWh missing from the reserve costs in each hour, as a share of the usual price."""
 
 
 class Battery(Storage):
@@ -50,7 +50,8 @@ class Battery(Storage):
         idle_kwh = follow(np.asarray(figures["keep"]), np.asarray(figures["start"]))
         figures["floor"] = np.maximum(figures["floor"], np.minimum(reserve_kwh, idle_kwh))
         if idle_kwh[0] < reserve_kwh - NOTICEABLE_SOC * self.capacity_kwh:
-            refill = _REFILL_PER_H * max(outlook.end_price, 0.0) * outlook.hours
+            usual = float(np.median(outlook.worth.tariff[:, 1])) if outlook.worth else 0.0
+            refill = _REFILL_PER_H * max(usual, 0.0) * outlook.hours
             figures |= {"reserve": reserve_kwh, "refill_cost": refill}
         return figures
 
@@ -89,12 +90,8 @@ class Battery(Storage):
         final = self.soc_initial if self.soc_final is None else self.soc_final
         return min(max(final, self.soc_min), self.soc_max)
 
-    def _terminal_value(self, outlook: Outlook) -> float:
-        if self.soc_final is not None:
-            return 0.0
-        # Half the wear leaves both selling it now and buying more at the end price a loss.
-        price = outlook.end_price - self.throughput_cost_per_kwh / 2
-        return max(price, 0.0) * self.discharge_efficiency
+    def _least_soc_at_end(self, outlook: Outlook) -> float:
+        return self.soc_min if outlook.worth and self.soc_final is None else self.soc_at_end
 
     @property
     def soc_limits(self) -> tuple[float, float]:

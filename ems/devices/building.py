@@ -157,8 +157,9 @@ class Building(Device):
         band = [
             np.asarray(figures.get(*end)) for end in (("floor", -endless), ("ceiling", endless))
         ]
+        zero = np.zeros(keep.size)
         store = Store(
-            keep, drift, uptake, -endless, endless, band[0], band[1], np.zeros(keep.size),
+            keep, drift, uptake, -endless, endless, band[0], band[1], zero, zero, zero, zero,
             level_price=self.comfort_cost_per_c2h / self._kwh_per_c**2,
         )  # fmt: skip
         return range_bid(figures, outlook)._replace(store=store)

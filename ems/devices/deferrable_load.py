@@ -173,7 +173,8 @@ class DeferrableLoad(Device):
     def bid(self, figures: Figures, outlook: Outlook) -> Bid:
         keep, least, most = (np.asarray(figures[name]) for name in ("keep", "least", "most"))
         nothing, endless = np.zeros(keep.size), np.full(keep.size, np.inf)
-        store = Store(keep, nothing, outlook.hours, nothing, most, least, endless, nothing)
+        levels = nothing, most, least, endless
+        store = Store(keep, nothing, outlook.hours, *levels, nothing, nothing, nothing, nothing)
         return range_bid(figures, outlook)._replace(store=store)
 
     def _dues(self, outlook: Outlook) -> Iterator[_Due]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 from zoneinfo import ZoneInfo
 
+from ems.foresight.worth import Worth
 from ems.horizon import Array, Horizon
 
 State: TypeAlias = Mapping[str, float]
@@ -37,9 +38,11 @@ class Outlook:
     """How much of the first step is over when `state` is measured."""
     visits: Sequence[Visit] | None = None
     """A vehicle's expected stays, in place of those that its clock times give."""
-    end_price: float = 0.0
-    """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
+    is_loop: bool = False
+    """The plan is one of closed loop, and not a single one."""
     islanded: bool = False
+    worth: Worth | None = None
+    """What a battery's charge is worth over many futures. A single plan knows only one."""
 
     @property
     def hours(self) -> Array:

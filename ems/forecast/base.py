@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from zoneinfo import ZoneInfo
 
 from ems.forecast.clock import DAY_S, DayClock
-from ems.forecast.error import ForecastError
+from ems.forecast.past_days import PastDays
 from ems.horizon import Array, Horizon
 from ems.quantity import POWERS, Quantity
 
@@ -21,7 +21,7 @@ class Forecaster(ABC):
         self._clock = DayClock(zone, follows_summer_time=quantity not in _WEATHER)
         self._floor = 0.0 if quantity in POWERS else -math.inf
         self._last_start = -math.inf
-        self.error = ForecastError()
+        self.past = PastDays(self._clock)
         self._forget()
 
     def observe(self, start: float, value: float, at_least: bool = False) -> None:
@@ -33,6 +33,7 @@ class Forecaster(ABC):
         if not math.isfinite(value):
             return
         if start < self._last_start - DAY_S:
+            self.past = PastDays(self._clock)
             self._forget()  # The clock was far ahead, so what was learnt is misdated.
         elif start <= self._last_start:
             return
@@ -44,6 +45,10 @@ class Forecaster(ABC):
         if latest is None or not math.isfinite(latest):
             return self._predict(horizon, None)
         return self._predict(horizon, max(latest, self._floor))
+
+    def errors(self, horizon: Horizon, forecast: Array) -> Array:
+        """By scenario and step: how far the series is above this forecast of `predict`."""
+        return self.past.errors(horizon, forecast)
 
     @abstractmethod
     def _forget(self) -> None: ...

@@ -42,6 +42,13 @@ class DayClock:
             return times + first
         return np.array([when + self.offset(when) for when in times])
 
+    def within(self, edges: Array) -> Array:
+        """For each step, the clock at the middle of each slot-sized part of it."""
+        starts, step_s = edges[:-1], float(edges[1] - edges[0])
+        parts = max(round(step_s / SLOT_S), 1)
+        middles = starts[:, None] + (np.arange(parts) + 0.5) * step_s / parts
+        return self.read(middles.ravel()).reshape(middles.shape)
+
 
 def _offset(moment: datetime) -> float:
     offset = moment.utcoffset()

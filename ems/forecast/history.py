@@ -10,6 +10,7 @@ from ems.forecast.base import Forecaster
 from ems.forecast.baseline import HISTORY_DAYS, Profile, first_guess, fit_profile
 from ems.forecast.clock import DAY_S, SLOT_S, SLOTS
 from ems.forecast.correction import Correction, Departures, Habit
+from ems.forecast.past_days import MEANS
 from ems.horizon import Array, Horizon
 from ems.quantity import Quantity
 
@@ -19,6 +20,8 @@ _FIRST_TRUST = 0.7
 _FIRST_TRUST_WORTH_STEPS = 5
 _ERROR_MEMORY_STEPS = 200
 _LEAST_DOUBT = 0.03
+_SPELLS = Quantity.SOLAR, Quantity.WIND
+_SPELL_S = 3 * 3600
 
 
 class Baseline(NamedTuple):
@@ -36,6 +39,8 @@ class HistoryForecaster(Forecaster):
 
     history_days = HISTORY_DAYS
     _habit: Habit | None = None
+    _lasting_trust = 0.25
+    """The share of a forecast of sun or wind that its scenarios still go by, hours ahead."""
 
     def _forget(self) -> None:
         self._totals: dict[int, Array] = {}  # by day: the sum and the count in each slot
@@ -48,7 +53,7 @@ class HistoryForecaster(Forecaster):
 
     def _learn(self, start: float, value: float, at_least: bool) -> None:
         edges = np.array([start, start + self._step_s])
-        clock = self._clock_within(edges)
+        clock = self._clock.within(edges)
         self._turn_to(int(clock[0, 0] // DAY_S))
         (expected,), (scale,), (seen,), full_scale = self._baseline(edges, clock, value)
         if at_least:
@@ -58,16 +63,10 @@ class HistoryForecaster(Forecaster):
         else:
             self._trust.settle(start, value)
         residual, lasting = value - expected, seen == 1
-        if lasting and not at_least:
-            self.error.add(float(expected), value, self._step_s)
         self._departures = self._departures.add(start, self._step_s, residual, scale, lasting)
-        self._correction.record(
-            start,
-            value,
-            residual,
-            scale if lasting and not at_least else 0.0,
-            self._departures.means(full_scale) * lasting,
-        )
+        means = self._departures.means(full_scale) * lasting
+        self._correction.record(start, value, residual, scale * (lasting and not at_least), means)
+        self.past.add(start, self._step_s, value, expected if lasting else math.nan, scale, means)
         for day, second in zip(*np.divmod(clock[0], DAY_S), strict=True):
             totals = self._totals.setdefault(int(day), np.zeros((2, SLOTS)))
             totals[:, int(second // SLOT_S)] += value, 1
@@ -92,7 +91,7 @@ class HistoryForecaster(Forecaster):
 
     def _predict(self, horizon: Horizon, latest: float | None) -> Array:
         edges = horizon.edges
-        starts, clock = edges[:-1], self._clock_within(edges)
+        starts, clock = edges[:-1], self._clock.within(edges)
         expected, scale, seen, full_scale = self._baseline(edges, clock, latest)
 
         def corrected(departures: Departures) -> Array:
@@ -116,12 +115,12 @@ class HistoryForecaster(Forecaster):
             forecast[0] = first
         return forecast
 
-    def _clock_within(self, edges: Array) -> Array:
-        """For each step, the clock at the middle of each slot-sized part of it."""
-        starts, step_s = edges[:-1], float(edges[1] - edges[0])
-        parts = max(round(step_s / SLOT_S), 1)
-        middles = starts[:, None] + (np.arange(parts) + 0.5) * step_s / parts
-        return self._clock.read(middles.ravel()).reshape(middles.shape)
+    def errors(self, horizon: Horizon, forecast: Array) -> Array:
+        leads_s = horizon.edges[:-1] - max(self._departures.time, 0.0)
+        carried = np.array([self._correction.ahead(one, leads_s) for one in np.eye(MEANS)])
+        lasting = self._lasting_trust if self._quantity in _SPELLS else 1.0
+        trust = lasting + (1 - lasting) * np.exp(-(leads_s - leads_s[0]) / _SPELL_S)
+        return self.past.errors(horizon, forecast, carried, trust)
 
     def _turn_to(self, day: int) -> None:
         if day != self._today:

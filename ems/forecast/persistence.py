@@ -29,8 +29,7 @@ class PersistenceForecaster(Forecaster):
         if at_least:
             value = max(value, float(self._expected(seconds, self._last)[0]))
         slot = int(seconds[0] * len(self._day) / DAY_S)
-        if not (at_least or np.isnan(self._day[slot])):
-            self.error.add(float(self._day[slot]), value, self._step_s)
+        self.past.add(start, self._step_s, value, float(self._day[slot]))
         self._day[slot] = self._last = value
 
     def _predict(self, horizon: Horizon, latest: float | None) -> Array:

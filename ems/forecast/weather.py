@@ -35,6 +35,7 @@ class WeatherForecaster(HistoryForecaster):
 
     # A service sees spells of weather come and go, so what it gets wrong fades within the day.
     _habit = Habit((0.75, 3, 8, 12), (1 / 60, 1, 4, 12), (0.8, 0.7, 0.6, 0), 12.0)
+    _lasting_trust = 1.0
 
     def __init__(
         self, service: Callable[[Array], Array], step_s: float, zone: ZoneInfo, peak_kw: float
@@ -57,7 +58,7 @@ class WeatherForecaster(HistoryForecaster):
         corrected = foretold + self._in_gain.share * by_gain
         if at_least:  # Leaving these out would learn from dull hours alone.
             value = max(value, corrected)
-        usual = super()._baseline(edges, self._clock_within(edges), value)
+        usual = super()._baseline(edges, self._clock.within(edges), value)
         by_history = usual.seen[0] * (usual.expected[0] - corrected)
         self._in_gain.add(by_gain, value - foretold, self._step_s)
         self._in_history.add(by_history, value - corrected, self._step_s)

@@ -1,11 +1,11 @@
-"""Demand charges: a price on the billing month's highest mean import over a demand interval."""
+"""Demand charges: a price on a billing period's highest mean import over a demand interval."""
 
 import calendar
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
 import cvxpy as cp
@@ -13,34 +13,60 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, field_validator
 
-from ems.clock_window import ClockWindow
 from ems.duration import Duration
+from ems.grid.demand_charge import Allowance, DemandCharge
 from ems.horizon import Array, Horizon
 from ems.solving.statement import Figures, Statement, Symbols, previous
 from ems.strict import STRICT
 
 
-class DemandCharge(ClockWindow):
-    """One entry of `demand_charges`."""
-
-    per_kw: float = Field(ge=0)
-    floor_kw: float = Field(0.0, ge=0)
-
-
 class PeakKey(NamedTuple):
-    """Which peak: that of one window, by its label, in the billing month that starts this day."""
+    """Which peak: that of one charge, by its label, in the billing period that starts this day."""
 
     month: date
     window: str
+    day: date | None = None
+    """Given where the mean of several days' peaks is billed."""
+
+    @classmethod
+    def parse(cls, month: str, window: str, day: str | None = None) -> "PeakKey":
+        """From stored dates. Raises TypeError or ValueError if they are none."""
+        return cls(date.fromisoformat(month), window, date.fromisoformat(day) if day else None)
+
+    @property
+    def period(self) -> "PeakKey":
+        """The key of the whole period."""
+        return PeakKey(self.month, self.window)
+
+
+Aims: TypeAlias = Mapping[tuple[PeakKey, DemandCharge], float]
+"""By period and charge: the billed peak in kW that control aims at."""
+
+
+def allowance(
+    key: PeakKey, charge: DemandCharge, peaks_kw: Mapping[PeakKey, float], aims_kw: Aims
+) -> Allowance:
+    """What this charge allows under this key, after these peaks."""
+    others_kw = [kw for one, kw in peaks_kw.items() if one != key and one[:2] == key[:2]]
+    return charge.allowance(peaks_kw.get(key, 0.0), others_kw, aims_kw.get((key.period, charge), 0))
+
+
+def by_period(peaks_kw: Iterable[tuple[PeakKey, float]]) -> dict[PeakKey, list[float]]:
+    """The peaks of each period's days, or its one peak."""
+    found: dict[PeakKey, list[float]] = {}
+    for key, kw in peaks_kw:
+        found.setdefault(key.period, []).append(kw)
+    return found
 
 
 class Peak(NamedTuple):
-    """One demand charge in one billing month of a plan."""
+    """One peak of one demand charge in a plan."""
 
     key: PeakKey
+    charge: DemandCharge
     per_kw: float
     standing_kw: float
-    """What is paid for already: the floor, or the peak so far."""
+    """What is paid for anyway: the floor, the peak so far, or the one that is aimed at."""
     counts: NDArray[np.bool_]
     """The steps that end a demand interval inside its window."""
 
@@ -59,10 +85,21 @@ class DemandCost:
 
     def levels_kw(self, import_kw: Array) -> Array:
         """Each of the peaks under this import."""
-        added = self._added_kw + self.share * import_kw
-        total = np.cumsum(added)
-        means = total - (total - added)[self._first_of_interval]
+        means = self._means_kw(import_kw)
         return np.array([means[one.counts].max(initial=one.standing_kw) for one in self.peaks])
+
+    def inside(self, peak: Peak) -> NDArray[np.bool_]:
+        """The steps whose import counts towards this peak."""
+        return np.isin(self._first_of_interval, self._first_of_interval[peak.counts])
+
+    def bill(self, import_kw: Array, charges: Iterable[DemandCharge]) -> float:
+        """What these charges bill for periods that hold nothing but this import."""
+        means, total = self._means_kw(import_kw), 0.0
+        for charge in charges:
+            own = (one for one in self.peaks if one.charge == charge)
+            periods = by_period((one.key, float(means[one.counts].max(initial=0))) for one in own)
+            total += sum(charge.cost(charge.billed_kw(kw)) for kw in periods.values())
+        return total
 
     def cost(self, import_kw: Array, hours: Array) -> float:
         return float(self.levels_kw(import_kw) @ [one.per_kw for one in self.peaks])
@@ -93,6 +130,12 @@ class DemandCost:
             excess <= given["paid_for"],
         ]
         return Statement(given["peak_cost"] @ raised, constraints)
+
+    def _means_kw(self, import_kw: Array) -> Array:
+        """By step: what its demand interval's mean has gathered by its end."""
+        added = self._added_kw + self.share * import_kw
+        total = np.cumsum(added)
+        return np.asarray(total - (total - added)[self._first_of_interval])
 
     @cached_property
     def _added_kw(self) -> Array:
@@ -128,9 +171,20 @@ class DemandTerms(BaseModel):
     def charges_in(self, start: float, zone: ZoneInfo) -> list[tuple[PeakKey, DemandCharge]]:
         """Those for which the interval that starts then counts."""
         local = datetime.fromtimestamp(start + self.demand_interval / 2, zone)
-        month = self.billing_month(local.date())
-        counting = (one for one in self.demand_charges if one.per_kw and one.holds(local))
-        return [(PeakKey(month, one.label), one) for one in counting]
+        counting = (one for one in self.demand_charges if one.is_priced and one.holds(local))
+        return [(self.key_of(one, local.date()), one) for one in counting]
+
+    def key_of(self, charge: DemandCharge, day: date) -> PeakKey:
+        """The peak of this charge that this day adds to. A year begins with January's bill."""
+        first = self.billing_month(day)
+        if charge.period == "year":
+            first = date(first.year, 1, self.billing_day)
+        return PeakKey(first, charge.label, day if charge.highest_days > 1 else None)
+
+    def period_end(self, key: PeakKey, charge: DemandCharge) -> date:
+        """The first day of the period after this one."""
+        within_next = timedelta(days=370 if charge.period == "year" else 40)
+        return self.billing_month(key.month + within_next)
 
     def billing_month(self, day: date) -> date:
         """The billing day on or before this day."""
@@ -168,10 +222,26 @@ class DemandTerms(BaseModel):
             for start in np.arange(starts[step], edges[step + 1] - 1e-3, length).tolist():
                 for key, charge in self.charges_in(start, horizon.zone):
                     if (key, charge) not in peaks:
-                        standing_kw = max(charge.floor_kw, peaks_kw.get(key, 0.0))
-                        per_kw = charge.per_kw * self.demand_charges.count(charge)
-                        peaks[key, charge] = Peak(key, per_kw, standing_kw, hours < 0)
+                        peaks[key, charge] = self._peak(key, charge, hours < 0, peaks_kw, {})
                     peaks[key, charge].counts[step] = True
         if not peaks:
             return None
         return DemandCost([*peaks.values()], 1.0 * continues, hours / spans[interval], so_far_kw)
+
+    def aiming(
+        self, demand: DemandCost, aims_kw: Aims, peaks_kw: Mapping[PeakKey, float] = {}
+    ) -> DemandCost:
+        """The same cost, with nothing to pay up to these aims."""
+        peaks = [self._peak(*one[:2], one.counts, peaks_kw, aims_kw) for one in demand.peaks]
+        return replace(demand, peaks=peaks)
+
+    def _peak(
+        self,
+        key: PeakKey,
+        charge: DemandCharge,
+        counts: NDArray[np.bool_],
+        peaks_kw: Mapping[PeakKey, float],
+        aims_kw: Aims,
+    ) -> Peak:
+        kw, per_kw = allowance(key, charge, peaks_kw, aims_kw)
+        return Peak(key, charge, per_kw * self.demand_charges.count(charge), kw, counts)

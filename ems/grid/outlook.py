@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ems.grid.demand import DemandCost
 from ems.grid.imbalance import ImbalanceCharge
-from ems.grid.reserve import Reserve
 from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array, Horizon
 
@@ -30,23 +29,20 @@ class GridOutlook:
     elapsed_s: float = 0.0
     """How much of the first step is over."""
     imbalance_charge: ImbalanceCharge | None = None
-    end_price: float = 0.0
-    """What a kWh delivered after the horizon is worth. A single plan gives it no worth."""
+    is_loop: bool = False
+    """The plan is one of closed loop, and not a single one."""
     unmetered_kva: Mapping[str | None, NDArray[np.complex128]] = field(default_factory=dict)
     """Power delivered beyond any schedule: at a device's bus, or under None at the grid's."""
-    reserve: Reserve | None = None
-    island_reserve_kw: Array | float = 0.0
-    """An island plans to supply this much more than is forecast."""
     demand: DemandCost | None = None
     estimated_steps: frozenset[float] = frozenset()
     """The start of each step whose price is an estimate, as none is published yet."""
     setpoint: ExchangeSetpoint | None = None
 
     @property
-    def charges(self) -> list[ImbalanceCharge | Reserve | DemandCost | ExchangeSetpoint]:
+    def charges(self) -> list[ImbalanceCharge | DemandCost | ExchangeSetpoint]:
         """What the exchange costs beside its energy and its swings."""
         connected = () if self.islanded else (self.demand, self.setpoint)
-        return [charge for charge in (self.imbalance_charge, self.reserve, *connected) if charge]
+        return [charge for charge in (self.imbalance_charge, *connected) if charge]
 
     @property
     def unmetered_kw(self) -> Array:

@@ -1,10 +1,12 @@
-"""The month's demand peaks, measured as the utility's meter does."""
+"""Each billing period's demand peaks, measured as the utility's meter does."""
 
 import math
+from datetime import date
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ems.grid.demand import DemandCharge, DemandTerms, PeakKey
+from ems.grid.demand import Aims, DemandTerms, PeakKey, allowance, by_period
+from ems.grid.demand_charge import Allowance, DemandCharge
 
 _AIM = 0.999
 """A peak that is only just passed in each interval would creep up through the month."""
@@ -29,7 +31,9 @@ class PeakMeter:
         self.terms, self._zone = terms, zone
         self.peaks_kw = peaks_kw
         """Replaced when it changes, as plans read it from another thread."""
+        self.aims_kw: Aims = {}
         self._before_kw = peaks_kw
+        self._allowances: tuple[object, dict[tuple[PeakKey, DemandCharge], Allowance]] = None, {}
         self._start = -math.inf
         self._charges: list[tuple[PeakKey, DemandCharge]] = []
         self._kws = self._seen_s = self._highest_kw = 0.0
@@ -77,11 +81,15 @@ class PeakMeter:
         is_known = abs(unseen_s) <= _UNSEEN_SHARE * self.terms.demand_interval
         return self._kws / 3600 if is_known else None
 
-    def level_kw(
+    def allowed(
         self, key: PeakKey, charge: DemandCharge, planned_kw: dict[PeakKey, float]
-    ) -> float:
-        """The import that a charge is paid for anyway: its floor, its peak, or the planned one."""
-        return max(charge.floor_kw, self.peaks_kw.get(key, 0.0), planned_kw.get(key, 0.0))
+    ) -> Allowance:
+        """What a charge allows, with the import that a plan accepts if that is more."""
+        if self._allowances[0] != (basis := (self.peaks_kw, self.aims_kw)):
+            self._allowances = basis, {}
+        if (known := self._allowances[1].get((key, charge))) is None:
+            known = self._allowances[1][key, charge] = allowance(key, charge, *basis)
+        return Allowance(max(known.kw, planned_kw.get(key, 0.0)), known.per_kw)
 
     def prices(
         self, now: float, planned_kw: dict[PeakKey, float], least_s: float
@@ -94,17 +102,23 @@ class PeakMeter:
         length, found = self.terms.demand_interval, []
         left_s = max(self._start + length - now, least_s)
         for key, charge in self._charges:
-            peak_kw = self.level_kw(key, charge, planned_kw)
+            peak_kw, per_kw = self.allowed(key, charge, planned_kw)
             spare_kws = _AIM * peak_kw * self._seen_s - self._kws
             kw = max(_AIM * peak_kw + spare_kws / left_s, 0.0)
-            found.append(PeakPrice(kw, charge.per_kw * 3600 / length))
+            found.append(PeakPrice(kw, per_kw * 3600 / length))
         return found
 
+    def billed_kw(self, charge: DemandCharge, day: date) -> float:
+        """This charge's peak so far in the period of this day, or NaN before its first."""
+        period = self.terms.key_of(charge, day)[:2]
+        peaks_kw = [kw for key, kw in self.peaks_kw.items() if key[:2] == period]
+        return charge.billed_kw(peaks_kw) if peaks_kw else math.nan
+
     def cost(self) -> float:
-        """Of every window and month that it has seen."""
+        """Of every charge and period that it has seen."""
         return sum(
-            charge.per_kw * max(charge.floor_kw, kw)
-            for key, kw in self.peaks_kw.items()
+            charge.cost(charge.billed_kw(peaks_kw))
+            for key, peaks_kw in by_period(self.peaks_kw.items()).items()
             for charge in self.terms.demand_charges
             if charge.label == key.window
         )

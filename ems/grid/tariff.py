@@ -7,7 +7,6 @@ from pydantic import Field
 from ems.grid.demand import DemandCost, DemandTerms
 from ems.grid.imbalance import ImbalanceCharge
 from ems.grid.outlook import GridOutlook
-from ems.grid.reserve import Reserve
 from ems.grid.setpoint import ExchangeSetpoint
 from ems.horizon import Array
 from ems.solving.statement import Figures, Statement, Symbols
@@ -111,7 +110,6 @@ class Tariff(DemandTerms):
             stated.cost += given["curvature_cost"] * cp.sum_squares(bend)
         for figure, state in (
             ("imbalance_cost", ImbalanceCharge.statement),
-            ("reserve_cost", Reserve.statement),
             ("peak_cost", DemandCost.statement),
             ("setpoint_cost", ExchangeSetpoint.statement),
         ):

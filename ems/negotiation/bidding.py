@@ -42,7 +42,7 @@ def _joint(site: SiteModel, subproblems: Subproblems, bids: dict[int, Bid]) -> J
     outlook, models = site.outlook, list[Model]()
     for number, size_kw in enumerate(subproblems.sizes_kw.tolist()):
         bid = bids.get(number) or _held(*subproblems.power[:, number])
-        models.append(BidModel(bid, outlook.horizon, size_kw, outlook.end_price != 0))
+        models.append(BidModel(bid, outlook.horizon, size_kw, outlook.is_loop))
     return JointProblem(site, models)
 
 

@@ -1,10 +1,11 @@
-"""The questions and answers of a negotiation. Only a bid holds a device's costs or limits."""
+"""The questions and answers of a negotiation. Only a bid holds a device's cost model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import ClassVar, Protocol, TypeAlias
 
+from ems.foresight.messages import Forecast, Prospects
 from ems.horizon import Array
 from ems.planning.bid import Bid
 from ems.planning.on_off import Pattern
@@ -40,6 +41,15 @@ class Ask(IntEnum):
     """Answer with the last schedule again, and with a bid if the device's kind states one."""
     FIX = 10
     """Hold the device to `pattern` for the rest of this negotiation; answer as before."""
+    FORESEE = 11
+    """Answer with a forecast, whose rows are the scenarios, if the device's kind has one."""
+    RECALL = 12
+    """As FORESEE, with one row: the most that the device could deliver in the days before."""
+    VALUE = 13
+    """Work out the worth of the charge from `prospects`, for the plan that follows.
+
+    Its two prices are the grid's, for buying and for selling.
+    """
 
 
 OBJECTIVES = {
@@ -63,6 +73,8 @@ class Remark(IntFlag):
     """The device keeps to this schedule, and may change it on REQUEST."""
     UNDECIDED = 16
     """It is a machine with no pattern yet, so the schedule means nothing. Ask it to BID."""
+    FORESEES = 32
+    """A forecast goes with this answer."""
 
 
 @dataclass(frozen=True)
@@ -85,12 +97,14 @@ class PriceQuestion:
     """Zero where reactive power is not scheduled."""
     subject: int = 0
     """The round to commit; in other questions, an earlier round whose answer is to be kept."""
-    end_price: float = 0.0
-    """What a kWh delivered after the horizon is worth. Only OPEN takes it up."""
+    is_loop: bool = False
+    """Whether the plan is one of closed loop, and not a single one. Only OPEN reads it."""
     islanded: bool = False
     """Whether the site is an island. Only OPEN reads it."""
     pattern: Pattern | None = None
     """In FIX only: the steps in which a machine is on, or in which a store gives."""
+    prospects: Prospects | None = None
+    """In VALUE only."""
 
     @property
     def steps(self) -> int:
@@ -128,6 +142,7 @@ class Answer:
     q_kvar: Array
     remark: Remark = Remark.NONE
     bid: Bid | None = None
+    forecast: Forecast | None = None
 
 
 class Link(Protocol):

@@ -90,7 +90,7 @@ class Negotiator:
             outlook.horizon,
             self._numbers,
             fallback,
-            outlook.end_price,
+            outlook.is_loop,
             outlook.islanded,
         )
         usual = max(float(np.abs(site.tariff()[0]).mean()), self._usual_price) or ANY_PRICE
@@ -145,7 +145,7 @@ class Negotiator:
             name: PriceQuestion(
                 Ask.COMMIT, number, horizon.start, horizon.step_s,
                 plan.price_p[name], plan.price_q[name],
-                subject=plan.subject, end_price=self._site.outlook.end_price,
+                subject=plan.subject,
             )
             for name in plan.p_kw
             if name in waiting

@@ -85,7 +85,7 @@ class Responder:
 
     def _open(self, question: PriceQuestion) -> "_Session":
         outlook = self._outlook_for(question.start, question.step_s, question.steps)
-        outlook = replace(outlook, end_price=question.end_price, islanded=question.islanded)
+        outlook = replace(outlook, is_loop=question.is_loop, islanded=question.islanded)
         if not np.isfinite(np.hstack([*outlook.series.values(), [*outlook.state.values()]])).all():
             raise _Refusal("its state or its forecast is not a number")
         anchor, penalty = np.zeros((2, outlook.horizon.steps))
@@ -182,7 +182,7 @@ def _check(question: PriceQuestion) -> None:
         raise _Refusal(f"{question.ask} is not a known request")
     if price_p.ndim != 1 or not price_p.size or price_p.shape != price_q.shape:
         raise _Refusal("the two price schedules must have one value for each step")
-    if not np.abs(np.hstack([price_p, price_q, question.end_price])).max() < 1e30:
+    if not np.abs(np.hstack([price_p, price_q])).max() < 1e30:
         raise _Refusal("a price is not a number")
     if not (0 <= question.penalty_p < 1e30 and 0 <= question.penalty_q < 1e30):
         raise _Refusal("a penalty parameter is negative or not a number")
@@ -190,4 +190,4 @@ def _check(question: PriceQuestion) -> None:
         raise _Refusal("the horizon is not a span of time of up to a year")
 
 
-_ASKS = frozenset(Ask) - {Ask.REQUEST}
+_ASKS = frozenset(Ask) - {Ask.REQUEST, Ask.FORESEE, Ask.RECALL, Ask.VALUE}

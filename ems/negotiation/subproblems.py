@@ -34,10 +34,10 @@ class Subproblems:
         horizon: Horizon,
         numbers: Iterator[int],
         fallback: Fallback | None,
-        end_price: float = 0.0,
+        is_loop: bool = False,
         islanded: bool = False,
     ) -> None:
-        self._terms = end_price, islanded
+        self._terms = is_loop, islanded
         self._link, self._horizon, self._numbers, self._fallback = link, horizon, numbers, fallback
         self._names = list(sizes_kw)
         self.sizes_kw = sizes = np.array(list(sizes_kw.values()))

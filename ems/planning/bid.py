@@ -28,6 +28,11 @@ class Store(NamedTuple):
     """The highest level, unless the site cannot keep its limits otherwise."""
     due_kwh: Array
     """Each kWh below this level costs `due_price`."""
+    aim_kwh: Array
+    below_price: Array
+    """What each kWh of level up to `aim_kwh` earns."""
+    above_price: Array
+    """What each kWh above it earns, which is no more."""
     due_price: float = 0.0
     loss: float = 1.0
     """The kWh that it must take to deliver one."""
@@ -35,8 +40,6 @@ class Store(NamedTuple):
     """Per kWh taken or delivered."""
     level_price: float = 0.0
     """Per kWh² of level, for each hour."""
-    end_price: float = 0.0
-    """What each kWh of the last level is worth."""
 
 
 class Switch(NamedTuple):
@@ -84,7 +87,8 @@ class Bid(NamedTuple):
     switch: Switch | None = None
 
 
-_SIGNED = {"low_kw", "high_kw", "price", "kvar_per_kw", "way", "hourly_price", "end_price"}
+_SIGNED = {"low_kw", "high_kw", "price", "kvar_per_kw", "way", "hourly_price"}
+_SIGNED |= {"aim_kwh", "below_price", "above_price"}
 _SIGNED |= {"inflow_kwh", "floor_kwh", "ceiling_kwh", "wanted_kwh", "allowed_kwh", "due_kwh"}
 _ENDLESS = {"floor_kwh": -1, "wanted_kwh": -1, "ceiling_kwh": 1, "allowed_kwh": 1, "ramp_kw": 1}
 """The terms that may be infinite, with the sign of that."""
@@ -106,6 +110,8 @@ def is_well_formed(bid: Bid, steps: int) -> bool:
         has_sign = name in _SIGNED or np.all(value >= 0)
         if not (np.shape(value) == (steps,) * (name in BY_STEP) and is_sized.all() and has_sign):
             return False
+    if bid.store and np.any(bid.store.below_price < bid.store.above_price):
+        return False
     if switch := bid.switch:
         return abs(switch.way) == 1 and switch.was_on in (0, 1) and switch.most_kw > 0
     return True

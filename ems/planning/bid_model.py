@@ -10,7 +10,13 @@ from ems.planning.bid import Bid, Store
 from ems.planning.model import Model
 from ems.planning.on_off import OnOffModel
 from ems.planning.power_range import range_statement
-from ems.planning.store import due_statement, limit_ratio, storage_repair, storage_statement
+from ems.planning.store import (
+    due_statement,
+    hedge_figures,
+    limit_ratio,
+    storage_repair,
+    storage_statement,
+)
 from ems.solving.statement import Figures, Repair, Statement, Symbols
 
 _ROUNDING = 2e-6
@@ -59,8 +65,8 @@ def _store_figures(bid: Bid, store: Store, hours: Array, room_kwh: float) -> Fig
         "floor": store.floor_kwh - room_kwh,
         "ceiling": store.ceiling_kwh + room_kwh,
         "throughput_cost": store.wear_price * hours,
-        "terminal_value": store.end_price,
     }
+    figures |= hedge_figures(store.aim_kwh, store.below_price, store.above_price)
     if store.due_price:
         figures |= {"due": store.due_kwh, "shortfall_cost": store.due_price}
     if store.level_price:

@@ -58,7 +58,7 @@ class CentralPlanner:
         """
         self._site.open(grid_outlook)
         outlooks = {
-            n: replace(one, end_price=grid_outlook.end_price, islanded=grid_outlook.islanded)
+            n: replace(one, is_loop=grid_outlook.is_loop, islanded=grid_outlook.islanded)
             for n, one in outlooks.items()
         }
         models: list[Model] = [

@@ -1,7 +1,6 @@
 """A device's own model for one plan. Its controller and the central solve use it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,12 +20,11 @@ class DeviceModel(Model):
     def __init__(self, device: Device, outlook: Outlook, size_kw: float, weight: float) -> None:
         self.device, self.outlook = device, outlook
         self.rating_kva, self.kvar_per_kw = device.rating_kva, device.kvar_per_kw
-        # The weight multiplies the whole of the device's cost, and must not scale a price.
-        figures = device.figures(replace(outlook, end_price=outlook.end_price / (weight or 1)))
+        figures = device.figures(outlook)
         horizon, on_off = outlook.horizon, None
         if rules := device.on_off:
             switch = _switch(device, rules, outlook)
-            on_off = OnOffModel(switch, horizon, outlook.elapsed_s, outlook.end_price != 0)
+            on_off = OnOffModel(switch, horizon, outlook.elapsed_s, outlook.is_loop)
         super().__init__(type(device).statement, figures, horizon.steps, size_kw, weight, on_off)
 
     def bid(self) -> Bid | None:

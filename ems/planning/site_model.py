@@ -76,7 +76,6 @@ class SiteModel:
         self.breached = self._is_conceded = False
         self.unscheduled_kva = self.feeder.by_bus(outlook.unmetered_kva, self.hours.size)
         """By bus: what is delivered beside the devices' schedules."""
-        self.unscheduled_kva[0] -= outlook.island_reserve_kw
         self._unscheduled_group_kw = np.zeros((len(self._members), self.hours.size))
         for name, kva in outlook.unmetered_kva.items():
             if name is not None and self._members.size:

@@ -40,6 +40,17 @@ def directions(figures: Figures) -> NDArray[np.bool_] | None:
     return np.asarray(figures["tangent"] == figures["drain"]) if "tangent" in figures else None
 
 
+def hedge_figures(aim_kwh: Array, below_price: Array, above_price: Array) -> Figures:
+    """The figures for energy that earns one price up to an aim and another above, if it earns."""
+    if not (below_price.any() or above_price.any()):
+        return {}
+    bend = below_price - above_price
+    # Where there is no bend any cost will do, as the aim is then out of reach.
+    is_bent = bend > 1e-6 * np.abs(below_price).max()
+    under = {"aim": np.where(is_bent, aim_kwh, -np.inf), "under_cost": np.where(is_bent, bend, 1.0)}
+    return {**under, "level_worth": above_price}
+
+
 def due_statement(energy: cp.Variable, given: Symbols) -> Statement:
     """The cost of each kWh by which the energy is below `due`, if there is such a figure."""
     if "due" not in given:
@@ -78,8 +89,10 @@ def storage_statement(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Var
         [energy - given["wanted"], given["allowed"] - fullest],
     )
     _add_wear(stated, p, energy, given)
-    if "terminal_value" in given:
-        stated.cost -= given["terminal_value"] * energy[-1]
+    if "aim" in given:
+        under = cp.Variable(p.size)
+        stated.constraints += [under >= 0, under >= given["aim"] - energy]
+        stated.cost += given["under_cost"] @ under - given["level_worth"] @ energy
     return stated, energy
 
 

@@ -139,7 +139,8 @@ def _describe(site: Site) -> None:
     out.print(f"Grid: {', '.join(['islanded' if grid.islanded else 'connected', *limits, meter])}")
     for charge in grid.demand_charges:
         floor = f", on at least {charge.floor_kw:g} kW" if charge.floor_kw else ""
-        out.print(f"Demand charge, {charge.label}: {charge.per_kw:g} per kW{floor}")
+        price = f"{len(charge.tiers)} tiers" if charge.tiers else f"{charge.per_kw:g} per kW"
+        out.print(f"Demand charge, {charge.label}: {price}{floor}")
     for name, group in site.groups.items():
         span = "{:g} to {:g} kW".format(*group.range_kw)
         out.print(f"Group {name}: {', '.join(group.devices)}, from {span} into the site")

@@ -1,14 +1,17 @@
 """A schedule in force, with what its controller alone knows about it."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from ems.balancing.charge_curve import ChargeCurve
 from ems.balancing.offer import DEAREST_COST, tie_margin
 from ems.devices.capabilities import ValuesEnergy
 from ems.devices.inputs import Outlook
+from ems.foresight.worth import Worth
 from ems.horizon import Array
 from gateway.site import OwnedDevice
 from gateway.state.status import Schedule
@@ -29,6 +32,8 @@ class Agreement:
     tie_margin: float
     energy_value: Array | None = None
     """By step: the worth of a kWh more in the device, and the cost of one less."""
+    worth: Worth | None = None
+    """A battery's curves. They are not stored, so after a restart `energy_value` stands alone."""
 
     @classmethod
     def of(
@@ -45,7 +50,19 @@ class Agreement:
         if outlook and weight and isinstance(model, ValuesEnergy):
             value = np.column_stack(model.energy_value(schedule.p_kw, price / weight, outlook))
             value = value.clip(-DEAREST_COST, DEAREST_COST)
-        return cls(schedule, given_up_kw, price, margin, value)
+        worth = outlook.worth if outlook else None
+        if outlook and worth and value is not None and os.environ.get("SH"):
+            soc = model.track(schedule.p_kw, outlook)["soc"]
+            worth = worth.within(soc * (model.nameplate.capacity_kwh or 0.0), *value.T)
+        return cls(schedule, given_up_kw, price, margin, value, worth)
+
+    def curve(self, step: int, weight: float) -> ChargeCurve | None:
+        """A battery's worth over its charge at the end of this step."""
+        if self.worth is None:
+            return None
+        start, step_s = self.schedule.start, self.schedule.step_s
+        end = start + (step + 1) * step_s
+        return ChargeCurve(self.worth, step, end, step_s, self.tie_margin / weight)
 
     def to_json(self) -> dict[str, object]:
         stored = {"given_up_kw": self.given_up_kw.round(6).tolist(), **self.schedule.to_json()}

@@ -24,6 +24,7 @@ from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remar
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
 from gateway.controller.contact import Contact
+from gateway.controller.foresight import ASKS, Foreseer
 from gateway.controller.obedience import Obedience
 from gateway.controller.safe_state import SafeState
 from gateway.controller.safe_steering import SafeSteering
@@ -65,6 +66,7 @@ class Controller:
         self._weight = weight = site.weights.of(device.model)
         self._responder = Responder(device.model, self._size_kw, weight, self._outlook_for, damping)
         self.participant = Participant(device.model, self._size_kw, self._outlook_for)
+        self._foreseer = Foreseer(site, device, self.estimator, self._expected)
         self._is_genset = device.role is Role.GENERATOR and device.model.on_off is not None
         self._asked_at = now
         self._uncontrolled_kw: Array | None = None
@@ -173,13 +175,14 @@ class Controller:
 
     def answer(self, question: Question, now: float) -> Answer:
         steps = question.steps
+        if isinstance(question, PriceQuestion) and question.ask in ASKS:
+            self.note_mode(question.islanded)
+            if self.contact.admits(question, now):
+                return self._foreseer.answer(question, now, not self._is_out_of_hand)
         if question.ask in (Ask.OPEN, Ask.DECLARE):
             self._asked_at = now
             self.note_mode(isinstance(question, PriceQuestion) and question.islanded)
-            may_wake = self._gate and self._gate.sleeps_freely and not self._is_genset
-            unread = self._gate and not (self._gate.usable or may_wake)
-            out_of_hand = unread or self._cannot_be_driven
-            self._uncontrolled_kw = self._left_alone(question) if out_of_hand else None
+            self._uncontrolled_kw = self._left_alone(question) if self._is_out_of_hand else None
         if not self.contact.admits(question, now):
             return Answer(question.round, np.zeros(steps), np.zeros(steps), Remark.REFUSED)
         fixed_kw = self._uncontrolled_kw
@@ -195,23 +198,27 @@ class Controller:
             schedule = Schedule(
                 question.start, question.step_s, answer.p_kw, answer.q_kvar, *prices
             )
-            self.put_in_force(schedule, now, question.end_price)
+            self.put_in_force(schedule, now)
         return answer
 
     def look_ahead(self, horizon: Horizon, now: float) -> Outlook:
+        self.outlook = replace(
+            self._expected(horizon, now), worth=self._foreseer.worth_for(horizon)
+        )
+        return self.outlook
+
+    def _expected(self, horizon: Horizon, now: float) -> Outlook:
         outlook = self.estimator.outlook(horizon, now)
         if self._switch:
             outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
-        self.outlook = outlook
         return outlook
 
     def note_mode(self, islanded: bool) -> None:
         self.estimator.islanded = islanded
 
-    def put_in_force(self, schedule: Schedule, now: float, end_price: float = 0.0) -> None:
+    def put_in_force(self, schedule: Schedule, now: float) -> None:
         """The schedule must come from the latest outlook."""
-        outlook = self.outlook and replace(self.outlook, end_price=end_price / (self._weight or 1))
-        agreement = Agreement.of(self.device, self._weight, schedule, outlook)
+        agreement = Agreement.of(self.device, self._weight, schedule, self.outlook)
         self._steering.put_in_force(agreement)
         self._has_committed = True
         self.participant.note_in_force(schedule.start, schedule.p_kw)
@@ -232,7 +239,6 @@ class Controller:
             status,
             alarms=(*status.alarms, *filter(None, self._alarms(now, status.valid))),
             offer=self._offer(now),
-            forecast_error=self.estimator.error,
             has_field=self._gate is not None,
             is_only_read=self.is_read_only or self.device.is_only_read,
             supply=self.safe.supply,
@@ -257,6 +263,13 @@ class Controller:
     @property
     def _cannot_be_driven(self) -> bool:
         return self.device.is_only_read or self.obedience.is_lost(self._clock.at)
+
+    @property
+    def _is_out_of_hand(self) -> bool:
+        """Whether a plan cannot count on moving it."""
+        gate = self._gate
+        may_wake = gate and gate.sleeps_freely and not self._is_genset
+        return bool(gate and not (gate.usable or may_wake)) or self._cannot_be_driven
 
     def _outlook_for(self, start: float, step_s: float, steps: int) -> Outlook:
         return self.look_ahead(Horizon(start, step_s, steps, self._site.zone), self._asked_at)

@@ -105,8 +105,6 @@ class StartStop:
 
     def notice(self, state: State, moment: Moment) -> Notice:
         notice = Notice(Notice.SWITCHING * self.is_switching | Notice.OFF_PLAN * self.is_off_plan)
-        if self._is_engine and not self.alarm:
-            notice |= Notice.STANDS_BY
         if self.is_switching or self._left_s(moment.start):
             return notice
         if not (self.is_on or self._can_run(state, moment)):

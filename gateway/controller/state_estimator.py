@@ -7,7 +7,7 @@ from device_adapters.interface import HELD_BACK
 from ems.devices.capabilities import EARLY_S, PlugsIn
 from ems.devices.inputs import Moment, Outlook, State
 from ems.forecast.visits import VisitPredictor
-from ems.horizon import Horizon
+from ems.horizon import Array, Horizon
 from gateway.controller.visits import VisitLog
 from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
 from gateway.measurement.quality import Measurement
@@ -43,6 +43,9 @@ class StateEstimator:
         self._forecasts = {
             key: _forecast_of(site, device, key, store, now) for key in device.series
         }
+        self._readings = 0
+        self._predicted: tuple[object, dict[str, Array]] = None, {}
+        """The last forecasts, as a plan in closed loop asks for them twice."""
         self.probe_kw: float | None = None
         """What a source is taken to have, while a cap hides how much it really has."""
         self._capped_kw = math.inf
@@ -58,12 +61,13 @@ class StateEstimator:
     def notes(self) -> list[str]:
         return [forecast.note for forecast in self._forecasts.values() if forecast.note]
 
-    @property
-    def error(self) -> tuple[float, float]:
-        """As `Status.forecast_error`. A surplus that can be curtailed needs no reserve."""
-        key = self._device.flow_key
-        share = self._forecasts[key].error_share if key else 0.0
-        return share, share * self._device.must_deliver
+    def errors(self, key: str, horizon: Horizon, forecast: Array) -> Array:
+        """By scenario and step: how far a series is above its forecast."""
+        return self._forecasts[key].errors(horizon, forecast)
+
+    def recall(self, key: str, past: Horizon) -> Array:
+        """A series' mean in each past step, or NaN."""
+        return self._forecasts[key].recall(past)
 
     def moment(self, start: float, seconds: float) -> Moment:
         """What to steer by."""
@@ -81,7 +85,7 @@ class StateEstimator:
         """Move on to `now`. `commanded_kw` is what it was told to hold since the last call."""
         # After a jump of the clock, the time that passed is unknown.
         seconds = now - self._at if 0 <= now - self._at <= LONGEST_TICK_S else 0.0
-        self._at = now
+        self._at, self._readings = now, self._readings + 1
         values = measured.values if measured else {}
         self.probe_kw = None
         for key, forecast in self._forecasts.items():
@@ -110,10 +114,13 @@ class StateEstimator:
 
     def outlook(self, horizon: Horizon, now: float) -> Outlook:
         elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s)
-        series = {
-            key: predict_means(forecast, self._site, horizon, now)
-            for key, forecast in self._forecasts.items()
-        }
+        if self._predicted[0] != (basis := (horizon, now, self._readings)):
+            forecasts = self._forecasts.items()
+            means = {
+                k: predict_means(one.predict, self._site, horizon, now) for k, one in forecasts
+            }
+            self._predicted = basis, means
+        series = self._predicted[1]
         visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
         return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
 
@@ -180,7 +187,7 @@ def _forecast_of(
     if isinstance(method, FeedSeries) and device.field:
         return LearntForecast(site, series, quantity, key, "history", store, now, weather=method)
     if isinstance(method, Series):
-        return KnownForecast(method)
+        return KnownForecast(site, method)
     if method == "series":
-        return KnownForecast(series)
+        return KnownForecast(site, series)
     return LearntForecast(site, series, quantity, key, method, store, now)

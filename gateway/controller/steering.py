@@ -231,6 +231,7 @@ class Steering:
                 site.weights.of(model),
                 settings.follow_plan or q_kvar is not None or not self._has_flat_cost,
                 settings.follow_plan,
+                agreement.curve(step, site.weights.of(model)),
             )
         given_up_kw = float(agreement.given_up_kw[step])
         return _Reference(float(schedule.p_kw[step]), given_up_kw, q_kvar, terms)

@@ -69,7 +69,7 @@ class Coordinator:
         strategy = Dispatcher(settings) if planner else OneBit(settings)
         self._pipeline = Pipeline(settings, strategy, self._grid_meter.monitors)
         self._limit_watch, self._shares = LimitWatch(settings), SafeShares(settings)
-        self._foresight = Foresight(self._unmetered)
+        self._foresight = Foresight(self._unmetered, self._peaks)
         self._started_at: dict[str, float] = {}
         """By device: the running time at which an edit last started its controller."""
         self._devices: Mapping[str, Status | None] = {}
@@ -203,9 +203,12 @@ class Coordinator:
         outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
         recent_kw = self._grid_meter.recent_kw(horizon.start)
         outlook = self._peaks.add_to(replace(outlook, islanded=self.islanded, recent_kw=recent_kw))
-        last = self.in_force.plan if self.in_force else None
+        # One whose offer has gone stale is hung, and would cost a deadline for each question.
+        offers = self._tick.offers
+        names = [n for n, one in self._devices.items() if one and (n in offers or not one.offer)]
         fallback = partial(self._record.counted_at, horizon=horizon)
-        foresee = partial(self._foresight.add_to, last=last, devices=self._devices)
+        last = self.in_force
+        foresee = partial(self._foresight.add_to, link=planner.link, names=names, last=last)
         try:
             outlook = foresee(outlook)
             if self.commitment and isinstance(planner, CommittedPlanner):
@@ -213,8 +216,6 @@ class Coordinator:
                     planner, outlook, self.settings, self._record.counted_at, foresee
                 )
             plan = planner.plan(outlook, fallback)
-            if leaner := self._foresight.without_reserve(outlook, plan):
-                outlook, plan = leaner, planner.plan(leaner, fallback)
             for _ in range(_COMMIT_TRIES):
                 if not (unconfirmed := planner.commit(plan)):
                     break

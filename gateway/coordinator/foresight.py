@@ -1,89 +1,131 @@
-"""What a plan in closed loop knows beyond its devices' forecasts and the tariff."""
+"""What a plan in closed loop knows beyond the tariff: the unmetered load, and many futures."""
 
-from collections.abc import Mapping
+import itertools
+import secrets
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ems.balancing.offer import Notice
-from ems.grid.end_price import island_end_price, tariff_end_price
+from ems.forecast.past_days import SCENARIOS
+from ems.foresight.messages import Forecast, Prospects, Ratings, is_sound_forecast
+from ems.foresight.prospects import PeakLevel, Share, prospects_of, tariff
 from ems.grid.outlook import GridOutlook
-from ems.grid.reserve import Reserve, margin_kw
 from ems.horizon import Array, Horizon
-from ems.plan import Plan
-from ems.quantity import ANY_PRICE
+from ems.negotiation.messages import Ask, Link, PriceQuestion
+from ems.negotiation.subproblems import fault_in
+from gateway.coordinator.demand_peaks import DemandPeaks
+from gateway.coordinator.in_force import InForce
 from gateway.coordinator.unmetered_load import UnmeteredLoad
-from gateway.state.status import Schedule, Status
 
-_RESERVE_PRICE = 2.0
-"""As a multiple of the dearest purchase, so that no trade is worth the reserve."""
-_LEAST_MARGIN_KW = 1e-3
-_REGAINED, _LEAST_SHARE = 1.1, 0.01
+_LAST_ROUND = 2**31 - 1
 
 
 class Foresight:
-    """Adds the unmetered load, the end price and the reserve to the grid's outlook."""
+    """Gathers the controllers' forecasts before a plan, and gives each battery its prospects."""
 
-    def __init__(self, unmetered: UnmeteredLoad) -> None:
-        self._unmetered = unmetered
-        self._island_share = 1.0
-        """How much of its reserve an island has lately been able to keep."""
+    def __init__(self, unmetered: UnmeteredLoad, peaks: DemandPeaks) -> None:
+        self._unmetered, self._peaks = unmetered, peaks
+        self._numbers = (n % _LAST_ROUND + 1 for n in itertools.count(secrets.randbelow(2**30)))
 
     def add_to(
-        self, outlook: GridOutlook, last: Plan | None, devices: Mapping[str, Status | None]
+        self, outlook: GridOutlook, link: Link, names: Collection[str], last: InForce | None
     ) -> GridOutlook:
+        """The outlook of closed loop. `names` are the controllers to ask."""
         horizon, unmetered = outlook.horizon, self._unmetered
-        load_kw, correction_kw = unmetered.predict(horizon, horizon.start + outlook.elapsed_s)
-        errors = [np.outer((unmetered.error_share, 0.0), load_kw)]
-        errors += [
-            np.outer(status.forecast_error, _scheduled_kw(status.schedule, horizon))
-            for status in devices.values()
-            if status and status.schedule and any(status.forecast_error)
-        ]
-        short_kw, surplus_kw = (margin_kw(each, horizon) for each in np.swapaxes(errors, 0, 1))
-        outlook = replace(outlook, unmetered_kva=unmetered.spread(correction_kw))
-        if outlook.islanded:
-            end_price = island_end_price(last.price if last else np.zeros(1))
-            reserve_kw = self._island_share * (short_kw - self._standby_kw(devices, horizon)).clip(
-                0
-            )
-            return replace(outlook, end_price=end_price, island_reserve_kw=reserve_kw)
-        end_price = tariff_end_price(outlook, last.grid_p_kw if last else None)
-        return replace(
-            outlook,
-            end_price=unmetered.site.weights.purchase * end_price,
-            reserve=_reserve(outlook, short_kw, surplus_kw),
+        correction_kw, errors_kw = unmetered.predict(horizon, horizon.start + outlook.elapsed_s)
+        outlook = replace(outlook, unmetered_kva=unmetered.spread(correction_kw), is_loop=True)
+        forecasts = self._gather(link, names, Ask.FORESEE, outlook, (SCENARIOS, horizon.steps))
+        batteries = {name: one.battery for name, one in forecasts.items() if one.battery}
+        if outlook.demand:
+            outlook = self._with_aims(outlook, link, forecasts, batteries.values())
+        if batteries:
+            errors_kw = errors_kw - sum(one.rows_kw for one in forecasts.values())
+            prospects = self._prospects(outlook, forecasts, batteries, errors_kw, last)
+            question = self._question(Ask.VALUE, outlook)
+            link.ask({name: replace(question, prospects=one) for name, one in prospects.items()})
+        return outlook
+
+    def _with_aims(
+        self,
+        outlook: GridOutlook,
+        link: Link,
+        names: Collection[str],
+        batteries: Collection[Ratings],
+    ) -> GridOutlook:
+        def import_kw(past: Horizon) -> Array:
+            metered = [name for name in names if name not in self._unmetered.site.unmetered]
+            recalled = self._gather(link, metered, Ask.RECALL, outlook, (1, past.steps))
+            delivered_kw = sum(one.rows_kw[0] for one in recalled.values())
+            is_whole = len(recalled) == len(metered)
+            return self._unmetered.recall(past) - (delivered_kw if is_whole else np.nan)
+
+        return self._peaks.aim(outlook, frozenset(names), _fleet(batteries), import_kw)
+
+    def _prospects(
+        self,
+        outlook: GridOutlook,
+        forecasts: Mapping[str, Forecast],
+        batteries: Mapping[str, Ratings],
+        errors_kw: Array,
+        last: InForce | None,
+    ) -> dict[str, Prospects]:
+        site, horizon = self._unmetered.site, outlook.horizon
+        planned_kw = dict.fromkeys(site.devices, np.zeros(horizon.steps))
+        if last:
+            steps, covered = horizon.steps_in(last.plan.horizon)
+            planned_kw |= {n: kw[steps] * covered for n, kw in last.plan.p_kw.items()}
+        unforeseen = (planned_kw[name] for name in site.devices if name not in forecasts)
+        shifted_kw = sum(unforeseen, np.zeros(horizon.steps))
+        total_kwh = sum(one.usable_kwh for one in batteries.values()) or 1.0
+        shares = {
+            name: Share(planned_kw[name], one.usable_kwh / total_kwh)
+            for name, one in batteries.items()
+        }
+        peaks, accepted_kw = [], last.peaks_kw if last else {}
+        if (demand := outlook.demand) and not outlook.islanded:
+            for peak in demand.peaks:
+                kw = max(peak.standing_kw, accepted_kw.get(peak.key, 0.0))
+                by_step = np.where(demand.inside(peak), kw, np.inf)
+                interval_h = site.grid.demand_interval / 3600
+                peaks += [PeakLevel(by_step, peak.per_kw, interval_h)] * bool(peak.per_kw)
+        weight = site.weights.purchase
+        return prospects_of(
+            outlook, weight, forecasts.values(), shifted_kw, errors_kw, peaks, shares
         )
 
-    def _standby_kw(self, devices: Mapping[str, Status | None], horizon: Horizon) -> Array:
-        """What sets could add when it is needed, so that no fuel is burnt for it in advance."""
-        sizes, kw = self._unmetered.site.devices, np.zeros(horizon.steps)
-        for name, status in devices.items():
-            if status and status.offer and Notice.STANDS_BY in status.offer.notice:
-                planned_kw = _scheduled_kw(status.schedule, horizon) if status.schedule else 0.0
-                kw += sizes[name].size_kw - planned_kw if name in sizes else 0.0
-        return kw
+    def _gather(
+        self,
+        link: Link,
+        names: Collection[str],
+        ask: Ask,
+        outlook: GridOutlook,
+        rows: tuple[int, int],
+    ) -> dict[str, Forecast]:
+        """The forecasts that make sense, in the order of the names. `rows` is their shape."""
+        question, steps = self._question(ask, outlook), outlook.horizon.steps
+        answers = link.ask(dict.fromkeys(names, question)) if names else {}
+        return {
+            name: one
+            for name in names
+            if not fault_in(answers.get(name), question.round, steps)
+            if (one := answers[name].forecast)
+            if is_sound_forecast(one, steps) and one.rows_kw.shape == rows
+            if ask is Ask.RECALL or not np.isnan(one.rows_kw).any()
+        }
 
-    def without_reserve(self, outlook: GridOutlook, plan: Plan) -> GridOutlook | None:
-        """The outlook for a second try, if the reserve is more than an island can supply."""
-        if plan.within_limits or np.max(outlook.island_reserve_kw) < _LEAST_MARGIN_KW:
-            self._island_share = min(_REGAINED * self._island_share, 1.0)
-            return None
-        self._island_share = max(self._island_share / 2, _LEAST_SHARE)
-        return replace(outlook, island_reserve_kw=0.0)
+    def _question(self, ask: Ask, outlook: GridOutlook) -> PriceQuestion:
+        """It carries the grid's buying and selling prices, at which a battery's offer bends."""
+        horizon, weight = outlook.horizon, self._unmetered.site.weights.purchase
+        when = next(self._numbers), horizon.start, horizon.step_s
+        prices = weight * tariff(outlook)[::-1]
+        return PriceQuestion(
+            ask, *when, prices[0], prices[1], is_loop=True, islanded=outlook.islanded
+        )
 
 
-def _scheduled_kw(schedule: Schedule, horizon: Horizon) -> Array:
-    """The last schedule stands for the device's forecast, which only a bid would tell."""
-    span = Horizon(schedule.start, schedule.step_s, len(schedule.p_kw), horizon.zone)
-    return schedule.p_kw[horizon.steps_in(span)[0]]
-
-
-def _reserve(outlook: GridOutlook, short_kw: Array, surplus_kw: Array) -> Reserve | None:
-    most_kw, least_kw = outlook.import_limit_kw, -outlook.export_limit_kw
-    at_stake = short_kw * np.isfinite(most_kw) + surplus_kw * np.isfinite(least_kw)
-    if at_stake.max() < _LEAST_MARGIN_KW:
-        return None
-    high_kw = np.maximum(most_kw - short_kw, least_kw)
-    price = _RESERVE_PRICE * (float(np.abs(outlook.buy_price).max()) or ANY_PRICE)
-    return Reserve(np.minimum(least_kw + surplus_kw, high_kw), high_kw, price)
+def _fleet(batteries: Collection[Ratings]) -> Ratings:
+    """The batteries as one."""
+    kwh, charge_kw, discharge_kw, round_trip = np.reshape([*batteries], (-1, 4)).T
+    mean = float(round_trip @ kwh / kwh.sum()) if kwh.any() else 1.0
+    return Ratings(float(kwh.sum()), float(charge_kw.sum()), float(discharge_kw.sum()), mean)

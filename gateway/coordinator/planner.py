@@ -24,6 +24,9 @@ class StoppingError(Exception):
 class Planner(Protocol):
     """A way to make plans and to put them in force."""
 
+    link: Link
+    """Its way to the controllers."""
+
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         """Raises `NoPlan`. With a fallback it is part of a loop, and does the best it can."""
         ...
@@ -54,7 +57,7 @@ class Negotiation:
         self._negotiator = Negotiator(
             site.grid, site.network, members, site.weights, method, first_round, site.shared
         )
-        self._link, self._budget = link, budget
+        self.link, self._budget = link, budget
 
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         budget, began = self._budget, time.monotonic()
@@ -67,8 +70,8 @@ class Negotiation:
             return (time.monotonic() - began) / max(budget.seconds, 1e-9)
 
         return self._negotiator.negotiate(
-            self._link, outlook, fallback, time_used, budget.on_round, fallback is not None
+            self.link, outlook, fallback, time_used, budget.on_round, fallback is not None
         )
 
     def commit(self, plan: Plan) -> set[str]:
-        return self._negotiator.commit(self._link, plan)
+        return self._negotiator.commit(self.link, plan)

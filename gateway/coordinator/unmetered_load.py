@@ -7,10 +7,11 @@ from statistics import median
 import numpy as np
 
 from ems.balancing.offer import Offer
+from ems.forecast.past_days import SCENARIOS
 from ems.horizon import Array, Horizon
 from ems.network.feeder import Complex
 from ems.quantity import Quantity
-from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
+from gateway.measurement.forecasts import LearntForecast, predict_means
 from gateway.series import Series
 from gateway.site import Site
 from gateway.site.site import UnmeteredDevice
@@ -44,10 +45,6 @@ class UnmeteredLoad:
             self._forecast = LearntForecast(
                 site, typed, Quantity.NET_DEMAND, "unmetered_kw", method, store, now
             )
-
-    @property
-    def error_share(self) -> float:
-        return self._forecast.error_share if self._forecast else 0.0
 
     def observe(
         self, now: float, seconds: float, import_kw: float | None, offers: Mapping[str, Offer]
@@ -87,13 +84,28 @@ class UnmeteredLoad:
         return median(kw for _, kw in recent)
 
     def predict(self, horizon: Horizon, now: float) -> tuple[Array, Array]:
-        """The load, and the correction. Until there is a reading, the typed series stand."""
-        site = self.site
-        if self._forecast is None or (self._measured_at is None and not self._forecast.has_history):
-            return np.zeros(horizon.steps), np.zeros(horizon.steps)
-        load_kw = predict_means(self._forecast, site, horizon, now)
-        typed = KnownForecast(_TypedLoad(site.unmetered, now))
-        return load_kw, predict_means(typed, site, horizon, now) - load_kw
+        """The correction, and by scenario how far the load is above its forecast."""
+        if not (forecast := self._learnt):
+            return np.zeros(horizon.steps), np.zeros((SCENARIOS, horizon.steps))
+        site, typed = self.site, _TypedLoad(self.site.unmetered, now)
+        load_kw = predict_means(forecast.predict, site, horizon, now)
+        typed_kw = predict_means(lambda steps: typed.means(steps.edges), site, horizon, now)
+        return typed_kw - load_kw, forecast.errors(horizon, load_kw)
+
+    def recall(self, past: Horizon) -> Array:
+        """The load's mean in each past step, or NaN."""
+        if forecast := self._learnt:
+            return forecast.recall(past)
+        devices = self.site.unmetered.values()
+        taken = (-one.sign * one.series.known_means(past.edges) for one in devices)
+        return sum(taken, np.zeros(past.steps))
+
+    @property
+    def _learnt(self) -> LearntForecast | None:
+        """None until there is a reading, and so long the typed series stand."""
+        forecast = self._forecast
+        is_read = forecast and (self._measured_at is not None or forecast.has_history)
+        return forecast if is_read else None
 
     def present_kw(self, offers: Mapping[str, Offer]) -> dict[str, float]:
         """Each unmetered device's power just now, while all the others are in sight."""

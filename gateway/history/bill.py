@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from datetime import date, datetime
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from ems.grid.demand import PeakKey
@@ -36,8 +36,8 @@ class RunningBill:
         """Raises KeyError, TypeError or ValueError unless `stored` is empty or from `to_json`."""
         self._site, self._means = site, StepMeans(site)
         peaks_kw = {
-            PeakKey(date.fromisoformat(month), window): float(kw)
-            for month, window, kw in stored.get("peaks", ())
+            PeakKey.parse(month, window, *day): float(kw)
+            for month, window, kw, *day in stored.get("peaks", ())
         }
         self.peaks = PeakMeter(site.grid, site.zone, peaks_kw)
         if interval := stored.get("interval"):
@@ -77,22 +77,25 @@ class RunningBill:
             return columns
         day = datetime.fromtimestamp(when, self._site.zone).date()
         for one in grid.demand_charges:
-            kw = self.peaks.peaks_kw.get(PeakKey(grid.billing_month(day), one.label), math.nan)
+            kw = self.peaks.billed_kw(one, day)
             seen[one.label] += 1
             window = one.label + f" ({seen[one.label]})" * (seen[one.label] > 1)
             is_in_season = not one.months or day.month in one.months or not math.isnan(kw)
-            if one.per_kw and is_in_season:
+            if one.is_priced and is_in_season:
                 terms = {"peak_kw": kw, "floor_kw": one.floor_kw, "per_kw": one.per_kw}
+                if one.tiers:
+                    terms["tier_price"] = one.cost(0.0 if math.isnan(kw) else kw)
                 columns |= {(CHARGES, window, name): value for name, value in terms.items()}
         return columns
 
     def to_json(self) -> dict[str, object]:
         peaks_kw = self.peaks.peaks_kw
-        months = list(dict.fromkeys(key.month for key in peaks_kw))[-_MONTHS_KEPT:]
+        latest = {key.window: key.month for key in peaks_kw}
+        months = [*dict.fromkeys(key.month for key in peaks_kw)][-_MONTHS_KEPT:]
         peaks = [
-            [key.month.isoformat(), key.window, kw]
+            [key.month.isoformat(), key.window, kw, *([key.day.isoformat()] if key.day else [])]
             for key, kw in peaks_kw.items()
-            if key.month in months
+            if key.month in (*months, latest[key.window])
         ]
         swings = {"recent_kw": self._recent_kw, "range": self._range}
         return {"peaks": peaks, "interval": self.peaks.under_way, **swings}

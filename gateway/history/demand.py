@@ -28,7 +28,7 @@ def is_charged(span: Span, parts: Totals) -> bool:
     """Whether the site has demand charges, or had any in these parts of the span."""
     totals = parts.totals()
     has_any = any(key[0] == CHARGES for key in totals) or totals[DEMAND] > 0
-    return has_any or any(charge.per_kw for charge in span.site.grid.demand_charges)
+    return has_any or any(charge.is_priced for charge in span.site.grid.demand_charges)
 
 
 def billing_months(history: HistoryRecorder, span: Span) -> Months:
@@ -54,8 +54,10 @@ def _charges(steps: list[Step]) -> list[dict[str, Any]]:
         kw, floor_kw, per_kw = (
             totals[CHARGES, window, n] for n in ("peak_kw", "floor_kw", "per_kw")
         )
-        cost, peak_kw = (0.0, None) if math.isnan(kw) else (per_kw * max(kw, floor_kw), kw)
-        terms = {"window": window, "per_kw": per_kw, "floor_kw": floor_kw}
+        is_tiered = (CHARGES, window, "tier_price") in totals
+        price = totals[CHARGES, window, "tier_price"] if is_tiered else per_kw * max(kw, floor_kw)
+        cost, peak_kw = (0.0, None) if math.isnan(kw) else (price, kw)
+        terms = {"window": window, "per_kw": None if is_tiered else per_kw, "floor_kw": floor_kw}
         found.append({**terms, "peak_kw": peak_kw, "cost": cost})
     return found
 

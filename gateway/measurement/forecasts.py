@@ -2,12 +2,14 @@
 
 import math
 import threading
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
 from ems.forecast import make_forecaster
-from ems.forecast.error import ForecastError
+from ems.forecast.clock import DayClock
+from ems.forecast.past_days import PastDays
 from ems.forecast.weather import WeatherForecaster
 from ems.horizon import Array, Horizon
 from ems.quantity import Quantity
@@ -23,21 +25,33 @@ _MOST_STEPS_FROM_FILE = 50_000
 class KnownForecast:
     """A series, or a forecast file, taken as it is. A reading still says what is true now."""
 
-    def __init__(self, series: Series) -> None:
-        self._series = series
+    def __init__(self, site: Site, series: Series) -> None:
+        self._series, self._step_s = series, site.step_s
         self._latest: float | None = None
-        self._error = ForecastError()
+        self._misses, self._lock = StepMeans(site), threading.Lock()
+        self._past = PastDays(DayClock(site.zone, follows_summer_time=True))
+        """Of the readings less the series."""
         self.note: str | None = None
-
-    @property
-    def error_share(self) -> float:
-        return self._error.share
 
     def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
         """`held`: the device is curtailed or shed, so the truth is `value` or more."""
         self._latest = max(value, self._series.at(now)) if held and value is not None else value
-        if value is not None and not held:
-            self._error.add(self._series.at(now - seconds / 2), value, seconds)
+        if value is not None:
+            miss = value - self._series.at(now - seconds / 2)
+            for step in self._misses.add(now, seconds, max(miss, 0.0) if held else miss):
+                with self._lock:
+                    self._past.add(step.start, self._step_s, step.value, 0.0)
+
+    def errors(self, horizon: Horizon, forecast: Array) -> Array:
+        """By scenario and step: how far the truth is above the forecast."""
+        with self._lock:
+            return self._past.errors(horizon, forecast)
+
+    def recall(self, past: Horizon) -> Array:
+        """The mean of each past step, or NaN."""
+        with self._lock:
+            misses = np.nan_to_num(self._past.values(past))
+        return self._series.known_means(past.edges) + misses
 
     def current(self, now: float) -> float:
         return self._series.at(now) if self._latest is None else self._latest
@@ -86,9 +100,15 @@ class LearntForecast:
         for observation in self._past(now, stored):
             self._forecaster.observe(*observation)
 
-    @property
-    def error_share(self) -> float:
-        return self._forecaster.error.share
+    def errors(self, horizon: Horizon, forecast: Array) -> Array:
+        """By scenario and step: how far the truth is above the forecast."""
+        with self._lock:
+            return self._forecaster.errors(horizon, forecast)
+
+    def recall(self, past: Horizon) -> Array:
+        """The mean of each past step, or NaN."""
+        with self._lock:
+            return self._forecaster.past.values(past)
 
     def observe(self, now: float, seconds: float, value: float | None, held: bool) -> None:
         with self._lock:
@@ -146,13 +166,13 @@ class LearntForecast:
 
 
 def predict_means(
-    forecast: KnownForecast | LearntForecast, site: Site, horizon: Horizon, now: float
+    predict: Callable[[Horizon], Array], site: Site, horizon: Horizon, now: float
 ) -> Array:
     """Forecasts are made at the site's step, and averaged for the hours of a commitment."""
     if horizon.step_s <= site.step_s:
-        return forecast.predict(horizon)
+        return predict(horizon)
     start = site.step_start(min(max(now, horizon.start), horizon.start + horizon.step_s - 1))
     fine = site.horizon(start, math.ceil((horizon.end - start) / site.step_s))
     edges = np.maximum(horizon.edges, start)
-    areas = np.interp(edges, fine.edges, np.append(0.0, forecast.predict(fine).cumsum()))
+    areas = np.interp(edges, fine.edges, np.append(0.0, predict(fine).cumsum()))
     return np.asarray(np.diff(areas) * site.step_s / np.diff(edges))

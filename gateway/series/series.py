@@ -54,6 +54,10 @@ class Series:
         """The mean of each step. It is an InputError if any part is not known."""
         return np.full(len(edges) - 1, self._value)
 
+    def known_means(self, edges: Array) -> Array:
+        """The mean of each step, and NaN for one that is not wholly known."""
+        return self.means(edges)
+
     def means_extended(self, edges: Array) -> tuple[Array, str | None]:
         """The mean of each step, from the nearest known day where need be, with a note if so."""
         return self.means(edges), None
@@ -119,7 +123,6 @@ class CurveSeries(Series):
         return f"{show_time(start, self._zone)} to {show_time(end, self._zone)}"
 
     def known_means(self, edges: Array) -> Array:
-        """The mean of each step, and NaN for one that is not wholly known."""
         return self._scaled(self._curve.means(edges))
 
     def means(self, edges: Array) -> Array:

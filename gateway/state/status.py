@@ -68,8 +68,6 @@ class Status:
     schedule: Schedule | None = None
     offer: Offer | None = None
     """None while its power is not known."""
-    forecast_error: tuple[float, float] = (0.0, 0.0)
-    """By how much it usually delivers less than forecast, and more, as shares of the forecast."""
     has_field: bool = True
     """False for a device that is only planned, and so never has a reading."""
     electrical: Electrical = Electrical()

@@ -11,7 +11,7 @@ from ems.commitment.sharing import Shares
 from ems.devices.load import Load
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Ask, PriceQuestion, Remark
+from ems.negotiation.messages import Ask, Link, PriceQuestion, Remark
 from ems.plan import Plan
 from ems.planning.central import CentralPlanner, Placed
 from gateway.controller.core import Controller
@@ -24,12 +24,12 @@ from gateway.studies.central import Central
 class CentralLevels:
     """The site's plan and the buildings' shares, both solved centrally."""
 
-    def __init__(self, site: Site, controllers: Mapping[str, Controller]) -> None:
+    def __init__(self, site: Site, link: Link, controllers: Mapping[str, Controller]) -> None:
         self._site, self._controllers = site, controllers
-        self._released = Central(site, controllers)
+        self._released = Central(site, link, controllers)
         self._planners: dict[frozenset[str], CentralPlanner] = {}
         self._declared: dict[str, Array] = {}
-        self._now = self._end_price = 0.0
+        self._now = 0.0
 
     def declare(self, horizon: Horizon, now: float) -> Mapping[str, Array]:
         nothing = np.zeros(horizon.steps)
@@ -45,7 +45,6 @@ class CentralLevels:
 
     def plan(self, outlook: GridOutlook, fallback: Fallback | None) -> Plan:
         self._now = outlook.horizon.start + outlook.elapsed_s
-        self._end_price = outlook.end_price
         if not self._declared:
             return self._released.plan(outlook, fallback)
         outlooks = {
@@ -65,7 +64,7 @@ class CentralLevels:
 
     def commit(self, plan: Plan, shares: Shares) -> set[str]:
         for name, controller in self._controllers.items():
-            controller.put_in_force(schedule_of(plan, name), self._now, self._end_price)
+            controller.put_in_force(schedule_of(plan, name), self._now)
         return set()
 
     def _planner(self) -> CentralPlanner:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
+import numpy as np
+
+from ems.grid.demand import Aims
 from ems.grid.outlook import GridOutlook
 from ems.negotiation.memory_link import MemoryLink
 from ems.negotiation.messages import Answer, Question
-from ems.plan import NoPlan
+from ems.plan import NoPlan, Plan
 from gateway.controller.core import Controller
 from gateway.coordinator.commitment.negotiated import negotiating_planner
 from gateway.coordinator.commitment.planner import CommittedPlanner
@@ -45,11 +48,11 @@ def planner_in_memory(
     clock: Callable[[], float],
     budget: TimeBudget,
 ) -> Planner:
+    link = MemoryLink({name: _AtHand(one, clock) for name, one in controllers.items()})
     if method == "central":
         if site.commitment:
-            return CommittedPlanner(site, lambda: CentralLevels(site, controllers))
-        return Central(site, controllers)
-    link = MemoryLink({name: _AtHand(one, clock) for name, one in controllers.items()})
+            return CommittedPlanner(site, link, lambda: CentralLevels(site, link, controllers))
+        return Central(site, link, controllers)
     return negotiating_planner(site.public(), link, method, budget)
 
 
@@ -99,16 +102,48 @@ def _plan(
     site: Site, planner: Planner, controllers: Mapping[str, Controller], outlook: GridOutlook
 ) -> Result:
     try:
-        plan = planner.plan(outlook, None)
+        plan, outlook = _in_cheapest_tiers(site, planner, controllers, outlook)
     except NoPlan as error:
         raise WorkError(f"{site.path}: no plan: {error}") from None
     if unconfirmed := planner.commit(plan):
         raise WorkError(f"the plan did not reach {', '.join(sorted(unconfirmed))}")
-    result = describe_plan(site, plan, outlook)
-    outlooks = {name: one.outlook for name, one in controllers.items() if one.outlook}
-    add_costs(result, site, outlooks, outlook)
-    for name, own in outlooks.items():
-        shortfalls = site.owned[name].model.shortfalls(plan.p_kw[name], own)
+    result = _described(site, plan, controllers, outlook)
+    for name, one in controllers.items():
+        shortfalls = (
+            one.device.model.shortfalls(plan.p_kw[name], one.outlook) if one.outlook else []
+        )
         result["warnings"] += [f"{name} {shortfall}" for shortfall in shortfalls]
     result["warnings"] = list(dict.fromkeys(result["warnings"]))
+    return result
+
+
+def _in_cheapest_tiers(
+    site: Site, planner: Planner, controllers: Mapping[str, Controller], outlook: GridOutlook
+) -> tuple[Plan, GridOutlook]:
+    """The plan, and its outlook. Each charge with tiers is tried in each of them, in turn."""
+    if (demand := outlook.demand) is None or outlook.islanded:
+        return planner.plan(outlook, None), outlook
+    aims_kw = {(one.key.period, one.charge): 0.0 for one in demand.peaks if one.charge.tiers}
+
+    def planned(aims_kw: Aims) -> tuple[Plan, GridOutlook]:
+        aimed = replace(outlook, demand=site.grid.aiming(demand, aims_kw))
+        return planner.plan(aimed, None), aimed
+
+    def cost(aims_kw: Aims) -> float:
+        plan, aimed = planned(aims_kw)
+        return float(_described(site, plan, controllers, aimed)["cost"])
+
+    for key in aims_kw:
+        tops_kw = [tier.up_to_kw for tier in key[1].tiers]
+        aims_kw[key] = tops_kw[int(np.argmin([cost(aims_kw | {key: kw}) for kw in tops_kw]))]
+    return planned(aims_kw)
+
+
+def _described(
+    site: Site, plan: Plan, controllers: Mapping[str, Controller], outlook: GridOutlook
+) -> Result:
+    result = describe_plan(site, plan, outlook)
+    add_costs(
+        result, site, {n: one.outlook for n, one in controllers.items() if one.outlook}, outlook
+    )
     return result

@@ -7,7 +7,6 @@ import numpy as np
 from ems.balancing.offer import DEAREST_COST
 from ems.devices.base import Device
 from ems.devices.capabilities import ValuesEnergy
-from ems.grid.end_price import tariff_end_price
 from ems.grid.outlook import GridOutlook
 from gateway.controller.core import Controller
 from gateway.results import Result
@@ -39,11 +38,12 @@ def add_stored_worth(
     """Give each battery its `stored_worth_per_kwh`, and the metrics the mean of those.
 
     It is the `planned` worth, but at least what the kWh would have saved at the run's cheapest
-    energy, so that emptying a battery is no saving. A reserve can make it dearer than any purchase,
+    energy, so that emptying a battery is no saving. A peak can make it dearer than any purchase,
     and nobody is paid that, so it is at most what the kWh saves at the dearest price `ahead`.
     """
     batteries = {name: one.model for name, one in site.owned.items() if one.model.soc_limits}
-    planned = tariff_end_price(past) if planned is None else planned
+    if planned is None:
+        planned = float(np.median(past.buy_price) + np.median(past.sell_price)) / 2
     cheapest = _cheapest_price(result, batteries, past)
     dearest = max(float(ahead.buy_price.max()), cheapest)
     worths = []

@@ -54,7 +54,7 @@ def test_a_bid_answers_prices_as_its_device_does(kind, seed):
     rng = np.random.default_rng(seed)
     table = random_device(rng, kind, 10.0, 24)
     site = Site({"it": {key: value for key, value in table.items() if key not in UNBID_WEAR}})
-    outlook = replace(site.outlook("it"), elapsed_s=1000.0 * seed, end_price=0.1 * seed)
+    outlook = replace(site.outlook("it"), elapsed_s=1000.0 * seed, is_loop=seed > 0)
     own = DeviceModel(site.placed["it"].device, outlook, 10.0, 1.0 + seed)
     assert is_well_formed(own.bid(), 24)
     bid, price = BidModel(own.bid(), site.horizon, 10.0, True), rng.uniform(0, 0.5, 24)

@@ -30,7 +30,7 @@ def negotiating_planner(
 ) -> Planner:
     if site.commitment is None:
         return Negotiation(site, link, method, budget)
-    return CommittedPlanner(site, lambda: NegotiatedLevels(site, link, method, budget))
+    return CommittedPlanner(site, link, lambda: NegotiatedLevels(site, link, method, budget))
 
 
 class NegotiatedLevels:

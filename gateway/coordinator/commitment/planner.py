@@ -10,6 +10,7 @@ from ems.commitment.request import Request, request_for
 from ems.commitment.sharing import Shares
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
+from ems.negotiation.messages import Link
 from ems.network.limits import power_tolerance_kw
 from ems.plan import NoPlan, Plan
 from ems.planning.site_model import SiteModel
@@ -50,9 +51,9 @@ class Levels(Protocol):
 class CommittedPlanner:
     """A planner that keeps to a commitment, with the buildings' help."""
 
-    def __init__(self, site: Site, make_levels: Callable[[], Levels]) -> None:
+    def __init__(self, site: Site, link: Link, make_levels: Callable[[], Levels]) -> None:
         assert site.commitment is not None
-        self._terms = site.commitment
+        self._terms, self.link = site.commitment, link
         # A trial has levels of its own, so that each plan still starts from the one before.
         self._levels, self._trial_levels = make_levels(), make_levels()
         buses = {name: device.bus for name, device in site.devices.items()}

@@ -32,7 +32,9 @@ function showDemandCharges({ demand_charges: months }, currency) {
           named(windowName(window)),
           formatNumber(peak, 2),
           floor ? formatNumber(floor) : "",
-          formatNumber(rate, isMoney(100 * rate - Math.round(100 * rate)) ? 4 : 2),
+          rate === null
+            ? "by tier"
+            : formatNumber(rate, isMoney(100 * rate - Math.round(100 * rate)) ? 4 : 2),
           sum,
         ),
       ),

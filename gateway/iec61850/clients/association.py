@@ -20,7 +20,7 @@ from device_adapters.mms.tls import Credentials
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Answer, Ask, Question, Remark
-from gateway.iec61850.mapping import bids, rounds
+from gateway.iec61850.mapping import bids, foresight, rounds
 from gateway.iec61850.mapping.details import read_details
 from gateway.iec61850.mapping.electrical import read_electrical
 from gateway.iec61850.mapping.offers import read_offer
@@ -88,8 +88,8 @@ class Association:
         self._lock = threading.Lock()
         self._waiting: dict[type, PendingRequest] = {}
         self._asked: PendingRequest | None = None
-        self._bidding: Answer | None = None
-        """The answer to that request, while its bid is still to be read."""
+        self._unread: Answer | None = None
+        """The answer to that request, while its bid or its forecast is still to be read."""
         self._members: dict[str, list[Any]] = {}
         self._sent: dict[str, bytes] = {}
         self._times: tuple[object, bytes] = (None, b"")
@@ -177,7 +177,7 @@ class Association:
             self.status = None
             requests = [*self._waiting.values(), *([self._asked] if self._asked else [])]
             self._waiting.clear()
-        self._asked = self._bidding = None
+        self._asked = self._unread = None
         self._members.clear()
         self._beside = {}
         self._sent.clear()
@@ -235,9 +235,8 @@ class Association:
 
     def _serve(self, client: Client) -> None:
         while not self._stopping.is_set():
-            if answer := self._bidding:
-                bid = bids.read_bid(client.read(self._spec.logical_device, bids.MMS_NAME))
-                self._conclude(replace(answer, bid=bid))
+            if answer := self._unread:
+                self._conclude(self._completed(client, answer))
             with self._lock:
                 request = self._waiting.pop(next(iter(self._waiting))) if self._waiting else None
             if client.identity and self._credentials and self._credentials.voids(client.identity):
@@ -255,6 +254,15 @@ class Association:
                 if self._credentials:
                     self._credentials.refresh()
                 client.read(self._spec.logical_device, "LLN0$ST$Beh$stVal")
+
+    def _completed(self, client: Client, answer: Answer) -> Answer:
+        """The answer with its bid or its forecast, which no report carries."""
+        domain, question = self._spec.logical_device, self._asked and self._asked.content
+        if Remark.FORESEES not in answer.remark:
+            return replace(answer, bid=bids.read_bid(client.read(domain, bids.MMS_NAME)))
+        is_past = isinstance(question, Question) and question.ask is Ask.RECALL
+        members = client.read(domain, foresight.MMS_NAME)
+        return replace(answer, forecast=foresight.read_forecast(members, answer.p_kw.size, is_past))
 
     def _deliver(self, client: Client, request: PendingRequest) -> None:
         content = request.content
@@ -353,13 +361,13 @@ class Association:
             if not (len(p_kw) == len(q_kvar) == count and np.isfinite([p_kw, q_kvar]).all()):
                 self._complain("sent nonsense", "its answer is not a number for each step")
                 self._conclude(None)
-            elif request.content.ask is Ask.BID:
-                self._bidding = answer
+            elif request.content.ask is Ask.BID or Remark.FORESEES in answer.remark:
+                self._unread = answer
             else:
                 self._conclude(answer)
 
     def _conclude(self, answer: Answer | None) -> None:
-        request, self._asked, self._bidding = self._asked, None, None
+        request, self._asked, self._unread = self._asked, None, None
         if request:
             request.answer = answer
             request.end()

@@ -15,6 +15,7 @@ from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remar
 from gateway.iec61850.mapping import rounds
 from gateway.iec61850.mapping.bids import bid_values
 from gateway.iec61850.mapping.details import DetailsView
+from gateway.iec61850.mapping.foresight import forecast_values
 from gateway.iec61850.mapping.offers import offer_values
 from gateway.iec61850.mapping.status import StatusView
 from gateway.iec61850.mms.listener import Listener, Session
@@ -57,7 +58,8 @@ class ControllerIed:
         folder = access.certificates
         credentials = credentials_in(folder, f"{DEVICES}/{spec.ied_name}") if folder else None
         self._listener = Listener(f"devices.{spec.name}.ied", access, credentials, address)
-        references = [f"{DER}/{path}" for path in rounds.MMS_NAMES]
+        lacking = () if has_storage(spec) else rounds.PROSPECTS
+        references = [f"{DER}/{path}" for path in rounds.MMS_NAMES if path not in lacking]
         self._server = Server(
             model, self._listener, AccessRole.COORDINATOR, references, self._write, on_write
         )
@@ -87,6 +89,7 @@ class ControllerIed:
         self._server.show(
             {
                 **bid_values(None if Remark.REFUSED in remark else answer.bid, self._length),
+                **forecast_values(answer.forecast),
                 f"{DER}/NegDSCH1.SchdAbsTm.val": ber.reals(p_kw, self._length),
                 f"{DER}/NegDSCH2.SchdAbsTm.val": ber.reals(q_kvar, self._length),
                 f"{DER}/NegGGIO1.Remark.stVal": ber.integer(remark),

@@ -30,7 +30,6 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
         offer.p_kw,
         *offer.edges_kw,
         *offer.prices,
-        *status.forecast_error,
         *supply_kw,
         offer.delay_s,
     )
@@ -53,12 +52,10 @@ def offer_values(status: Status, now: float) -> dict[str, bytes]:
 
 def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
     """Its time, and its fields of a `Status`. Raises ValueError if they make no sense."""
-    p_kw, *curve, short, surplus, least_kw, most_kw, delay_s, flags, (number, _, at) = members
+    p_kw, *curve, least_kw, most_kw, delay_s, flags, (number, _, at) = members
     edges, prices = tuple(curve[: BLOCKS + 1]), tuple(curve[BLOCKS + 1 :])
     is_rising = all(a <= b for values in (edges, prices) for a, b in pairwise(values))
-    if not (
-        is_rising and math.isfinite(p_kw + sum(curve)) and 0 <= short <= 1 and 0 <= surplus <= 1
-    ):
+    if not (is_rising and math.isfinite(p_kw + sum(curve))):
         raise ValueError("its offer is not a rising curve of numbers")
     if not 0 <= least_kw <= most_kw < math.inf:
         raise ValueError("its supply is not a range of powers")
@@ -69,7 +66,6 @@ def read_offer(members: Sequence[Any]) -> tuple[float, dict[str, Any]]:
     offer = Offer(number, p_kw, edges, prices, *told, bool(flags & _LIVE), delay_s)
     return float(at), {
         "offer": offer if flags & _PRESENT else None,
-        "forecast_error": (short, surplus),
         "has_field": not flags & _NO_FIELD,
         "is_only_read": bool(flags & _ONLY_READ),
         "supply": Supply(Rank(rank), least_kw, most_kw) if rank else None,

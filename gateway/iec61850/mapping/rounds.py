@@ -11,6 +11,7 @@ from ems.balancing.aimd.signals import Signal
 from ems.balancing.offer import Message, Price
 from ems.balancing.safe_range import SafeRange
 from ems.negotiation.messages import Ask, FlexibilityRequest, PriceQuestion, Question
+from gateway.iec61850.mapping import foresight
 from gateway.iec61850.mapping.status import step_of
 from gateway.iec61850.model.elements import mms_name
 
@@ -20,7 +21,7 @@ TIMES, COUNT = "NegDSCH3.SchdAbsTm.time", "NegDSCH3.SchdAbsTm.numPts"
 ASK, SUBJECT, ROUND = "NegGGIO1.Ask.setVal", "NegGGIO1.Subject.setVal", "NegGGIO1.Round.setVal"
 PENALTY_P, PENALTY_Q = "NegGGIO1.StiffP.setMag.f", "NegGGIO1.StiffQ.setMag.f"
 SIGNAL, SEQUENCE = "FastGGIO1.Signal.setVal", "FastGGIO1.Sequence.setVal"
-END_PRICE = "NegGGIO1.EndPrc.setMag.f"
+LOOP = "NegGGIO1.Loop.setVal"
 PRICE, OFFER = "FastGGIO1.Price.setMag.f", "FastGGIO1.Subject.setVal"
 SENT_AT = "FastGGIO1.SentTm.setTm"
 SWITCH_PRICE, ISLANDED = "FastGGIO1.SwPrc.setMag.f", "FastGGIO1.Isld.setVal"
@@ -32,10 +33,13 @@ _IS_PRICE = 7
 """In `SIGNAL`, after the values of one-bit balancing."""
 
 _ARRAYS = (PRICE_P, PRICE_Q, LIMIT, PATTERN)
-_QUESTION = (TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, END_PRICE)
+_QUESTION = (TIMES, COUNT, ASK, SUBJECT, PENALTY_P, PENALTY_Q, LOOP)
+PROSPECTS = (*foresight.ARRAYS, *foresight.LENGTHS)
+"""Only a controller that may be storage has these."""
 _BESIDE_PRICE: dict[int | None, tuple[str, ...]] = {
     Ask.REQUEST: (LIMIT,),
     Ask.FIX: (PRICE_Q, PATTERN),
+    Ask.VALUE: (PRICE_Q, *PROSPECTS),
 }
 """What these questions carry beside `PRICE_P`. All others carry `PRICE_Q`."""
 _ON = 100.0
@@ -43,12 +47,13 @@ _ON = 100.0
 _TICK = (SIGNAL, PRICE, OFFER, SENT_AT, SWITCH_PRICE, ISLANDED, ROOM, SEQUENCE)
 MMS_NAMES = {
     path: mms_name(path, "SP")
-    for path in (*_ARRAYS, *_QUESTION, ROUND, *_TICK, SHARE, EXPORT, SAFE_FLAGS)
+    for path in (*_ARRAYS, *PROSPECTS, *_QUESTION, ROUND, *_TICK, SHARE, EXPORT, SAFE_FLAGS)
 }
 
 _INT_END = 2**31
 _LARGEST = 1e30
 _RANGES = {ASK: (min(Ask), max(Ask)), SIGNAL: (0, _IS_PRICE), SAFE_FLAGS: (0, 3)}
+_RANGES |= {path: (1, length) for path, length in foresight.LENGTHS.items()}
 
 
 def question_writes(question: Question, length: int, times: bytes) -> dict[str, bytes]:
@@ -64,13 +69,14 @@ def question_writes(question: Question, length: int, times: bytes) -> dict[str, 
     return {
         PRICE_P: ber.reals(question.price_p, length),
         **{path: ber.reals(array, length) for path, array in arrays.items()},
+        **(foresight.prospect_writes(question.prospects) if question.prospects else {}),
         TIMES: times,
         COUNT: ber.unsigned(question.steps),
         ASK: ber.integer(question.ask),
         SUBJECT: ber.integer(question.subject),
         PENALTY_P: ber.real(question.penalty_p),
         PENALTY_Q: ber.real(question.penalty_q),
-        END_PRICE: ber.real(question.end_price),
+        LOOP: ber.integer(int(question.is_loop)),
         ISLANDED: ber.integer(int(question.islanded)),
         ROUND: ber.integer(question.round),
     }
@@ -130,11 +136,11 @@ def checked(path: str, value: Any, length: int) -> Any:
     if path == PATTERN:
         if not np.isin(value := np.asarray(value, dtype=float), (0, _ON)).all():
             raise ValueError("a pattern must be 0 or 100 in each step")
-    elif path in (*_ARRAYS, END_PRICE, PRICE, SWITCH_PRICE):
-        is_array = path in _ARRAYS
+    elif path in (*_ARRAYS, *foresight.ARRAYS, PRICE, SWITCH_PRICE):
+        is_array = path not in (PRICE, SWITCH_PRICE)
         value = np.asarray(value, dtype=float) if is_array else float(value)
         if not (abs(value).max() if is_array else abs(value)) <= _LARGEST:
-            raise ValueError(f"{'limits' if path == LIMIT else 'prices'} must be finite")
+            raise ValueError(f"{'limits' if path == LIMIT else 'prices and powers'} must be finite")
     elif path in (ROOM, SHARE, EXPORT):
         if not math.isfinite(value):
             raise ValueError("a power must be finite; a negative one is no bound")
@@ -153,15 +159,18 @@ def checked(path: str, value: Any, length: int) -> Any:
 
 def read_question(written: Mapping[str, Any], number: int, lone_step_s: float) -> Question:
     """The question in a connection's writes, where a refused value is None."""
-    values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, END_PRICE: 0.0, **written}
+    values = {SUBJECT: 0, PENALTY_P: 0.0, PENALTY_Q: 0.0, LOOP: 0, **written}
     carried = PRICE_P, *_BESIDE_PRICE.get(written.get(ASK), (PRICE_Q,))
     if lacking := [path for path in (*carried, *_QUESTION) if values.get(path) is None]:
         raise ValueError(f"the question lacks a valid {', '.join(lacking)}")
     count = values[COUNT]
     when = number, float(values[TIMES][0]), step_of(values[TIMES][:count], lone_step_s)
-    price, second, *pattern = (values[path][:count].copy() for path in carried)
-    if values[ASK] == Ask.REQUEST:
+    price, second = (values[path][:count].copy() for path in carried[:2])
+    if (ask := Ask(values[ASK])) is Ask.REQUEST:
         return FlexibilityRequest(*when, price, second)
-    rest = [values[path] for path in (PENALTY_P, PENALTY_Q, SUBJECT, END_PRICE)]
-    rest += [bool(values.get(ISLANDED)), *(array == _ON for array in pattern)]
-    return PriceQuestion(Ask(values[ASK]), *when, price, second, *rest)
+    return PriceQuestion(
+        ask, *when, price, second, values[PENALTY_P], values[PENALTY_Q], values[SUBJECT],
+        bool(values[LOOP]), bool(values.get(ISLANDED)),
+        values[PATTERN][:count] == _ON if ask is Ask.FIX else None,
+        foresight.read_prospects(values, count) if ask is Ask.VALUE else None,
+    )  # fmt: skip

@@ -39,8 +39,6 @@ OFFER_VALUES = {
     "OfrW": "Power now, in kW",
     **{f"OfrW{n}": f"Edge {n} of the offer's blocks, in kW" for n in range(1, BLOCKS + 2)},
     **{f"OfrPrc{n}": f"Price {n} of the offer's blocks" for n in range(1, 2 * BLOCKS + 1)},
-    "FcErr1": "Usual shortfall, as a share of the forecast",
-    "FcErr2": "Usual surplus that cannot be curtailed, as a share of the forecast",
     "LeastW": "The least delivery that it can be held to, in kW",
     "MostW": "The most that it can deliver, in kW",
     "DlyTm": "How long it takes to follow a setpoint, in seconds; 0 until that is learnt",

@@ -17,6 +17,7 @@ from gateway.iec61850.model.cdc import (
 )
 from gateway.iec61850.model.data_sets import CHARGE, HEALTH, POWER, SCHEDULES, operator_blocks
 from gateway.iec61850.model.elements import DataObject, DataSet, DeadBand, Device, Ied, Member, Node
+from gateway.iec61850.model.foresight_nodes import forecast_node, prospects_node
 from gateway.iec61850.model.spec import MAX_STEPS, ControllerSpec, CoordinatorSpec
 
 DER, SITE = "DER", "SITE"
@@ -66,10 +67,11 @@ def controller_model(spec: ControllerSpec) -> Ied:
     length = array_length(spec.steps)
     public = _device(spec, DER, proxy=False)
     shared, shared_sets = _details(spec, length)
+    prospects = (prospects_node(),) if has_storage(spec) else ()
     device = Device(
         DER,
         public.description,
-        public.nodes + _negotiation(length, spec.currency) + shared,
+        public.nodes + _negotiation(length, spec.currency) + prospects + shared,
         (
             *public.data_sets,
             DataSet("Answer", data_sets.ANSWER),
@@ -97,6 +99,7 @@ def _negotiation(length: int, currency: str) -> tuple[Node, ...]:
         _schedule("NegDSCH5", 25, _POWER_P, "Most change that a request asks for", length),
         _schedule("NegDSCH6", 26, _OTHER, "Pattern: 100 where it is on or gives, else 0", length),
         bid_node(length),
+        forecast_node(),
         _own_node(
             "NegGGIO1",
             "The round being negotiated",
@@ -104,7 +107,7 @@ def _negotiation(length: int, currency: str) -> tuple[Node, ...]:
             integer_setting("Subject", "The earlier round whose answer to commit or keep"),
             analogue_setting("StiffP", "Stiffness for active power"),
             analogue_setting("StiffQ", "Stiffness for reactive power"),
-            analogue_setting("EndPrc", "What a kWh is worth after the horizon"),
+            integer_setting("Loop", "1 in closed loop, and 0 for a single plan"),
             integer_setting("Round", "The round's number; writing it asks the question"),
             status("Answered", "INS", "INT32", "The round that NegDSCH1 and NegDSCH2 answer"),
             status("Remark", "INS", "INT32", "Flags on the answer; 1 is refused"),

@@ -12,7 +12,7 @@ from ems.balancing.bidder import Bidder
 from ems.balancing.clearing import Market
 from ems.balancing.monitors.delay import Delay
 from ems.balancing.monitors.device import DeviceMonitor
-from ems.balancing.offer import Offer, Price
+from ems.balancing.offer import BLOCKS, Offer, Price
 from ems.balancing.offer_curve import Terms
 from ems.balancing.settings import Balancing
 from ems.devices import KINDS
@@ -30,7 +30,7 @@ def bidder_of(device, size_kw):
 
 
 def random_offer(rng):
-    edges, prices = np.sort(rng.uniform(-20, 20, 4)), np.sort(rng.uniform(-1, 1, 6))
+    edges, prices = np.sort(rng.uniform(-20, 20, 6)), np.sort(rng.uniform(-1, 1, 10))
     return Offer(1, 0.0, tuple(edges), tuple(prices))
 
 
@@ -38,7 +38,7 @@ def random_offer(rng):
 @given(SEEDS, st.floats(0, 1))
 def test_any_power_on_offer_has_a_price(seed, share):
     offer = random_offer(np.random.default_rng(seed))
-    kw = np.interp(share, [0, 1], offer.edges_kw[::3])
+    kw = np.interp(share, [0, 1], offer.edges_kw[::BLOCKS])
     assert offer.kw_at(offer.price_for(kw)) == approx(kw, abs=1e-6)
 
 
@@ -48,7 +48,7 @@ def test_the_price_meets_the_demand_as_nearly_as_the_offers_can(seed, needed_kw)
     rng = np.random.default_rng(seed)
     offers, markups = [random_offer(rng) for _ in range(3)], rng.uniform(-0.1, 0.1, 3)
     price, kw, unmet_kw = Market(offers, [(0.0, 0.0)], needed_kw).clear(markups, discharging=True)
-    least, most = np.sum([offer.edges_kw[::3] for offer in offers], axis=0)
+    least, most = np.sum([offer.edges_kw[::BLOCKS] for offer in offers], axis=0)
     assert kw.sum() == approx(np.clip(needed_kw, least, most), abs=1e-6)
     assert kw.sum() + unmet_kw == approx(needed_kw, abs=1e-6)
     answers = [offer.kw_at(price + markup) for offer, markup in zip(offers, markups, strict=True)]

@@ -12,7 +12,7 @@ from ems.balancing.snapshot import Limits, Metered, Snapshot
 @pytest.mark.parametrize(("is_removed", "reach_kw"), [(False, (0, 8)), (True, (0, 0))])
 def test_an_order_outlasts_a_missed_offer_and_not_its_devices_removal(is_removed, reach_kw):
     moves, limits = Moves(30.0), Limits(math.inf, math.inf, math.inf, False)
-    offers = {"b": Offer(0, 0.0, (-10, 0, 0, 10), (0.0,) * 6, is_held=True, delay_s=5.0)}
+    offers = {"b": Offer(0, 0.0, (-10, 0, 0, 10, 10, 10), (0.0,) * 10, is_held=True, delay_s=5.0)}
     for at, order_kw in enumerate([0.0, 8.0, None, 0.0]):
         is_away = order_kw is None
         sizes_kw = {} if is_away and is_removed else {"b": 10.0}

@@ -8,17 +8,16 @@ from ems.balancing.offer import Notice, Offer, Price
 from ems.balancing.safe_range import Rank, SafeRange, Supply
 from tests.gateway.iec61850.rig import START, Controller, status, until
 
-OFFER = Offer(7, 2.5, (-8.0, 0.0, 2.5, 8.0), (-1e6, -1e5, 0.125, 0.25, 0.5, 0.5), True, True)
-OFFER = replace(
-    OFFER, notice=Notice.RUNS_OUT | Notice.STANDS_BY | Notice.LIMITED, is_live=True, delay_s=4.5
-)
+PRICES = -1e6, -1e5, 0.125, 0.25, 0.5, 0.5, 0.75, 1.0, 2.0, 48.0
+OFFER = Offer(7, 2.5, (-8.0, -1.0, 0.0, 2.5, 4.0, 8.0), PRICES, True, True)
+OFFER = replace(OFFER, notice=Notice.RUNS_OUT | Notice.LIMITED, is_live=True, delay_s=4.5)
 
 
 def test_an_offer_crosses_whole_and_can_be_withdrawn(controller, link_to):
     link = link_to(controller)
-    controller.ied.publish(status(offer=OFFER, forecast_error=(0.5, 0.25)), START)
+    controller.ied.publish(status(offer=OFFER), START)
     assert link.await_offers(START)
-    assert (link.status("bess").offer, link.status("bess").forecast_error) == (OFFER, (0.5, 0.25))
+    assert link.status("bess").offer == OFFER
     assert not link.await_offers(START + 1, wait=False)
     controller.ied.publish(status(), START + 1)
     assert link.await_offers(START + 1)
@@ -27,7 +26,7 @@ def test_an_offer_crosses_whole_and_can_be_withdrawn(controller, link_to):
 
 @pytest.mark.parametrize(
     "wrong",
-    [{"edges_kw": (8.0, 0.0, 2.5, 8.0)}, {"p_kw": float("nan")}, {"delay_s": -1.0}],
+    [{"edges_kw": (8.0, -1.0, 0.0, 2.5, 4.0, 8.0)}, {"p_kw": float("nan")}, {"delay_s": -1.0}],
     ids=str,
 )
 def test_an_offer_that_makes_no_sense_is_never_cleared(controller, link_to, wrong):

@@ -96,7 +96,7 @@ class Bench:
         if row.gain not in (FROZEN, SILENT):
             self.kw = row.gain * self.true_kw[0] + 0.002 * math.sin(self.at)
         kw = None if row.gain == SILENT else self.kw
-        offer = Offer(0, p_kw, (-10, 0, 0, 10), (0.0,) * 6, True, True, is_live=True)
+        offer = Offer(0, p_kw, (-10, 0, 0, 10, 10, 10), (0.0,) * 10, True, True, is_live=True)
         metered = Metered("field", kw, kw, was_lively=row.gain == FROZEN)
         limits = Limits(math.inf, 20.0, 5.0, False)
         tick = Snapshot(self.at, self.at, 1.0, metered, {"b": offer}, {"b": 10.0}, limits, {"b"})

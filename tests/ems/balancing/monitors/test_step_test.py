@@ -68,7 +68,7 @@ def test_ordinary_moves_at(story):
     ],
 )
 def test_a_test_goes_where_there_is_room(p_kw, rooms_kw, must_fit, largest_kw):
-    offer = Offer(0, p_kw, (-10, 0, 0, 10), (0.0,) * 6)
+    offer = Offer(0, p_kw, (-10, 0, 0, 10, 10, 10), (0.0,) * 10)
     test = first_that_fits([("b", offer, 10.0)], rooms_kw, 0.0, must_fit)
     moves_kw = []
     while test and not test.is_over:
