@@ -56,6 +56,10 @@ class DeviceMonitor:
 
     A device that is on its way to one of them is following. What it then lacks is added to its
     setpoints, as by an integrator. If that is much, or does not help, the device is limited.
+
+    A battery that does far more than it is told, or the opposite, is suspended once that has
+    lasted. A briefer answer counts too if it ends when its setpoint is taken back, as neither a
+    glitch nor an outage would. That finds an idle battery's fault in a test move of the meter.
     """
 
     def __init__(
@@ -76,6 +80,8 @@ class DeviceMonitor:
         self._retry = Backoff(60.0, 3600.0)
         self._retry_at = self._lapsed_at = self._trimmed_kw = 0.0
         self._held = -math.inf, 0.0
+        self._stray: Lapse | None = None
+        """A battery's wrong answer to a setpoint, kept until it is next at a setpoint."""
         self.conduct, self.offset_kw = Conduct.FOLLOWING, 0.0
         """The offset is what it delivers beyond its setpoint."""
         self.ceilings: dict[int, Ceiling] = {}
@@ -113,7 +119,7 @@ class DeviceMonitor:
 
         It is no lapse if a device that `may_do_less` does so, or if one that `is_excused` misses.
         """
-        readings = self._readings
+        readings, before_kw = self._readings, self._readings.kw
         seconds = min(at - readings.at, 2 * self._settings.tick + self._poll_s)
         if p_kw is not None:
             readings.add(at, p_kw)
@@ -129,6 +135,7 @@ class DeviceMonitor:
             self.lapse = None
         if setpoint_kw is None:
             self.offset_kw = self._astray.seconds = self._off.seconds = 0.0
+            self._stray = None
         elif p_kw is not None and self.conduct is not Conduct.SUSPENDED:
             low, high = self._setpoints.hull(self._patience_s)
             least, most = readings.hull(self._patience_s)
@@ -136,7 +143,7 @@ class DeviceMonitor:
             is_coming = come_kw > _MOVING * self._size_kw
             if self.conduct is not Conduct.ON_TRIAL:
                 self._track(low, high, is_coming)
-            self._judge(at, seconds * (not is_excused), is_coming, may_do_less)
+            self._judge(at, seconds * (not is_excused), before_kw, is_coming, may_do_less)
 
     def _track(self, low: float, high: float, is_coming: bool) -> None:
         """Learn the offset or the ceiling. The recent setpoints lie from `low` to `high`."""
@@ -168,8 +175,10 @@ class DeviceMonitor:
             self.offset_kw, self._trimmed_kw = offset_kw, p_kw
         self.ceilings, self.conduct = ceilings, Conduct.LIMITED if ceilings else Conduct.FOLLOWING
 
-    def _judge(self, at: float, seconds: float, is_coming: bool, may_do_less: bool) -> None:
-        """Note a lapse, or end one."""
+    def _judge(
+        self, at: float, seconds: float, before_kw: float, is_coming: bool, may_do_less: bool
+    ) -> None:
+        """Note a lapse, or end one. `before_kw` is the reading before the latest."""
         p_kw, setpoint_kw, near_kw = self._readings.kw, self._setpoints.kw, _NEAR * self._size_kw
         error_kw, far_kw = abs(p_kw - setpoint_kw), _FAR * self._size_kw
         is_on_trial = self.conduct is Conduct.ON_TRIAL
@@ -191,18 +200,42 @@ class DeviceMonitor:
         low, high = self._setpoints.hull(2 * self._patience_s if is_mirrored else self._longest_s)
         beyond_kw = 0.0 if is_short or is_coming else max(low - p_kw, p_kw - high)
         is_astray = beyond_kw > (near_kw / 2 if is_mirrored else far_kw)
+        found = Lapse(setpoint_kw, p_kw, is_mirrored and not is_short, is_short)
+        if self._is_battery and seconds and is_astray and self._is_answer(found, before_kw):
+            self._stray = found
         # One that is on trial has had its time.
         is_astray = self._astray.count(is_astray, seconds * (_ASTRAY_S if is_on_trial else 1))
         self._off.seconds *= not is_coming
         is_off = (is_mirrored or is_far) and not (is_short and may_do_less)
         if self._off.count(is_off, seconds) or is_astray:
-            found = Lapse(setpoint_kw, p_kw, is_mirrored and not is_short, is_short)
-            self.lapse = lapse if lapse and lapse[2:] == found[2:] else found
-            self._lapsed_at, self._off.seconds, self._astray.seconds = at, 0.0, 0.0
-            # Any other device does more harm left to itself than under a setpoint half obeyed.
-            if self._is_battery and not is_short:
-                self.conduct, self.ceilings, self.offset_kw = Conduct.SUSPENDED, {}, 0.0
-                self._retry_at = at + self._retry.next_s()
+            self._note(at, found)
+        elif (stray := self._stray) and error_kw <= near_kw:
+            self._stray = None
+            if abs(self._setpoints.kw) <= _ALIKE * abs(stray.setpoint_kw):  # It is taken back.
+                self._note(at, stray)
+
+    def _is_answer(self, found: Lapse, before_kw: float) -> bool:
+        """Whether a reading that is astray looks like its setpoint, magnified or reversed."""
+        p_kw, near_kw, longest_s = found.p_kw, _NEAR * self._size_kw, self._longest_s
+        low, high = self._setpoints.hull(longest_s)
+        least, most = self._readings.hull(longest_s)
+        is_asked = abs(found.setpoint_kw) > near_kw
+        is_asked &= found.is_mirrored or p_kw * found.setpoint_kw > 0
+        is_past_overshoot = max(low - p_kw, p_kw - high) > (1 - _ALIKE) * (high - low)
+        # It may be at a setpoint from before a restart, or from before its writes failed.
+        is_new = self._readings.at > longest_s and least <= high + near_kw and most >= low - near_kw
+        may_be_glitch = not self._astray.seconds and abs(before_kw) > near_kw
+        return is_asked and is_past_overshoot and is_new and not may_be_glitch
+
+    def _note(self, at: float, found: Lapse) -> None:
+        """Raise a lapse, and suspend a battery that has not merely fallen short."""
+        if not (self.lapse and self.lapse[2:] == found[2:]):
+            self.lapse = found
+        self._lapsed_at, self._off.seconds, self._astray.seconds = at, 0.0, 0.0
+        # Any other device does more harm left to itself than under a setpoint half obeyed.
+        if self._is_battery and not found.is_short:
+            self.conduct, self.ceilings, self.offset_kw = Conduct.SUSPENDED, {}, 0.0
+            self._retry_at, self._stray = at + self._retry.next_s(), None
 
 
 def _mirrors(p_kw: float, setpoint_kw: float) -> bool:

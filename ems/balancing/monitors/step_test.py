@@ -8,6 +8,8 @@ from ems.balancing.offer import Offer
 
 _SMALL_MOVE, _LARGE_MOVE = 0.1, 0.4
 """As shares of the device's size."""
+_SPANS = 2.25
+"""A narrow offer is sized at this many spans, so that two small moves just fit in half of it."""
 _ARRIVED, _ROUNDS = 0.7, 2
 
 
@@ -94,8 +96,9 @@ def first_that_fits(
     `rooms_kw` is how far the delivery may go each way. Unless it `must_fit`, a test may pass that.
     """
     for name, offer, size_kw in candidates:
-        if offer.is_battery and not must_fit:  # One on trial may be all that can clear the meter.
-            size_kw = min(size_kw, 2 * offer.span_kw) or size_kw
+        # A battery on trial may be all that can clear the meter, and may get no other order.
+        if offer.is_battery and offer.span_kw > must_fit * _SMALL_MOVE * size_kw:
+            size_kw = min(size_kw, _SPANS * offer.span_kw)
         small_kw = max(_SMALL_MOVE * size_kw, least_kw)
         for way in sorted(rooms_kw, key=lambda way: -rooms_kw[way]):
             room_kw = rooms_kw[way] if must_fit else max(rooms_kw[way], 2 * small_kw)

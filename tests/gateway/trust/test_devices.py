@@ -35,6 +35,26 @@ def test_a_battery_that_goes_astray_is_left_alone_until_mended(
     assert site.import_kw <= 30.6
 
 
+@pytest.mark.parametrize("lags", [[], ["late:3"]], ids=["quick", "late"])
+@pytest.mark.parametrize(
+    ("fault", "alarm"), [("reversed-setpoint", WRONG_WAY), ("scaled-setpoint:10", NOT_FOLLOWING)]
+)
+def test_the_meters_test_move_shows_up_an_idle_battery(live, fault, alarm, lags):
+    site = live(*farm(wear=0.5), lags={"bess": lags})
+    site.wire("bess", fault)
+    site.seconds_until(lambda: alarm in site.alarms, 630)
+    assert site.trials == 1
+
+
+def test_the_meters_test_move_restores_an_idle_battery_that_is_mended(live):
+    site = live(*farm(wear=0.5), load_kw=36)
+    site.wire("bess", "reversed-setpoint")
+    site.seconds_until(lambda: WRONG_WAY in site.alarms, 45)
+    site.wire("bess")
+    site.load_kw = 12
+    site.seconds_until(lambda: not site.alarms, 3700)
+
+
 def test_a_battery_on_trial_and_a_distrusted_meter_do_not_wait_for_each_other(live):
     site = live(*farm(wear=0.5), load_kw=36)
     site.wire("bess", "reversed-setpoint")

@@ -39,6 +39,34 @@ BATTERY = {
         (25, None, 0, ON_TRIAL, "mirrored"),
     ],
     "does far too much": [(20, 1, 10, SUSPENDED, "beyond")],
+    "does ten times a brief setpoint": [
+        (3, -1, 0, FOLLOWING, None),
+        (2, -1, -10, FOLLOWING, None),
+        (3, 0, -10, LIMITED, None),
+        (1, 0, 0, SUSPENDED, "beyond"),
+    ],
+    "does three times a setpoint of one tick": [
+        (1, 1, 3, FOLLOWING, None),
+        (1, 0, 0, SUSPENDED, "beyond"),
+    ],
+    "mirrors a brief setpoint": [(3, 1, -1, FOLLOWING, None), (1, 0, 0, SUSPENDED, "mirrored")],
+    "overshoots a brief setpoint": [(2, 5, 8, FOLLOWING, None), (9, 0, 0, FOLLOWING, None)],
+    "surges while it is idle": [(5, 0, 9, LIMITED, None), (9, 0, 0, FOLLOWING, None)],
+    "surges, and returns to its setpoint": [
+        (5, 1, 9, LIMITED, None),
+        (1, 1, 1, FOLLOWING, None),
+        (9, 0, 0, FOLLOWING, None),
+    ],
+    "glitches just as its setpoint ends": [
+        (5, 1, 1, FOLLOWING, None),
+        (1, 1, 9, FOLLOWING, None),
+        (9, 0, 0, FOLLOWING, None),
+    ],
+    "carries the site until the meter is lost": [
+        (5, 1, 9, LIMITED, None),
+        (60, None, 9, LIMITED, None),
+        (9, 0, 0, FOLLOWING, None),
+    ],
 }
 INVERTER = {
     "has less sun than its cap": [(600, 8, 3, FOLLOWING, None)],
@@ -76,6 +104,15 @@ def test_an_inverter_that(story):
 def test_an_excuse_spares_the_alarm_and_not_the_ceiling(excuse):
     monitor = play(new_monitor(True), [(600, -8, -3, LIMITED, None)], **{excuse: True})
     assert {way: one.kw for way, one in monitor.ceilings.items()} == {-1: -3}
+
+
+@pytest.mark.parametrize("refused_s", [0, 60], ids=["a restart", "refused writes"])
+def test_a_late_battery_is_not_blamed_for_a_setpoint_from_before(refused_s):
+    monitor = new_monitor(True)
+    ticks = [(0, 0, False), *[(1, 9, True)] * refused_s, *[(1, 9, False)] * 5, (0, 0, False)]
+    for at, (setpoint_kw, p_kw, is_excused) in enumerate(ticks):
+        monitor.observe(at, setpoint_kw, p_kw, is_excused=is_excused)
+    assert monitor.lapse is None
 
 
 def test_a_small_miss_is_an_offset_and_no_ceiling():

@@ -75,3 +75,12 @@ def test_a_test_goes_where_there_is_room(p_kw, rooms_kw, must_fit, largest_kw):
         moves_kw.append(kw := test.order_kw - p_kw)
         test.observe(Sample(len(moves_kw), kw, kw, kw), 30, 0, 10)
     assert max(moves_kw, key=abs, default=None) == largest_kw
+
+
+@pytest.mark.parametrize(("most_kw", "is_made"), [(1, True), (0.3, False)])
+def test_a_battery_with_a_narrow_offer_makes_a_smaller_test_unless_it_would_be_tiny(
+    most_kw, is_made
+):
+    offer = Offer(0, 0, (-most_kw, 0, 0, most_kw), (0.0,) * 6, is_battery=True)
+    test = first_that_fits([("b", offer, 10.0)], {1: 9, -1: 5}, 0.0, must_fit=True)
+    assert (test and test.largest_move_kw) == (pytest.approx(0.45) if is_made else None)
