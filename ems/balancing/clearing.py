@@ -43,11 +43,9 @@ class Market:
         cleared, batteries = self._solve(self.edges_kw, markups), self._batteries
         if batteries.size < 2:
             return cleared
-        edges = self.edges_kw[batteries]
+        edges, kw = self.edges_kw[batteries], cleared.kw[batteries]
         idle_kw = _IDLE_SHARE * (edges[:, -1] - edges[:, 0])
-        if not (
-            (cleared.kw[batteries] > idle_kw).any() and (cleared.kw[batteries] < -idle_kw).any()
-        ):
+        if not ((kw > idle_kw).any() and (kw < -idle_kw).any()):
             return cleared
         for way in (1, -1) if discharging else (-1, 1):
             one_way = self.edges_kw.copy()

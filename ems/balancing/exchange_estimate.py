@@ -86,11 +86,9 @@ class ExchangeEstimate:
         least_kw, most_kw = kw + free_kw + min(seen_kw), kw + free_kw + max(seen_kw)
         if is_new:
             self._gaps_s.append(tick.at - self._new_at)
-            self._new_at, rate = (
-                tick.at,
-                (self.lag_s >= _SLOW_S) * _PULLS_PER_WINDOW / delay.window_s,
-            )
-            pull = -math.expm1(-rate * self.renewal_s)
+            self._new_at = tick.at
+            if self.lag_s >= _SLOW_S:
+                pull = -math.expm1(-_PULLS_PER_WINDOW / delay.window_s * self.renewal_s)
         else:  # Its register may not have been renewed, or may have frozen.
             back_s = delay.window_s + _RENEWALS * self.renewal_s - self._tick_s
             back_s = self._longest_s if tick.metered.was_lively else back_s

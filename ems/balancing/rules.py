@@ -26,10 +26,10 @@ class Ranges:
     def binding(self, name: str, kw: float) -> tuple[Reason, str] | None:
         """The reason and the limit's name of the cut that holds a device at this power, if any."""
         offer = self.offers[name]
-        ways = (way for way in (1, -1) if (name, way) in self._cuts)
-        return next(
-            (self._cuts[name, way] for way in ways if offer.is_at(kw, offer.end_kw(way))), None
-        )
+        for way in 1, -1:
+            if (name, way) in self._cuts and offer.is_at(kw, offer.end_kw(way)):
+                return self._cuts[name, way]
+        return None
 
 
 def pacing(tick: Snapshot, ranges: Ranges) -> None:
@@ -69,9 +69,8 @@ def moving_alone(tick: Snapshot) -> dict[str, Offer]:
         kw = sum(offers[name].p_kw for name in limit.devices)
         for name in limit.devices:
             for way, room_kw in (1, limit.high_kw - kw), (-1, kw - limit.low_kw):
-                ranges.cut(
-                    name, offers[name].p_kw + way * max(room_kw, 0), way, Reason.SHARED_LIMIT
-                )
+                edge_kw = offers[name].p_kw + way * max(room_kw, 0)
+                ranges.cut(name, edge_kw, way, Reason.SHARED_LIMIT)
     if network := tick.network:
         powers_kw = np.array([offer.p_kw for offer in offers.values()])
         for index, (name, offer) in enumerate(offers.items()):

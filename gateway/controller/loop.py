@@ -75,7 +75,7 @@ class ControlLoop:
         if not self._field:
             controller.setpoint(now, seconds)  # The model follows it, in the device's place.
         elif not (controller.is_read_only or controller.is_waiting):
-            setpoint = controller.setpoint(now, seconds)
+            setpoint, problem = controller.setpoint(now, seconds), ""
             self._tell_share()
             # A paced offer is priced to stand still, which must not use up the next write.
             at = now if controller.paced_at is None else controller.paced_at
@@ -86,8 +86,6 @@ class ControlLoop:
                     await self._field.release()
             except FieldError as error:
                 problem = str(error)
-            else:
-                problem = ""
             controller.obedience.pace = self._field.pace
             controller.note_write(problem, setpoint is None, self._field.written_kw)
 

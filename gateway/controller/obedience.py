@@ -52,9 +52,8 @@ class Obedience:
         may_do_less = bool(device.flow_key) or isinstance(device.model, PlugsIn)
         if (limits := device.model.soc_limits) and setpoint_kw:
             may_do_less = (soc - limits[0] if setpoint_kw > 0 else limits[1] - soc) < _TAPER_SOC
-        is_obeying = None not in (written_kw, p_kw) and math.isclose(
-            written_kw or 0.0, p_kw or 0.0, abs_tol=_NOTHING * self._size_kw
-        )
+        miss_kw = math.inf if written_kw is None or p_kw is None else abs(p_kw - written_kw)
+        is_obeying = miss_kw <= _NOTHING * self._size_kw
         self.monitor.observe(at, setpoint_kw, p_kw, may_do_less, is_obeying or self._failures > 0)
 
     def is_lost(self, at: float) -> bool:

@@ -7,6 +7,7 @@ import structlog
 
 from device_adapters import Role
 from ems.balancing.offer import FOR_LIMITS_ONLY, Notice
+from ems.balancing.timing import Backoff
 from ems.devices.capabilities import OnOff, Priority
 from ems.devices.inputs import Moment, State
 from gateway.site import OwnedDevice, Site
@@ -16,7 +17,6 @@ from gateway.state.store import Store
 _KEY = "on_off"
 _GRACE_S = 60.0
 """Beyond `start_delay`: how long a set may take to show that it has started, or stopped."""
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 900.0, 4 * 3600.0
 _SHORTEST_RUN_S = 900.0
 """Over which the cost of an unplanned start is spread, and for which it is held."""
 _PAUSE_PRICES = 10
@@ -33,9 +33,9 @@ class StartStop:
         self._site, self._device, self.rules, self._store = site, device, rules, store
         self._is_engine = device.role is Role.GENERATOR
         self._since = self._held_s = 0.0
-        self._agreed_at: float | None = None
+        self._agreed_at = math.inf
         """When its reading last agreed with `is_on`, or it was switched."""
-        self._retry_s = _FIRST_RETRY_S
+        self._retry = Backoff(900.0, 4 * 3600.0)
         self.is_on = rules.starts_on
         self.is_switching = self.is_off_plan = self._is_known = self._was_ordered = False
         self.alarm: Alarm | None = None
@@ -53,17 +53,18 @@ class StartStop:
 
     def observe(self, now: float, values: Mapping[str, float] | None, is_driven: bool) -> None:
         """`values` is None with no reading to go by."""
-        if self._agreed_at is None or now < self._agreed_at or not values or "p_kw" not in values:
-            self._agreed_at = now
         if not values or "p_kw" not in values:
+            self._agreed_at = now
             return
+        self._agreed_at = min(self._agreed_at, now)
         runs = bool(values.get("running") or self.rules.runs_at(values["p_kw"]))
         is_known, self._is_known = self._is_known, True
         if runs == self.is_on:
             if runs and self.is_switching:
                 self._hold(now, max(self.rules.min_run_s, self._left_s(now) - self._delay_s))
             if runs:
-                self.alarm, self._retry_s = None, _FIRST_RETRY_S
+                self.alarm = None
+                self._retry.reset()
             self._agreed_at, self.is_switching = now, False
         elif not (is_driven or self.is_switching):
             self._switch(now, runs, is_ordered=False)
@@ -84,34 +85,27 @@ class StartStop:
         elif is_planned not in (None, self.is_on) and can_run and not self._left_s(now):
             self._switch(now, bool(is_planned))
 
-    def consider(self, price: float, usual_price: float, state: State, moment: Moment) -> None:
-        """Switch between plans if this price is worth it."""
+    def consider(self, price: float, usual: float, state: State, moment: Moment) -> None:
+        """Switch between plans if this price is worth it. `usual` is the plan's usual price."""
         notice, now, site = self.notice(state, moment), moment.start, self._site
         if price > 0:
-            is_worth = Notice.CAN_RAISE in notice and price > self._price(
-                usual_price, state, moment
-            )
+            is_worth = Notice.CAN_RAISE in notice and price > self._price(usual, state, moment)
         else:
             is_worth = Notice.CAN_LOWER in notice and price < -FOR_LIMITS_ONLY
         if is_worth:
             self._switch(now, not self.is_on)
             # The schedule would undo it, and the next plan keeps it for the rest of the step.
-            self._hold(
-                now,
-                max(self._held_s, min(site.step_start(now) + site.step_s - now, _SHORTEST_RUN_S)),
-            )
+            left_s = site.step_start(now) + site.step_s - now
+            self._hold(now, max(self._held_s, min(left_s, _SHORTEST_RUN_S)))
             self.is_off_plan = True
             log.info("switched between plans", device=self._device.name, on=self.is_on)
 
     def notice(self, state: State, moment: Moment) -> Notice:
         notice = Notice(Notice.SWITCHING * self.is_switching | Notice.OFF_PLAN * self.is_off_plan)
-        if self.is_switching or self._left_s(moment.start):
-            return notice
-        if not (self.is_on or self._can_run(state, moment)):
-            return notice
-        return notice | (
-            Notice.CAN_LOWER if self.is_on == (self.rules.way > 0) else Notice.CAN_RAISE
-        )
+        is_free = not (self.is_switching or self._left_s(moment.start))
+        if is_free and (self.is_on or self._can_run(state, moment)):
+            notice |= Notice.CAN_LOWER if self.is_on == (self.rules.way > 0) else Notice.CAN_RAISE
+        return notice
 
     def _can_run(self, state: State, moment: Moment) -> bool:
         own_kw = self._device.model.power_range(state, moment)
@@ -134,8 +128,8 @@ class StartStop:
     def _give_up(self, now: float) -> None:
         what = "did not start" if self.is_switching else "stopped by itself"
         self._switch(now, False)
-        self._hold(now, max(self.rules.min_off_s, self._retry_s))
-        self._retry_s, self.is_off_plan = min(2 * self._retry_s, _LONGEST_RETRY_S), True
+        self._hold(now, max(self.rules.min_off_s, self._retry.next_s()))
+        self.is_off_plan = True
         self.alarm = Alarm(
             Cause.FAILED_START,
             f"it {what}; check its fuel, its starter and its remote mode, and start_delay. "

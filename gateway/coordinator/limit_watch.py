@@ -33,7 +33,9 @@ class LimitWatch:
         lag_s += max([self._tick_s, *(one.delay_s for one in tick.offers.values())]) - self._tick_s
         rate = self._delay_s / (self._delay_s + 2 * lag_s)  # Slow equipment gets its time.
         timers, alarms, self._timers, self.alarms = self._timers, self.alarms, {}, {}
-        for name, alarm in self._breaches(tick, grid_kw, slack_kw):
+        breaches = dict(_breaches(tick, grid_kw, slack_kw))
+        for name in "import", "export", "setpoint", *(limit.name for limit in tick.sums):
+            alarm = breaches.get(name)
             self._timers[name] = timer = timers.get(name) or Timer(self._delay_s, leak=0.5)
             # A step that a study's long tick ends with has not lasted all that tick.
             seconds = min(tick.seconds, 2 * self._tick_s) * rate if alarm else tick.seconds
@@ -48,39 +50,30 @@ class LimitWatch:
         if is_open and at >= self._excused_until:
             self.alarms = {"outage": _OUTAGE, **self.alarms}
 
-    def _breaches(
-        self, tick: Snapshot, grid_kw: float | None, slack_kw: float
-    ) -> Iterator[tuple[str, Alarm | None]]:
-        """Each limit by name, with its alarm if it is passed in this tick."""
-        limits, kw = tick.limits, grid_kw or 0.0
-        for way, limit_kw, flow_kw in (
-            ("import", limits.import_kw, kw),
-            ("export", limits.export_kw, -kw),
-        ):
-            alarm = None
-            if flow_kw - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded:
-                text = (
-                    f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {flow_kw:.3g} "
-                    "kW, and the devices do not make up for it. This clears once it is held"
-                )
-                alarm = Alarm(Cause(f"{way}-limit"), text, GRID)
-            yield way, alarm
-        wanted_kw, alarm = kw if limits.setpoint_kw is None else limits.setpoint_kw, None
-        if grid_kw is not None and abs(kw - wanted_kw) > max(
-            _SETPOINT_TOLERANCE * abs(wanted_kw), slack_kw
-        ):
+
+def _breaches(tick: Snapshot, kw: float | None, slack_kw: float) -> Iterator[tuple[str, Alarm]]:
+    """The name and the alarm of each limit that is passed in this tick. `kw` is the import."""
+    limits, wanted_kw = tick.limits, tick.limits.setpoint_kw
+    for way, limit_kw, sign in ("import", limits.import_kw, 1), ("export", limits.export_kw, -1):
+        flow_kw = sign * (kw or 0.0)
+        if flow_kw - limit_kw > max(_TOLERANCE * limit_kw, slack_kw) and not limits.islanded:
             text = (
-                f"the operator's setpoint of {-wanted_kw:zg} kW of export is missed: the export "
-                f"was {-kw:z.3g} kW. This clears once it is met or has ended"
+                f"the {way} limit of {limit_kw:g} kW is broken: the {way} was {flow_kw:.3g} "
+                "kW, and the devices do not make up for it. This clears once it is held"
             )
-            alarm = Alarm(Cause.SETPOINT_MISSED, text, GRID)
-        yield "setpoint", alarm
-        for limit in tick.sums:
-            excess_kw, alarm = abs(limit.excess_kw(tick.offers)), None
-            if excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw):
-                text = (
-                    f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
-                    "make up for it. This clears once it is within its limit"
-                )
-                alarm = Alarm(Cause.SHARED_LIMIT, text)
-            yield limit.name, alarm
+            yield way, Alarm(Cause(f"{way}-limit"), text, GRID)
+    setpoint_slack_kw = max(_SETPOINT_TOLERANCE * abs(wanted_kw or 0.0), slack_kw)
+    if kw is not None and wanted_kw is not None and abs(kw - wanted_kw) > setpoint_slack_kw:
+        text = (
+            f"the operator's setpoint of {-wanted_kw:zg} kW of export is missed: the export "
+            f"was {-kw:z.3g} kW. This clears once it is met or has ended"
+        )
+        yield "setpoint", Alarm(Cause.SETPOINT_MISSED, text, GRID)
+    for limit in tick.sums:
+        excess_kw = abs(limit.excess_kw(tick.offers))
+        if excess_kw > (_TOLERANCE * limit.rating_kw or slack_kw):
+            text = (
+                f"{limit.name} is overloaded by {excess_kw:.3g} kW, and its devices do not "
+                "make up for it. This clears once it is within its limit"
+            )
+            yield limit.name, Alarm(Cause.SHARED_LIMIT, text)

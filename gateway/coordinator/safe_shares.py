@@ -65,8 +65,7 @@ class SafeShares:
             return {}
         whole_kw, gives_kw = sum(sizes_kw.values()), {True: 0.0, False: 0.0}
         for offer in (offer for name, offer in offers.items() if name not in sizes_kw):
-            gives_kw[self._settings.is_slower(offer.delay_s)] += max(
-                offer.p_kw - offer.edges_kw[0], 0.0
-            )
+            is_slow = self._settings.is_slower(offer.delay_s)
+            gives_kw[is_slow] += max(offer.p_kw - offer.edges_kw[0], 0.0)
         spare_kw = max(spare_kw + gives_kw[False], 0.0) + min(gives_kw[True], _AHEAD * whole_kw)
         return {name: spare_kw * kw / whole_kw for name, kw in sizes_kw.items()}

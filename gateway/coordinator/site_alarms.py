@@ -58,9 +58,7 @@ def store_alarms(store: Store, settings: Settings | None) -> list[Alarm]:
             "schedule, price, commitment or island mode. Only the site file's limits hold; have "
             "the operator set them again, and restart to clear this"
         )
-    elif not store.began_afresh:
-        return []
-    elif names := settings.names():
+    elif store.began_afresh and (names := settings.names()):
         text = f"the operator's settings are back from the spare copy: {', '.join(names)}"
     else:
         return []
@@ -82,15 +80,11 @@ def plan_alarms(
     now: float, step_s: float, in_force: InForce | None, failure: str | None, waited_s: float
 ) -> list[Alarm]:
     """`waited_s` is the time since the start."""
-    found = []
     behind_steps = (now - in_force.plan.horizon.start if in_force else waited_s) / step_s
     if failure:
-        found.append(Alarm(Cause.NO_PLAN, f"The last attempt to plan failed: {failure}"))
-    elif behind_steps >= _OVERDUE_STEPS:
-        text = f"There has been no new plan for {_OVERDUE_STEPS} steps."
-        found.append(Alarm(Cause.NO_PLAN, text))
-    elif behind_steps < -_OVERDUE_STEPS:
-        found.append(Alarm(Cause.NO_PLAN, "The clock has gone back since the last plan."))
-    elif not in_force:
-        found.append(Alarm(Cause.STARTING, "There is no plan yet."))
-    return found
+        return [Alarm(Cause.NO_PLAN, f"The last attempt to plan failed: {failure}")]
+    if behind_steps >= _OVERDUE_STEPS:
+        return [Alarm(Cause.NO_PLAN, f"There has been no new plan for {_OVERDUE_STEPS} steps.")]
+    if behind_steps < -_OVERDUE_STEPS:
+        return [Alarm(Cause.NO_PLAN, "The clock has gone back since the last plan.")]
+    return [] if in_force else [Alarm(Cause.STARTING, "There is no plan yet.")]

@@ -49,9 +49,8 @@ class Balancer:
             return Signal.REST  # The followers may still hold a level from before a restart.
         if not level.unplanned:
             return Signal.HOLD_UNPLANNED
-        goal = min(max(0.0, exchange - 1), exchange + 1)
         periods = self._settings.tick / self._settings.period_s
-        direction = self._feedback.direction(level, exchange, goal, _SIZE_TOLERANCE, periods)
+        direction = self._feedback.direction(level, exchange, _SIZE_TOLERANCE, periods)
         # From a stop it moves for a real error only, and not for a trend.
         if direction and level.turns <= _MOST_TURNS and (level.value or direction * exchange > 0):
             return Signal.RAISE if direction > 0 else Signal.LOWER

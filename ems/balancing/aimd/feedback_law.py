@@ -40,16 +40,13 @@ class FeedbackLaw:
         self._last_exchange: float | None = None
         self._last_side = self._balanced_at = 0
 
-    def direction(
-        self, level: Level, exchange: float, goal: float, tolerance: float, periods: float
-    ) -> int:
+    def direction(self, level: Level, exchange: float, tolerance: float, periods: float) -> int:
         """1 to raise, -1 to lower or 0 to hold."""
         self._watch(level, exchange, periods)
-        lookahead = _LOOKAHEAD_PERIODS
-        if self._steady_periods > _STEADY_PERIODS:
-            lookahead = _RAMP_LOOKAHEAD_PERIODS
-        error = exchange - goal + lookahead * self._trend
-        if max(abs(error), abs(exchange - goal)) <= _CALM * tolerance:
+        is_ramp, exchange = self._steady_periods > _STEADY_PERIODS, min(max(exchange, -1), 1)
+        lookahead = _RAMP_LOOKAHEAD_PERIODS if is_ramp else _LOOKAHEAD_PERIODS
+        error = exchange + lookahead * self._trend
+        if max(abs(error), abs(exchange)) <= _CALM * tolerance:
             self._balanced_at = level.value
         if abs(error) <= tolerance:
             return 0

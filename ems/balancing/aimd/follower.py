@@ -55,9 +55,7 @@ class Follower:
         device = self._device
         self._notice_silence(moment.start)
         low, high = device.power_range(state, moment)
-        headroom = self._headroom(
-            None if self._level.unplanned else base_kw, low, high, state, moment
-        )
+        headroom = self._headroom(base_kw, low, high, state, moment)
         natural_kw = device.natural_power(state, moment) if self._follows_series else 0.0
         if abs(moment.start - self._last.end) > 2 * self._settings.period_s:
             self._resume(headroom, natural_kw, state)
@@ -66,9 +64,8 @@ class Follower:
         if self._level.resting and not self._last.correction_kw:
             self._handover_left = 0.0
         else:
-            wanted = self._smoothed(
-                self._share(headroom, state, moment), headroom, natural_kw, moment
-            )
+            share_kw = self._share(headroom, state, moment)
+            wanted = self._smoothed(share_kw, headroom, natural_kw, moment)
         power_kw = min(max(wanted, low, headroom.low), high, headroom.high)
         correction_kw = 0.0 if wanted == headroom.base else power_kw - headroom.base
         self._last = _Tick(moment.end, power_kw, correction_kw, natural_kw)
@@ -82,7 +79,7 @@ class Follower:
         if device.role == "generator":
             # A ramp delays its share, and does not shrink it.
             low, high = device.rated_range_kw({})
-        if base_kw is None:
+        if base_kw is None or self._level.unplanned:
             base_kw = low if device.role == "generator" else device.natural_power(state, moment)
         base_kw = min(max(base_kw, low), high)
         low, high = device.sustained_range(state, moment) or (low, high)

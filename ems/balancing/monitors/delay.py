@@ -42,11 +42,8 @@ class Delay:
         self._longest_s = longest_s
         self._effects: deque[tuple[float, float]] = deque()
         self._left_kw: Array | float = math.nan
-        misses = (
-            abs(self._dead_s - known[0]) + abs(self._mean_s - known[1])
-            if known
-            else 0 * self._mean_s
-        )
+        dead_s, mean_s = known or (self._dead_s, self._mean_s)
+        misses = abs(self._dead_s - dead_s) + abs(self._mean_s - mean_s)
         self._scores = self._kept = 4 * _TIE * (misses > misses.min())
         self._best = int(np.argmax(self._dead_s == 0))
         self._choose(self._scores)

@@ -85,10 +85,8 @@ class MeterMonitor:
             self._confirm(at)
             self._began = self._began and (*self._began[:2], Trust.DOUBTED)
         unseen_kw = max(self._seen_kw[0] - moves.ordered.kw, moves.ordered.kw - self._seen_kw[1])
-        is_frozen = (
-            self._unseen.count(unseen_kw > least_kw, tick.seconds) and tick.metered.was_lively
-        )
-        if is_frozen and not self.fault:
+        is_overdue = self._unseen.count(unseen_kw > least_kw, tick.seconds)
+        if is_overdue and tick.metered.was_lively and not self.fault:
             mover = max(tick.offers, key=lambda name: tick.offers[name].is_held, default="a device")
             self._end(at, Finding(mover, 0.0, is_frozen=True))
         self.trust = Trust.WRONG if self.fault else self._weigh(tick, estimate, least_kw)
@@ -130,7 +128,7 @@ class MeterMonitor:
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
         is_odd |= at >= self._quiet_until and (is_run or len(gains) > 3 or is_stuck or last < -0.5)
-        if self._doubted.count(is_odd, tick.seconds) and is_odd:
+        if self._doubted.count(is_odd, tick.seconds):
             return Trust.CORNERED
         is_odd |= self._routine.is_due(tick, bool(self.test) or at < self._not_before)
         return Trust.DOUBTED if is_odd else Trust.TRUSTED
@@ -176,11 +174,10 @@ class MeterMonitor:
             return
         is_paced = (offer := tick.offers.get(test.device)) and Notice.PACED in offer.notice
         device_s = math.inf if is_paced else self._settings.longest_delay_s
-        meter_s = self.delay.window_s * bool(self.delay.learnt) + max(
-            estimate.renewal_s, self._poll_s
-        )
-        sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
+        window_s = self.delay.window_s if self.delay.learnt else 0.0
+        meter_s = window_s + max(estimate.renewal_s, self._poll_s)
         meter_s = max(meter_s, _WAIT_S, 2 * self._settings.tick)
+        sample = Sample(tick.at, kw, moves.kw, moves.ordered.kw)
         lag_s = 2 * estimate.lag_s + bool(estimate.lag_s) * estimate.renewal_s
         if self._routine.needs_test:  # A reversed meter that is one move late would look right.
             lag_s = _WAIT_S
