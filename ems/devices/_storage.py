@@ -15,6 +15,7 @@ from ems.devices._level import attainable, carry_back
 from ems.devices.base import Device
 from ems.devices.capabilities import EnergyValue
 from ems.devices.inputs import Moment, Outlook, State
+from ems.foresight.hedge import Hedge
 from ems.horizon import Array
 from ems.planning.bid import Bid, Store
 from ems.planning.store import (
@@ -252,20 +253,19 @@ class Storage(Device):
         """Of its wear, it bids the prices of throughput and of steady power."""
         names = "keep", "start", "gain", "floor", "ceiling", "wanted", "allowed"
         keep, start, gain, floor, ceiling, wanted, allowed = (np.asarray(figures[n]) for n in names)
-        due_kwh, due_price = self._due(figures)
-        aim_kwh, below, above = outlook.worth.hedge if outlook.worth else [0 * keep] * 3
+        aim_kwh, below, above = self._level_prices(figures, outlook)
         store = Store(
-            keep, start, gain, floor, ceiling, wanted, allowed, due_kwh, aim_kwh, below, above,
-            due_price, self._loss, self.throughput_cost_per_kwh,
+            keep, start, gain, floor, ceiling, wanted, allowed, aim_kwh, below, above,
+            self._loss, self.throughput_cost_per_kwh,
         )  # fmt: skip
         low, high = -np.asarray(figures["charge_limit"]), np.asarray(figures["discharge_limit"])
         steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h
         return Bid(low, high, np.zeros_like(low), steady, store=store)
 
-    def _due(self, figures: Figures) -> tuple[Array, float]:
-        """The kWh that it would pay to hold in each step, and the price of each that is missing."""
-        due_kwh = figures.get("due", 0.0) + np.zeros_like(figures["keep"])
-        return np.asarray(due_kwh), float(figures.get("shortfall_cost", 0.0))
+    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
+        """What its charge earns in each step, as a bid states it."""
+        nothing = np.zeros(outlook.horizon.steps)
+        return outlook.worth.hedge if outlook.worth else Hedge(nothing, nothing, nothing)
 
     @property
     def _loss(self) -> float:

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices.inputs import Moment, Outlook, State
+from ems.foresight.hedge import Hedge
 from ems.horizon import Array
 from ems.planning.store import follow
 from ems.solving.statement import Figures, Repair, Statement, Symbols
@@ -66,9 +67,14 @@ class Battery(Storage):
             stated.constraints.append(p <= given["release_limit"])
         return stated
 
-    def _due(self, figures: Figures) -> tuple[Array, float]:
-        due_kwh = figures.get("reserve", 0.0) + np.zeros_like(figures["keep"])
-        return np.asarray(due_kwh), float(np.max(figures.get("refill_cost", 0.0)))
+    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
+        """A bid has one bend in each step, and a reserve that is to be refilled comes first."""
+        aim_kwh, below, above = hedge = super()._level_prices(figures, outlook)
+        if "reserve" not in figures:
+            return hedge
+        is_low = aim_kwh < figures["reserve"]
+        refill = np.where(is_low, figures["refill_cost"], 0.0)
+        return Hedge(np.where(is_low, figures["reserve"], aim_kwh), below + refill, above)
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook

@@ -159,7 +159,7 @@ class Building(Device):
         ]
         zero = np.zeros(keep.size)
         store = Store(
-            keep, drift, uptake, -endless, endless, band[0], band[1], zero, zero, zero, zero,
+            keep, drift, uptake, -endless, endless, band[0], band[1], zero, zero, zero,
             level_price=self.comfort_cost_per_c2h / self._kwh_per_c**2,
         )  # fmt: skip
         return range_bid(figures, outlook)._replace(store=store)

@@ -174,7 +174,7 @@ class DeferrableLoad(Device):
         keep, least, most = (np.asarray(figures[name]) for name in ("keep", "least", "most"))
         nothing, endless = np.zeros(keep.size), np.full(keep.size, np.inf)
         levels = nothing, most, least, endless
-        store = Store(keep, nothing, outlook.hours, *levels, nothing, nothing, nothing, nothing)
+        store = Store(keep, nothing, outlook.hours, *levels, nothing, nothing, nothing)
         return range_bid(figures, outlook)._replace(store=store)
 
     def _dues(self, outlook: Outlook) -> Iterator[_Due]:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 from zoneinfo import ZoneInfo
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
@@ -15,9 +14,10 @@ from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices._windows import daily, spare_s, stretch
 from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, Need, OnOff, Priority
 from ems.devices.inputs import Moment, Outlook, State, Visit
+from ems.foresight.hedge import Hedge
 from ems.horizon import Array
-from ems.planning.store import due_statement
-from ems.solving.statement import Figures, Statement, Symbols
+from ems.planning.store import hedge_figures
+from ems.solving.statement import Figures
 
 
 @dataclass(frozen=True)
@@ -148,17 +148,12 @@ class Vehicle(Storage):
 
     def figures(self, outlook: Outlook) -> Figures:
         figures = super().figures(outlook)
-        if self.shortfall_cost_per_kwh:
-            figures |= {
-                "due": self._due_kwh(outlook),
-                "shortfall_cost": self.shortfall_cost_per_kwh,
-            }
-        return figures
+        return figures | hedge_figures(*self._level_prices(figures, outlook))
 
-    @classmethod
-    def statement(cls, p: cp.Variable, given: Symbols) -> Statement:
-        stated, energy = cls.state_storage(p, given)
-        return stated + due_statement(energy, given)
+    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
+        """Each kWh that is due at a departure earns what its lack would cost."""
+        due_kwh = self._due_kwh(outlook)
+        return Hedge(due_kwh, np.where(due_kwh > 0, self.shortfall_cost_per_kwh, 0.0), 0 * due_kwh)
 
     def _arrivals(self, moment: Moment, when: float) -> list[float]:
         """The arrival of the visit that is under way at this time, if one is."""

@@ -11,6 +11,8 @@ from ems.horizon import Array
 
 PRICE_BANDS = 24
 LATER_PRICES = 8
+OTHER_WAY = 0.25
+"""The chance, after the horizon, of a surplus in place of a need and the reverse."""
 _LARGEST = 1e12
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems.foresight.messages import LATER_PRICES, PRICE_BANDS, Forecast, Prospects
+from ems.foresight.messages import LATER_PRICES, OTHER_WAY, PRICE_BANDS, Forecast, Prospects
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
 from ems.quantity import ANY_PRICE
@@ -18,8 +18,6 @@ _SCARCITY = 20.0
 """The price of a broken limit, as a multiple of the dearest supply. One scenario outweighs that."""
 _UNSEEN_DAY = 1.5
 """One more scenario has the errors of the worst, stretched by this."""
-_LEAN = 1 / 8
-"""Later prices are drawn this far towards the other side of the spread, so no tie trades."""
 
 
 class Block(NamedTuple):
@@ -125,6 +123,7 @@ def _import_blocks(
 
     A peak is raised once, however long it lasts. A shortage shows halfway through the hours
     that the scenarios spend above the level, so the peak's price is spread over the other half.
+    That is two intervals at least, so that no sure peak now is traded for a likely one later.
     """
     limit_kw = np.minimum(outlook.import_limit_kw, ample_kw)
     levels, premiums = [0 * limit_kw], [0.0]
@@ -132,7 +131,7 @@ def _import_blocks(
         above_h = (demand_kw > kw) @ outlook.hours
         spread_h = float(above_h[above_h > 0].mean()) if above_h.any() else 0.0
         levels.append(np.minimum(kw, limit_kw))
-        premiums.append(weight * per_kw / max(spread_h / 2, interval_h))
+        premiums.append(weight * per_kw / max(spread_h / 2, 2 * interval_h))
     order = np.argsort(levels, axis=0, kind="stable")
     edges = np.vstack([np.take_along_axis(np.array(levels), order, axis=0), limit_kw])
     prices = buy + np.array(premiums)[order].cumsum(axis=0)
@@ -172,7 +171,10 @@ def _later_prices(
 
     The first kWh in a battery meets the dearest of those, and the last one the cheapest.
     """
-    met = prices[(need_kw[:, None] + errors_kw > 0).sum(axis=0)].clip(min(sell.min(), 0), buy.max())
-    met += _LEAN * (buy + sell - 2 * met.clip(sell, buy))
+    needs_kw, noise_kw = need_kw[:, None] + errors_kw, 1e-9 * np.abs(need_kw).max()
+    # A site that is balanced meets the middle of the spread.
+    ends = (prices[(needs_kw > kw).sum(axis=0)] for kw in (noise_kw, -noise_kw))
+    met = np.mean([one.clip(min(sell.min(), 0), buy.max()) for one in ends], axis=0)
+    met += OTHER_WAY * (buy + sell - 2 * met.clip(sell, buy))
     places = (np.arange(LATER_PRICES, 0, -1) - 0.5) * met.size / LATER_PRICES
     return np.asarray(np.sort(met, axis=None)[places.astype(int)])

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ems.foresight.hedge import Hedge, hedge_along
-from ems.foresight.messages import Prospects
+from ems.foresight.messages import OTHER_WAY, Prospects
 from ems.horizon import Array
 from ems.planning.bid import Bid, Store
 from ems.solving.problem import Indices
@@ -80,7 +80,9 @@ def worth_of(
         return None
     wear = store.wear_price + bid.square_price * float(bid.high_kw.max()) / 2
     conversion = Conversion(charging, 1 / (charging * store.loss), wear)
-    later = conversion.worths(prospects.later_prices)[1].clip(min=0) * (not ends_at_goal)
+    # A kWh that is left pays the wear of a discharge, or else saves that of a charge.
+    later = (prospects.later_prices - (1 - 2 * OTHER_WAY) * wear) * conversion.discharging
+    later = later.clip(min=0) * (not ends_at_goal)
     least[-1] = least[-1] if ends_at_goal else store.floor_kwh[-1]
     takes_above, gives_below = conversion.worths(prospects.prices)
     worths = np.unique(np.concatenate([takes_above, gives_below, later]))

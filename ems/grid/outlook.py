@@ -31,6 +31,8 @@ class GridOutlook:
     imbalance_charge: ImbalanceCharge | None = None
     is_loop: bool = False
     """The plan is one of closed loop, and not a single one."""
+    is_uncertain: bool = False
+    """Its forecasts are known to err."""
     unmetered_kva: Mapping[str | None, NDArray[np.complex128]] = field(default_factory=dict)
     """Power delivered beyond any schedule: at a device's bus, or under None at the grid's."""
     demand: DemandCost | None = None

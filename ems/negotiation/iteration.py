@@ -88,7 +88,8 @@ class Iteration:
         method = self.method(site, objective, start)
         adaptive = AdaptivePenalty(subproblems.sizes_kw, price)
         rule = StoppingRule(site, subproblems.sizes_kw, objective, price)
-        progress = Progress(objective, method.usual_rounds, price, self._is_rescue, self.is_replan)
+        kind = self._is_rescue, self.is_replan, site.outlook.is_uncertain
+        progress = Progress(objective, method.usual_rounds, price, *kind)
         ask, turns = _ASKS[objective] if subproblems.round else Ask.OPEN, 0
         while not (self.residuals and self.time_used() >= 1):
             power, marginal = self._round(ask, method)

@@ -20,8 +20,8 @@ _STALL_LENGTHS = 8
 """How long limits may stay broken, or a rescued plan be improved."""
 _BREACHED_STALL_LENGTHS = 2
 """A site that cannot keep its limits needs its best effort soon more than it needs the cheapest."""
-_REPLAN_LENIENCY = 3.0
-"""A replan's forecast is wrong by far more than is left to gain."""
+_UNCERTAIN_LENIENCY = 3.0
+"""For a replan whose forecast errs, which it does by far more than is left to gain."""
 _MOST_LENIENCY = 30.0
 
 
@@ -37,6 +37,7 @@ class Progress:
     usual_price: float
     is_rescue: bool
     is_replan: bool
+    is_uncertain: bool
 
     def __post_init__(self) -> None:
         self._violations: deque[float] = deque(maxlen=self.usual_rounds)
@@ -79,10 +80,8 @@ class Progress:
         """The factor by which the tolerated gap has grown."""
         if self.is_rescue:
             return 1 + self._lengths**2
-        # A replan lasts one step, so one that is slower than a cold plan may settle for less still.
-        hurry = (
-            min(_REPLAN_LENIENCY + (4 * max(self._lengths - 1, 0)) ** 2, _MOST_LENIENCY)
-            * self.is_replan
-        )
+        # A replan lasts one step, so one that is slower than a cold plan may settle for less.
+        least = _UNCERTAIN_LENIENCY if self.is_uncertain else 1.0
+        hurry = min(least + (4 * max(self._lengths - 1, 0)) ** 2, _MOST_LENIENCY) * self.is_replan
         # A site that only just balances settles slowly, on digits that no longer matter.
         return max(1 + (self._lengths / _STALL_LENGTHS) ** 2, hurry)

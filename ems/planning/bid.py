@@ -26,14 +26,11 @@ class Store(NamedTuple):
     """The least level, unless the site cannot keep its limits otherwise."""
     allowed_kwh: Array
     """The highest level, unless the site cannot keep its limits otherwise."""
-    due_kwh: Array
-    """Each kWh below this level costs `due_price`."""
     aim_kwh: Array
     below_price: Array
     """What each kWh of level up to `aim_kwh` earns."""
     above_price: Array
     """What each kWh above it earns, which is no more."""
-    due_price: float = 0.0
     loss: float = 1.0
     """The kWh that it must take to deliver one."""
     wear_price: float = 0.0
@@ -89,7 +86,7 @@ class Bid(NamedTuple):
 
 _SIGNED = {"low_kw", "high_kw", "price", "kvar_per_kw", "way", "hourly_price"}
 _SIGNED |= {"aim_kwh", "below_price", "above_price"}
-_SIGNED |= {"inflow_kwh", "floor_kwh", "ceiling_kwh", "wanted_kwh", "allowed_kwh", "due_kwh"}
+_SIGNED |= {"inflow_kwh", "floor_kwh", "ceiling_kwh", "wanted_kwh", "allowed_kwh"}
 _ENDLESS = {"floor_kwh": -1, "wanted_kwh": -1, "ceiling_kwh": 1, "allowed_kwh": 1, "ramp_kw": 1}
 """The terms that may be infinite, with the sign of that."""
 _LARGEST = 1e12

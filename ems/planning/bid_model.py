@@ -11,7 +11,6 @@ from ems.planning.model import Model
 from ems.planning.on_off import OnOffModel
 from ems.planning.power_range import range_statement
 from ems.planning.store import (
-    due_statement,
     hedge_figures,
     limit_ratio,
     storage_repair,
@@ -67,8 +66,6 @@ def _store_figures(bid: Bid, store: Store, hours: Array, room_kwh: float) -> Fig
         "throughput_cost": store.wear_price * hours,
     }
     figures |= hedge_figures(store.aim_kwh, store.below_price, store.above_price)
-    if store.due_price:
-        figures |= {"due": store.due_kwh, "shortfall_cost": store.due_price}
     if store.level_price:
         figures["level_cost"] = store.level_price * hours
     return figures | limit_ratio(bid.low_kw, bid.high_kw, store.loss)
@@ -78,7 +75,7 @@ def _statement(p: cp.Variable, given: Symbols) -> Statement:
     stated = range_statement(p, given)
     if "keep" in given:
         stored, level = storage_statement(p, given)
-        stated += stored + due_statement(level, given)
+        stated += stored
         if "level_cost" in given:
             stated.cost += given["level_cost"] @ cp.square(level)
     return stated

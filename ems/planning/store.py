@@ -51,15 +51,6 @@ def hedge_figures(aim_kwh: Array, below_price: Array, above_price: Array) -> Fig
     return {**under, "level_worth": above_price}
 
 
-def due_statement(energy: cp.Variable, given: Symbols) -> Statement:
-    """The cost of each kWh by which the energy is below `due`, if there is such a figure."""
-    if "due" not in given:
-        return Statement(cp.Constant(0.0), [])
-    short = cp.Variable(energy.size)
-    constraints = [short >= 0, short <= given["due"], energy + short >= given["due"]]
-    return Statement(given["shortfall_cost"] * cp.sum(short), constraints)
-
-
 def storage_statement(p: cp.Variable, given: Symbols) -> tuple[Statement, cp.Variable]:
     """The statement, and its energy at the end of each step."""
     charge, discharge = (cp.Variable(p.size, name=name) for name in ("charge", "discharge"))

@@ -19,6 +19,7 @@ from gateway.coordinator.in_force import InForce
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 
 _LAST_ROUND = 2**31 - 1
+_NOISE_KW = 0.01
 
 
 class Foresight:
@@ -39,12 +40,12 @@ class Foresight:
         batteries = {name: one.battery for name, one in forecasts.items() if one.battery}
         if outlook.demand:
             outlook = self._with_aims(outlook, link, forecasts, batteries.values())
+        errors_kw = errors_kw - sum(one.rows_kw for one in forecasts.values())
         if batteries:
-            errors_kw = errors_kw - sum(one.rows_kw for one in forecasts.values())
             prospects = self._prospects(outlook, forecasts, batteries, errors_kw, last)
             question = self._question(Ask.VALUE, outlook)
             link.ask({name: replace(question, prospects=one) for name, one in prospects.items()})
-        return outlook
+        return replace(outlook, is_uncertain=bool(np.abs(errors_kw).max() > _NOISE_KW))
 
     def _with_aims(
         self,

@@ -25,7 +25,7 @@ from tests.gateway.iec61850.rig import (
 def random_bid(seed, steps):
     """With another number for every term, and with or without each of its parts."""
     rng = np.random.default_rng(seed)
-    store = Store(*rng.normal(size=(8, steps)), *rng.uniform(size=5))
+    store = Store(*rng.normal(size=(10, steps)), *rng.uniform(size=3))
     store.floor_kwh[0], store.ceiling_kwh[-1] = -np.inf, np.inf
     bid = Bid(*rng.normal(size=(3, steps)), *rng.uniform(size=7))
     bid = bid._replace(store=store if seed & 1 else None)

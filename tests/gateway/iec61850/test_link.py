@@ -53,8 +53,8 @@ def test_a_round_and_a_schedule_cross_whole(keep, link_to, steps):
 
 def test_every_kind_of_question_and_remark_crosses(controller, link_to):
     link = link_to(controller)
-    for ask in Ask:
-        for remark in (Remark.NONE, *Remark):
+    for ask in {*Ask} - {Ask.VALUE}:  # That and a forecast have tests of their own.
+        for remark in {Remark.NONE, *Remark} - {Remark.FORESEES}:
             controller.reply = lambda q, remark=remark: Answer(q.round, *np.ones((2, 8)), remark)
             asked = question(1, ask=ask, pattern=np.ones(8, bool) if ask is Ask.FIX else None)
             if ask is Ask.REQUEST:

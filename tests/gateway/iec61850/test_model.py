@@ -178,7 +178,8 @@ def test_nothing_but_the_documented_settings_can_be_written(keep, controller, co
     for host, allowed in (
         (
             controller,
-            r"NegDSCH3.SP.SchdAbsTm.|NegDSCH[456].SP.SchdAbsTm.val|(Neg|Fast)GGIO1.SP.*(Val|Tm|f)$",
+            r"NegDSCH3.SP.SchdAbsTm.|NegDSCH[456].SP.SchdAbsTm.val|(Neg|Fast)GGIO1.SP.*(Val|Tm|f)$"
+            r"|PrsGGIO1.SP.\w+.(numPts|val)$",
         ),
         (
             coordinator,

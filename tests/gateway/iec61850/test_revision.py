@@ -4,7 +4,7 @@ from zlib import crc32
 
 from gateway.iec61850.clients.link import MmsLink
 from gateway.iec61850.mapping import rounds
-from gateway.iec61850.model import bid_node, cdc
+from gateway.iec61850.model import bid_node, cdc, foresight_nodes
 from gateway.iec61850.model.logical_nodes import controller_model
 from tests.gateway.iec61850.rig import OPEN, PATIENCE_S, Controller, battery, until
 
@@ -26,7 +26,8 @@ def test_the_revision_follows_what_is_written_and_reported():
     (device,) = controller_model(battery()).devices
     reported = [device.revision(block.data_set) for block in device.blocks if block.for_coordinator]
     bid = [(term, name) for term, (name, _) in bid_node.TERMS.items()]
-    digest = crc32(repr((sorted(rounds.MMS_NAMES), reported, bid)).encode())
-    assert (cdc.WIRE_REVISION, digest) == ("3", 1998522194), (
+    forecast = [*foresight_nodes.FORECAST_ARRAYS, *foresight_nodes.FORECAST_VALUES]
+    digest = crc32(repr((sorted(rounds.MMS_NAMES), reported, bid, forecast)).encode())
+    assert (cdc.WIRE_REVISION, digest) == ("4", 1690335572), (
         "raise WIRE_REVISION, and record both here"
     )
