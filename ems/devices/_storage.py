@@ -115,7 +115,7 @@ class Storage(Device):
         spent = np.where(p_kw < -idle_kw, charging, discharging)
         replaced = np.where(p_kw > idle_kw, discharging, charging)
         spent[p_kw > high - idle_kw], replaced[p_kw < low + idle_kw] = -math.inf, math.inf
-        value = EnergyValue(spent.copy(), replaced.copy())
+        value, earned = EnergyValue(spent.copy(), replaced.copy()), self._earned(soc, outlook)
         for stay in self.stays(outlook):
             steps = stay.steps
             value.more[steps], value.less[steps] = carry_back(
@@ -124,7 +124,7 @@ class Storage(Device):
                 soc[steps] > self.soc_max - NOTICEABLE_SOC,
                 soc[steps] < self._lowest_soc(not outlook.islanded) + NOTICEABLE_SOC,
                 self.retention_per_h**outlook.horizon.hours,
-                self._earned(soc, outlook),
+                earned and EnergyValue(earned.more[steps], earned.less[steps]),
             )
         return value
 
@@ -236,8 +236,7 @@ class Storage(Device):
             "throughput_cost": self.throughput_cost_per_kwh * hours,
         }
         figures |= limit_ratio(low, high, self._loss)
-        if outlook.worth:
-            figures |= hedge_figures(*outlook.worth.hedge)
+        figures |= hedge_figures(*self._level_prices(outlook))
         return figures | self._wear_figures(outlook, full)
 
     @classmethod
@@ -253,7 +252,7 @@ class Storage(Device):
         """Of its wear, it bids the prices of throughput and of steady power."""
         names = "keep", "start", "gain", "floor", "ceiling", "wanted", "allowed"
         keep, start, gain, floor, ceiling, wanted, allowed = (np.asarray(figures[n]) for n in names)
-        aim_kwh, below, above = self._level_prices(figures, outlook)
+        aim_kwh, below, above = self._level_prices(outlook)
         store = Store(
             keep, start, gain, floor, ceiling, wanted, allowed, aim_kwh, below, above,
             self._loss, self.throughput_cost_per_kwh,
@@ -262,8 +261,8 @@ class Storage(Device):
         steady = self.power_cost_per_kw2h - self.reversal_cost_per_kw2h
         return Bid(low, high, np.zeros_like(low), steady, store=store)
 
-    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
-        """What its charge earns in each step, as a bid states it."""
+    def _level_prices(self, outlook: Outlook) -> Hedge:
+        """What its charge earns in each step."""
         nothing = np.zeros(outlook.horizon.steps)
         return outlook.worth.hedge if outlook.worth else Hedge(nothing, nothing, nothing)
 

@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 
 from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
 from ems.devices.inputs import Moment, Outlook, State
-from ems.foresight.hedge import Hedge
 from ems.horizon import Array
+from ems.planning.bid import Bid
 from ems.planning.store import follow
 from ems.solving.statement import Figures, Repair, Statement, Symbols
 
@@ -67,14 +67,15 @@ class Battery(Storage):
             stated.constraints.append(p <= given["release_limit"])
         return stated
 
-    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
-        """A bid has one bend in each step, and a reserve that is to be refilled comes first."""
-        aim_kwh, below, above = hedge = super()._level_prices(figures, outlook)
-        if "reserve" not in figures:
-            return hedge
-        is_low = aim_kwh < figures["reserve"]
-        refill = np.where(is_low, figures["refill_cost"], 0.0)
-        return Hedge(np.where(is_low, figures["reserve"], aim_kwh), below + refill, above)
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        """A bid has one bend in each step, and a reserve that is to be refilled takes it."""
+        bid = super().bid(figures, outlook)
+        if "reserve" not in figures or (store := bid.store) is None:
+            return bid
+        is_low = store.aim_kwh < figures["reserve"]
+        aim_kwh = np.where(is_low, figures["reserve"], store.aim_kwh)
+        below_price = store.below_price + is_low * figures["refill_cost"]
+        return bid._replace(store=store._replace(aim_kwh=aim_kwh, below_price=below_price))
 
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook

@@ -16,8 +16,6 @@ from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, Need, OnOff, Prior
 from ems.devices.inputs import Moment, Outlook, State, Visit
 from ems.foresight.hedge import Hedge
 from ems.horizon import Array
-from ems.planning.store import hedge_figures
-from ems.solving.statement import Figures
 
 
 @dataclass(frozen=True)
@@ -146,14 +144,12 @@ class Vehicle(Storage):
             if kwh > NOTICEABLE_SOC * self.capacity_kwh and departure <= horizon.end
         ]
 
-    def figures(self, outlook: Outlook) -> Figures:
-        figures = super().figures(outlook)
-        return figures | hedge_figures(*self._level_prices(figures, outlook))
-
-    def _level_prices(self, figures: Figures, outlook: Outlook) -> Hedge:
+    def _level_prices(self, outlook: Outlook) -> Hedge:
         """Each kWh that is due at a departure earns what its lack would cost."""
-        due_kwh = self._due_kwh(outlook)
-        return Hedge(due_kwh, np.where(due_kwh > 0, self.shortfall_cost_per_kwh, 0.0), 0 * due_kwh)
+        due_kwh, hedge = self._due_kwh(outlook), super()._level_prices(outlook)
+        is_due = due_kwh > 0
+        below = np.where(is_due, self.shortfall_cost_per_kwh, hedge.below_price)
+        return Hedge(np.where(is_due, due_kwh, hedge.aim_kwh), below, hedge.above_price * ~is_due)
 
     def _arrivals(self, moment: Moment, when: float) -> list[float]:
         """The arrival of the visit that is under way at this time, if one is."""

@@ -99,7 +99,7 @@ def daily_costs(past: Past, fleet: Ratings, levels_kw: Sequence[float]) -> list[
     taken_kw = need_kw(middles * fleet.round_trip).clip(-fleet.charge_kw, 0)
     released = hours * (need_kw(middles).clip(0, fleet.discharge_kw) + fleet.round_trip * taken_kw)
     ones = np.ones(len(released))
-    wanted = levels_kwh(released, 0.0, 0 * ones, fleet.usable_kwh * ones, ones)
+    wanted = levels_kwh(released, 0.0, 0 * ones, fleet.usable_kwh * ones, ones, middles)
     saved = np.minimum(-released, wanted).clip(min=0).sum(axis=0) @ np.diff(worths)
     surcharge = hours * (over_kw.clip(min=0) * (dear - buy)).sum(axis=(0, 2))
     return list(((surcharge - saved) / days).tolist())

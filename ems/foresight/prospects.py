@@ -1,10 +1,10 @@
-"""From the forecasts and the tariff to what the site may ask of each battery.
+"""From the forecasts and the tariff to what the site may ask of each store.
 
-Everything but the batteries is one rising curve of supply over the price, in each step: the grid up
+Everything but the stores is one rising curve of supply over the price, in each step: the grid up
 to its limits and its peaks, generators, and sun or load that can be given up.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,10 @@ from ems.quantity import ANY_PRICE
 
 _SCARCITY = 20.0
 """The price of a broken limit, as a multiple of the dearest supply. One scenario outweighs that."""
+_PUT_OFF = 2.0
+"""The same for load that is put off, so that a battery keeps nothing for it beyond its plan."""
 _UNSEEN_DAY = 1.5
-"""One more scenario has the errors of the worst, stretched by this."""
+"""One more scenario has the shortfalls of the worst, stretched by this."""
 
 
 class Block(NamedTuple):
@@ -28,13 +30,6 @@ class Block(NamedTuple):
     to_price: Array | float
 
 
-class Share(NamedTuple):
-    """A battery's part in what the site needs: its last schedule, and its share of the rest."""
-
-    planned_kw: Array
-    of_rest: float
-
-
 class PeakLevel(NamedTuple):
     """The import in kW above which a demand charge rises in each step, or infinity."""
 
@@ -43,59 +38,73 @@ class PeakLevel(NamedTuple):
     interval_h: float
 
 
-def prospects_of(
-    outlook: GridOutlook,
-    weight: float,
-    forecasts: Iterable[Forecast],
-    shifted_kw: Array,
-    errors_kw: Array,
-    peaks: Iterable[PeakLevel],
-    shares: Mapping[str, Share],
-) -> dict[str, Prospects]:
-    """Each battery's prospects. `weight` is the site's factor on the grid's prices.
+class Futures(NamedTuple):
+    """What the coordinator knows of the site before a plan."""
 
-    `shifted_kw` is what the devices with no forecast are planned to deliver, and `errors_kw` is
-    what the site needs beyond the forecasts, by scenario.
+    outlook: GridOutlook
+    weight: float
+    """The site's factor on the grid's prices."""
+    forecasts: Collection[Forecast]
+    errors_kw: Array
+    """By scenario: what the site needs beyond the forecasts."""
+    peaks: Collection[PeakLevel]
+
+
+def prospects_of(futures: Futures, planned_kw: Array, movable_kw: Array) -> Prospects:
+    """The prospects of some stores together, beside devices that are planned to deliver this.
+
+    `movable_kw` is the part of their load that could be put off.
     """
+    outlook, weight, forecasts, errors_kw, _ = futures
     sell, buy = weight * tariff(outlook)
-    blocks, most_kw = [], -outlook.unmetered_kw - shifted_kw
+    blocks, most_kw = [], -outlook.unmetered_kw - planned_kw
     for one in forecasts:
         most_kw = most_kw - one.low_kw
         if (one.high_kw > one.low_kw).any():
             blocks.append(Block(one.high_kw - one.low_kw, one.low_price, one.high_price))
-    supplied = [float(np.max(block.to_price)) for block in blocks]
+    dearest_supply = max([0.0, *(float(np.max(block.to_price)) for block in blocks)])
     if outlook.islanded:
-        buy, sell = np.full(buy.size, max([*supplied, 0.0]) or ANY_PRICE), 0 * sell
+        buy, sell = np.full(buy.size, dearest_supply or ANY_PRICE), 0 * sell
     own_price = 0 * buy if outlook.islanded else ((buy + sell) / 2).clip(min=0)
     balance_kw = most_kw - _supply_kw(blocks, own_price + 1e-9)
-    dearest = max(float(np.abs([buy, sell]).max()), *supplied, 0.0) or ANY_PRICE
-    ample_kw = 1e3 * (1 + float(np.abs(most_kw).max() + np.abs(errors_kw).max()))
+    dearest = max(float(np.abs([buy, sell]).max()), dearest_supply) or ANY_PRICE
     room_kw = np.zeros(buy.size)
     if not outlook.islanded:
+        ample_kw = 1e3 * (1 + float(np.abs(most_kw).max() + np.abs(errors_kw).max()))
         export_kw = np.minimum(outlook.export_limit_kw, ample_kw)
-        most_kw = most_kw + export_kw
-        imports, room_kw = _import_blocks(
-            outlook, buy, weight, peaks, balance_kw + errors_kw, ample_kw
-        )
-        blocks += [Block(export_kw, sell, sell), *imports]
-    if (shifted_kw < 0).any():
-        blocks.append(Block(np.maximum(-shifted_kw, 0), 2 * dearest, 2 * dearest))
+        import_kw = np.minimum(outlook.import_limit_kw, ample_kw)
+        imports, room_kw = _import_blocks(futures, buy, import_kw, balance_kw + errors_kw)
+        most_kw, blocks = most_kw + export_kw, [*blocks, Block(export_kw, sell, sell), *imports]
+    if movable_kw.any():
+        blocks.append(Block(movable_kw, _PUT_OFF * dearest, _PUT_OFF * dearest))
     errors_kw = _with_unseen_day(errors_kw, balance_kw - room_kw)
 
     prices = _price_edges(blocks, _SCARCITY * dearest)
     need_kw = most_kw - _supply_kw(blocks, (prices[1:] + prices[:-1])[:, None] / 2)
     later = _later_prices(prices, need_kw, errors_kw, buy, sell)
-    planned_kw = sum(share.planned_kw for share in shares.values())
-    return {
-        name: Prospects(
-            prices,
-            own_kw + of_rest * (need_kw - planned_kw),
-            own_kw + of_rest * (balance_kw - planned_kw),
-            of_rest * errors_kw,
-            later,
-        )
-        for name, (own_kw, of_rest) in shares.items()
-    }
+    return Prospects(prices, need_kw, balance_kw, errors_kw, later)
+
+
+def may_run_short(futures: Futures, import_kw: Array) -> bool:
+    """Whether a scenario would take this planned import past a limit or a peak."""
+    outlook, errors_kw = futures.outlook, futures.errors_kw
+    room_kw = np.min([outlook.import_limit_kw, *(one.kw for one in futures.peaks)], axis=0)
+    spare_kw = 0.0 if outlook.islanded else np.maximum(room_kw - import_kw, 0)
+    return bool((_UNSEEN_DAY * errors_kw > spare_kw).any())
+
+
+def shared_out(
+    whole: Prospects, planned_kw: Mapping[str, Array], sizes: Mapping[str, float]
+) -> dict[str, Prospects]:
+    """Each store's part: its last schedule, and a share by size of what the site needs beyond."""
+    prices, need_kw, balance_kw, errors_kw, later = whole
+    together_kw, total, parts = sum(planned_kw[name] for name in sizes), sum(sizes.values()), {}
+    for name, size in sizes.items():
+        share = size / (total or 1.0)
+        own_kw = planned_kw[name] - share * together_kw
+        needs_kw = own_kw + share * need_kw, own_kw + share * balance_kw
+        parts[name] = Prospects(prices, *needs_kw, share * errors_kw, later)
+    return parts
 
 
 def tariff(outlook: GridOutlook) -> Array:
@@ -112,12 +121,7 @@ def _supply_kw(blocks: Iterable[Block], price: Array) -> Array:
 
 
 def _import_blocks(
-    outlook: GridOutlook,
-    buy: Array,
-    weight: float,
-    peaks: Iterable[PeakLevel],
-    demand_kw: Array,
-    ample_kw: float,
+    futures: Futures, buy: Array, limit_kw: Array, demand_kw: Array
 ) -> tuple[list[Block], Array]:
     """The grid's blocks of import, and the kW that raise no peak and break no limit.
 
@@ -125,13 +129,12 @@ def _import_blocks(
     that the scenarios spend above the level, so the peak's price is spread over the other half.
     That is two intervals at least, so that no sure peak now is traded for a likely one later.
     """
-    limit_kw = np.minimum(outlook.import_limit_kw, ample_kw)
     levels, premiums = [0 * limit_kw], [0.0]
-    for kw, per_kw, interval_h in peaks:
-        above_h = (demand_kw > kw) @ outlook.hours
+    for kw, per_kw, interval_h in futures.peaks:
+        above_h = (demand_kw > kw) @ futures.outlook.hours
         spread_h = float(above_h[above_h > 0].mean()) if above_h.any() else 0.0
         levels.append(np.minimum(kw, limit_kw))
-        premiums.append(weight * per_kw / max(spread_h / 2, 2 * interval_h))
+        premiums.append(futures.weight * per_kw / max(spread_h / 2, 2 * interval_h))
     order = np.argsort(levels, axis=0, kind="stable")
     edges = np.vstack([np.take_along_axis(np.array(levels), order, axis=0), limit_kw])
     prices = buy + np.array(premiums)[order].cumsum(axis=0)
@@ -141,7 +144,7 @@ def _import_blocks(
 
 def _with_unseen_day(errors_kw: Array, excess_kw: Array) -> Array:
     """A month need not have seen the worst. `excess_kw` is the forecast's, over what is at hand."""
-    stretched_kw = _UNSEEN_DAY * errors_kw
+    stretched_kw = np.maximum(_UNSEEN_DAY * errors_kw, errors_kw)
     short_kwh = (stretched_kw + excess_kw).clip(min=0).sum(axis=1)
     worst = [short_kwh.argmax()] if short_kwh.any() else []
     return np.vstack([errors_kw, stretched_kw[worst]])

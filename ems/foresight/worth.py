@@ -39,7 +39,7 @@ class Conversion(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """What a battery's charge is worth over one horizon, and how its plan allows for that."""
+    """What a store's charge is worth over one horizon, and how its plan allows for that."""
 
     floor_kwh: float
     cell_kwh: float
@@ -50,14 +50,6 @@ class Worth(NamedTuple):
     tariff: Array
     """By step: the grid's selling and buying prices."""
 
-    def within(self, planned_kwh: Array, least: Array, most: Array) -> "Worth":
-        """With each curve moved just enough to be between these worths at the planned charge."""
-        at = ((planned_kwh - self.floor_kwh) / self.cell_kwh).round().astype(int)
-        padded = np.pad(self.per_kwh, ((0, 0), (2, 2)), constant_values=((0, 0), (np.inf, -np.inf)))
-        high, low = (padded[np.arange(at.size), at.clip(0, CELLS) + by] for by in (0, 3))
-        shift = (least - high).clip(min=0) + (most - low).clip(max=0)
-        return self._replace(per_kwh=self.per_kwh + shift[:, None])
-
 
 def worth_of(
     bid: Bid,
@@ -67,7 +59,7 @@ def worth_of(
     ends_at_goal: bool = False,
     grid_rules: tuple[bool, bool] = (True, True),
 ) -> Worth | None:
-    """The worth for a battery with this bid, or None if it has no room.
+    """The worth for a battery or a vehicle with this bid, or None if it has no room.
 
     With `ends_at_goal` it ends at the bid's last wanted level, and what it holds beyond that has no
     worth. `grid_rules` say whether it may charge from the grid, and discharge into it.
@@ -85,13 +77,15 @@ def worth_of(
     later = later.clip(min=0) * (not ends_at_goal)
     least[-1] = least[-1] if ends_at_goal else store.floor_kwh[-1]
     takes_above, gives_below = conversion.worths(prospects.prices)
-    worths = np.unique(np.concatenate([takes_above, gives_below, later]))
+    worths = np.unique(np.concatenate([takes_above, gives_below, later, store.below_price]))
     middles = (worths[1:] + worths[:-1]) / 2
 
     bands = np.searchsorted(takes_above, middles), np.searchsorted(gives_below, middles)
     released = _released_kwh(bid, store, prospects, bands, grid_rules)
     at_end = floor_kwh + CELLS * cell_kwh * (later[:, None] > middles).mean(axis=0)
-    levels = levels_kwh(released, at_end, least, most, store.keep)
+    due_kwh = np.where(store.below_price[:, None] > middles, store.aim_kwh[:, None], -np.inf)
+    bounds_kwh = np.maximum(least[:, None], due_kwh), most
+    levels = levels_kwh(released, at_end, *bounds_kwh, store.keep, middles)
     levels *= 1 / cell_kwh
     levels += _ROUNDED_UP - floor_kwh / cell_kwh
     cells = levels.astype(np.intp)
@@ -112,16 +106,24 @@ def worth_of(
 
 
 def levels_kwh(
-    released_kwh: Array, at_end_kwh: Array | float, least_kwh: Array, most_kwh: Array, keep: Array
+    released_kwh: Array,
+    at_end_kwh: Array | float,
+    least_kwh: Array,
+    most_kwh: Array,
+    keep: Array,
+    worths: Array,
 ) -> Array:
     """By step, scenario and worth: the charge up to which a kWh is worth more, after that step."""
     levels = np.empty_like(released_kwh)
     levels[-1] = at_end_kwh
-    rows = np.column_stack([least_kwh, most_kwh, keep]).tolist()
-    for step, (least, most, kept) in reversed([*enumerate(rows)]):
-        level = levels[step]
+    rows = zip(
+        levels, least_kwh.astype(levels.dtype), most_kwh.tolist(), keep.tolist(), strict=True
+    )
+    for step, (level, least, most, kept) in reversed([*enumerate(rows)]):
         np.minimum(np.maximum(level, least, out=level), most, out=level)
-        if step:
+        if step and not kept:  # A stay begins, so what was held before it is worth nothing.
+            levels[step - 1] = np.where(worths < 0, np.inf, -np.inf)
+        elif step:
             np.add(level, released_kwh[step], out=levels[step - 1])
             if kept != 1:
                 levels[step - 1] /= kept

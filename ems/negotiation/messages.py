@@ -75,6 +75,8 @@ class Remark(IntFlag):
     """It is a machine with no pattern yet, so the schedule means nothing. Ask it to BID."""
     FORESEES = 32
     """A forecast goes with this answer."""
+    VALUES = 64
+    """It is a vehicle at its charger. Ask it to VALUE if the site may run short."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A schedule in force, with what its controller alone knows about it."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -50,10 +49,7 @@ class Agreement:
         if outlook and weight and isinstance(model, ValuesEnergy):
             value = np.column_stack(model.energy_value(schedule.p_kw, price / weight, outlook))
             value = value.clip(-DEAREST_COST, DEAREST_COST)
-        worth = outlook.worth if outlook else None
-        if outlook and worth and value is not None and os.environ.get("SH"):
-            soc = model.track(schedule.p_kw, outlook)["soc"]
-            worth = worth.within(soc * (model.nameplate.capacity_kwh or 0.0), *value.T)
+        worth = outlook.worth if outlook and model.soc_limits else None
         return cls(schedule, given_up_kw, price, margin, value, worth)
 
     def curve(self, step: int, weight: float) -> ChargeCurve | None:

@@ -1,10 +1,12 @@
 """A controller's answers before a plan in closed loop: its forecast, and its charge's worth."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from device_adapters import Role
+from ems.devices.capabilities import PlugsIn
 from ems.devices.inputs import Moment, Outlook
 from ems.forecast.past_days import SCENARIOS, past_horizon
 from ems.foresight.messages import Forecast, Ratings, are_sound_prospects
@@ -21,7 +23,7 @@ _HORIZONS_KEPT = 2
 
 
 class Foreseer:
-    """Tells what one device may do, and keeps a battery's worth for the plan that follows."""
+    """Tells what one device may do, and keeps a store's worth for the plan that follows."""
 
     def __init__(
         self,
@@ -34,7 +36,7 @@ class Foreseer:
         self._estimator, self._look_ahead = estimator, look_ahead
         self._weight = site.weights.of(device.model)
         self._worths: dict[Horizon, Worth] = {}
-        self._bid: tuple[Outlook, Bid] | None = None
+        self._is_vehicle = isinstance(device.model, PlugsIn)
 
     def worth_for(self, horizon: Horizon) -> Worth | None:
         return self._worths.get(horizon)
@@ -42,16 +44,19 @@ class Foreseer:
     def answer(self, question: PriceQuestion, now: float, is_driven: bool) -> Answer:
         """`is_driven` is false for a device that no setpoint moves just now."""
         horizon = Horizon(question.start, question.step_s, question.steps, self._site.zone)
-        nothing, forecast = np.zeros(horizon.steps), None
+        nothing, forecast, remark = np.zeros(horizon.steps), None, Remark.NONE
+        if question.ask is Ask.FORESEE:
+            self._worths.pop(horizon, None)
         try:
             with np.errstate(over="raise", divide="raise"):
                 if question.ask is Ask.VALUE:
-                    self._value(horizon, question)
-                else:
-                    forecast = self._forecast(horizon, now, is_driven, question.ask)
+                    self._value(horizon, now, question)
+                elif forecast := self._forecast(horizon, now, is_driven, question.ask):
+                    remark = Remark.FORESEES
+                elif is_driven and self._is_vehicle and self._estimator.state.get("plugged_in"):
+                    remark = Remark.VALUES
         except (ArithmeticError, ValueError):
-            return Answer(question.round, nothing, nothing, Remark.REFUSED)
-        remark = Remark.FORESEES if forecast else Remark.NONE
+            remark = Remark.REFUSED
         return Answer(question.round, nothing, nothing, remark, forecast=forecast)
 
     def _forecast(self, horizon: Horizon, now: float, is_driven: bool, ask: Ask) -> Forecast | None:
@@ -101,31 +106,36 @@ class Foreseer:
             cost += rules.cost_per_h / high_kw
         return self._weight * (cost + rise * low_kw), self._weight * (cost + rise * high_kw)
 
-    def _ratings(self, horizon: Horizon, now: float) -> Ratings | None:
-        self._worths.pop(horizon, None)
-        outlook = self._look_ahead(horizon, now)
-        bid = self._model.bid(self._model.figures(outlook), outlook)
-        if not (bid and (store := bid.store) and self._weight):
-            return None
-        self._bid = outlook, bid
-        discharging = outlook.hours[0] / (store.gain_h[0] * store.loss)
-        usable_kwh = float((store.ceiling_kwh.max() - store.floor_kwh.min()) * discharging)
-        powers_kw = float(-bid.low_kw.min()), float(bid.high_kw.max())
-        return Ratings(usable_kwh, *powers_kw, 1 / store.loss)
+    def _bid(self, outlook: Outlook) -> Bid | None:
+        """Its limits and costs, which go no further than this. None if they have no weight."""
+        return self._model.bid(self._model.figures(outlook), outlook) if self._weight else None
 
-    def _value(self, horizon: Horizon, question: PriceQuestion) -> None:
-        prospects, weight = question.prospects, self._weight
-        if not (self._bid and self._bid[0].horizon == horizon):
-            raise ValueError("it has told no ratings for this horizon")
+    def _ratings(self, horizon: Horizon, now: float) -> Ratings | None:
+        outlook = self._look_ahead(replace(horizon, steps=1), now)
+        if not ((bid := self._bid(outlook)) and (store := bid.store)):
+            return None
+        discharging = outlook.hours / (store.gain_h * store.loss)
+        usable_kwh = (store.ceiling_kwh - store.floor_kwh) * discharging
+        return Ratings(usable_kwh.item(), -bid.low_kw.item(), bid.high_kw.item(), 1 / store.loss)
+
+    def _value(self, horizon: Horizon, now: float, question: PriceQuestion) -> None:
+        prospects, weight, outlook = (
+            question.prospects,
+            self._weight,
+            self._look_ahead(horizon, now),
+        )
         if not (prospects and are_sound_prospects(prospects, horizon.steps)):
             raise ValueError("the prospects make no sense")
+        if (bid := self._bid(outlook)) is None:
+            return
         prospects = prospects._replace(
             prices=prospects.prices / weight, later_prices=prospects.later_prices / weight
         )
-        (outlook, bid), shared, name = self._bid, self._site.shared, self._device.name
+        shared, name = self._site.shared, self._device.name
         rules = shared.no_grid_charging, shared.no_grid_export
         may_charge, may_export = (question.islanded or name not in one for one in rules)
         tariff = np.column_stack([question.price_q, question.price_p]) / weight
-        terms = getattr(self._model, "soc_final", None) is not None, (may_charge, may_export)
-        if worth := worth_of(bid, outlook.hours, prospects, tariff, *terms):
+        has_goal = self._is_vehicle or getattr(self._model, "soc_final", None) is not None
+        worth = worth_of(bid, outlook.hours, prospects, tariff, has_goal, (may_charge, may_export))
+        if worth:
             self._worths = dict([*self._worths.items(), (horizon, worth)][-_HORIZONS_KEPT:])

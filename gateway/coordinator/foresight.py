@@ -9,10 +9,17 @@ import numpy as np
 
 from ems.forecast.past_days import SCENARIOS
 from ems.foresight.messages import Forecast, Prospects, Ratings, is_sound_forecast
-from ems.foresight.prospects import PeakLevel, Share, prospects_of, tariff
+from ems.foresight.prospects import (
+    Futures,
+    PeakLevel,
+    may_run_short,
+    prospects_of,
+    shared_out,
+    tariff,
+)
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Ask, Link, PriceQuestion
+from ems.negotiation.messages import Answer, Ask, Link, PriceQuestion, Remark
 from ems.negotiation.subproblems import fault_in
 from gateway.coordinator.demand_peaks import DemandPeaks
 from gateway.coordinator.in_force import InForce
@@ -23,7 +30,7 @@ _NOISE_KW = 0.01
 
 
 class Foresight:
-    """Gathers the controllers' forecasts before a plan, and gives each battery its prospects."""
+    """Gathers the controllers' forecasts before a plan, and gives each store its prospects."""
 
     def __init__(self, unmetered: UnmeteredLoad, peaks: DemandPeaks) -> None:
         self._unmetered, self._peaks = unmetered, peaks
@@ -36,13 +43,16 @@ class Foresight:
         horizon, unmetered = outlook.horizon, self._unmetered
         correction_kw, errors_kw = unmetered.predict(horizon, horizon.start + outlook.elapsed_s)
         outlook = replace(outlook, unmetered_kva=unmetered.spread(correction_kw), is_loop=True)
-        forecasts = self._gather(link, names, Ask.FORESEE, outlook, (SCENARIOS, horizon.steps))
+        answers = self._ask(link, names, Ask.FORESEE, outlook)
+        forecasts = _forecasts(answers, horizon.steps, (SCENARIOS, horizon.steps))
+        forecasts = {n: one for n, one in forecasts.items() if not np.isnan(one.rows_kw).any()}
         batteries = {name: one.battery for name, one in forecasts.items() if one.battery}
-        if outlook.demand:
-            outlook = self._with_aims(outlook, link, forecasts, batteries.values())
+        outlook = self._with_aims(outlook, link, forecasts, batteries.values())
         errors_kw = errors_kw - sum(one.rows_kw for one in forecasts.values())
-        if batteries:
-            prospects = self._prospects(outlook, forecasts, batteries, errors_kw, last)
+        weight, peaks = unmetered.site.weights.purchase, self._peak_levels(outlook, last)
+        futures = Futures(outlook, weight, forecasts.values(), errors_kw, peaks)
+        vehicles = [name for name, one in answers.items() if Remark.VALUES in one.remark]
+        if prospects := self._prospects(futures, forecasts, batteries, vehicles, last):
             question = self._question(Ask.VALUE, outlook)
             link.ask({name: replace(question, prospects=one) for name, one in prospects.items()})
         return replace(outlook, is_uncertain=bool(np.abs(errors_kw).max() > _NOISE_KW))
@@ -56,63 +66,65 @@ class Foresight:
     ) -> GridOutlook:
         def import_kw(past: Horizon) -> Array:
             metered = [name for name in names if name not in self._unmetered.site.unmetered]
-            recalled = self._gather(link, metered, Ask.RECALL, outlook, (1, past.steps))
+            answers = self._ask(link, metered, Ask.RECALL, outlook)
+            recalled = _forecasts(answers, outlook.horizon.steps, (1, past.steps))
             delivered_kw = sum(one.rows_kw[0] for one in recalled.values())
             is_whole = len(recalled) == len(metered)
             return self._unmetered.recall(past) - (delivered_kw if is_whole else np.nan)
 
         return self._peaks.aim(outlook, frozenset(names), _fleet(batteries), import_kw)
 
+    def _peak_levels(self, outlook: GridOutlook, last: InForce | None) -> list[PeakLevel]:
+        """The peaks that are paid for anyway, or that the last plan accepted."""
+        if (demand := outlook.demand) is None or outlook.islanded:
+            return []
+        accepted_kw, levels = last.peaks_kw if last else {}, []
+        interval_h = self._unmetered.site.grid.demand_interval / 3600
+        for peak in (one for one in demand.peaks if one.per_kw):
+            kw = max(peak.standing_kw, accepted_kw.get(peak.key, 0.0))
+            levels.append(
+                PeakLevel(np.where(demand.inside(peak), kw, np.inf), peak.per_kw, interval_h)
+            )
+        return levels
+
     def _prospects(
         self,
-        outlook: GridOutlook,
-        forecasts: Mapping[str, Forecast],
+        futures: Futures,
+        foreseen: Collection[str],
         batteries: Mapping[str, Ratings],
-        errors_kw: Array,
+        vehicles: Collection[str],
         last: InForce | None,
     ) -> dict[str, Prospects]:
-        site, horizon = self._unmetered.site, outlook.horizon
-        planned_kw = dict.fromkeys(site.devices, np.zeros(horizon.steps))
+        """Batteries take all else as last planned. So do vehicles, where the site may run short."""
+        devices, horizon = self._unmetered.site.devices, futures.outlook.horizon
+        nothing, found = np.zeros(horizon.steps), dict[str, Prospects]()
+        planned_kw, import_kw = dict.fromkeys(devices, nothing), nothing
         if last:
             steps, covered = horizon.steps_in(last.plan.horizon)
-            planned_kw |= {n: kw[steps] * covered for n, kw in last.plan.p_kw.items()}
-        unforeseen = (planned_kw[name] for name in site.devices if name not in forecasts)
-        shifted_kw = sum(unforeseen, np.zeros(horizon.steps))
-        total_kwh = sum(one.usable_kwh for one in batteries.values()) or 1.0
-        shares = {
-            name: Share(planned_kw[name], one.usable_kwh / total_kwh)
-            for name, one in batteries.items()
-        }
-        peaks, accepted_kw = [], last.peaks_kw if last else {}
-        if (demand := outlook.demand) and not outlook.islanded:
-            for peak in demand.peaks:
-                kw = max(peak.standing_kw, accepted_kw.get(peak.key, 0.0))
-                by_step = np.where(demand.inside(peak), kw, np.inf)
-                interval_h = site.grid.demand_interval / 3600
-                peaks += [PeakLevel(by_step, peak.per_kw, interval_h)] * bool(peak.per_kw)
-        weight = site.weights.purchase
-        return prospects_of(
-            outlook, weight, forecasts.values(), shifted_kw, errors_kw, peaks, shares
-        )
+            planned_kw |= {name: kw[steps] * covered for name, kw in last.plan.p_kw.items()}
+            import_kw = last.plan.grid_p_kw[steps]
+        shifted = [name for name in devices if name not in foreseen]
+        if batteries:
+            others_kw = sum((planned_kw[name] for name in shifted), nothing)
+            whole = prospects_of(futures, others_kw, np.maximum(-others_kw, 0))
+            sizes = {name: one.usable_kwh for name, one in batteries.items()}
+            found |= shared_out(whole, planned_kw, sizes)
+        if vehicles and may_run_short(futures, import_kw):
+            others = (name for name in (*shifted, *batteries) if name not in vehicles)
+            whole = prospects_of(futures, sum((planned_kw[n] for n in others), nothing), nothing)
+            found |= shared_out(whole, planned_kw, {n: devices[n].size_kw for n in vehicles})
+        return found
 
-    def _gather(
-        self,
-        link: Link,
-        names: Collection[str],
-        ask: Ask,
-        outlook: GridOutlook,
-        rows: tuple[int, int],
-    ) -> dict[str, Forecast]:
-        """The forecasts that make sense, in the order of the names. `rows` is their shape."""
-        question, steps = self._question(ask, outlook), outlook.horizon.steps
+    def _ask(
+        self, link: Link, names: Collection[str], ask: Ask, outlook: GridOutlook
+    ) -> dict[str, Answer]:
+        """The answers that are well formed, in the order of the names."""
+        question = self._question(ask, outlook)
         answers = link.ask(dict.fromkeys(names, question)) if names else {}
         return {
-            name: one
+            name: answers[name]
             for name in names
-            if not fault_in(answers.get(name), question.round, steps)
-            if (one := answers[name].forecast)
-            if is_sound_forecast(one, steps) and one.rows_kw.shape == rows
-            if ask is Ask.RECALL or not np.isnan(one.rows_kw).any()
+            if not fault_in(answers.get(name), question.round, question.steps)
         }
 
     def _question(self, ask: Ask, outlook: GridOutlook) -> PriceQuestion:
@@ -123,6 +135,17 @@ class Foresight:
         return PriceQuestion(
             ask, *when, prices[0], prices[1], is_loop=True, islanded=outlook.islanded
         )
+
+
+def _forecasts(
+    answers: Mapping[str, Answer], steps: int, rows: tuple[int, int]
+) -> dict[str, Forecast]:
+    """The forecasts that make sense, and whose rows have this shape."""
+    return {
+        name: one
+        for name, answer in answers.items()
+        if (one := answer.forecast) and is_sound_forecast(one, steps) and one.rows_kw.shape == rows
+    }
 
 
 def _fleet(batteries: Collection[Ratings]) -> Ratings:
