@@ -56,8 +56,9 @@ class DemandCharge(ClockWindow):
     @property
     def label(self) -> str:
         """What is measured, in a few words. Charges on the same peak have equal labels."""
-        days = f", mean of {self.highest_days} days" * (self.highest_days > 1)
-        return super().label + ", yearly" * (self.period == "year") + days
+        terms = ["yearly"] * (self.period == "year")
+        terms += [f"mean of {self.highest_days} days"] * (self.highest_days > 1)
+        return super().label + f" ({', '.join(terms)})" * bool(terms)
 
     @property
     def is_priced(self) -> bool:

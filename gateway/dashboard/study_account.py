@@ -44,6 +44,6 @@ def _comparison(result: Mapping[str, Any]) -> Document:
         "remarks": list(verdict.remarks(result)),
         "savings": [saving._asdict() for saving in verdict.savings(result)],
         "length": verdict.run_length(result),
-        "months": verdict.billed_months(result),
+        "months": verdict.billed_periods(result),
         "shortfall": verdict.shortfall(result),
     }

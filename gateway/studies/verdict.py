@@ -59,7 +59,7 @@ def comparison_table(result: _Result) -> tuple[list[str], list[list[str]]]:
 def remarks(result: _Result) -> Iterator[str]:
     """How each bill comes from its cost."""
     comparison = result["comparison"]
-    if months := billed_months(result):
+    if months := billed_periods(result):
         yield (
             f"Demand charges are for {months}, as if no other peak were higher. "
             f"A bill is for {run_length(result)}, and leaves them out."
@@ -80,7 +80,7 @@ def savings(result: _Result) -> Iterator[Saving]:
         against = "the " * (name != "uncontrolled") + _RUNS[name]
         monthly = run["demand"] - ours["demand"]
         yield Saving(
-            against, run["bill"] - ours["bill"], monthly if billed_months(result) else None
+            against, run["bill"] - ours["bill"], monthly if billed_periods(result) else None
         )
 
 
@@ -89,7 +89,9 @@ def verdicts(result: _Result) -> Iterator[str]:
     for against, amount, monthly in savings(result):
         text = f"Against {against}, dergate {_saves(result, amount)} in {run_length(result)}"
         if monthly is not None:
-            text += f", and {_saves(result, monthly)} in demand charges for {billed_months(result)}"
+            text += (
+                f", and {_saves(result, monthly)} in demand charges for {billed_periods(result)}"
+            )
         yield f"{text}. {shortfall(result)}".strip()
 
 
@@ -108,11 +110,13 @@ def run_length(result: _Result) -> str:
     return show_length(len(result["times"]) * result["step_s"])
 
 
-def billed_months(result: _Result) -> str | None:
-    """The billing months that the run touches, in words, or None with no demand charges."""
-    if not (months := result["comparison"].get("billing_months")):
-        return None
-    return "a whole month" if months == 1 else f"{months} whole months"
+def billed_periods(result: _Result) -> str | None:
+    """The billing periods that the run touches, in words, or None with no demand charges."""
+    counts = {unit: result["comparison"].get(f"billing_{unit}s") for unit in ("month", "year")}
+    spans = (
+        f"a whole {unit}" if n == 1 else f"{n} whole {unit}s" for unit, n in counts.items() if n
+    )
+    return " and ".join(spans) or None
 
 
 def _saves(result: _Result, amount: float) -> str:

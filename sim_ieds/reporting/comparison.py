@@ -46,9 +46,10 @@ def compare(site: Site, runs: Mapping[str, Result]) -> Result:
     """The runs cover the same time. Stored energy has one worth in all: that of dergate's."""
     ours = runs["dergate"]
     comparison: Result = {"stored_worth_per_kwh": ours["metrics"]["stored_worth_per_kwh"]}
-    if site.grid.demand_charges:
-        days = (datetime.fromisoformat(at).astimezone(site.zone).date() for at in ours["times"])
-        comparison["billing_months"] = len({*map(site.grid.billing_month, {*days})})
+    days = {datetime.fromisoformat(at).astimezone(site.zone).date() for at in ours["times"]}
+    for charge in site.grid.demand_charges:
+        periods = {site.grid.key_of(charge, day).month for day in days}
+        comparison[f"billing_{charge.period}s"] = len(periods)
     for name, run in runs.items():
         # Only dergate commits to an exchange, so the others have no imbalance to pay for.
         cost = run["cost"] - run["costs"].get("imbalance", 0.0)

@@ -6,7 +6,8 @@ const WEEKDAY_RUNS = { "mon,tue,wed,thu,fri": "Mon–Fri", "sat,sun": "Sat–Sun
 function windowName(window) {
   const word = (part) =>
     WEEKDAY_RUNS[part] ?? part.replace("-", "–").split(",").map(sentence).join(", ");
-  return window.replace("always", "any_time").split(" ").map(word).join(" ");
+  const [hours, ...terms] = window.split(" (");
+  return [hours.replace("always", "any_time").split(" ").map(word).join(" "), ...terms].join(" (");
 }
 
 function monthName(first) {
@@ -25,7 +26,9 @@ function showDemandCharges({ demand_charges: months }, currency) {
     const named = (name) => (months.length > 1 ? `${monthName(month)}: ${name}` : name);
     const rest = cost - total(charges.map((one) => one.cost));
     const isRest = Math.abs(rest) >= LEAST_MONEY + 1e-5 * cost;
-    const restName = charges.length ? "Earlier terms" : "Not itemised";
+    const isYearly = charges.some((one) => one.window.includes("(yearly"));
+    const earlier = isYearly ? "Billed in earlier months" : "Earlier terms";
+    const restName = charges.length ? earlier : "Not itemised";
     return [
       ...charges.map(({ window, peak_kw: peak, floor_kw: floor, per_kw: rate, cost: sum }) =>
         row(
