@@ -1,14 +1,16 @@
 """How a plan on one forecast is made to act on the worth of stored energy over many futures.
 
-The curves lead the battery along a path, and a plan pays for each kWh by which it strays from it.
-The price is what the scenarios would lose beyond what the forecast itself shows. So it vanishes
-where they agree with the forecast, and the plan still strays for a better reason that the curves
-do not know, such as a voltage limit or a genset's start.
+The curves lead a store along a path, and its plan pays for each kWh by which it strays from it.
+The prices are the least that make the path the plan's own best, and for each hour a share of what
+the scenarios would lose.
+They vanish where the scenarios agree with the forecast. So a plan still strays for a reason that
+the curves do not know, such as a voltage limit or a genset's start.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ems.horizon import Array
 from ems.solving.problem import Indices
@@ -25,24 +27,37 @@ class Hedge(NamedTuple):
     above_price: Array
 
 
-def hedge_along(
-    path_kwh: Array, at: Indices, per_kwh: Array, expected: Array, hours: Array
-) -> Hedge:
+class Path(NamedTuple):
+    """Where the curves lead if the forecast comes true, at the end of each step."""
+
+    kwh: Array
+    cells: Indices
+    """The same in whole cells of the curves."""
+    worths: Array
+    """The least and the most worth of a stored kWh at which the step's action is the best."""
+    is_bound: NDArray[np.bool_]
+    """Whether it can hold no less, and whether it can hold no more."""
+
+
+def hedge_along(path: Path, per_kwh: Array, expected: Array, hours: Array) -> Hedge:
     """`per_kwh` are the scenarios' curves, by step and cell, and `expected` the forecast's own.
 
-    `at` is the path in whole cells. The last step has the whole worth of what is left.
+    The last step has the whole worth of what is left.
     """
-    steps, last = np.arange(at.size), per_kwh.shape[1] - 1
-    added = per_kwh - expected
-    below, above = _chords(added, at)
-    under, over = (at - 1).clip(0), at.clip(max=last)
-    near = ((added[steps, under] + added[steps, over]) / 2).clip(above, below)[:-1]
-    below[-1], above[-1] = per_kwh[-1, under[-1]], per_kwh[-1, over[-1]]
-    share = np.minimum(hours / _DAY_H, 1.0)[:-1]
-    falls = _falls(per_kwh, at, float(above[-1]), float(below[-1]))
-    below[:-1] = falls.clip(min=0) + share * (below[:-1] - near)
-    above[:-1] = falls.clip(max=0) + share * (above[:-1] - near)
-    return Hedge(path_kwh, below, above)
+    added, last = per_kwh - expected, int(path.cells[-1])
+    at_end = (
+        float(per_kwh[-1, min(last, per_kwh.shape[1] - 1)]),
+        float(per_kwh[-1, max(last - 1, 0)]),
+    )
+    # What the path needs beyond this comes from rounding to cells, and not from the scenarios.
+    most = np.abs(added).max(axis=1)
+    most[:-1] += most[1:]
+    falls, share = _falls(path, *at_end).clip(-most, most), np.minimum(hours / _DAY_H, 1.0)
+    lost, gained = _chords(added, path.cells)
+    below = falls.clip(min=0) + share * lost.clip(min=0)
+    above = falls.clip(max=0) + share * gained.clip(max=0)
+    above[-1], below[-1] = at_end
+    return Hedge(path.kwh, below, above)
 
 
 def _chords(per_kwh: Array, at: Indices) -> tuple[Array, Array]:
@@ -52,27 +67,18 @@ def _chords(per_kwh: Array, at: Indices) -> tuple[Array, Array]:
     apart = np.arange(total.shape[1]) - at[:, None]
     slopes = (total - total[np.arange(at.size), at][:, None]) / np.where(apart, apart, 1)
     below = np.where(apart < 0, slopes, -np.inf).max(axis=1)
-    above = np.where(apart > 0, slopes, np.inf).min(axis=1)
-    below = np.where(np.isfinite(below), below, above)
-    return below, np.minimum(above, below)
+    return below, np.where(apart > 0, slopes, np.inf).min(axis=1)
 
 
-def _falls(per_kwh: Array, at: Indices, low: float, high: float) -> Array:
-    """For all steps but the last: by how much the worth along the path falls in the next step.
+def _falls(path: Path, low: float, high: float) -> Array:
+    """By step: how far the worth must fall in the next step, for the path's actions to be best.
 
-    At a bend of its curve the worth is a range, as from `low` to `high` at the end. Only what the
-    ranges leave over counts. A plan finds for itself the fall at an empty battery, and the rise at
-    a full one.
+    The worth is a range, as from `low` to `high` after the end. A plan finds for itself the fall at
+    an empty store, and the rise at a full one.
     """
-    cells, steps = per_kwh.shape[1], np.arange(at.size)
-    lows = per_kwh[steps, (at + 1).clip(max=cells - 1)].tolist()
-    highs = per_kwh[steps, (at - 2).clip(0)].tolist()
-    is_empty, is_full = (at == 0).tolist(), (at == cells).tolist()
-    low, high = -np.inf if is_full[-1] else low, np.inf if is_empty[-1] else high
-    falls = np.zeros(at.size - 1)
-    for step in reversed(range(falls.size)):
-        fall = 0.0 if is_empty[step] else max(lows[step] - high, 0.0)
-        falls[step] = fall = fall + (0.0 if is_full[step] else min(highs[step] - low, 0.0))
-        low = -np.inf if is_full[step] else max(low + fall, lows[step])
-        high = np.inf if is_empty[step] else min(high + fall, highs[step])
-    return falls
+    rows, falls = zip(path.worths.tolist(), path.is_bound.tolist(), strict=True), []
+    for (least, most), (is_empty, is_full) in reversed([*rows]):
+        low, high = -np.inf if is_full else low, np.inf if is_empty else high
+        falls.append(fall := max(least - high, 0.0) + min(most - low, 0.0))
+        low, high = max(low + fall, least), min(high + fall, most)
+    return np.array(falls[::-1])

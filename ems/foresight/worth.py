@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ems.foresight.hedge import Hedge, hedge_along
+from ems.foresight.hedge import Hedge, Path, hedge_along
 from ems.foresight.messages import OTHER_WAY, Prospects
 from ems.horizon import Array
 from ems.planning.bid import Bid, Store
@@ -19,6 +19,8 @@ from ems.solving.problem import Indices
 CELLS = 64
 _ROUNDED_UP = 0.9
 """A cell counts as needed if a tenth of it is, so a store errs by keeping too much."""
+_NOISE = 1e-3
+"""Of a cell."""
 _TIE = 1e-6
 """Of the highest worth: two that differ by less are equal, but for rounding."""
 
@@ -99,7 +101,11 @@ def worth_of(
     own_kwh = balance_kw * store.gain_h * np.where(balance_kw > 0, store.loss, 1.0)
     path_kwh = _path_kwh(store, wanted, released[:, 0], own_kwh, least, most)
     at = ((path_kwh - floor_kwh) / cell_kwh).round().astype(np.intp).clip(0, CELLS)
-    hedge = hedge_along(path_kwh, at, per_kwh, expected, hours)
+    noise_kwh = _NOISE * cell_kwh
+    is_empty = (path_kwh <= least + noise_kwh) | (store.below_price > 0)
+    is_bound = np.column_stack([is_empty, path_kwh >= most - noise_kwh])
+    acted = _acted_on(store, path_kwh, released[:, 0], worths, noise_kwh)
+    hedge = hedge_along(Path(path_kwh, at, acted, is_bound), per_kwh, expected, hours)
     if ends_at_goal:
         hedge.below_price[-1] = hedge.above_price[-1] = 0.0
     return Worth(floor_kwh, cell_kwh, per_kwh, hedge, conversion, tariff)
@@ -193,3 +199,12 @@ def _path_kwh(
         low, high = np.minimum(wanted, kwh - released).max(axis=1).tolist()
         path.append(kwh := min(max(min(max(kwh - own, low), high), least), most))
     return np.array(path)
+
+
+def _acted_on(
+    store: Store, path_kwh: Array, released_kwh: Array, worths: Array, noise_kwh: float
+) -> Array:
+    """By step: the least and the most worth at which it would release what this path does."""
+    acted_kwh = (store.keep * np.roll(path_kwh, 1) + store.inflow_kwh - path_kwh)[:, None]
+    places = (released_kwh > acted_kwh + noise_kwh), (released_kwh >= acted_kwh - noise_kwh)
+    return worths[np.sum(places, axis=2).T]

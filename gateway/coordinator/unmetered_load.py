@@ -18,6 +18,7 @@ from gateway.site.site import UnmeteredDevice
 from gateway.state.store import Store
 
 _DAY_S = 86400
+_NONE_SHARE = 0.01
 _SETTLING = 5
 """In `response` times."""
 _MEDIAN_S = 5.0
@@ -95,7 +96,12 @@ class UnmeteredLoad:
     def recall(self, past: Horizon) -> Array:
         """The load's mean in each past step, or NaN."""
         if forecast := self._learnt:
-            return forecast.recall(past)
+            load_kw = forecast.recall(past)
+            size_kw = sum(device.size_kw for device in self.site.devices.values())
+            # Where all is metered, the devices' own past may reach further back than the meter's.
+            return (
+                load_kw if (np.abs(load_kw) > _NONE_SHARE * size_kw).any() else np.zeros(past.steps)
+            )
         devices = self.site.unmetered.values()
         taken = (-one.sign * one.series.known_means(past.edges) for one in devices)
         return sum(taken, np.zeros(past.steps))

@@ -190,3 +190,13 @@ def test_a_cheap_hour_does_not_tempt_a_battery_that_may_not_charge_from_the_grid
     tariff = grid(buy_price="X").replace('"X"', prices)
     site = field(tariff, HOME, battery(grid_charging=False, soc_initial=0.02))
     assert [site.kw("bess"), site.import_kw] == pytest.approx([0, 10], abs=0.05)
+
+
+def test_the_peaks_of_single_days_outlast_a_restart(field, tmp_path):
+    terms = grid() + "demand_charges = [{ per_kw = 30, highest_days = 2 }]"
+    for day, load_kw in enumerate([30, 10, 0]):
+        site = field(terms, HOME, state_dir=tmp_path, now=NOON + day * 86400, load_kw=load_kw)
+        peak = site.core.in_force.outlook.demand.peaks[0]
+        site.run(895)
+        site.close()
+    assert (peak.standing_kw, peak.per_kw) == pytest.approx((20, 15), abs=0.2)

@@ -309,3 +309,19 @@ def test_with_any_clock_spans_add_up_and_energy_balances(ticks):
     assert sum(one["bill"] for one in parts) == approx(whole["bill"], abs=1e-4)
     assert whole["costs"]["purchases"] == approx(0.3 * whole["energy"]["bought_kwh"], abs=1e-5)
     assert 0 <= run.history._yardsticks.rule_soc.get("bess", 0) <= 1 + 1e-9
+
+
+def test_a_tier_of_several_days_and_a_years_peak_outlast_a_restart(tmp_path):
+    tiers = "tiers=[{up_to_kw=5, price=10}, {price=30}], highest_days=2"
+    terms = f'grid.demand_charges=[{{{tiers}}}, {{per_kw=100, period="year"}}]'
+    for day, kw in ("04-10", 9.0), ("05-10", 1.0), ("06-10", 7.0), ("06-11", 4.0):
+        with closing(Store(tmp_path / "a.sqlite")) as store:
+            run = Run(terms, store=store, now=at(f"2021-{day}T12:00")).hold(15, kw).hold(15, 0.0)
+            (month,) = run.figures(at("2021-06-11"), at("2021-06-12"))["demand_charges"] or [None]
+            run.history.close()
+    assert month["cost"] == approx(30)
+    assert [(one["window"], one["per_kw"]) for one in month["charges"]] == [
+        ("always (mean of 2 days)", None),
+        ("always (yearly)", 100),
+    ]
+    assert [(one["peak_kw"], one["cost"]) for one in month["charges"]] == [(5.5, 30), (9, 900)]
