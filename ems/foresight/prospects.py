@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ems.forecast.clock import DAY_S
 from ems.foresight.messages import LATER_PRICES, OTHER_WAY, PRICE_BANDS, Forecast, Prospects
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array
@@ -19,7 +20,9 @@ _SCARCITY = 20.0
 _PUT_OFF = 2.0
 """The same for load that is put off, so that a battery keeps nothing for it beyond its plan."""
 _UNSEEN_DAY = 1.5
-"""One more scenario has the shortfalls of the worst, stretched by this."""
+"""The factor on the shortfalls of a day that nobody has seen."""
+_ALIKE_S = 3 * 3600
+"""What has happened at one time of day can happen this much earlier or later."""
 
 
 class Block(NamedTuple):
@@ -77,7 +80,7 @@ def prospects_of(futures: Futures, planned_kw: Array, movable_kw: Array) -> Pros
         most_kw, blocks = most_kw + export_kw, [*blocks, Block(export_kw, sell, sell), *imports]
     if movable_kw.any():
         blocks.append(Block(movable_kw, _PUT_OFF * dearest, _PUT_OFF * dearest))
-    errors_kw = _with_unseen_day(errors_kw, balance_kw - room_kw)
+    errors_kw = _with_unseen_day(errors_kw, balance_kw - room_kw, outlook.horizon.step_s)
 
     prices = _price_edges(blocks, _SCARCITY * dearest)
     need_kw = most_kw - _supply_kw(blocks, (prices[1:] + prices[:-1])[:, None] / 2)
@@ -142,12 +145,19 @@ def _import_blocks(
     return blocks, edges[1]
 
 
-def _with_unseen_day(errors_kw: Array, excess_kw: Array) -> Array:
-    """A month need not have seen the worst. `excess_kw` is the forecast's, over what is at hand."""
+def _with_unseen_day(errors_kw: Array, excess_kw: Array, step_s: float) -> Array:
+    """A month need not have seen the worst. `excess_kw` is the forecast's, over what is at hand.
+
+    If the site would run short on it, one scenario is added. It is the worst, stretched, and its
+    next hour has the worst error that this time of day has seen.
+    """
     stretched_kw = np.maximum(_UNSEEN_DAY * errors_kw, errors_kw)
-    short_kwh = (stretched_kw + excess_kw).clip(min=0).sum(axis=1)
-    worst = [short_kwh.argmax()] if short_kwh.any() else []
-    return np.vstack([errors_kw, stretched_kw[worst]])
+    worst_kw = stretched_kw[(stretched_kw + excess_kw).clip(min=0).sum(axis=1).argmax()]
+    leads_s = step_s * np.arange(worst_kw.size)
+    is_alike = np.abs((leads_s + DAY_S / 2) % DAY_S - DAY_S / 2) <= _ALIKE_S
+    is_next = (leads_s > 0) & (leads_s <= max(step_s, 3600))
+    worst_kw = np.maximum(worst_kw, np.where(is_next, errors_kw[:, is_alike].max(), -np.inf))
+    return np.vstack([errors_kw, worst_kw]) if (worst_kw + excess_kw > 0).any() else errors_kw
 
 
 def _price_edges(blocks: Iterable[Block], scarcity: float) -> Array:
