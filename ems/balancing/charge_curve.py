@@ -1,5 +1,6 @@
 """The worth of a battery's charge at the end of one step, as a curve over its power until then."""
 
+import math
 from bisect import bisect_left
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ class PowerCurve(NamedTuple):
     cells_per_kw_taken: float
     cells_per_kw_given: float
     bends_kw: list[float]
-    """The powers at which the worth passes the grid's prices."""
+    """The powers at which the worth passes the grid's selling price, and its buying price."""
 
     def worth(self, kw: float, side: int) -> float:
         """Of a stored kWh just above this power if `side` is 1, and just below it if -1."""
@@ -49,11 +50,10 @@ class ChargeCurve:
         idle = (stored_kwh - worth.floor_kwh) / worth.cell_kwh
         # The planned power lasts only for the time that is really left.
         idle += planned_kw * (given if planned_kw > 0 else taken) * (1 - left_s / span_s)
-        bends_kw = [
-            max(idle - keeps, 0) / given - max(wants - idle, 0) / taken
-            for wants, keeps in self._levels
-            if keeps and wants < len(self._per_kwh)
-        ]
+        bends_kw = []
+        for wants, keeps in self._levels:
+            kw = max(idle - keeps, 0) / given - max(wants - idle, 0) / taken
+            bends_kw.append(-math.inf if wants == len(self._per_kwh) else kw if keeps else math.inf)
         return PowerCurve(self._per_kwh, idle, taken, given, bends_kw)
 
     def _cells_above(self, worth: float) -> int:

@@ -8,7 +8,7 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
 
     0   storage goes further than planned, and curtailing, shedding or dumping is taken back
     2   storage does less than planned
-    4   generators, dump loads
+    4   generators, dump loads, and a battery whose curve is past the grid's price
     5   curtailing, shedding
 """
 
@@ -30,7 +30,7 @@ _RANKS = {
 }
 _UNPRICED_RANKS = {Priority.DISPATCH: 0, Priority.SHIFT: 15, Priority.CURTAIL: 100}
 """For a kind with no marginal cost. Fifty margins make up the plan's usual price."""
-_STORAGE_FURTHER, _STORAGE_LESS = 0, 2
+_STORAGE_FURTHER, _STORAGE_LESS, _AFTER_THE_GRID = 0, 2, 4
 _CLEAR, _WIDTH = 0.1, 0.4
 """In tie margins. A block spans some prices, so that one number can say how much of it is taken."""
 _LEAST_WIDTH = 1e-3
@@ -77,12 +77,15 @@ def offer_curve(
     for way, outwards in (-1, blocks[:below][::-1]), (1, blocks[below:]):
         gaps: list[float] = []
         for block in outwards:
-            worths = None
+            worths, discharging = None, block[1] > 0
+            rank = _STORAGE_FURTHER if discharging == (way > 0) or is_idle else _STORAGE_LESS
             if curve:
                 worths = curve.worth(block[0], 1), curve.worth(block[1], -1)
+                if way * (block[way < 0] - curve.bends_kw[way > 0]) >= 0:
+                    rank = _AFTER_THE_GRID
             elif terms.energy_value:
                 worths = (terms.energy_value[way > 0],) * 2
-            near, far = _gaps(device, terms, block, worths, way > 0, is_idle, state, moment)
+            near, far = _gaps(device, terms, block, worths, way > 0, rank, state, moment)
             shift = max(gaps[-1] - near, 0.0) if gaps else 0.0
             gaps += near + shift, far + shift
         sides.append([(terms.price or 0.0) + way * gap for gap in gaps])
@@ -98,13 +101,14 @@ def _gaps(
     block: tuple[float, float],
     worths: tuple[float, float] | None,
     raising: bool,
-    is_idle: bool,
+    storage_rank: int,
     state: State,
     moment: Moment,
 ) -> tuple[float, float]:
     """How far from the plan's price a block begins and ends, counted away from the plan.
 
-    `worths` are those of a stored kWh at the block's two edges, for a device that holds energy.
+    `worths` are those of a stored kWh at the block's two edges. They and `storage_rank` are for a
+    device that holds energy.
     """
     way, priority = 1 if raising else -1, device.balancing_priority(raising, state, moment)
     tier, plan_price, margin = _TIERS.get(priority), terms.price, terms.tie_margin
@@ -117,9 +121,8 @@ def _gaps(
     rank, curves = _RANKS[priority], None
     # A check against the protocol `ValuesEnergy` is too slow for every tick.
     if worths and hasattr(device, "delivery_cost"):
-        discharging = block[1] > 0
-        rank = _STORAGE_FURTHER if discharging == raising or is_idle else _STORAGE_LESS
-        curves = [device.delivery_cost(worth, discharging) for worth in worths]
+        rank = storage_rank
+        curves = [device.delivery_cost(worth, block[1] > 0) for worth in worths]
     elif device.has_marginal_cost:
         curves = [device.marginal_cost_curve(moment)] * 2
     else:

@@ -182,12 +182,14 @@ def _later_prices(
 ) -> Array:
     """The days after the horizon are taken to bring the prices of its scenarios, with no battery.
 
-    The first kWh in a battery meets the dearest of those, and the last one the cheapest.
+    The first kWh in a battery meets the dearest of those, and the last one the cheapest. A shortage
+    counts as load that is put off: it is worth buying for, but not worth shedding for in advance.
     """
     needs_kw, noise_kw = need_kw[:, None] + errors_kw, 1e-9 * np.abs(need_kw).max()
     # A site that is balanced meets the middle of the spread.
+    dearest = buy.max() + (_PUT_OFF - 1) * abs(buy.max())
     ends = (prices[(needs_kw > kw).sum(axis=0)] for kw in (noise_kw, -noise_kw))
-    met = np.mean([one.clip(min(sell.min(), 0), buy.max()) for one in ends], axis=0)
+    met = np.mean([one.clip(min(sell.min(), 0), dearest) for one in ends], axis=0)
     met += OTHER_WAY * (buy + sell - 2 * met.clip(sell, buy))
     places = (np.arange(LATER_PRICES, 0, -1) - 0.5) * met.size / LATER_PRICES
     return np.asarray(np.sort(met, axis=None)[places.astype(int)])

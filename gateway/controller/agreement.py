@@ -16,6 +16,8 @@ from gateway.site import OwnedDevice
 from gateway.state.status import Schedule
 
 _NEGLIGIBLE_SHARE = 2e-3
+_CURVE_TIE = 0.1
+"""In tie margins. A curve is made from the tariff itself, and so is more exact than a plan."""
 _FREE_MARGINS = 5
 """A price this few tie margins below zero is zero, with a negotiation's noise."""
 
@@ -58,7 +60,7 @@ class Agreement:
             return None
         start, step_s = self.schedule.start, self.schedule.step_s
         end = start + (step + 1) * step_s
-        return ChargeCurve(self.worth, step, end, step_s, self.tie_margin / weight)
+        return ChargeCurve(self.worth, step, end, step_s, _CURVE_TIE * self.tie_margin / weight)
 
     def to_json(self) -> dict[str, object]:
         stored = {"given_up_kw": self.given_up_kw.round(6).tolist(), **self.schedule.to_json()}

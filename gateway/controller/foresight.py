@@ -135,6 +135,8 @@ class Foreseer:
         rules = shared.no_grid_charging, shared.no_grid_export
         may_charge, may_export = (question.islanded or name not in one for one in rules)
         tariff = np.column_stack([question.price_q, question.price_p]) / weight
+        if question.islanded:
+            tariff[:] = -np.inf, np.inf
         has_goal = self._is_vehicle or getattr(self._model, "soc_final", None) is not None
         worth = worth_of(bid, outlook.hours, prospects, tariff, has_goal, (may_charge, may_export))
         if worth:
