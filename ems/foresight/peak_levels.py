@@ -15,8 +15,11 @@ from ems.foresight.worth import levels_kwh
 from ems.grid.demand_charge import DemandCharge
 from ems.horizon import Array
 
-_NOT_PASSED = 0.1
-"""The chance that a level which is not defended would have held after all."""
+_NOT_PASSED = 0.02
+"""The chance that a level which is not defended would have held after all.
+
+A day's use of one more kW is worth about this share of a usual charge for that kW.
+"""
 _DAYS_CARRIED = 3
 """A battery is taken to be full this many days before the end of each past day."""
 _HALVINGS = 12

@@ -207,4 +207,4 @@ def _acted_on(
     """By step: the least and the most worth at which it would release what this path does."""
     acted_kwh = (store.keep * np.roll(path_kwh, 1) + store.inflow_kwh - path_kwh)[:, None]
     places = (released_kwh > acted_kwh + noise_kwh), (released_kwh >= acted_kwh - noise_kwh)
-    return worths[np.sum(places, axis=2).T]
+    return np.asarray(worths[np.sum(places, axis=2).T])
