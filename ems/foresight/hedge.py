@@ -4,7 +4,7 @@ The curves lead a store along a path, and its plan pays for each kWh by which it
 The prices are the least that make the path the plan's own best, and for each hour a share of what
 the scenarios would lose.
 They vanish where the scenarios agree with the forecast. So a plan still strays for a reason that
-the curves do not know, such as a voltage limit or a genset's start.
+the curves do not know, such as a voltage limit.
 """
 
 from typing import NamedTuple

@@ -57,14 +57,15 @@ def worth_of(
     bid: Bid,
     hours: Array,
     prospects: Prospects,
-    tariff: Array,
+    tariff: Array | None,
     ends_at_goal: bool = False,
     grid_rules: tuple[bool, bool] = (True, True),
 ) -> Worth | None:
     """The worth for a battery or a vehicle with this bid, or None if it has no room.
 
     With `ends_at_goal` it ends at the bid's last wanted level, and what it holds beyond that has no
-    worth. `grid_rules` say whether it may charge from the grid, and discharge into it.
+    worth. `grid_rules` say whether it may charge from the grid, and discharge into it. An island has
+    no `tariff`.
     """
     if (store := bid.store) is None:
         return None
@@ -106,6 +107,11 @@ def worth_of(
     is_bound = np.column_stack([is_empty, path_kwh >= most - noise_kwh])
     acted = _acted_on(store, path_kwh, released[:, 0], worths, noise_kwh)
     hedge = hedge_along(Path(path_kwh, at, acted, is_bound), per_kwh, expected, hours)
+    if tariff is None:
+        # The curves know nothing of starting gensets. So only what insures the supply binds a plan.
+        tariff = np.tile([-np.inf, np.inf], (hours.size, 1))
+        insured_kwh = floor_kwh + cell_kwh * (per_kwh > gives_below[-2] + tie).sum(axis=1)
+        hedge.aim_kwh[:-1], hedge.above_price[:-1] = np.minimum(path_kwh, insured_kwh)[:-1], 0.0
     if ends_at_goal:
         hedge.below_price[-1] = hedge.above_price[-1] = 0.0
     return Worth(floor_kwh, cell_kwh, per_kwh, hedge, conversion, tariff)

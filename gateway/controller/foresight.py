@@ -134,9 +134,8 @@ class Foreseer:
         shared, name = self._site.shared, self._device.name
         rules = shared.no_grid_charging, shared.no_grid_export
         may_charge, may_export = (question.islanded or name not in one for one in rules)
-        tariff = np.column_stack([question.price_q, question.price_p]) / weight
-        if question.islanded:
-            tariff[:] = -np.inf, np.inf
+        prices = np.column_stack([question.price_q, question.price_p]) / weight
+        tariff = None if question.islanded else prices
         has_goal = self._is_vehicle or getattr(self._model, "soc_final", None) is not None
         worth = worth_of(bid, outlook.hours, prospects, tariff, has_goal, (may_charge, may_export))
         if worth:

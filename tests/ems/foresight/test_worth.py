@@ -169,3 +169,20 @@ def test_in_one_plan_a_stored_kwh_is_worth_its_next_best_use(price, more, less):
     value = model.energy_value(plan.p_kw["bess"], np.array(price), site.outlook("bess"))
     assert value.more[0] == approx(more)
     assert more <= value.less[0] + 1e-9 <= less + 2e-9
+
+
+def test_an_islands_plan_is_bound_only_to_the_charge_that_insures_its_supply():
+    site = house([4, 4, 4], 0.0, grid=Grid(islanded=True), soc_initial=1.0, soc_final=0.0)
+    genset = Forecast(np.zeros(3), np.full(3, 4.0), 0.3, 0.3, np.zeros(0))
+    load = Forecast(np.full(3, -4.0), np.full(3, -4.0), 0.0, 0.0, np.zeros(0))
+    errors_kw = np.outer([1, *[0] * 20], [0, 0, 2.0])
+    futures = Futures(site.grid_outlook(), 1.0, [genset, load], errors_kw, ())
+    model, outlook = site.placed["bess"].device, site.outlook("bess")
+    bid, whole = (
+        model.bid(model.figures(outlook), outlook),
+        prospects_of(futures, *np.zeros((2, 3))),
+    )
+    hedge = worth_of(bid, outlook.hours, whole, None, ends_at_goal=True).hedge
+    assert hedge.aim_kwh[1] == approx(3)
+    assert hedge.below_price[1] > 0
+    assert not hedge.above_price.any()
