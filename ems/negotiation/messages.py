@@ -1,6 +1,7 @@
 """The questions and answers of a negotiation. Only a bid holds a device's cost model."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import ClassVar, Protocol, TypeAlias
@@ -145,6 +146,11 @@ class Answer:
     remark: Remark = Remark.NONE
     bid: Bid | None = None
     forecast: Forecast | None = None
+
+
+def round_numbers(first: int) -> Iterator[int]:
+    """The numbers of rounds from this one on. They fit 31 bits, and none is zero."""
+    return (number % (2**31 - 1) + 1 for number in itertools.count(first - 1))
 
 
 class Link(Protocol):

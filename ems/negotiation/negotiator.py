@@ -1,6 +1,5 @@
 """The coordinator's side of a negotiation. It sees schedules and bids, and no device's model."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from ems.grid.connection import Grid
 from ems.grid.outlook import GridOutlook
 from ems.negotiation.bidding import commit_from_bids
 from ems.negotiation.iteration import Iteration, Outcome
-from ems.negotiation.messages import Ask, Link, PriceQuestion
+from ems.negotiation.messages import Ask, Link, PriceQuestion, round_numbers
 from ems.negotiation.methods import METHODS, Iterate
 from ems.negotiation.penalty import resumed_penalty
 from ems.negotiation.subproblems import Fallback, Subproblems, fault_in
@@ -23,7 +22,6 @@ from ems.planning.weights import Weights
 from ems.quantity import ANY_PRICE
 from ems.solving.statement import Objective, working_sizes
 
-_LAST_ROUND = 2**31 - 1
 _CUT_SHORT = Outcome.LATE, Outcome.UNDECIDED
 
 
@@ -59,7 +57,7 @@ class Negotiator:
         buses = {name: member.bus for name, member in members.items()}
         size_kw = float(self._sizes.sum()) or 1.0
         self._site = SiteModel(grid, network, buses, size_kw, weights, shared)
-        self._numbers = (number % _LAST_ROUND + 1 for number in itertools.count(first_round - 1))
+        self._numbers = round_numbers(first_round)
         self._previous: Iterate | None = None
         self._commitment, self._doubt = UnitCommitment(), ""
         self._usual_price = 0.0

@@ -1,6 +1,5 @@
 """What a plan in closed loop knows beyond the tariff: the unmetered load, and many futures."""
 
-import itertools
 import secrets
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -19,13 +18,12 @@ from ems.foresight.prospects import (
 )
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Link, PriceQuestion, Remark
+from ems.negotiation.messages import Answer, Ask, Link, PriceQuestion, Remark, round_numbers
 from ems.negotiation.subproblems import fault_in
 from gateway.coordinator.demand_peaks import DemandPeaks
 from gateway.coordinator.in_force import InForce
 from gateway.coordinator.unmetered_load import UnmeteredLoad
 
-_LAST_ROUND = 2**31 - 1
 _NOISE_KW = 0.01
 
 
@@ -34,7 +32,7 @@ class Foresight:
 
     def __init__(self, unmetered: UnmeteredLoad, peaks: DemandPeaks) -> None:
         self._unmetered, self._peaks = unmetered, peaks
-        self._numbers = (n % _LAST_ROUND + 1 for n in itertools.count(secrets.randbelow(2**30)))
+        self._numbers = round_numbers(1 + secrets.randbelow(2**30))
 
     def add_to(
         self, outlook: GridOutlook, link: Link, names: Collection[str], last: InForce | None

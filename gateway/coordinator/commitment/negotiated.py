@@ -1,6 +1,5 @@
 """Both levels of a committed plan, negotiated over the link to the controllers."""
 
-import itertools
 import secrets
 import time
 from collections.abc import Mapping
@@ -13,14 +12,21 @@ from ems.commitment.request import Request
 from ems.commitment.sharing import Shares, share
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
-from ems.negotiation.messages import Answer, Ask, Link, PriceQuestion, Question, Remark
+from ems.negotiation.messages import (
+    Answer,
+    Ask,
+    Link,
+    PriceQuestion,
+    Question,
+    Remark,
+    round_numbers,
+)
 from ems.negotiation.subproblems import fault_in
 from ems.plan import Plan
 from gateway.coordinator.commitment.planner import CommittedPlanner
 from gateway.coordinator.planner import Fallback, Negotiation, Planner, StoppingError, TimeBudget
 from gateway.site import Site
 
-_LAST_ROUND = 2**31 - 1
 _SHARE_OF_TIME = 0.5
 """The buildings get this share of the time that the site's own negotiation does."""
 
@@ -44,7 +50,7 @@ class NegotiatedLevels:
     ) -> None:
         self._site, self._link, self._budget = site, link, budget
         self._negotiation = Negotiation(site, self, method, budget)
-        self._numbers = (n % _LAST_ROUND + 1 for n in itertools.count(secrets.randbelow(2**30)))
+        self._numbers = round_numbers(1 + secrets.randbelow(2**30))
         self._held: dict[str, Answer] = {}
         self._silent: set[str] = set()
         self._shares = Shares()
