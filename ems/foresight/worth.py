@@ -64,8 +64,8 @@ def worth_of(
     """The worth for a battery or a vehicle with this bid, or None if it has no room.
 
     With `ends_at_goal` it ends at the bid's last wanted level, and what it holds beyond that has no
-    worth. `grid_rules` say whether it may charge from the grid, and discharge into it. An island has
-    no `tariff`.
+    worth. `grid_rules` say whether it may charge from the grid, and discharge into it. An island
+    has no `tariff`.
     """
     if (store := bid.store) is None:
         return None

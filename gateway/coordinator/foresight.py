@@ -107,6 +107,9 @@ class Foresight:
             whole = prospects_of(futures, others_kw, np.maximum(-others_kw, 0))
             sizes = {name: one.usable_kwh for name, one in batteries.items()}
             found |= shared_out(whole, planned_kw, sizes)
+            # Batteries keep charge for the errors, so vehicles see only what is beyond their power.
+            spare_kw = sum(one.discharge_kw - planned_kw[name] for name, one in batteries.items())
+            futures = futures._replace(errors_kw=(futures.errors_kw - spare_kw).clip(min=0))
         if vehicles and may_run_short(futures, import_kw):
             others = (name for name in (*shifted, *batteries) if name not in vehicles)
             whole = prospects_of(futures, sum((planned_kw[n] for n in others), nothing), nothing)
