@@ -236,7 +236,10 @@ class Storage(Device):
             "throughput_cost": self.throughput_cost_per_kwh * hours,
         }
         figures |= limit_ratio(low, high, self._loss)
-        figures |= hedge_figures(*self._level_prices(outlook))
+        hedge = self._level_prices(outlook)
+        # A statement of another shape would have to be compiled within a round's deadline.
+        if (outlook.is_loop and self.soc_limits) or np.any(hedge[1:]):
+            figures |= hedge_figures(*hedge)
         return figures | self._wear_figures(outlook, full)
 
     @classmethod

@@ -65,7 +65,8 @@ def _store_figures(bid: Bid, store: Store, hours: Array, room_kwh: float) -> Fig
         "ceiling": store.ceiling_kwh + room_kwh,
         "throughput_cost": store.wear_price * hours,
     }
-    figures |= hedge_figures(store.aim_kwh, store.below_price, store.above_price)
+    if store.below_price.any() or store.above_price.any():
+        figures |= hedge_figures(store.aim_kwh, store.below_price, store.above_price)
     if store.level_price:
         figures["level_cost"] = store.level_price * hours
     return figures | limit_ratio(bid.low_kw, bid.high_kw, store.loss)

@@ -41,9 +41,7 @@ def directions(figures: Figures) -> NDArray[np.bool_] | None:
 
 
 def hedge_figures(aim_kwh: Array, below_price: Array, above_price: Array) -> Figures:
-    """The figures for energy that earns one price up to an aim and another above, if it earns."""
-    if not (below_price.any() or above_price.any()):
-        return {}
+    """The figures for energy that earns one price up to an aim, and another above it."""
     bend = below_price - above_price
     # Where there is no bend any cost will do, as the aim is then out of reach.
     is_bent = bend > 1e-6 * np.abs(below_price).max()
