@@ -97,6 +97,10 @@ class Fit(Generic[_Config]):
     """The device is driven and reports no power, like a plain relay."""
     reads_grid: bool = False
     """As a meter, it reads the grid's power and not the unit's own."""
+    limits_current: bool = False
+    """It is a charge point whose setpoint is a current, as `charging` describes."""
+    fallback_a: float | None = None
+    """The current that such a charge point offers once setpoints cease, if that is known."""
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,8 @@ class FieldSettings(BaseModel):
     levels_kw: tuple[float, ...] | None = Field(default=None, strict=False)
     """The powers that a switched load can take, as magnitudes, rising from zero."""
     min_dwell_s: Seconds = Field(default=5.0, alias="min_dwell")
+    phases: tuple[int, ...] = Field(default=(1, 2, 3), strict=False)
+    """The grid's phases that it is wired to, in the order of its own terminals."""
 
     def __hash__(self) -> int:
         return hash((self.protocol, self.url))  # A protocol's own key may hold a dict.
@@ -92,6 +94,13 @@ class FieldSettings(BaseModel):
         if not 0.01 <= seconds <= _LONGEST_TIMEOUT_S:
             raise ValueError('must be from "10ms" to "60s"')
         return seconds
+
+    @field_validator("phases")
+    @classmethod
+    def _distinct_phases(cls, phases: tuple[int, ...]) -> tuple[int, ...]:
+        if not phases or len(set(phases) & {1, 2, 3}) < len(phases):
+            raise ValueError("list some of 1, 2 and 3, each once, as in phases = [2, 3, 1]")
+        return phases
 
     @field_validator("levels_kw")
     @classmethod

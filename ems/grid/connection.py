@@ -18,6 +18,8 @@ class Grid(Tariff):
     islanded: bool = False
     import_limit_kw: float | None = Field(None, ge=0)
     export_limit_kw: float | None = Field(None, ge=0)
+    fuse_a: float | None = Field(None, gt=0)
+    """The limit of each phase's current."""
 
     @property
     def limits_kw(self) -> tuple[float, float]:

@@ -133,4 +133,6 @@ def _build(
         is_only_read=bool(fit and fit.is_only_read),
         shares_details=shares,
         is_counted=bool(fit and fit.is_counted),
+        limits_current=bool(fit and fit.limits_current),
+        fallback_a=fit.fallback_a if fit else None,
     )

@@ -63,6 +63,10 @@ class OwnedDevice:
     shares_details: bool = True
     is_counted: bool = False
     """Its `field` drives it and gives no power, as a plain relay's does."""
+    limits_current: bool = False
+    """Its `field` is a charge point's, whose setpoint is a current on each phase."""
+    fallback_a: float | None = None
+    """The current that such a charge point offers once setpoints cease, if that is known."""
 
     @property
     def role(self) -> Role:
