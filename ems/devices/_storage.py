@@ -3,18 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Self
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ems.devices._level import attainable, carry_back
 from ems.devices.base import Device
 from ems.devices.capabilities import EnergyValue
-from ems.devices.inputs import Moment, Outlook, State
+from ems.devices.inputs import Moment, Outlook, State, Stay
 from ems.foresight.hedge import Hedge
 from ems.horizon import Array
 from ems.planning.bid import Bid, Store
@@ -29,14 +27,6 @@ from ems.planning.store import (
 from ems.solving.statement import Figures, Repair, Statement, Symbols
 
 NOTICEABLE_SOC = 1e-3
-
-
-@dataclass(frozen=True)
-class Stay:
-    """A run of steps in which the store is connected, and the charge that it starts them with."""
-
-    steps: NDArray[np.intp]
-    soc: float
 
 
 class Storage(Device):
@@ -105,8 +95,8 @@ class Storage(Device):
         return 0.0, math.inf if is_bound else 0.0
 
     def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
-        soc, (low, high) = self.track(p_kw, outlook)["soc"], self.rated_range_kw({})
-        idle_kw = IDLE_SHARE * (high - low)
+        soc, (low, high) = self._soc(p_kw, outlook), self._limits_kw(outlook)
+        idle_kw = IDLE_SHARE * np.ptp(self.rated_range_kw({}))
         charging, discharging = (
             (price - self.throughput_cost_per_kwh * way - 2 * self.power_cost_per_kw2h * p_kw)
             * (self.discharge_efficiency if way > 0 else 1 / self.charge_efficiency)
@@ -165,6 +155,9 @@ class Storage(Device):
         return {**state, "p_kw": p_kw, "soc": min(max(soc, 0.0), 1.0)}
 
     def track(self, p_kw: Array, outlook: Outlook) -> Mapping[str, Array]:
+        return {"soc": self._soc(p_kw, outlook)}
+
+    def _soc(self, p_kw: Array, outlook: Outlook) -> Array:
         """While it is away, the charge with which it left, or else with which it will come."""
         stays = self.stays(outlook)
         soc = self._energy(p_kw, outlook) / self.capacity_kwh
@@ -172,7 +165,12 @@ class Storage(Device):
         for stay in stays:
             shown[stay.steps[0] :] = soc[stay.steps[-1]]
             shown[stay.steps] = soc[stay.steps]
-        return {"soc": shown}
+        return shown
+
+    def _limits_kw(self, outlook: Outlook) -> tuple[Array, Array]:
+        """The least and the most power in each step in which it is connected."""
+        low, high = (np.full(outlook.horizon.steps, float(kw)) for kw in self.rated_range_kw({}))
+        return low, high
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         present = self._chain(outlook)[0]
@@ -213,7 +211,7 @@ class Storage(Device):
 
     def figures(self, outlook: Outlook) -> Figures:
         hours, (present, keep, start) = outlook.hours, self._chain(outlook)
-        low, high = (limit * present for limit in self.rated_range_kw({}))
+        low, high = (limit * present for limit in self._limits_kw(outlook))
         gain, drain = hours * self.charge_efficiency, hours / self.discharge_efficiency
         full = self.capacity_kwh * present
         floor, ceiling, idle = self.soc_min * full, self.soc_max * full, follow(keep, start)

@@ -117,6 +117,10 @@ class Device(BaseModel, ABC):
         """Its least power and least times, if it has any."""
         return None
 
+    def on_off_in(self, state: State) -> OnOff | None:
+        """The same in this state, where that changes them."""
+        return self.on_off
+
     def repair(
         self, solution: Mapping[str, Array], figures: Figures, outlook: Outlook
     ) -> Repair | None:
@@ -141,6 +145,11 @@ class Device(BaseModel, ABC):
     def soc_limits(self) -> tuple[float, float] | None:
         """The charge that a stationary store keeps within. The guard enforces it as well."""
         return None
+
+    @property
+    def ends_at_goal(self) -> bool:
+        """Whether a store's plan must end at a charge that its owner has set."""
+        return False
 
     @property
     def nameplate(self) -> Nameplate:

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
-from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices.inputs import Moment, Outlook, State
+from ems.devices._storage import NOTICEABLE_SOC, Storage
+from ems.devices.inputs import Moment, Outlook, State, Stay
 from ems.horizon import Array
 from ems.planning.bid import Bid
 from ems.planning.store import follow
@@ -96,6 +96,10 @@ class Battery(Storage):
         """With no `soc_final`, `soc_initial` as written. A measured one would drift."""
         final = self.soc_initial if self.soc_final is None else self.soc_final
         return min(max(final, self.soc_min), self.soc_max)
+
+    @property
+    def ends_at_goal(self) -> bool:
+        return self.soc_final is not None
 
     def _least_soc_at_end(self, outlook: Outlook) -> float:
         return self.soc_min if outlook.worth and self.soc_final is None else self.soc_at_end

@@ -12,12 +12,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from ems.devices.inputs import Moment, Outlook, State, Visit
+from ems.devices.inputs import Charging, Moment, Outlook, State, Visit
 from ems.horizon import Array
 from ems.solving.statement import Figures
 
-EARLY_S = 6 * 3600
-"""A vehicle that plugs in up to this long before a visit is taken to have come early for it."""
+UNKNOWN_STAY_S = 8 * 3600
+"""A car with no known departure is charged within this time, even if that raises the peak."""
 LEAST_ON_SHARE = 0.01
 """Of its size: the least power of a device that switches, so a schedule shows when it is on."""
 _SPARE_S = 1800.0
@@ -139,7 +139,38 @@ class ValuesEnergy(Protocol):
 
 @runtime_checkable
 class PlugsIn(Protocol):
-    """A store that comes and goes. Its state has `plugged_in` and `soc`."""
+    """A charge point, whose store comes and goes. Its state has `plugged_in` and `soc`."""
+
+    max_discharge_kw: float
+    min_charge_kw: float
+    sun_min_kw: float
+    from_battery: bool
+
+    @property
+    def mode(self) -> str:
+        """One of "cheapest", "now" and "sun"."""
+        ...
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether its owner has said what a car needs."""
+        ...
+
+    def short_kwh(self, state: State) -> float:
+        """The energy that the car lacks of its goal."""
+        ...
+
+    def soc_after(self, kwh: float) -> float:
+        """The charge of a car that has taken this much since it came."""
+        ...
+
+    def present_stay(self, outlook: Outlook) -> Charging | None:
+        """The stay of the car that is plugged in."""
+        ...
+
+    def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
+        """Each known departure, and the energy that a schedule leaves a named goal short of."""
+        ...
 
     def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
         """The stays between these times that the site file describes."""

@@ -1,70 +1,146 @@
-"""An electric vehicle: a battery while it is plugged in, which should leave at `soc_desired`."""
+"""A charge point: a battery while a car is plugged in, which should leave with its goal met."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from ems.clock_window import ClockTime
-from ems.devices._storage import NOTICEABLE_SOC, Stay, Storage
-from ems.devices._windows import daily, spare_s, stretch
-from ems.devices.capabilities import EARLY_S, LEAST_ON_SHARE, Need, OnOff, Priority
-from ems.devices.inputs import Moment, Outlook, State, Visit
+from ems.devices._charging import price_span, waiting_cost
+from ems.devices._storage import NOTICEABLE_SOC, Storage
+from ems.devices._windows import daily, stretch
+from ems.devices.capabilities import (
+    LEAST_ON_SHARE,
+    UNKNOWN_STAY_S,
+    EnergyValue,
+    Nameplate,
+    Need,
+    OnOff,
+    Priority,
+)
+from ems.devices.inputs import EARLY_S, Charging, Moment, Outlook, State, Stay, Visit
 from ems.foresight.hedge import Hedge
 from ems.horizon import Array
+from ems.planning.bid import Bid
+from ems.solving.statement import Figures
 
-
-@dataclass(frozen=True)
-class _Charging(Stay):
-    due_soc: float
-    departure: float
+_UNKNOWN_NEED_KWH = 50.0
+_TOP_UP_H = 1.0
+"""A car that is full only by the count is planned to go on for this long, in every plan."""
+_OF_THE_CAR = (
+    "soc_initial", "soc_desired", "soc_min", "soc_max", "max_discharge_kw", "deep_soc",
+    "retention_per_h",
+)  # fmt: skip
 
 
 class Vehicle(Storage):
-    """An electric vehicle at its charger.
+    """A charge point, with what its owner has said of the cars that come.
 
     Its state `plugged_in` is 1 or 0; where that is absent, the clock times decide. With
-    `is_sensed`, they start and end no visit.
+    `is_sensed`, they start and end no visit. A controller adds what it knows of the car:
+    `rate_kw`, `least_kw`, `leaves_in_s`, and `is_counted` where `soc` is only a guess.
 
+    With no `capacity_kwh`, `soc` counts the visit's energy in a store that is never full.
     A visit that outlasts the horizon owes the share of its charge that its planned steps make up.
     """
 
     kinds = ("ev",)
     suits_osqp = True
 
-    arrival: ClockTime
-    departure: ClockTime
+    capacity_kwh: float = Field(1.0, gt=0)
+    soc_initial: float = Field(0.2, ge=0, le=1)
+    soc_desired: float = Field(1.0, ge=0, le=1)
+    energy_kwh: float | None = Field(None, gt=0)
+    arrival: ClockTime | None = None
+    departure: ClockTime | None = None
     max_discharge_kw: float = Field(0.0, ge=0)
-    soc_desired: float = Field(ge=0, le=1)
     shortfall_cost_per_kwh: float = Field(0.0, ge=0)
-    """With none, `soc_desired` is a goal: only the site's limits come before it."""
+    """With none, its charge is a goal: only the site's limits come before it."""
     min_charge_kw: float = Field(0.0, ge=0)
+    mode: Literal["cheapest", "now", "sun"] = "cheapest"
+    sun_min_kw: float = Field(0.0, ge=0)
+    from_battery: bool = True
 
     @model_validator(mode="after")
     def _can_charge(self) -> Self:
-        if self.min_charge_kw > self.capped(self.max_charge_kw):
-            raise ValueError(
-                f"min_charge_kw ({self.min_charge_kw:g}) is above max_charge_kw or rating_kva; "
-                "lower it"
-            )
+        for key in "min_charge_kw", "sun_min_kw":
+            if (kw := getattr(self, key)) > self.capped(self.max_charge_kw):
+                raise ValueError(f"{key} ({kw:g}) is above max_charge_kw or rating_kva; lower it")
+        if self.arrival and not self.departure:
+            raise ValueError('arrival needs a departure; add one, as in departure = "07:00"')
+        if self.sun_min_kw and self.mode != "sun":
+            raise ValueError('sun_min_kw is for mode = "sun"; set that, or remove it')
+        if self.has_capacity and self.energy_kwh:
+            raise ValueError("capacity_kwh and energy_kwh both say what it needs; remove one")
         return self
+
+    @model_validator(mode="after")
+    def _counts_energy(self) -> Self:
+        typed = self.model_fields_set
+        if self.has_capacity:
+            vars(self)["soc_desired"] = self.soc_desired if "soc_desired" in typed else self.soc_max
+            return self
+        if key := next((key for key in _OF_THE_CAR if key in typed), None):
+            raise ValueError(f"{key} needs the car's capacity_kwh; add that, or remove it")
+        kwh = self.energy_kwh or _UNKNOWN_NEED_KWH
+        capacity_kwh = max(24 * self.max_charge_kw, kwh)
+        vars(self).update(capacity_kwh=capacity_kwh, soc_initial=0.0)
+        vars(self)["soc_desired"] = kwh / capacity_kwh
+        vars(self)["soc_max"] = self.soc_desired if self.energy_kwh else 1.0
+        return self
+
+    @cached_property
+    def has_capacity(self) -> bool:
+        """Whether its `soc` is the car's, and not a count of energy."""
+        return "capacity_kwh" in self.model_fields_set
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether its owner has said what a car needs."""
+        return self.has_capacity or self.energy_kwh is not None
+
+    @property
+    def ends_at_goal(self) -> bool:
+        return True
+
+    @property
+    def nameplate(self) -> Nameplate:
+        return Nameplate(self.capacity_kwh if self.has_capacity else None)
 
     @cached_property
     def on_off(self) -> OnOff | None:
         least_kw = max(self.min_charge_kw, LEAST_ON_SHARE * self.capped(self.max_charge_kw))
         return OnOff(-1, least_kw) if self.min_charge_kw else None
 
+    def on_off_in(self, state: State) -> OnOff | None:
+        """A car on fewer phases, or a slow one, has a lower least power."""
+        least_kw = min(state.get("least_kw") or math.inf, state.get("rate_kw") or math.inf)
+        return (rules := self.on_off) and rules._replace(least_kw=min(rules.least_kw, least_kw))
+
     def power_range(self, state: State, moment: Moment) -> tuple[float, float]:
-        due = bool(self._arrivals(moment, moment.start))
-        return super().power_range(state, moment) if state.get("plugged_in", due) else (0.0, 0.0)
+        is_there = state.get("plugged_in")
+        if not (self._arrivals(moment, moment.start) if is_there is None else is_there):
+            return 0.0, 0.0
+        low, high = super().power_range(state, moment)
+        if state.get("is_counted"):
+            low = self.rated_range_kw({})[0]
+        return max(low, -state.get("rate_kw", math.inf)), high
+
+    def operating_range(self, state: State, moment: Moment) -> tuple[float, float]:
+        """It starts and stops at no cost, so its whole range is open unless `running` is given."""
+        whole = super().operating_range if "running" in state else self.power_range
+        return whole(state, moment)
 
     def natural_power(self, state: State, moment: Moment) -> float:
         kw = max(self.short_kwh(state), 0.0) / self.charge_efficiency / max(moment.hours, 1e-9)
-        return max(self.power_range(state, moment)[0], -kw)
+        return max(
+            self.power_range(state, moment)[0], -math.inf if state.get("is_counted") else -kw
+        )
 
     def advance(self, state: State, p_kw: float, moment: Moment) -> State:
         if state.get("is_sensed"):
@@ -78,11 +154,16 @@ class Vehicle(Storage):
     def balancing_priority(self, raising: bool, state: State, moment: Moment) -> Priority:
         if not raising:
             return Priority.DISPATCH
-        kwh, kw = self.short_kwh(state) / self.charge_efficiency, self.max_charge_kw
-        spare = spare_s(self.arrival, self.departure, moment, kwh, self.capped(kw))
-        return Priority.of_pause(spare)
+        kw = min(self.capped(self.max_charge_kw), state.get("rate_kw", math.inf))
+        if self.shortfall_cost_per_kwh or not kw or self.short_kwh(state) <= 0:
+            return Priority.SHIFT
+        visits = self.usual_visits(moment.zone, moment.start, moment.start)
+        left_s = state.get("leaves_in_s", visits[0].departure - moment.start if visits else 0.0)
+        return Priority.of_pause(left_s - self._needed_s(self.short_kwh(state), kw))
 
     def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
+        if not (self.arrival and self.departure):
+            return []
         windows = daily(self.arrival, self.departure, zone, start, end)
         return [Visit(opens, closes, self.soc_initial) for opens, closes in windows]
 
@@ -98,24 +179,35 @@ class Vehicle(Storage):
         """The energy that it lacks of `soc_desired`. It is negative above that."""
         return (self.soc_desired - state.get("soc", self.soc_initial)) * self.capacity_kwh
 
+    def soc_after(self, kwh: float) -> float:
+        """The charge of a car that has taken this much since it came."""
+        return min(self.soc_initial + kwh * self.charge_efficiency / self.capacity_kwh, 1.0)
+
     def stays(self, outlook: Outlook) -> list[Stay]:
         return list(self._chargings(outlook))
 
-    def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
-        spare = soc - stay.due_soc if isinstance(stay, _Charging) else 0.0
-        cost = self.shortfall_cost_per_kwh
-        return cost * (spare < -NOTICEABLE_SOC), (cost or math.inf) if spare < NOTICEABLE_SOC else 0
+    def present_stay(self, outlook: Outlook) -> Charging | None:
+        """The stay of the car that is plugged in."""
+        stays = self._chargings(outlook)
+        return stays[0] if stays and outlook.state.get("plugged_in") else None
 
-    def _goal_kwh(self, outlook: Outlook) -> Array:
-        if self.shortfall_cost_per_kwh:
-            return super()._goal_kwh(outlook)
-        return np.minimum(self._due_kwh(outlook), self.soc_max * self.capacity_kwh)
+    def track(self, p_kw: Array, outlook: Outlook) -> Mapping[str, Array]:
+        return super().track(p_kw, outlook) if self.has_capacity else {}
 
-    def _due_kwh(self, outlook: Outlook) -> Array:
-        due = np.zeros(outlook.horizon.steps)
-        for stay in self._chargings(outlook):
-            due[stay.steps[-1]] = stay.due_soc * self.capacity_kwh
-        return due
+    def figures(self, outlook: Outlook) -> Figures:
+        figures = super().figures(outlook)
+        figures["throughput_cost"] += self._surcharge(outlook) * outlook.hours
+        return figures
+
+    def bid(self, figures: Figures, outlook: Outlook) -> Bid:
+        bid = super().bid(figures, outlook)
+        return bid._replace(price=-self._surcharge(outlook) * (bid.high_kw <= 0))
+
+    def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
+        surcharge = self._surcharge(outlook)
+        more, less = super().energy_value(p_kw, price + surcharge, outlook)
+        stored = surcharge / self.charge_efficiency
+        return EnergyValue(more - stored, less - stored)
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
         return super().cost(p_kw, outlook) + self.deadline_cost(p_kw, outlook)
@@ -124,36 +216,81 @@ class Vehicle(Storage):
         return self.shortfall_cost_per_kwh * sum(kwh for _, kwh in self.missing_kwh(p_kw, outlook))
 
     def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
-        """Each visit's departure, and the energy that a schedule leaves it short of."""
-        soc = self.track(p_kw, outlook)["soc"]
-        return [
-            (stay.departure, max(stay.due_soc - soc[stay.steps[-1]], 0.0) * self.capacity_kwh)
-            for stay in self._chargings(outlook)
-        ]
+        """Each known departure, and the energy that a schedule leaves a named goal short of."""
+        soc, ends, found = self._soc(p_kw, outlook), outlook.horizon.edges[1:], []
+        for stay in self._chargings(outlook):
+            if stay.is_promised and math.isfinite(stay.departure):
+                last = max(stay.steps[ends[stay.steps] <= stay.departure], default=stay.steps[0])
+                kwh = max(stay.due_soc - soc[last], 0.0) * self.capacity_kwh
+                found.append((stay.departure, kwh))
+        return found
 
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
         horizon = outlook.horizon
         missing = self.missing_kwh(p_kw, outlook) + [
             (visit.departure, (self.soc_desired - visit.soc) * self.capacity_kwh)
             for visit in self._visits(outlook)
-            if not stretch(outlook, visit.arrival, visit.departure).steps.size
+            if self.has_goal and not self._charging(visit, outlook.now, outlook)
         ]
+        goal = "soc_desired" if self.has_capacity else "energy_kwh"
         return super().shortfalls(p_kw, outlook) + [
-            f"leaves at {horizon.clock(departure)} {kwh:.1f} kWh short of soc_desired"
+            f"leaves at {horizon.clock(departure)} {kwh:.1f} kWh short of {goal}"
             for departure, kwh in missing
             if kwh > NOTICEABLE_SOC * self.capacity_kwh and departure <= horizon.end
         ]
 
+    def _limits_kw(self, outlook: Outlook) -> tuple[Array, Array]:
+        low, high = super()._limits_kw(outlook)
+        for stay in self._chargings(outlook):
+            low[stay.steps] = low[stay.steps].clip(min=-stay.rate_kw)
+            high[stay.steps] *= not stay.is_hasty
+        return low, high
+
+    def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:
+        assert isinstance(stay, Charging)
+        spare, cost = soc - stay.due_soc, stay.cost_per_kwh
+        return cost * (spare < -NOTICEABLE_SOC), (cost or math.inf) if spare < NOTICEABLE_SOC else 0
+
+    def _goal_kwh(self, outlook: Outlook) -> Array:
+        goal = super()._goal_kwh(outlook)
+        for stay in self._chargings(outlook):
+            if not stay.cost_per_kwh:
+                # A single plan is given no tariff to price the wait by.
+                at_once = stay.is_hasty and outlook.tariff is None and not outlook.is_loop
+                due_kwh = min(stay.due_soc, self.soc_max) * self.capacity_kwh
+                goal[stay.steps if at_once else stay.steps[-1]] = due_kwh
+        return goal
+
     def _level_prices(self, outlook: Outlook) -> Hedge:
         """Each kWh that is due at a departure earns what its lack would cost."""
-        due_kwh, hedge = self._due_kwh(outlook), super()._level_prices(outlook)
-        is_due = due_kwh > 0
-        below = np.where(is_due, self.shortfall_cost_per_kwh, hedge.below_price)
-        return Hedge(np.where(is_due, due_kwh, hedge.aim_kwh), below, hedge.above_price * ~is_due)
+        aim_kwh, below, above = (one.copy() for one in super()._level_prices(outlook))
+        for stay in self._chargings(outlook):
+            if stay.due_soc > 0:
+                last = stay.steps[-1]
+                aim_kwh[last], below[last] = stay.due_soc * self.capacity_kwh, stay.cost_per_kwh
+                above[last] = 0.0
+        return Hedge(aim_kwh, below, above)
+
+    def _surcharge(self, outlook: Outlook) -> Array:
+        """What a kWh costs it beyond the site's price, in each step."""
+        extra, tariff, price = np.zeros(outlook.horizon.steps), outlook.tariff, outlook.last_price
+        if tariff is None:
+            return extra
+        if not self.from_battery and price is not None:
+            # A price between the tariffs is a battery's, so this car would buy from the grid.
+            is_surplus = price < tariff[0] + (tariff[1] - tariff[0]) / 10
+            extra = (tariff[1] - price).clip(min=0) * ~is_surplus
+        for stay in self._chargings(outlook):
+            if stay.is_hasty:
+                extra[stay.steps] = waiting_cost(stay, tariff)
+        return extra
 
     def _arrivals(self, moment: Moment, when: float) -> list[float]:
         """The arrival of the visit that is under way at this time, if one is."""
-        return [opens for opens, _ in daily(self.arrival, self.departure, moment.zone, when, when)]
+        return [visit.arrival for visit in self.usual_visits(moment.zone, when, when)]
+
+    def _needed_s(self, kwh: float, kw: float) -> float:
+        return 3600 * max(kwh, 0.0) / self.charge_efficiency / kw if kw else 0.0
 
     def _visits(self, outlook: Outlook) -> list[Visit]:
         """The expected visits, corrected by what is measured now."""
@@ -164,19 +301,64 @@ class Vehicle(Storage):
         visits = sorted((v for v in expected if v.departure > now), key=lambda v: v.arrival)
         due = bool(visits) and visits[0].arrival <= now
         if not outlook.state.get("plugged_in", due):
-            return [visit for visit in visits if visit.arrival > now]
-        if not visits or visits[0].arrival > now + EARLY_S:
-            # It has overstayed, so it may leave at any time.
-            visits.insert(0, Visit(now, horizon.start + horizon.step_s, self.soc_initial))
-        visits[0] = replace(visits[0], arrival=now, soc=outlook.state.get("soc", visits[0].soc))
-        return visits
+            return [self._ready_by(visit, outlook) for visit in visits if visit.arrival > now]
+        if not visits or not visits[0].admits(now):
+            visits.insert(0, Visit(now, math.inf, self.soc_initial))
+        soc, rate_kw = outlook.state.get("soc", visits[0].soc), outlook.state.get("rate_kw")
+        visits[0] = replace(visits[0], arrival=min(visits[0].arrival, now), soc=soc)
+        if rate_kw is not None:
+            visits[0] = replace(visits[0], rate_kw=rate_kw)
+        return [self._ready_by(visit, outlook) for visit in visits]
 
-    def _chargings(self, outlook: Outlook) -> list[_Charging]:
-        found, free_from = [], outlook.now
-        for visit in self._visits(outlook):
-            part = stretch(outlook, max(visit.arrival, free_from), visit.departure)
-            free_from = max(free_from, visit.departure)
-            if part.steps.size:
-                due = visit.soc + (self.soc_desired - visit.soc) * part.share
-                found.append(_Charging(part.steps, visit.soc, due, visit.departure))
-        return found
+    def _ready_by(self, visit: Visit, outlook: Outlook) -> Visit:
+        """The visit, ending no later than a `departure` that was given with no `arrival`."""
+        if self.arrival or not self.departure:
+            return visit
+        when = visit.arrival, visit.arrival
+        ready = daily(self.departure, self.departure, outlook.horizon.zone, *when)[0][1]
+        departure = min(visit.departure, ready if ready > outlook.now else math.inf)
+        return replace(visit, departure=departure)
+
+    def _chargings(self, outlook: Outlook) -> list[Charging]:
+        if id(self) not in outlook.memo:
+            found, free_from = [], outlook.now
+            for visit in self._visits(outlook):
+                if stay := self._charging(visit, free_from, outlook):
+                    found.append(stay)
+                    free_from = float(outlook.horizon.edges[stay.steps[-1] + 1])
+            outlook.memo[id(self)] = self, found  # Kept, so that its id is not used again.
+        return list(outlook.memo[id(self)][1])
+
+    def _charging(self, visit: Visit, free_from: float, outlook: Outlook) -> Charging | None:
+        now, soc, cost = outlook.now, visit.soc, self.shortfall_cost_per_kwh
+        is_present, is_promised = visit.arrival <= now, self.has_goal and self.mode != "sun"
+        rate_kw = min(visit.rate_kw or math.inf, self.capped(self.max_charge_kw))
+        rate_kw = min(rate_kw, self.sun_min_kw) if self.mode == "sun" else rate_kw
+        goal = self.soc_desired
+        if not self.has_goal and visit.kwh is not None:
+            goal = min(visit.kwh * self.charge_efficiency / self.capacity_kwh, self.soc_max)
+        is_guess = is_present and outlook.state.get("is_counted") and outlook.tariff is not None
+        if is_present and visit.rate_kw == 0:
+            rate_kw, is_promised = 0.0, is_promised and not outlook.state.get("is_counted")
+        elif is_guess and outlook.tariff is not None and soc > goal - NOTICEABLE_SOC:
+            more = min(_TOP_UP_H * rate_kw / self.capacity_kwh, self.soc_max - self.soc_min)
+            goal, is_promised = min(soc + more, self.soc_max), False
+            soc, cost = goal - more, cost or 1.2 * price_span(outlook.tariff)
+        needed_s = self._needed_s((goal - soc) * self.capacity_kwh, rate_kw)
+        start, end = max(visit.arrival, free_from), visit.departure
+        is_open = math.isinf(end) or self._is_too_late(visit, needed_s, outlook)
+        if is_open:
+            end = max(visit.arrival + UNKNOWN_STAY_S, start + 2 * needed_s)
+        if is_present and (is_open or outlook.is_loop):
+            end = max(end, outlook.horizon.start + outlook.horizon.step_s)
+        if not (part := stretch(outlook, start, end)).steps.size:
+            return None
+        due, is_hasty = soc + (goal - soc) * part.share, is_open or self.mode != "cheapest"
+        return Charging(part.steps, soc, due, cost, visit.departure, rate_kw, is_hasty, is_promised)
+
+    def _is_too_late(self, visit: Visit, needed_s: float, outlook: Outlook) -> bool:
+        """Whether it came so late that it cannot be full in time, and so will likely stay on."""
+        if not outlook.is_loop or visit.arrival + needed_s <= visit.departure:
+            return False
+        usual = self.usual_visits(outlook.horizon.zone, visit.arrival, visit.arrival)
+        return all(visit.arrival > one.arrival + one.leeway_s for one in usual)

@@ -1,9 +1,14 @@
 """What a device's model is given: its state, and its series over a horizon or for one tick."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ems.foresight.worth import Worth
 from ems.horizon import Array, Horizon
@@ -14,6 +19,8 @@ State: TypeAlias = Mapping[str, float]
 `p_kw` is the last measured power, and is absent before the first measurement. Kinds add `soc`,
 `temperature_c`, `plugged_in` and the like.
 """
+EARLY_S = 6 * 3600
+"""No vehicle is taken to have come earlier than this for a visit."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +29,47 @@ class Visit:
 
     arrival: float
     departure: float
+    """Infinite if it is not known."""
     soc: float
     """On arrival."""
+    kwh: float | None = None
+    """What the car takes in all, if that is known."""
+    rate_kw: float | None = None
+    """The most that the car takes, if it has shown that."""
+
+    @property
+    def leeway_s(self) -> float:
+        """A car that comes this much earlier or later is taken to have come for this visit."""
+        return min((self.departure - self.arrival) / 4, EARLY_S)
+
+    def admits(self, arrival: float) -> bool:
+        """Whether a car that comes at this time can be taken to have come for this visit."""
+        return self.arrival - self.leeway_s <= arrival < self.departure
+
+
+@dataclass(frozen=True)
+class Stay:
+    """A run of steps in which the store is connected, and the charge that it starts them with."""
+
+    steps: NDArray[np.intp]
+    soc: float
+
+
+@dataclass(frozen=True)
+class Charging(Stay):
+    """One visit, as a plan serves it."""
+
+    due_soc: float
+    """The charge that its last step should end with."""
+    cost_per_kwh: float
+    """Of missing that. With none, only the site's limits come before it."""
+    departure: float
+    """Infinite if it is not known."""
+    rate_kw: float = math.inf
+    is_hasty: bool = False
+    """It is charged as soon as the site's limits and its peak allow."""
+    is_promised: bool = True
+    """Its owner has named its goal, so missing that is worth telling."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +89,15 @@ class Outlook:
     islanded: bool = False
     worth: Worth | None = None
     """What a battery's charge is worth over many futures. A single plan knows only one."""
+    tariff: Array | None = None
+    """In closed loop: the grid's selling prices by step, and then its buying prices."""
+    last_price: Array | None = None
+    """The prices of the schedule in force, by step."""
+
+    @cached_property
+    def memo(self) -> dict[int, Any]:
+        """What a model has worked out from this outlook, by the model's id."""
+        return {}
 
     @property
     def hours(self) -> Array:

@@ -1,5 +1,6 @@
 """When a vehicle will come and go, from its past visits and the site file's clock times."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,17 +9,20 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ems.devices.inputs import Visit
+from ems.devices.capabilities import UNKNOWN_STAY_S
+from ems.devices.inputs import EARLY_S, Visit
 from ems.forecast.clock import DAY_S, DayClock, is_weekend
 from ems.horizon import Horizon
 
 _HISTORY_DAYS = 28
 _MOST_VISITS = 200
 _SHORTEST_VISIT_S = 120
-_EARLY_S = 6 * 3600
 _SAME_SOC = 0.01
 _LEAST_SHARE_OF_DAYS = 0.4
-_DEPARTURE_QUANTILE = 0.25
+_LEAST_VISITS = 5
+"""With no timetable in the site file, fewer like visits than this predict nothing."""
+_RATED_VISITS = 3
+_DEPARTURE_QUANTILE, _ENERGY_QUANTILE = 0.1, 0.8
 """Leaving before the charge is complete costs more than a charge that is complete too soon."""
 
 
@@ -41,35 +45,43 @@ class VisitPredictor:
         if lasted and all(visit.arrival != known.arrival for known in self._past):
             self._past.append(visit)
 
+    @property
+    def rate_kw(self) -> float | None:
+        """The most that the next car is counted on to take: that of the slowest recent one."""
+        rates_kw = [visit.rate_kw for visit in self._past if visit.rate_kw]
+        return min(rates_kw[-_RATED_VISITS:], default=None)
+
     def predict(
         self, horizon: Horizon, now: float, usual: Sequence[Visit], current: Visit | None
     ) -> list[Visit]:
         """The stays to plan for, in order. Only `current` can have begun by `now`.
 
         `usual` holds the stays that the site file gives. `current` is the stay under way, whose
-        departure is ignored and estimated.
+        departure and energy are ignored and estimated.
         """
         self._usual = usual[0] if usual else self._usual
         past = [v for v in self._past if now - _HISTORY_DAYS * DAY_S < v.arrival <= now]
         priors = self._priors(horizon, now, usual, past)
         stays = []
         if current is not None:
-            stays.append(replace(current, departure=self._departure(horizon, now, current, priors)))
+            departure = self._departure(horizon, now, current, priors)
+            stays.append(replace(current, departure=departure, kwh=_kwh(past, _ENERGY_QUANTILE)))
         for prior in priors:
             if past:
                 stay = self._expected(prior, horizon, now, past, current)
             else:
                 stay = prior if prior in usual else None
             free_from = stays[-1].departure if stays else now
+            free_from = free_from if math.isfinite(free_from) else now + UNKNOWN_STAY_S
             if stay and now < stay.arrival < horizon.end and stay.arrival >= free_from:
-                stays.append(stay)
+                stays.append(replace(stay, kwh=_kwh(past, 0.5), rate_kw=self.rate_kw))
         return stays
 
     def _priors(
         self, horizon: Horizon, now: float, usual: Sequence[Visit], past: list[Visit]
     ) -> list[Visit]:
         """The usual stay of each day, also of those next to the horizon, where habits may spill."""
-        pattern = self._usual or (past[-1] if past else None)
+        pattern = self._usual or (past[-1] if len(past) >= _LEAST_VISITS else None)
         if pattern is None:
             return []
         first, last = (_days(pattern.arrival, when) for when in (now, horizon.end))
@@ -86,7 +98,7 @@ class VisitPredictor:
         by_age: dict[int, Visit] = {}
         for visit in sorted(past, key=lambda v: v.departure - v.arrival):
             by_age[_days(visit.arrival, prior.arrival)] = visit
-        if 0 in by_age and by_age[0].departure > prior.arrival - _EARLY_S:
+        if 0 in by_age and by_age[0].departure > prior.arrival - EARLY_S:
             return None  # It has come and gone.
         if current is not None and _days(current.arrival, prior.arrival) == 0:
             return None
@@ -113,18 +125,18 @@ class VisitPredictor:
     def _departure(
         self, horizon: Horizon, now: float, current: Visit, priors: list[Visit]
     ) -> float:
-        """Among the like stays that lasted this long, an early departure."""
-
-        def is_like(stay: Visit) -> bool:
-            return stay.arrival - _EARLY_S <= current.arrival < stay.departure
+        """Among the like stays that lasted this long, an early departure. Infinite with none."""
 
         def distance(stay: Visit) -> float:
             return abs(stay.arrival - current.arrival)
 
-        due = [stay for stay in priors if is_like(stay) and stay.departure > now]
-        prior = min(due, key=distance, default=None)
+        due = [stay for stay in priors if stay.admits(current.arrival) and stay.departure > now]
+        prior = min(due, key=distance, default=None) if self._usual else None
         moved = (self._moved(v, _days(v.arrival, current.arrival)) for v in self._past)
-        like = [stay for stay in moved if is_like(stay)] + ([prior] if prior else [])
+        like = [stay for stay in moved if stay.admits(current.arrival)]
+        if not prior and len(like) < _LEAST_VISITS:
+            return math.inf
+        like += [prior] if prior else []
         departures = np.array([stay.departure for stay in like])
         if len(like) > 2:
             # Some drivers leave at a set time, and others stay for a set time.
@@ -133,7 +145,7 @@ class VisitPredictor:
         departures = departures[departures > now]
         end_of_step = now + horizon.step_s - (now - horizon.start) % horizon.step_s
         if not len(departures):
-            return prior.departure if prior else end_of_step  # It may leave at any moment.
+            return prior.departure if prior else math.inf
         early = float(np.quantile(departures, _DEPARTURE_QUANTILE))
         if prior and abs(early - prior.departure) <= horizon.step_s:
             return prior.departure
@@ -146,6 +158,11 @@ class VisitPredictor:
             for when in (visit.arrival, visit.departure)
         )
         return Visit(arrival, departure, visit.soc)
+
+
+def _kwh(visits: Sequence[Visit], quantile: float) -> float | None:
+    taken_kwh = [visit.kwh for visit in visits if visit.kwh]
+    return float(np.quantile(taken_kwh, quantile)) if len(taken_kwh) >= _LEAST_VISITS else None
 
 
 def _days(earlier: float, later: float) -> int:

@@ -22,7 +22,7 @@ class DeviceModel(Model):
         self.rating_kva, self.kvar_per_kw = device.rating_kva, device.kvar_per_kw
         figures = device.figures(outlook)
         horizon, on_off = outlook.horizon, None
-        if rules := device.on_off:
+        if rules := device.on_off_in(outlook.state):
             switch = _switch(device, rules, outlook)
             on_off = OnOffModel(switch, horizon, outlook.elapsed_s, outlook.is_loop)
         super().__init__(type(device).statement, figures, horizon.steps, size_kw, weight, on_off)
