@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ems.balancing.command import Reason
 from ems.balancing.grid_offer import grid_blocks
 from ems.balancing.offer import SCARCITY_PRICE, Offer
 from ems.balancing.rules import Ranges
-from ems.balancing.snapshot import Snapshot
+from ems.balancing.snapshot import Snapshot, SumLimit
 from ems.balancing.voltage_support import support_voltage
 from ems.network.groups import GridRule
 
@@ -39,6 +40,22 @@ class Auction:
         """How far the exchange is outside its band while the devices deliver this."""
         import_kw = self._demand_kw - delivered_kw
         return max(self._low_kw - import_kw, import_kw - self._high_kw)
+
+    def import_kw(self, cleared: Cleared) -> float:
+        return self._demand_kw - float(cleared.kw.sum())
+
+    def cost(self, cleared: Cleared, offers: Mapping[str, Offer]) -> float:
+        """The hourly cost of a clearing at these offers' prices, from a fixed starting point."""
+        edges = np.array([one.edges_kw for one in offers.values()])
+        prices = np.array([one.prices for one in offers.values()])
+        widths_kw, starts = np.diff(edges), prices[:, ::2]
+        taken_kw = (cleared.kw[:, None] - edges[:, :-1]).clip(0, widths_kw)
+        rises = (prices[:, 1::2] - starts) * taken_kw / np.maximum(widths_kw, 1e-12)
+        cost = float((taken_kw * (starts + rises / 2)).sum() - self._planned @ cleared.kw)
+        left_kw = self.import_kw(cleared) - self._low_kw
+        for kw, price in self._blocks:
+            cost, left_kw = cost + price * min(max(left_kw, 0.0), kw), left_kw - kw
+        return cost + SCARCITY_PRICE * abs(cleared.unmet_kw) * (abs(cleared.unmet_kw) > 1e-6)
 
     def clear_plainly(self, offers: Mapping[str, Offer]) -> Cleared:
         """The clearing with no regard for voltages or grid rules."""
@@ -106,3 +123,40 @@ class Auction:
         low_kw, high_kw = (0.0 if barred * kw > 0 else kw for kw in (self._low_kw, self._high_kw))
         grid = grid_blocks(self._tick.terms, low_kw, high_kw) if barred else self._blocks
         return Market([*offers.values()], grid, self._demand_kw - low_kw)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One way to clear a tick. `offers` are those before any limit cut them."""
+
+    tick: Snapshot
+    offers: Mapping[str, Offer]
+    ranges: Ranges
+    auction: Auction
+    cleared: Cleared
+
+    @cached_property
+    def kw(self) -> dict[str, float]:
+        return dict(zip(self.tick.offers, self.cleared.kw.tolist(), strict=True))
+
+    @property
+    def import_kw(self) -> float:
+        return self.auction.import_kw(self.cleared)
+
+    @cached_property
+    def cost(self) -> float:
+        """For an hour, with each broken limit at the price of scarcity."""
+        over_kw = sum(kw for kw, _ in self._overloads)
+        return self.auction.cost(self.cleared, self.offers) + SCARCITY_PRICE * over_kw
+
+    @property
+    def overloaded(self) -> set[str]:
+        """The devices that together take more than some limit allows."""
+        if self.cleared.unmet_kw > 1e-6:
+            return set(self.kw)
+        return {name for _, limit in self._overloads for name in limit.devices}
+
+    @cached_property
+    def _overloads(self) -> list[tuple[float, SumLimit]]:
+        over = ((one.low_kw - one.total_kw(self.kw.__getitem__), one) for one in self.tick.sums)
+        return [(kw, limit) for kw, limit in over if kw > 1e-6]

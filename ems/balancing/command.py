@@ -21,6 +21,9 @@ class Reason(StrEnum):
     ISLAND = "island"
     SHARED_LIMIT = "shared-limit"
     GRID_RULE = "grid-rule"
+    LEAST_CURRENT = "least-current"
+    SUN_ONLY = "sun-only"
+    NOT_INTO_CARS = "not-into-cars"
     VOLTAGE = "voltage"
     PACED = "paced"
     SIGNAL = "signal"
@@ -38,7 +41,7 @@ class Command(NamedTuple):
     p_kw: float | None = None
     """The power that a price asks for."""
     limit: str = ""
-    """The name of the group or the line, for `Reason.SHARED_LIMIT`."""
+    """The name of the group, the line or the fuse, for `Reason.SHARED_LIMIT`."""
 
 
 def command_for(offer: Offer, kw: float, reason: Reason) -> Command:

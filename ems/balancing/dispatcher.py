@@ -1,17 +1,20 @@
 """Balancing by price, at the coordinator. It sees offers, and never a device's model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
-from ems.balancing.auction import LEAST_MOVE, Auction
+from ems.balancing.auction import LEAST_MOVE, Auction, Trial
+from ems.balancing.car_switching import CarSwitching
 from ems.balancing.command import Command, Reason, command_for
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.limit_band import LimitBand
 from ems.balancing.offer import Notice, Offer, Price
 from ems.balancing.pulsing import Pulsing
-from ems.balancing.rules import RULES, narrowed, shared_limits
+from ems.balancing.rules import Ranges, hold, narrowed, pacing, shared_limits
 from ems.balancing.settings import Balancing
-from ems.balancing.snapshot import Snapshot
+from ems.balancing.snapshot import Snapshot, SumLimit
+from ems.balancing.sun_only import SunOnly
 from ems.balancing.switch_requests import Need, SwitchRequests, shared_need, site_need
 
 _CAN_SWITCH = Notice.CAN_RAISE | Notice.CAN_LOWER
@@ -29,6 +32,7 @@ class Dispatcher:
         self._ordered_kw: dict[str, float] = {}
         self._band, self.at_rest = LimitBand(self._settings), True
         self._pulsing = Pulsing(self._settings.longest_delay_s)
+        self._cars, self._sun = CarSwitching(), SunOnly()
 
     def hold(self, tick: Snapshot) -> dict[str, Command]:
         self.at_rest, commands = False, {}
@@ -41,11 +45,17 @@ class Dispatcher:
         if estimate.load_kw is None or not tick.offers:
             self._ordered_kw, self.at_rest = {}, not tick.offers
             return {}
-        expected, ranges = self._pulsing.predict(tick, estimate), narrowed(tick, RULES)
-        auction = Auction(tick, expected.kw, self._band.band(tick, expected), self._discharging)
-        cleared = auction.clear_within_grid_rules(ranges)
+        expected, paced = self._pulsing.predict(tick, estimate), narrowed(tick, pacing)
+        auction_of = partial(
+            Auction, tick, expected.kw, self._band.band(tick, expected), self._discharging
+        )
+        # Each trial is priced by the offers as they are when it is made, and so after `allot`.
+        clear = partial(_clear, tick, auction_of, paced.offers)
+        self._sun.allot(tick, paced, clear)
+        trial = self._cars.choose(tick, paced, clear, self._ordered_kw)
+        auction, ranges, cleared = trial.auction, trial.ranges, trial.cleared
         reason = auction.reason(cleared)
-        wanted = dict(zip(tick.offers, cleared.kw.tolist(), strict=True))
+        wanted = dict(trial.kw)
         at_buses, local = auction.prices(cleared), auction.locally_priced()
         wanted |= self._stand_in(auction, ranges.offers, wanted, estimate)
         if stored_kw := sum(kw for name, kw in wanted.items() if tick.offers[name].is_battery):
@@ -53,6 +63,7 @@ class Dispatcher:
         self._steady(ranges.offers, wanted, estimate)
         asked, commands = self._requests.choose(tick, _need(tick, auction)), {}
         self.at_rest &= not (self._requests.is_pending or tick.metered.age_s or expected.above_kw)
+        self.at_rest &= not (self._cars.is_pending or self._sun.is_pending)
         for (name, offer), price in zip(tick.offers.items(), at_buses, strict=True):
             kw = self._ordered_kw[name]
             per_kwh = price if offer.is_at(offer.kw_at(price), kw) else offer.price_for(kw)
@@ -104,11 +115,39 @@ class Dispatcher:
         self._ordered_kw = ordered
 
 
+def _clear(
+    tick: Snapshot, auction_of: Callable[[], Auction], offers: Mapping[str, Offer], given: Ranges
+) -> Trial:
+    """Clear within the shared limits, and with no battery feeding a car that forbids it."""
+
+    def cleared(ranges: Ranges) -> Trial:
+        shared_limits(tick, ranges)
+        auction = auction_of()
+        return Trial(tick, offers, ranges, auction, auction.clear_within_grid_rules(ranges))
+
+    trial = cleared(given.copy())
+    cars = [n for n, one in offers.items() if one.notice and Notice.NO_BATTERY in one.notice]
+    batteries = [name for name, one in offers.items() if one.is_battery] if cars else []
+    cars_kw, stored_kw = (sum(trial.kw[name] for name in names) for names in (cars, batteries))
+    house_kw, slack_kw = max(trial.import_kw + stored_kw + cars_kw, 0.0), trial.auction.slack_kw
+    if cars_kw > -slack_kw or stored_kw < house_kw + slack_kw:
+        return trial
+    ranges = given.copy()
+    hold(tick, ranges, SumLimit("", batteries, -math.inf, house_kw, 0.0), Reason.NOT_INTO_CARS)
+    if sum((trial := cleared(ranges)).kw[name] for name in cars) < -slack_kw:
+        return trial
+    # They do not buy at the grid's price, so the batteries are free.
+    ranges = given.copy()
+    for name in cars:
+        ranges.cut(name, 0.0, -1, Reason.NOT_INTO_CARS)
+    return cleared(ranges)
+
+
 def _need(tick: Snapshot, auction: Auction) -> Need | None:
     """What a start or a stop could relieve. No machine is started for a paced device's gap."""
     if not any(offer.notice and offer.notice & _CAN_SWITCH for offer in tick.offers.values()):
         return None
-    soon, slack_kw = narrowed(tick, (shared_limits,)).offers, auction.slack_kw
+    soon, slack_kw = narrowed(tick, shared_limits).offers, auction.slack_kw
     lasting = {
         n: one.up_to(0.0, 1) if Notice.RUNS_OUT in one.notice else one for n, one in soon.items()
     }

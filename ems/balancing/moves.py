@@ -45,7 +45,7 @@ class Moves:
         known = {name: (tick.at, offer) for name, offer in tick.offers.items()}
         for name, (read_at, last) in self._known.items():
             if offer := tick.offers.get(name):
-                is_held, change_kw = offer.is_held or last.is_held, offer.p_kw - last.p_kw
+                is_held, change_kw = offer.is_held or last.is_held, offer.moved_since(last)
                 ordered_kw += change_kw * is_held
                 free_kw += change_kw * (offer.is_live and not is_held)
             elif last.is_held:  # Until it is read again, it is taken to have obeyed.

@@ -1,7 +1,8 @@
 """All that passes between the coordinator and a controller in a tick: an offer, and a price."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import IntFlag
 from typing import NamedTuple, Self, TypeAlias
 
@@ -52,6 +53,18 @@ class Notice(IntFlag):
     """It takes no new setpoint just now, so this is what it will offer again shortly."""
     LIMITED = 65536
     """It has stopped short of its setpoint, and offers no more than it does."""
+    SUN_ONLY = 1 << 18
+    """A car that takes its first block only from a surplus of sun or wind."""
+    NO_BATTERY = 1 << 19
+    """A car that no battery may feed."""
+
+
+ALL_PHASES = 0b111
+
+
+def phase_mask(phases: Iterable[int]) -> int:
+    """Phases from 1 to 3 as bits, with L1 as the lowest."""
+    return sum(1 << phase - 1 for phase in set(phases))
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,15 @@ class Offer:
     """Its power is measured anew in every tick."""
     delay_s: float = 0.0
     """How long it takes to follow a setpoint, as learnt. Zero while that is not known."""
+    phases: int = ALL_PHASES
+    """The grid's phases that carry its power in equal parts, as `phase_mask` gives them."""
+    is_car: bool = False
+    least_kw: float = 0.0
+    """A car takes this or more, or else nothing."""
+    revised_kw: float = 0.0
+    """The sum of the changes in `p_kw` that were late news, and no moves."""
+    news: int = 0
+    """This changes when a car needs a new plan."""
 
     @classmethod
     def fixed(cls, number: int, p_kw: float) -> Self:
@@ -89,14 +111,32 @@ class Offer:
             if edges[block] < kw < edges[block + 1]:
                 prices[2 * block + (way > 0)] = self.price_for(kw)
         nearer = min if way > 0 else max
-        return replace(self, edges_kw=tuple(nearer(e, kw) for e in edges), prices=tuple(prices))
+        return self._with(edges_kw=tuple([nearer(e, kw) for e in edges]), prices=tuple(prices))
 
     def fixed_at(self, kw: float) -> Self:
-        return replace(self, edges_kw=(kw,) * (BLOCKS + 1))
+        return self._with(edges_kw=(kw,) * (BLOCKS + 1))
+
+    def scaled(self, factor: float) -> Self:
+        """The same prices for this part of its power."""
+        return self._with(edges_kw=tuple([factor * edge for edge in self.edges_kw]))
+
+    def _with(self, **changes: tuple[float, ...]) -> Self:
+        """A tick makes hundreds of these, and `replace` takes five times as long."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
 
     @property
     def span_kw(self) -> float:
         return self.edges_kw[-1] - self.edges_kw[0]
+
+    def moved_since(self, earlier: Self) -> float:
+        """How far its power has really moved since an earlier offer."""
+        return self.p_kw - earlier.p_kw - (self.revised_kw - earlier.revised_kw)
+
+    def share_on(self, phase: int) -> float:
+        """The part of its power that a phase carries, counted from zero."""
+        return (self.phases >> phase & 1) / self.phases.bit_count()
 
     def end_kw(self, way: int) -> float:
         """The most that it offers if `way` is 1, and the least if -1."""
@@ -142,7 +182,10 @@ class Price(NamedTuple):
     switch_per_kwh: float = 0.0
     """Unless it is zero, the device may start or stop, if that is worth this price."""
     room_kw: float = math.inf
-    """How much more than its offer's power a source may deliver within the export limit."""
+    """How much more than its offer's power a source may deliver within the export limit.
+
+    For a car, the most that it can count on taking within the fuses.
+    """
 
 
 Message: TypeAlias = Price | Signal

@@ -10,6 +10,8 @@ Where prices tie, devices are ranked in tie margins from that price. The grid's 
     2   storage does less than planned
     4   generators, dump loads, and a battery whose curve is past the grid's price
     5   curtailing, shedding
+
+A car that would pay no less later outbids the grid now, and the more so the less time it has.
 """
 
 from itertools import pairwise
@@ -31,6 +33,8 @@ _RANKS = {
 _UNPRICED_RANKS = {Priority.DISPATCH: 0, Priority.SHIFT: 15, Priority.CURTAIL: 100}
 """For a kind with no marginal cost. Fifty margins make up the plan's usual price."""
 _STORAGE_FURTHER, _STORAGE_LESS, _AFTER_THE_GRID = 0, 2, 4
+_EARLY = 4.6
+"""In tie margins: clear of the grid's last rank, for a price that is within one margin."""
 _CLEAR, _WIDTH = 0.1, 0.4
 """In tie margins. A block spans some prices, so that one number can say how much of it is taken."""
 _LEAST_WIDTH = 1e-3
@@ -54,6 +58,8 @@ class Terms(NamedTuple):
     """Only what loses no energy and no service may move to hold the planned exchange."""
     curve: ChargeCurve | None = None
     """A battery's worth over its charge, which stands in place of `energy_value`."""
+    urgency: float | None = None
+    """For a car that charges early at equal prices: the share of its time left that it needs."""
 
 
 def offer_curve(
@@ -73,7 +79,7 @@ def offer_curve(
     edges = sorted({low, base, high, *(kw for kw in inner_kw if low < kw < high)})
     is_idle = abs(base) < _IDLE_SHARE * (high - low)
     blocks, below = list(pairwise(edges)), edges.index(base)
-    sides = []
+    sides, price = [], (terms.price or 0.0) + _earliness(device, terms, base)
     for way, outwards in (-1, blocks[:below][::-1]), (1, blocks[below:]):
         gaps: list[float] = []
         for block in outwards:
@@ -88,11 +94,20 @@ def offer_curve(
             near, far = _gaps(device, terms, block, worths, way > 0, rank, state, moment)
             shift = max(gaps[-1] - near, 0.0) if gaps else 0.0
             gaps += near + shift, far + shift
-        sides.append([(terms.price or 0.0) + way * gap for gap in gaps])
+        sides.append([price + way * gap for gap in gaps])
     prices = sides[0][::-1] + sides[1]
     # Empty blocks come last, so that every offer has the same shape.
     spare = BLOCKS - len(blocks)
     return (*edges, *[high] * spare), (*prices, *(prices[-1:] or [0.0]) * 2 * spare)
+
+
+def _earliness(device: Device, terms: Terms, base_kw: float) -> float:
+    """What a car adds to its prices if a kWh now saves it one that is as dear."""
+    if terms.urgency is None or not terms.energy_value or not hasattr(device, "delivery_cost"):
+        return 0.0
+    cost, rise = device.delivery_cost(terms.energy_value[0], False)
+    is_tie = terms.weight * (cost + rise * base_kw) > (terms.price or 0.0) - terms.tie_margin
+    return (_EARLY + terms.urgency) * terms.tie_margin * bool(is_tie)
 
 
 def _gaps(

@@ -1,6 +1,6 @@
 """All that the coordinator knows in one tick, frozen before anything is decided."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,17 +26,23 @@ class Limits(NamedTuple):
 
 
 class SumLimit(NamedTuple):
-    """The range of some devices' power together, as a group or a line sets it."""
+    """The range of some devices' power together, as a group, a line or a fuse sets it."""
 
     name: str
     devices: Sequence[str]
     low_kw: float
     high_kw: float
     rating_kw: float
+    weights: Mapping[str, float] = {}
+    """The part of each device's power that counts, where that is not all of it."""
+
+    def total_kw(self, kw_of: Callable[[str], float]) -> float:
+        """What counts of the devices' powers, given each by its name."""
+        return sum(self.weights.get(name, 1.0) * kw_of(name) for name in self.devices)
 
     def excess_kw(self, offers: Mapping[str, Offer]) -> float:
         """How far the devices' readings are past the range, negative where they take too much."""
-        kw = sum(offers[name].p_kw for name in self.devices)
+        kw = self.total_kw(lambda name: offers[name].p_kw)
         return kw - min(max(kw, self.low_kw), self.high_kw)
 
 
@@ -53,6 +59,8 @@ class Metered(NamedTuple):
     """Zero only in the tick in which it was read."""
     was_lively: bool = False
     """It jittered in fine steps until it took its present value."""
+    currents_a: Sequence[float] = ()
+    """The magnitude on each phase, or NaN."""
 
 
 @dataclass(frozen=True)
@@ -77,3 +85,7 @@ class Snapshot:
     terms: GridTerms = field(default_factory=lambda: GridTerms(0.0, 0.0))
     markups: Mapping[str, float] = field(default_factory=dict)
     """By device: how much more the plan values a kWh at its bus than at the grid's."""
+    weather: Collection[str] = ()
+    """The devices that deliver sun or wind."""
+    planned_at: float | None = None
+    """When the plan in force was made."""

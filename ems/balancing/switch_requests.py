@@ -41,7 +41,8 @@ def shared_need(
 ) -> Need | None:
     """Of a limit that its devices cannot keep while they stay on or off."""
     for limit in sums:
-        least, most = (sum(offers[name].edges_kw[end] for name in limit.devices) for end in (0, -1))
+        least = limit.total_kw(lambda name: offers[name].edges_kw[0])
+        most = limit.total_kw(lambda name: offers[name].edges_kw[-1])
         if abs(kw := max(limit.low_kw - most, 0) + min(limit.high_kw - least, 0)) > slack_kw:
             return Need(kw, math.copysign(SCARCITY_PRICE, kw), limit.devices)
     return None

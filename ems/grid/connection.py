@@ -9,6 +9,9 @@ from ems.grid.outlook import GridOutlook
 from ems.grid.tariff import Tariff
 from ems.horizon import Array, Horizon
 
+KW_PER_A = 0.23
+"""On one phase, at the nominal voltage."""
+
 
 class Grid(Tariff):
     """The site file's `[grid]` table: the connection's place, mode and limits, and its tariff."""
@@ -23,9 +26,13 @@ class Grid(Tariff):
 
     @property
     def limits_kw(self) -> tuple[float, float]:
-        """On the import and on the export, infinite where there is none."""
-        imports, exports = self.import_limit_kw, self.export_limit_kw
-        return math.inf if imports is None else imports, math.inf if exports is None else exports
+        """On the import and on the export, within the fuses. Infinite where there is none."""
+        fused_kw = 3 * KW_PER_A * (self.fuse_a or math.inf)
+        imports, exports = (
+            fused_kw if kw is None else min(kw, fused_kw)
+            for kw in (self.import_limit_kw, self.export_limit_kw)
+        )
+        return imports, exports
 
     def outlook(
         self,

@@ -15,14 +15,16 @@ from device_adapters.driver import NO_TIMER
 from device_adapters.interface import HELD_BACK
 from ems.balancing.bidder import Bidder
 from ems.balancing.monitors.device import Conduct
-from ems.balancing.offer import Message, Notice, Offer, Price
+from ems.balancing.offer import Message, Notice, Offer, Price, phase_mask
 from ems.balancing.timing import RunningClock
 from ems.commitment.participant import Participant
-from ems.devices.inputs import Moment, Outlook
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import Moment, Outlook, State
 from ems.horizon import Array, Horizon
 from ems.negotiation.messages import Answer, Ask, PriceQuestion, Question, Remark
 from ems.negotiation.responder import DEFAULT_DAMPING, Responder
 from gateway.controller.agreement import Agreement
+from gateway.controller.charge_point import ChargePoint
 from gateway.controller.contact import Contact
 from gateway.controller.foresight import ASKS, Foreseer
 from gateway.controller.obedience import Obedience
@@ -32,7 +34,7 @@ from gateway.controller.start_stop import StartStop
 from gateway.controller.state_estimator import LONGEST_TICK_S, StateEstimator
 from gateway.controller.steering import Steering
 from gateway.measurement.plausibility import Bounds
-from gateway.measurement.quality import QualityGate, stale_after_s
+from gateway.measurement.quality import Measurement, QualityGate, stale_after_s
 from gateway.series.alarms import series_alarms
 from gateway.site import OwnedDevice, Site
 from gateway.state.alarms import Alarm, Cause
@@ -77,9 +79,12 @@ class Controller:
         self.field_warnings: Collection[str] = ()
         self.is_read_only = self._has_committed = False
         self._series = list(device.all_series().values())
-        rules = device.model.on_off
+        self._charge_point = None
+        if field and isinstance(device.model, PlugsIn):
+            self._charge_point = ChargePoint(site, device, device.model, store)
+        rules = None if isinstance(device.model, PlugsIn) else device.model.on_off
         self._switch = rules and StartStop(site, device, rules, store)
-        self._steering = Steering(site, device, self.bidder, self._switch)
+        self._steering = Steering(site, device, self.bidder, self._switch, self._charge_point)
         self._steering.agreement = self._resume(now)
         self.safe = SafeState(site, device, store, self._switch)
         self._safe_steering = SafeSteering(device.role, self.safe, self._steering)
@@ -125,6 +130,10 @@ class Controller:
             # With a silent meter the grid may be out, and a battery may then carry the site.
             is_free = self.safe.range.is_blind or (switch and switch.is_switching)
             judged = None if is_free else held_kw, None if self._gate.age_s else p_kw
+            if self._charge_point:
+                self._observe_car(self._charge_point, now, measured, *judged)
+                self._offered = None
+                return
             self.obedience.observe(self._clock.at, *judged, self.estimator.state.get("soc", 0.0))
             cap_kw = self._monitor.cap_kw if self.device.flow_key and not is_free else None
             steering.may_be_capped = cap_kw is not None
@@ -135,10 +144,36 @@ class Controller:
             steering.is_held |= steering.is_probing and self._safe_steering.is_site_limited
         self._offered = None
 
+    def _observe_car(
+        self,
+        point: ChargePoint,
+        now: float,
+        measured: Measurement | None,
+        held_kw: float | None,
+        p_kw: float | None,
+    ) -> None:
+        """`held_kw` is None while no setpoint binds, and `p_kw` while there is no new reading."""
+        measured = measured and replace(measured, values=point.reading(measured.values))
+        self.estimator.observe(now, measured, self._steering.commanded_kw)
+        values = measured.values if measured and p_kw is not None else {}
+        state, delay_s = self.estimator.state, self._monitor.delay.seconds or 0.0
+        point.observe(now, self._clock.at, state, values, delay_s)
+        if held_kw is not None and held_kw <= 0:
+            held_kw = -point.car.allowed_kw
+        self.obedience.observe(
+            self._clock.at, held_kw, None if p_kw is None else -point.car.kw, 0.0
+        )
+
+    def _state(self, now: float) -> State:
+        state = self.estimator.state
+        return self._charge_point.state(state, now) if self._charge_point else state
+
     def hear(self, message: Message, now: float) -> None:
         self.contact.heard_at = now
         if isinstance(message, Price):
             self.note_mode(message.islanded)
+            if self._charge_point:
+                self._charge_point.note_room(message.room_kw, self._clock.tick_s)
         if self._gate:
             self._has_heard = True
             self._steering.hear(message, now)
@@ -161,17 +196,23 @@ class Controller:
             self._steering.let_go()
             return None
         self._steering.heeds_schedule = not self.contact.clock_alarm
-        state, moment = self.estimator.state, self.estimator.moment(now, seconds)
+        state, moment = self._state(now), self.estimator.moment(now, seconds)
         if gate is None:
             return self._steering.setpoint(state, moment)
         is_unwatched = self.safe.range.is_blind or self.contact.is_unheard(now, seconds)
-        return self._safe_steering.setpoint(state, moment, is_unwatched, self._monitor.range_kw[1])
+        most_kw = self._monitor.range_kw[1]
+        setpoint = self._safe_steering.setpoint(state, moment, is_unwatched, most_kw)
+        if point := self._charge_point:
+            return point.setpoint(setpoint, is_unwatched and not self.safe.range.may_charge)
+        return setpoint
 
     def note_write(self, problem: str, is_release: bool, written_kw: float | None) -> None:
         """Take in how the last setpoint or release fared. `problem` is empty if it went well."""
         self.obedience.note_write(
             self._clock.at, problem, is_release, self._has_answered, written_kw
         )
+        if self._charge_point:
+            self._charge_point.note_write(written_kw, is_release)
 
     def answer(self, question: Question, now: float) -> Answer:
         steps = question.steps
@@ -202,16 +243,25 @@ class Controller:
         return answer
 
     def look_ahead(self, horizon: Horizon, now: float) -> Outlook:
-        self.outlook = replace(
-            self._expected(horizon, now), worth=self._foreseer.worth_for(horizon)
-        )
+        outlook, worth = self._expected(horizon, now), self._foreseer.worth_for(horizon)
+        self.outlook = replace(outlook, worth=worth)
         return self.outlook
 
     def _expected(self, horizon: Horizon, now: float) -> Outlook:
         outlook = self.estimator.outlook(horizon, now)
         if self._switch:
             outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
+        if self._charge_point:
+            tariff, price = self._foreseer.tariff_for(horizon), self._last_price(horizon)
+            outlook = self._charge_point.outlook(replace(outlook, tariff=tariff, last_price=price))
         return outlook
+
+    def _last_price(self, horizon: Horizon) -> Array | None:
+        """The prices in force over this horizon, in its own costs' terms."""
+        if not ((schedule := self.schedule) and self._weight):
+            return None
+        agreed = Horizon(schedule.start, schedule.step_s, len(schedule.p_kw), horizon.zone)
+        return schedule.price_p[horizon.steps_in(agreed)[0]] / self._weight
 
     def note_mode(self, islanded: bool) -> None:
         self.estimator.islanded = islanded
@@ -221,6 +271,8 @@ class Controller:
         agreement = Agreement.of(self.device, self._weight, schedule, self.outlook)
         self._steering.put_in_force(agreement)
         self._has_committed = True
+        if self._charge_point and self.outlook:
+            self._charge_point.note_plan(schedule.p_kw, self.outlook)
         self.participant.note_in_force(schedule.start, schedule.p_kw)
         if self._store.is_durable:
             self._store.put("schedule", {"kind": self._model.kind, **agreement.to_json()})
@@ -250,6 +302,7 @@ class Controller:
         """All but those of its readings."""
         yield from self.obedience.alarms(is_read)
         yield self._switch.alarm if self._switch else None
+        yield self._charge_point.alarm if self._charge_point else None
         yield self.contact.clock_alarm
         yield self.safe.standing_alarm(self.field_warnings)
         if self._gate and not self.contact.clock_alarm:
@@ -279,14 +332,14 @@ class Controller:
         agreement, offered = self.agreement, self._offered
         if offered and offered[0] is agreement:
             return offered[1]
-        gate, steering, state = self._gate, self._steering, self.estimator.state
+        gate, steering, state = self._gate, self._steering, self._state(now)
         moment = self.estimator.moment(now, self._site.balancing.tick)
         if gate is None:
             p_kw = steering.commanded_kw
             offer = self.bidder.fixed(
                 self._model.natural_power(state, moment) if p_kw is None else p_kw
             )
-        elif (p_kw := gate.p_kw) is None:
+        elif (p_kw := self._p_kw(gate)) is None:
             return None
         elif self.is_read_only or not gate.usable or self._cannot_be_driven:
             offer = self.bidder.fixed(p_kw)
@@ -300,8 +353,17 @@ class Controller:
             offer = replace(offer, is_held=is_held, notice=offer.notice | notice, delay_s=delay_s)
         if (field := self.device.field) and not (field.poll_interval_s or self.device.is_counted):
             offer = replace(offer, is_live=True)
+        if self._charge_point:
+            offer = self._charge_point.offer(offer)
+        elif field and len(field.phases) < 3:
+            offer = replace(offer, phases=phase_mask(field.phases))
         self._offered = agreement, offer
         return offer
+
+    def _p_kw(self, gate: QualityGate) -> float | None:
+        """Its power now, if that is known. A car's reading may be old."""
+        point = self._charge_point
+        return 0.0 - point.car.kw if point and gate.usable and gate.p_kw is not None else gate.p_kw
 
     def _left_alone(self, question: Question) -> Array:
         """What a device does that cannot be driven, so that the plan does not count on it."""

@@ -36,10 +36,15 @@ class Foreseer:
         self._estimator, self._look_ahead = estimator, look_ahead
         self._weight = site.weights.of(device.model)
         self._worths: dict[Horizon, Worth] = {}
-        self._is_vehicle = isinstance(device.model, PlugsIn)
+        self._vehicle = device.model if isinstance(device.model, PlugsIn) else None
+        self._tariff: tuple[Horizon, Array] | None = None
 
     def worth_for(self, horizon: Horizon) -> Worth | None:
         return self._worths.get(horizon)
+
+    def tariff_for(self, horizon: Horizon) -> Array | None:
+        """The grid's selling and buying prices, as the coordinator gave them before a plan."""
+        return self._tariff[1] if self._tariff and self._tariff[0] == horizon else None
 
     def answer(self, question: PriceQuestion, now: float, is_driven: bool) -> Answer:
         """`is_driven` is false for a device that no setpoint moves just now."""
@@ -47,17 +52,27 @@ class Foreseer:
         nothing, forecast, remark = np.zeros(horizon.steps), None, Remark.NONE
         if question.ask is Ask.FORESEE:
             self._worths.pop(horizon, None)
+            prices = np.array([question.price_q, question.price_p])
+            is_sound = self._weight and np.isfinite(prices).all()
+            self._tariff = (horizon, prices / self._weight) if is_sound else None
         try:
             with np.errstate(over="raise", divide="raise"):
                 if question.ask is Ask.VALUE:
                     self._value(horizon, now, question)
                 elif forecast := self._forecast(horizon, now, is_driven, question.ask):
                     remark = Remark.FORESEES
-                elif is_driven and self._is_vehicle and self._estimator.state.get("plugged_in"):
+                elif is_driven and self._is_waiting_car(horizon, now):
                     remark = Remark.VALUES
         except (ArithmeticError, ValueError):
             remark = Remark.REFUSED
         return Answer(question.round, nothing, nothing, remark, forecast=forecast)
+
+    def _is_waiting_car(self, horizon: Horizon, now: float) -> bool:
+        """Whether a car is there that may put off its charge, and so can use curves."""
+        if not (self._vehicle and self._estimator.state.get("plugged_in")):
+            return False
+        stay = self._vehicle.present_stay(self._look_ahead(horizon, now))
+        return bool(stay and stay.rate_kw and not stay.is_hasty)
 
     def _forecast(self, horizon: Horizon, now: float, is_driven: bool, ask: Ask) -> Forecast | None:
         """None for a device that shifts its energy. The coordinator goes by its last schedule."""
@@ -136,7 +151,7 @@ class Foreseer:
         may_charge, may_export = (question.islanded or name not in one for one in rules)
         prices = np.column_stack([question.price_q, question.price_p]) / weight
         tariff = None if question.islanded else prices
-        has_goal = self._is_vehicle or getattr(self._model, "soc_final", None) is not None
+        has_goal = self._model.ends_at_goal
         worth = worth_of(bid, outlook.hours, prospects, tariff, has_goal, (may_charge, may_export))
         if worth:
             self._worths = dict([*self._worths.items(), (horizon, worth)][-_HORIZONS_KEPT:])

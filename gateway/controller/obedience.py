@@ -23,7 +23,9 @@ class Obedience:
         self._size_kw = site.devices[device.name].size_kw
         delay = StoredDelay(settings, False, store, "delay")
         poll_s = device.field.poll_interval_s if device.field else 0.0
-        is_battery, is_capped = bool(device.model.soc_limits), bool(device.flow_key)
+        # A thermostat and a full car take less than they are allowed.
+        self._is_capped = is_capped = bool(device.flow_key) or isinstance(device.model, PlugsIn)
+        is_battery = bool(device.model.soc_limits)
         self.monitor = DeviceMonitor(settings, delay, self._size_kw, poll_s, is_battery, is_capped)
         self._failures, self._problem, self._failed_at, self._was_release = 0, "", -math.inf, False
         self._written_kw: float | None = None
@@ -48,9 +50,8 @@ class Obedience:
         device, written_kw = self._device, self._written_kw
         if setpoint_kw is not None and device.field and device.field.levels_kw:
             setpoint_kw = written_kw  # It is switched between the levels on either side.
-        # A thermostat, a full vehicle and a tapering battery take less than they are allowed.
-        may_do_less = bool(device.flow_key) or isinstance(device.model, PlugsIn)
-        if (limits := device.model.soc_limits) and setpoint_kw:
+        may_do_less = self._is_capped
+        if (limits := device.model.soc_limits) and setpoint_kw:  # A battery tapers.
             may_do_less = (soc - limits[0] if setpoint_kw > 0 else limits[1] - soc) < _TAPER_SOC
         miss_kw = math.inf if written_kw is None or p_kw is None else abs(p_kw - written_kw)
         is_obeying = miss_kw <= _NOTHING * self._size_kw

@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 
 from device_adapters.interface import HELD_BACK
-from ems.devices.capabilities import EARLY_S, PlugsIn
-from ems.devices.inputs import Moment, Outlook, State
-from ems.forecast.visits import VisitPredictor
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import EARLY_S, Moment, Outlook, State
+from ems.forecast.clock import DAY_S
 from ems.horizon import Array, Horizon
-from gateway.controller.visits import VisitLog
 from gateway.measurement.forecasts import KnownForecast, LearntForecast, predict_means
 from gateway.measurement.quality import Measurement
 from gateway.series import Series
@@ -53,9 +52,6 @@ class StateEstimator:
         """The most in kW that a capped source has lately shown that it has, and when."""
         self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
         self._tells_plug = False
-        self._visits = None
-        if self._vehicle and _method(device) != "series":
-            self._visits = VisitLog(self._vehicle, VisitPredictor(site.zone), store)
 
     @property
     def notes(self) -> list[str]:
@@ -109,8 +105,6 @@ class StateEstimator:
         if self._vehicle and told.get("plugged_in") == 0:
             state = {**state, **self._model.initial_state()}
         self.state = {**state, **told}
-        if self._visits:
-            self._visits.observe(now, self.state)
 
     def outlook(self, horizon: Horizon, now: float) -> Outlook:
         elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s)
@@ -121,8 +115,7 @@ class StateEstimator:
             }
             self._predicted = basis, means
         series = self._predicted[1]
-        visits = self._visits.predict(horizon, horizon.start + elapsed_s) if self._visits else None
-        return Outlook(horizon, self.state, series, elapsed_s, visits, islanded=self.islanded)
+        return Outlook(horizon, self.state, series, elapsed_s, islanded=self.islanded)
 
     def _probe(self, now: float, kw: float, is_capped: bool) -> None:
         """Count on a capped source for a step more than it gives, or for what it has just given."""
@@ -163,6 +156,9 @@ class StateEstimator:
         if self._tells_plug:
             return self._staying(state, p_kw, moment)
         visits = self._vehicle.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
+        if not visits and not self._vehicle.usual_visits(moment.zone, 0.0, DAY_S):
+            # With neither a plug nor a timetable, only its power shows whether a car is there.
+            return self._staying({**state, "plugged_in": 1.0}, p_kw, moment)
         if visits and visits[0].arrival > moment.start:
             if state.get("plugged_in"):
                 return self._staying(state, p_kw, moment)

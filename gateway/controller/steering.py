@@ -14,6 +14,7 @@ from ems.balancing.offer_curve import Terms
 from ems.devices.capabilities import OffersFlexibility, ValuesEnergy
 from ems.devices.inputs import Moment, State
 from gateway.controller.agreement import Agreement
+from gateway.controller.charge_point import ChargePoint
 from gateway.controller.start_stop import StartStop
 from gateway.site import OwnedDevice, Site
 
@@ -38,9 +39,14 @@ class Steering:
     """One device's power in each tick: by the last price, by a one-bit signal, or as scheduled."""
 
     def __init__(
-        self, site: Site, device: OwnedDevice, bidder: Bidder, switch: StartStop | None
+        self,
+        site: Site,
+        device: OwnedDevice,
+        bidder: Bidder,
+        switch: StartStop | None,
+        charge_point: ChargePoint | None,
     ) -> None:
-        self._switch, self._switch_price = switch, 0.0
+        self._switch, self._switch_price, self._charge_point = switch, 0.0, charge_point
         self._site, self._device, self._model = site, device, device.model
         self._size_kw = size_kw = site.devices[device.name].size_kw
         self.bidder = bidder
@@ -87,7 +93,8 @@ class Steering:
         """`p_kw` is its reading."""
         reference = self._reference(moment.start)
         state, switch = self._switched(reference, state, moment), self._switch
-        if switch and switch.is_switching and switch.is_on:
+        is_awaited = self._charge_point and self._charge_point.is_awaiting_plan
+        if is_awaited or (switch and switch.is_switching and switch.is_on):
             offer = self.bidder.fixed(p_kw)  # Nothing may count on it before it runs.
         else:
             offer = self._offer(reference, p_kw, state, moment)
@@ -115,6 +122,8 @@ class Steering:
                 base_kw = self._restrained(reference, base_kw)[0]
         elif reference.p_kw is not None:
             base_kw = reference.p_kw
+            if self._charge_point:
+                terms, base_kw = self._charge_point.terms(terms, base_kw, state)
         else:
             # With no plan it is left to itself, until a limit needs it.
             self._own_kw = base_kw = (

@@ -1,10 +1,10 @@
-"""A charger's record of its vehicle's stays."""
+"""A charge point's record of its cars' stays."""
 
 import threading
 from dataclasses import astuple, replace
 
 from ems.devices.capabilities import PlugsIn
-from ems.devices.inputs import State, Visit
+from ems.devices.inputs import Visit
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Horizon
 from gateway.state.store import Store
@@ -13,7 +13,7 @@ _KEPT_VISITS = 100
 
 
 class VisitLog:
-    """A vehicle's finished stays, stored and fed to its predictor."""
+    """A charge point's finished stays, stored and fed to its predictor."""
 
     def __init__(self, vehicle: PlugsIn, predictor: VisitPredictor, store: Store) -> None:
         self._vehicle, self._predictor, self._store = vehicle, predictor, store
@@ -24,20 +24,24 @@ class VisitLog:
         for visit in self._finished:
             predictor.observe(visit)
 
-    def observe(self, now: float, state: State) -> None:
-        if "plugged_in" not in state:
-            return
-        if state["plugged_in"]:
-            self._current = self._current or Visit(now, now, state["soc"])
-            return
-        # A stay that was under way at start-up has no known arrival, and teaches nothing.
-        if self._current and self._saw_arrival:
-            visit = replace(self._current, departure=now)
+    @property
+    def rate_kw(self) -> float | None:
+        """The most that the next car is counted on to take."""
+        return self._predictor.rate_kw
+
+    def begin(self, now: float, soc: float, is_seen: bool) -> None:
+        """A stay that was under way at start-up has no arrival that `is_seen`."""
+        self._current, self._saw_arrival = Visit(now, now, soc), is_seen
+
+    def end(self, now: float, kwh: float, rate_kw: float | None) -> None:
+        """A stay with no known arrival teaches nothing."""
+        current, self._current = self._current, None
+        if current and self._saw_arrival:
+            visit = replace(current, departure=now, kwh=kwh, rate_kw=rate_kw)
             with self._lock:
                 self._predictor.observe(visit)
             self._finished = [*self._finished, visit][-_KEPT_VISITS:]
             self._store.put("visits", [astuple(visit) for visit in self._finished])
-        self._current, self._saw_arrival = None, True
 
     def predict(self, horizon: Horizon, now: float) -> list[Visit]:
         usual = self._vehicle.usual_visits(horizon.zone, now, horizon.end)

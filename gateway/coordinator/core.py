@@ -14,6 +14,7 @@ from device_adapters import Reading
 from ems.balancing.aimd.strategy import OneBit
 from ems.balancing.command import Command
 from ems.balancing.dispatcher import Dispatcher
+from ems.balancing.fuses import Fuses
 from ems.balancing.offer import Message, Notice, Offer, Price
 from ems.balancing.pipeline import Pipeline
 from ems.balancing.safe_range import SafeRange
@@ -65,7 +66,8 @@ class Coordinator:
         self._clock = RunningClock(now, settings.tick, site.step_s)
         self._grid_meter, self._record = GridMeter(site, store), PlanRecord(store)
         self._unmetered, self._peaks = UnmeteredLoad(public, store, now), DemandPeaks(public, store)
-        self._snapshots = Snapshots(self._clock, self._unmetered, self._peaks)
+        self._fuses = Fuses(settings.longest_delay_s)
+        self._snapshots = Snapshots(self._clock, self._unmetered, self._peaks, self._fuses)
         strategy = Dispatcher(settings) if planner else OneBit(settings)
         self._pipeline = Pipeline(settings, strategy, self._grid_meter.monitors)
         self._limit_watch, self._shares = LimitWatch(settings), SafeShares(settings)
@@ -76,6 +78,7 @@ class Coordinator:
         self._commands: Mapping[str, Command] = {}
         self._planned_for: object = None
         self._notes: list[str] = []
+        self._news: dict[str, int] = {}
         self._switches = 0
         """How often a device has started or stopped against its plan."""
         self.settings = Settings()
@@ -151,7 +154,14 @@ class Coordinator:
         self._clock.advance(now)
         meter.observe(now, self._clock.tick_s, meters, problems)
         self._devices, limits = devices, self.limits(now)
-        metered = meter.metered(self.islanded, self._delivered_kw(self._snapshots.offers(devices)))
+        offers = self._snapshots.offers(devices)
+        metered = meter.metered(self.islanded, self._delivered_kw(offers))
+        if self.site.grid.fuse_a and not limits.islanded:
+            orders_kw = {name: one.p_kw for name, one in self._commands.items()}
+            lag_s = 2 * pipeline.estimate.lag_s + 1.5
+            self._fuses.observe(self._clock.at, metered, offers, orders_kw, lag_s)
+        # A controller that is briefly unread has no news.
+        self._news = self._news | {name: one.news for name, one in offers.items() if one.is_car}
         self._tick = tick = self._snapshots.take(now, metered, devices, limits, held)
         was_trusted = not pipeline.monitor.fault
         pipeline.observe(tick, meter.is_blind(self.islanded))
@@ -176,6 +186,8 @@ class Coordinator:
         spare_kw = limits.export_kw + (pipeline.estimate.kw or 0.0)
         is_held = pipeline.monitor.test or pipeline.monitor.fault
         room_kw = self._shares.room_kw({} if is_held else tick.offers, spare_kw)
+        if (fuse_a := self.site.grid.fuse_a) and not limits.islanded:
+            room_kw |= self._fuses.shares_kw(fuse_a, tick.offers)
         return {
             name: one._replace(islanded=limits.islanded, room_kw=room_kw.get(name, math.inf))
             if isinstance(one, Price) and (limits.islanded or name in room_kw)
@@ -305,7 +317,7 @@ class Coordinator:
     def _circumstances(self, now: float) -> object:
         in_reach = {name: status for name, status in self._devices.items() if status}
         down = {name for name, status in in_reach.items() if status.health is Health.ALARM}
-        events = bool(self._pipeline.monitor.fault), self._switches
+        events = bool(self._pipeline.monitor.fault), self._switches, self._news
         active = [active_node(self.settings.schedules, family, now) for family in Family]
         return self.islanded, self.settings, active, set(in_reach), down, events
 

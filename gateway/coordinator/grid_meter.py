@@ -1,9 +1,11 @@
 """What the site takes from the grid, or on an island from the unit that forms it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 from device_adapters import Reading
+from device_adapters.electrical import CURRENTS
 from ems.balancing.monitors.delay import Delay
 from ems.balancing.monitors.meter import MeterMonitor
 from ems.balancing.monitors.step_test import Finding
@@ -39,6 +41,7 @@ class GridMeter:
         self._step_kw: dict[float, float] = {}
         self._planned_kw: dict[float, float] = {}
         self._kw: dict[str, float | None] = {}
+        self._currents_a: list[float] = []
         self.breaker_open = False
         """As last reported."""
 
@@ -74,6 +77,8 @@ class GridMeter:
             measured = gate.accept(now, readings.get(key), problems.get(key, ""))
             values = measured.values if measured else {}
             self._kw[key] = values.get("p_kw")
+            if key == "field":
+                self._currents_a = [values.get(name, math.nan) for name in CURRENTS]
             if key == "field" and "breaker_closed" in values:
                 self.breaker_open = not values["breaker_closed"]
         if self.grid_kw is not None:
@@ -90,7 +95,8 @@ class GridMeter:
         gate, kw = self._gates[key], self._kw.get(key)
         if kw is not None and key != "field":
             kw += self.grid_kw or 0.0
-        return Metered(key, kw, gate.plausible_kw, gate.age_s, gate.stillness.is_odd)
+        currents_a = self._currents_a if key == "field" else ()
+        return Metered(key, kw, gate.plausible_kw, gate.age_s, gate.stillness.is_odd, currents_a)
 
     def heed_monitors(self) -> None:
         """Shut the gate of a meter that is found wrong, and open it again once it is right."""

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ems.balancing.fuses import Fuses
 from ems.balancing.grid_offer import FOLLOWING, GridTerms
 from ems.balancing.offer import Offer
+from ems.balancing.safe_range import Rank
 from ems.balancing.snapshot import Limits, Metered, Snapshot, SumLimit
 from ems.balancing.timing import RunningClock
 from ems.balancing.voltage_support import NetworkState
@@ -25,8 +27,10 @@ from gateway.state.status import Status
 class Snapshots:
     """Keeps what a snapshot needs of earlier ticks: each offer's age, and each last power."""
 
-    def __init__(self, clock: RunningClock, unmetered: UnmeteredLoad, peaks: DemandPeaks) -> None:
-        self._clock, self._unmetered, self._peaks = clock, unmetered, peaks
+    def __init__(
+        self, clock: RunningClock, unmetered: UnmeteredLoad, peaks: DemandPeaks, fuses: Fuses
+    ) -> None:
+        self._clock, self._unmetered, self._peaks, self._fuses = clock, unmetered, peaks, fuses
         self._first_seen: dict[str, tuple[int, float]] = {}
         self._last_known: dict[str, tuple[float, float]] = {}
         """By device: when its power was last known, and that power."""
@@ -68,6 +72,8 @@ class Snapshots:
             sums.append(
                 SumLimit(f"the group {name}", seen, low - rest_kw, high - rest_kw, rating_kw)
             )
+        if site.grid.fuse_a and not limits.islanded:
+            sums += self._fuses.limits(site.grid.fuse_a, offers)
         if site.network:
             network = self._network(now, offers, devices, unseen_kw)
             sums += _line_limits(network, offers) if self._feeder.rated.size else []
@@ -76,9 +82,11 @@ class Snapshots:
         }
         when = now, self._clock.at, self._clock.tick_s
         rules = () if limits.islanded else site.shared.rules
+        weather = {name for name in offers if _is_weather(devices[name])}
         return Snapshot(
-            *when, metered, offers, self._sizes_kw, limits, measured, sums, rules, network
-        )
+            *when, metered, offers, self._sizes_kw, limits, measured, sums, rules, network,
+            weather=weather,
+        )  # fmt: skip
 
     def priced(self, tick: Snapshot, settings: Settings, held: InForce | None) -> Snapshot:
         site, now, limits = self._site, tick.now, tick.limits
@@ -94,7 +102,7 @@ class Snapshots:
             terms = replace(terms, peaks=self._peaks.prices(now, peaks_kw))
         if limits.setpoint_kw is not None:
             terms = replace(terms, planned_kw=limits.setpoint_kw, premiums=FOLLOWING)
-        return replace(tick, terms=terms, markups=markups)
+        return replace(tick, terms=terms, markups=markups, planned_at=held.since if held else None)
 
     def _counted_kw(self, name: str, now: float, held: InForce | None) -> float:
         """The power of a device with no offer, which holds it a while and then follows its plan."""
@@ -125,6 +133,11 @@ class Snapshots:
             planned_kw.append(min(max(p_kw, offer.edges_kw[0]), offer.edges_kw[-1]))
         buses = [self._buses[name] for name in offers]
         return NetworkState(self._feeder, buses, rest_kva, np.array(planned_kw))
+
+
+def _is_weather(status: Status | None) -> bool:
+    supply = status.supply if status else None
+    return bool(supply and supply.rank is Rank.WEATHER and supply.most_kw)
 
 
 def _line_limits(network: NetworkState, offers: Mapping[str, Offer]) -> list[SumLimit]:

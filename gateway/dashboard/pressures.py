@@ -17,6 +17,9 @@ _SCARCE = 1.2
 _RULES = {
     Reason.VOLTAGE: "to keep the voltage within its limits",
     Reason.GRID_RULE: "to keep the rule on batteries and the grid",
+    Reason.LEAST_CURRENT: "since a car takes its least current or none",
+    Reason.SUN_ONLY: "to charge on the surplus of sun alone",
+    Reason.NOT_INTO_CARS: "to keep the battery out of the car",
     Reason.PACED: "until it takes its next setpoint",
 }
 

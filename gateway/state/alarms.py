@@ -34,6 +34,7 @@ class Cause(StrEnum):
     WRITE_REFUSED = "write-refused"
     STANDING_LIMIT = "standing-limit"
     FAILED_START = "failed-start"
+    CAR_SHORT = "car-short"
     GRID_OUTAGE = "grid-outage"
     SHARED_LIMIT = "shared-limit"
     IMPORT_LIMIT = "import-limit"
@@ -63,6 +64,7 @@ _WARNINGS = {
     Cause.GLITCHES,
     Cause.ASLEEP,
     Cause.FALLS_SHORT,
+    Cause.CAR_SHORT,
     Cause.STANDING_LIMIT,
     Cause.PLAN_WARNING,
     Cause.NO_COMMITMENT,

@@ -17,7 +17,7 @@ from gateway.iec61850.model.elements import (
 
 VENDOR = "dergate"
 VERSION = version("dergate")
-WIRE_REVISION = "4"
+WIRE_REVISION = "5"
 """Raise this with each change to the form or meaning of what the two kinds of IED exchange."""
 
 GOOD = ber.bits(b"\x00\x00", 13)

@@ -42,6 +42,8 @@ OFFER_VALUES = {
     "LeastW": "The least delivery that it can be held to, in kW",
     "MostW": "The most that it can deliver, in kW",
     "DlyTm": "How long it takes to follow a setpoint, in seconds; 0 until that is learnt",
+    "MinChaW": "The least power that a car takes, in kW; 0 if there is none",
+    "RevW": "The sum of the changes in OfrW that were late news, in kW",
 }
 OFFER = (
     *(Member(f"FastGGIO1.{name}.mag.f", "MX") for name in OFFER_VALUES),

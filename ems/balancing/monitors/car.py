@@ -1,0 +1,138 @@
+"""What the car at a charge point takes, from its limits and from readings that may be old."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ems.balancing.timing import Trace
+
+SETTLING_S = 8.0
+"""How long a car may take to follow its limit. It gets twice that to wake."""
+_ANSWER_S = 2.0
+_LONGEST_AGE_S = 120.0
+_CONDUCTING_A = 1.0
+_UNTAPERED = 0.9
+
+
+class Socket(NamedTuple):
+    """What a charge point can offer, in kW on all of its wired phases."""
+
+    most_kw: float
+    least_kw: float
+    margin_kw: float
+    """A car that takes this much less than its limit is held back by something else."""
+    wired: int = 3
+    limits_current: bool = False
+    """Its limit is a current, of which a car on fewer phases takes a share."""
+
+
+class Car:
+    """One visit's car. Its powers are positive while it charges.
+
+    A car takes its limit, up to a rate of its own. A reading that the recent limits do not explain
+    shows that rate, and a rate of zero is a car that is full or asleep. Such a car keeps a limit a
+    little above its rate, so that it shows when it can take more.
+    """
+
+    def __init__(self, socket: Socket, rate_kw: float | None = None) -> None:
+        """`rate_kw` is that of earlier cars, until this one shows its own."""
+        self._socket, self._limits = socket, Trace(_LONGEST_AGE_S + 4 * SETTLING_S)
+        self._own_kw, self._is_shown = rate_kw or math.inf, False
+        self._read_at, self._bias_kw, self._peak_kw = -math.inf, 0.0, 0.0
+        self._ceiling_kw = math.inf
+        self.terminals: Sequence[int] = range(socket.wired)
+        """The charge point's phases that it uses, from zero. All, until it has shown them."""
+        self.kw = self.revised_kw = 0.0
+        """What it takes now, and the sum of the corrections that old readings have made to that."""
+
+    @property
+    def share(self) -> float:
+        """The part of a limit that its phases can take."""
+        return len(self.terminals) / self._socket.wired if self._socket.limits_current else 1.0
+
+    @property
+    def is_resting(self) -> bool:
+        return not self._own_kw
+
+    @property
+    def least_kw(self) -> float:
+        least_kw = self._socket.least_kw * len(self.terminals) / self._socket.wired
+        return min(least_kw, self._own_kw) if self._is_shown else least_kw
+
+    @property
+    def rate_kw(self) -> float:
+        """The most that it can be counted on to take."""
+        return min(max(self._own_kw, self.least_kw), self._socket.most_kw * self.share)
+
+    @property
+    def full_rate_kw(self) -> float | None:
+        """Its rate before any taper, if it has charged."""
+        return min(self._ceiling_kw, self._socket.most_kw * self.share) if self._peak_kw else None
+
+    @property
+    def allowed_kw(self) -> float:
+        """What the latest limit lets it take."""
+        return self._limits.kw * self.share
+
+    def limit_kw(self, kw: float) -> float:
+        """The limit under which it takes this. Below its least power, that is the nearer end."""
+        socket = self._socket
+        if self.is_resting:
+            return max(socket.least_kw, min(2 * socket.margin_kw, socket.most_kw))
+        if kw <= max(self.least_kw / 2, 1e-6 * socket.most_kw):
+            return 0.0
+        room_kw = 2 * socket.margin_kw * (kw > self.rate_kw - socket.margin_kw / 10)
+        least_kw = socket.least_kw if socket.limits_current else self.least_kw
+        return min(max(kw / self.share + room_kw, least_kw), socket.most_kw)
+
+    def observe(
+        self,
+        at: float,
+        limit_kw: float,
+        kw: float | None,
+        age_s: float | None = None,
+        amps: Sequence[float] = (),
+        settling_s: float = SETTLING_S,
+    ) -> None:
+        """Take in the limit that held until now, and any reading.
+
+        With an `age_s`, readings are too rare to steer by, so the power is foreseen between them.
+        """
+        limits = self._limits
+        if limits.at < 0:  # What it was offered before is not known.
+            limits.add(at - 1e-3, 0.0)
+        limits.add(at, limit_kw)
+        before_kw = self._foreseen_kw()
+        if kw is not None and at - (age_s or 0.0) > self._read_at + 0.05:
+            self._read_at = at - (age_s or 0.0)
+            self._learn(kw, age_s or 0.0, amps, settling_s)
+        if age_s is None:
+            self.kw = self.kw if kw is None else kw
+        else:
+            self.kw = self._foreseen_kw()
+            self.revised_kw += self.kw - before_kw
+
+    def _learn(self, kw: float, age_s: float, amps: Sequence[float], settling_s: float) -> None:
+        used = [n for n, one in enumerate(amps[: self._socket.wired]) if one > _CONDUCTING_A]
+        self.terminals = used or self.terminals
+        margin_kw = self._socket.margin_kw * self.share
+        is_idle = kw < min(margin_kw, self._socket.margin_kw / self._socket.wired) / 2
+        self._peak_kw = max(self._peak_kw, 0.0 if is_idle else kw)
+        low_kw, high_kw = self._limits.hull(age_s + settling_s)
+        least_kw = self._limits.hull(age_s + 2 * settling_s)[0] if is_idle else low_kw
+        if kw > self._own_kw + margin_kw / 2 or (self.is_resting and not is_idle):
+            self._own_kw, self._is_shown = math.inf, False
+            self._ceiling_kw = math.inf if kw > self._ceiling_kw else self._ceiling_kw
+        elif least_kw * self.share - kw > margin_kw:
+            self._own_kw, self._is_shown = 0.0 if is_idle else kw, True
+            if not is_idle and kw >= _UNTAPERED * self._peak_kw:
+                self._ceiling_kw = self._peak_kw
+        unexplained_kw = kw - self._taken_kw(high_kw), kw - self._taken_kw(low_kw)
+        self._bias_kw = min(max(self._bias_kw, unexplained_kw[0]), unexplained_kw[1])
+
+    def _taken_kw(self, limit_kw: float) -> float:
+        return min(limit_kw * self.share, self.rate_kw)
+
+    def _foreseen_kw(self) -> float:
+        then = self._limits.at - _ANSWER_S
+        return max(self._taken_kw(self._limits.mean(then, then + 1e-3)) + self._bias_kw, 0.0)

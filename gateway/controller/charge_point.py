@@ -1,0 +1,223 @@
+"""A charge point's sessions: the car that is there, and what that means for plans and ticks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from device_adapters import Setpoint
+from device_adapters.charging import LEAST_A, SAMPLE_AGE, SESSION, SESSION_KWH, kw_of
+from device_adapters.electrical import CURRENTS
+from ems.balancing.monitors.car import SETTLING_S, Car, Socket
+from ems.balancing.offer import Notice, Offer, phase_mask
+from ems.balancing.offer_curve import Terms
+from ems.devices.capabilities import PlugsIn
+from ems.devices.inputs import Outlook, State
+from ems.forecast.visits import VisitPredictor
+from ems.horizon import Array
+from gateway.controller.visits import VisitLog
+from gateway.site import OwnedDevice, Site
+from gateway.state.alarms import Alarm, Cause
+from gateway.state.store import Store
+
+_MARGIN_A, _MARGIN_SHARE = 1.5, 0.05
+"""A car may stay this far under its limit: in amps, or else as a share of the most power."""
+_AWAITED_S = 10.0
+"""How long a car that has just come, or woken, keeps its limit while it waits for a plan."""
+_ROOM_MEMORY_S = 3600.0
+_NOTICEABLE_KWH = 0.5
+
+
+class ChargePoint:
+    """One charge point's part of its controller."""
+
+    def __init__(self, site: Site, device: OwnedDevice, vehicle: PlugsIn, store: Store) -> None:
+        self._site, self._model, self._vehicle = site, device.model, vehicle
+        self._phases = device.field.phases if device.field else (1, 2, 3)
+        self._socket = socket = _socket(device, vehicle, len(self._phases))
+        self._fallback_kw = None
+        if device.fallback_a is not None:
+            self._fallback_kw = min(kw_of(device.fallback_a, socket.wired), socket.most_kw)
+        self._visits = None
+        if device.forecast != "series":
+            self._visits = VisitLog(vehicle, VisitPredictor(site.zone), store)
+        self.car, self._is_plugged = Car(socket), False
+        self._session: float | None = None
+        self._limit_kw = self._released_kw
+        self._at = self._kwh = self._revised_kw = 0.0
+        self._has_seen = self._tells_soc = self._is_sampled = self._is_planned_resting = False
+        self._news, self._asked_news, self._awaited_until = 0, 0, -math.inf
+        self._room_kw, self._leaves_at = math.inf, math.inf
+        """The mean of what the fuses have lately left it, and the departure that is planned for."""
+        self.alarm: Alarm | None = None
+
+    def reading(self, values: Mapping[str, float]) -> Mapping[str, float]:
+        """A reading as the model is to see it: its charge is the car's own, or else the count."""
+        model = self._model
+        is_cars = model.nameplate.capacity_kwh is not None and "soc" in values
+        self._tells_soc |= is_cars
+        seen = {key: one for key, one in values.items() if key != "soc" or is_cars}
+        if SESSION_KWH in values and not self._tells_soc:
+            seen["soc"] = self._vehicle.soc_after(max(values[SESSION_KWH], 0.0))
+        return seen
+
+    def observe(
+        self, now: float, at: float, state: State, values: Mapping[str, float], delay_s: float
+    ) -> None:
+        """`values` are this tick's, if it has new ones. `delay_s` is the delay that is learnt."""
+        seconds, self._at = at - self._at, at
+        is_plugged = bool(state.get("plugged_in"))
+        session = values.get(SESSION, self._session)
+        if self._is_plugged and (not is_plugged or self._session not in (None, session)):
+            self._end(now)
+        if is_plugged and not self._is_plugged:
+            self._begin(now, state, values)
+        self._session = session
+        self._has_seen |= "plugged_in" in state and "p_kw" in values
+        self._is_sampled |= SAMPLE_AGE in values
+        kw = -values["p_kw"] if "p_kw" in values else None
+        age_s = values.get(SAMPLE_AGE, 0.0) if self._is_sampled else None
+        amps = [values.get(key, 0.0) for key in CURRENTS]
+        settling_s = max(SETTLING_S, 2 * delay_s, 1.5 * seconds)
+        self.car.observe(at, self._limit_kw * is_plugged, kw, age_s, amps, settling_s)
+        self._kwh = values.get(SESSION_KWH, self._kwh + self.car.kw * seconds / 3600)
+        if self._is_planned_resting and not self.car.is_resting:
+            self._note_news()
+
+    def state(self, state: State, now: float) -> State:
+        """The model's state, with what is known of the car."""
+        car, vehicle = self.car, self._vehicle
+        is_exact = self._tells_soc or (vehicle.has_goal and not self._model.nameplate.capacity_kwh)
+        known = {"rate_kw": car.rate_kw, "least_kw": car.least_kw, "is_counted": 1.0 - is_exact}
+        return {**state, **known, "leaves_in_s": self._leaves_at - now}
+
+    def outlook(self, outlook: Outlook) -> Outlook:
+        """The outlook with its visits, at the rate that the car and the fuses allow."""
+        self._asked_news, car = self._news, self.car
+        state = {**self.state(outlook.state, outlook.now)}
+        state["rate_kw"] = min(car.rate_kw, max(self._room_kw, car.least_kw, 0.05 * car.rate_kw))
+        del state["leaves_in_s"]
+        visits = self._visits.predict(outlook.horizon, outlook.now) if self._visits else None
+        return replace(outlook, state=state, visits=visits)
+
+    def note_plan(self, p_kw: Array, outlook: Outlook) -> None:
+        """Take in the schedule that is put in force, with the outlook that it came from."""
+        if self._asked_news == self._news:
+            self._awaited_until = -math.inf
+        stay = self._vehicle.present_stay(outlook)
+        self._is_planned_resting = outlook.state.get("rate_kw") == 0
+        self._leaves_at = stay.departure if stay and not stay.is_hasty else math.inf
+        short_kwh = dict(self._vehicle.missing_kwh(p_kw, outlook))
+        self.alarm = None
+        if (
+            stay
+            and self._is_plugged
+            and (kwh := short_kwh.get(stay.departure, 0)) > _NOTICEABLE_KWH
+        ):
+            why = (
+                f"it charges at up to {stay.rate_kw:.2g} kW" if stay.rate_kw else "it takes nothing"
+            )
+            text = f"its car will leave at {outlook.horizon.clock(stay.departure)} {kwh:.0f} kWh"
+            self.alarm = Alarm(Cause.CAR_SHORT, f"{text} short; {why}")
+
+    def note_room(self, room_kw: float, seconds: float) -> None:
+        """Take in the most that the fuses leave it just now."""
+        kw, mean_kw = min(room_kw, self._socket.most_kw), self._room_kw
+        share = -math.expm1(-seconds / _ROOM_MEMORY_S)
+        self._room_kw = kw if math.isinf(mean_kw) else mean_kw + share * (kw - mean_kw)
+
+    @property
+    def is_awaiting_plan(self) -> bool:
+        return self._at < self._awaited_until
+
+    def terms(self, terms: Terms, base_kw: float, state: State) -> tuple[Terms, float]:
+        """What its offer is made from, given what its schedule says."""
+        vehicle, rate_kw = self._vehicle, self.car.rate_kw
+        short_kwh = vehicle.short_kwh(state)
+        is_served = short_kwh <= 0 and not state["is_counted"]
+        if vehicle.mode == "sun":
+            least_kw = max(vehicle.sun_min_kw, self.car.least_kw) * bool(vehicle.sun_min_kw)
+            return terms, -min(least_kw, 0.99 * rate_kw) * (not is_served)
+        if terms.energy_value is None or terms.follows_plan or vehicle.max_discharge_kw:
+            return terms, base_kw
+        if is_served and (terms.price or 0.0) > 0:  # It has come early by what was planned.
+            return terms._replace(energy_value=(0.0, 0.0)), 0.0
+        needed_s = 3600 * max(short_kwh, 0.0) / (rate_kw or math.inf)
+        left_s = state["leaves_in_s"]
+        urgency = 1.0 if math.isinf(left_s) else needed_s / max(left_s, needed_s, 1.0)
+        return terms._replace(urgency=urgency), base_kw
+
+    def offer(self, offer: Offer) -> Offer:
+        """The offer, with what the coordinator must know of the car."""
+        car, vehicle = self.car, self._vehicle
+        notice = Notice.SUN_ONLY * (vehicle.mode == "sun")
+        notice |= Notice.NO_BATTERY * (not vehicle.from_battery)
+        return replace(
+            offer,
+            notice=offer.notice | notice,
+            delay_s=SETTLING_S if self._is_sampled and self._is_plugged else offer.delay_s,
+            phases=phase_mask(self._phases[terminal] for terminal in car.terminals),
+            is_car=True,
+            least_kw=car.least_kw,
+            revised_kw=-self._revised_kw - car.revised_kw,
+            news=self._news,
+        )
+
+    def setpoint(self, wanted: Setpoint | None, is_barred: bool) -> Setpoint | None:
+        """The limit under which the car takes what is wanted.
+
+        One that `is_barred` from charging, as nobody watches the meter, may have its fallback.
+        """
+        car, fallback_kw = self.car, self._fallback_kw
+        if wanted is None or wanted.p_kw > 0:
+            return wanted
+        if is_barred or not self._is_plugged:
+            kw = fallback_kw or 0.0
+        elif self.is_awaiting_plan:
+            kw = max(min(self._limit_kw, self._socket.least_kw), fallback_kw or 0.0)
+        else:
+            kw = car.limit_kw(-wanted.p_kw)
+        return replace(wanted, p_kw=0.0 - kw)
+
+    def note_write(self, written_kw: float | None, is_release: bool) -> None:
+        """Take in the limit that is in force. After a failed write it is taken to be the last."""
+        if is_release:
+            self._limit_kw = self._released_kw
+        elif written_kw is not None:
+            self._limit_kw = max(-written_kw, 0.0)
+
+    @property
+    def _released_kw(self) -> float:
+        """What it offers when left to itself, as far as that is known."""
+        return self._fallback_kw or 0.0
+
+    def _begin(self, now: float, state: State, values: Mapping[str, float]) -> None:
+        self._tells_soc &= "soc" in values
+        if self._visits:
+            self._visits.begin(now, state["soc"], self._has_seen)
+        self._change_car(self._visits.rate_kw if self._visits else None)
+        self._is_plugged, self._kwh = True, 0.0
+        self._note_news()
+
+    def _end(self, now: float) -> None:
+        if self._visits:
+            self._visits.end(now, self._kwh, self.car.full_rate_kw)
+        self._change_car(None)
+        self._is_plugged = self._is_planned_resting = self._tells_soc = False
+        self.alarm, self._room_kw, self._leaves_at = None, math.inf, math.inf
+
+    def _change_car(self, rate_kw: float | None) -> None:
+        # The meter has shown the last car's end before its charge point did.
+        self._revised_kw += self.car.revised_kw - self.car.kw * self._is_sampled
+        self.car = Car(self._socket, rate_kw)
+
+    def _note_news(self) -> None:
+        self._news, self._awaited_until = self._news + 1, self._at + _AWAITED_S
+        self._is_planned_resting = False
+
+
+def _socket(device: OwnedDevice, vehicle: PlugsIn, wired: int) -> Socket:
+    most_kw, least_kw = -device.range_kw[0], vehicle.min_charge_kw
+    if not device.limits_current:
+        return Socket(most_kw, least_kw, _MARGIN_SHARE * most_kw, wired)
+    least_kw = max(least_kw, kw_of(LEAST_A, wired))
+    return Socket(most_kw, least_kw, kw_of(_MARGIN_A, wired), wired, limits_current=True)
