@@ -1,7 +1,7 @@
 """From a `[devices.NAME]` table, and the private file that it may name, to a device."""
 
 from dataclasses import replace
-from typing import Any, cast, get_args
+from typing import Any, get_args
 
 from device_adapters import Role
 from device_adapters.fieldbus import fit_device
@@ -12,6 +12,7 @@ from gateway.files.text import find_unprintable
 from gateway.series import Series
 from gateway.series.feeds.series import FeedSeries
 from gateway.site.document import Document
+from gateway.site.like_devices import LIKE_KEYS, Like
 from gateway.site.parts import Parts, Place, within
 from gateway.site.site import COORDINATOR, ForecastMethod, OwnedDevice, PublicDevice
 from gateway.site.tables import ControlTable, PublicTable
@@ -24,7 +25,13 @@ _SMALLEST_KW = 0.001
 
 
 def load_device(
-    site_file: Document, name: str, parts: Parts, *, owned: bool, negotiated: bool
+    site_file: Document,
+    name: str,
+    parts: Parts,
+    like: Like | None,
+    *,
+    owned: bool,
+    negotiated: bool,
 ) -> tuple[PublicDevice, OwnedDevice | None]:
     """`owned`: its controller runs on this box. `negotiated`: the coordinator does."""
     place = within(site_file.place, "devices", name)
@@ -44,7 +51,8 @@ def load_device(
                 f"{place(())}: the coordinator does not open {public.file}; "
                 "add size_kw, the most power that the device delivers or takes"
             )
-        keys, place = _merge_private(site_file, name, Document(parts.folder / public.file), keys)
+        private = Document(parts.folder / public.file)
+        keys, place = _merge_private(site_file, name, private, keys, like)
     device = _build(name, keys, parts, place, is_private=public.file is not None)
     for key in "grid_charging", "grid_export":
         if key in table and device.model.soc_limits is None:
@@ -57,14 +65,24 @@ def _taken(table: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     return {key: table[key] for key in keys if key in table}
 
 
+def _private_table(private: Document, name: str, like: Like | None) -> tuple[dict[str, Any], Key]:
+    """The device's keys, and the key above them. They stand bare, or under their header."""
+    nested = private.table.get("devices")
+    found = nested.items() if len(private.table) == 1 and isinstance(nested, dict) else ()
+    tables = {key: table for key, table in found if isinstance(table, dict)}
+    header, own = ("devices", name), tables.get(name, {})
+    if like and like.family in tables:
+        private.inherit(header, ("devices", like.family), own)
+        return like.keys(tables[like.family], own), header
+    if name in tables:
+        return like.keys({}, own) if like else own, header
+    return like.keys(private.table, {}) if like else private.table, ()
+
+
 def _merge_private(
-    site_file: Document, name: str, private: Document, shared: dict[str, Any]
+    site_file: Document, name: str, private: Document, shared: dict[str, Any], like: Like | None
 ) -> tuple[dict[str, Any], Place]:
-    """The private file holds the device's keys, bare or under their `[devices.NAME]` header."""
-    table, prefix = private.table, cast(Key, ())
-    nested = table.get("devices")
-    if len(table) == 1 and isinstance(nested, dict) and isinstance(nested.get(name), dict):
-        table, prefix = nested[name], ("devices", name)
+    table, prefix = _private_table(private, name, like)
     for key, value in table.items():
         in_site = site_file.table["devices"][name].get(key)
         if in_site == value or site_file.is_overridden(("devices", name, key)):
@@ -92,7 +110,7 @@ def _build(
     quantities = KINDS[kind].series_keys(kind)
     others = [*_PUBLIC_KEYS, *_CONTROL_KEYS, *quantities]
     own = {key: value for key, value in keys.items() if key not in others}
-    model = validate(KINDS[kind], own, place, others)
+    model = validate(KINDS[kind], own, place, [*others, *LIKE_KEYS])
     control = validate(ControlTable, _taken(keys, _CONTROL_KEYS), place)
     series = {
         key: parts.series(keys.get(key), quantity, within(place, key))

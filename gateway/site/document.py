@@ -22,6 +22,25 @@ _LARGEST_NUMBER = 1e9
 _DEEPEST = 8
 
 
+def _split(assignment: str) -> tuple[Key, str]:
+    found = re.fullmatch(rf"\s*({DOTTED})\s*=(.*)", assignment, re.DOTALL)
+    if not found:
+        raise InputError(f"--set {assignment}: write KEY=VALUE, as in grid.islanded=true")
+    return split_key(found[1]), found[2].strip()
+
+
+def assigned_key(assignment: str) -> Key:
+    """The key of one `--set KEY=VALUE`."""
+    return _split(assignment)[0]
+
+
+def _holds(table: object, key: Key) -> bool:
+    """Whether the table gives this key, or a list or plain value in place of what is above it."""
+    if not key or not isinstance(table, dict):
+        return True
+    return key[0] in table and _holds(table[key[0]], key[1:])
+
+
 class Document:
     """A parsed TOML file with its `--set` overrides, and the line of each key."""
 
@@ -29,6 +48,7 @@ class Document:
         self.path = path
         self._text = read_text(path, _LARGEST_BYTES)
         self._overridden: list[Key] = []
+        self._heirs: dict[Key, tuple[Key, dict[str, Any]]] = {}
         try:
             self.table: dict[str, Any] = tomllib.loads(self._text)
         except RecursionError:
@@ -39,10 +59,7 @@ class Document:
 
     def override(self, assignment: str) -> None:
         """Apply one `--set KEY=VALUE`. An empty value removes the key."""
-        found = re.fullmatch(rf"\s*({DOTTED})\s*=(.*)", assignment, re.DOTALL)
-        if not found:
-            raise InputError(f"--set {assignment}: write KEY=VALUE, as in grid.islanded=true")
-        key, text = split_key(found[1]), found[2].strip()
+        key, text = _split(assignment)
         table: Any = self.table
         for part in key[:-1]:
             table = table.setdefault(part, {})
@@ -58,6 +75,10 @@ class Document:
         except (ValueError, RecursionError):
             table[key[-1]] = text
         self._check_sizes(table[key[-1]], key)
+
+    def inherit(self, device: Key, common: Key, own: dict[str, Any]) -> None:
+        """Note that a device's keys, but for its `own`, are written in another table."""
+        self._heirs[device] = common, own
 
     @property
     def ends_line(self) -> bool:
@@ -77,15 +98,26 @@ class Document:
         return bool(last.strip()) and last not in lines and any(x.startswith(last) for x in lines)
 
     def is_overridden(self, key: Key) -> bool:
-        return any(key[: len(changed)] == changed for changed in self._overridden)
+        return self._is_set(self._as_written(key))
 
     def place(self, key: Key) -> str:
-        if self.is_overridden(key):
-            return f"--set {show_key(key)}"
-        return place(self.path, self._text, key)
+        written = self._as_written(key)
+        heir = f" (for {key[1]})" if written != key else ""
+        if self._is_set(written):
+            return f"--set {show_key(written)}{heir}"
+        return place(self.path, self._text, written) + heir
 
     def error(self, key: Key, problem: str) -> InputError:
         return InputError(f"{self.place(key)}: {problem}")
+
+    def _is_set(self, key: Key) -> bool:
+        return any(key[: len(changed)] == changed for changed in self._overridden)
+
+    def _as_written(self, key: Key) -> Key:
+        if key[:2] not in self._heirs or self._is_set(key):
+            return key
+        common, own = self._heirs[key[:2]]
+        return key if own and _holds(own, key[2:]) else (*common, *key[2:])
 
     def _check_sizes(self, value: object, key: Key) -> None:
         if len(key) > _DEEPEST:

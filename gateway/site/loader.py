@@ -19,6 +19,7 @@ from gateway.files.times import parse_time
 from gateway.site.commitment_tables import load_commitment, load_laboratory
 from gateway.site.device_tables import load_device
 from gateway.site.document import Document
+from gateway.site.like_devices import write_out
 from gateway.site.parts import Parts, within
 from gateway.site.site import COORDINATOR, PublicDevice, Site
 from gateway.site.tables import MOST_DEVICES, SiteTable
@@ -41,12 +42,12 @@ def load_site(
     `state_dir`, and what was kept stands in for a file that is broken.
     """
     document = Document(_find(source))
-    for assignment in overrides:
-        document.override(assignment)
+    likes = write_out(document, overrides)
     top = validate(SiteTable, document.table, document.place)
     if not 1 <= len(top.devices) <= MOST_DEVICES:
         raise document.error(("devices",), f"give 1 to {MOST_DEVICES} tables like [devices.pv]")
     parties = [COORDINATOR, *top.devices]
+    only = None if only is None else likes.names_for(only)
     for name in only or ():
         if name not in parties:
             raise InputError(f"{document.path} has no device {name!r}; {suggest(name, parties)}")
@@ -70,7 +71,14 @@ def load_site(
             "not the unit's own; give the unit a meter, or a map with only [read]"
         )
     loaded = {
-        name: load_device(document, name, parts, owned=name in hosted, negotiated=coordinates)
+        name: load_device(
+            document,
+            name,
+            parts,
+            likes.by_name.get(name),
+            owned=name in hosted,
+            negotiated=coordinates,
+        )
         for name in top.devices
     }
     devices = {name: public for name, (public, _) in loaded.items()}

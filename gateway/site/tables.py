@@ -81,6 +81,13 @@ class PublicTable(_Table):
     grid_export: bool = True
 
 
+class LikeTable(_Table):
+    """The keys that make one table stand for several like devices."""
+
+    count: int = Field(ge=1, le=MOST_DEVICES)
+    rotate_phases: bool = False
+
+
 class ControlTable(_Table):
     """The keys that every kind's controller takes."""
 
