@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from device_adapters.driver import NO_RATING, FieldProtocol, Setup, rated_kw
-from device_adapters.electrical import ELECTRICAL
+from device_adapters.electrical import CURRENTS, ELECTRICAL
 from device_adapters.errors import RefusedError
 from device_adapters.interface import HELD_BACK, FieldError, Limits, Reading, Setpoint
 from device_adapters.modbus.connections import Connections
 from device_adapters.registers.config import RegistersConfig
+from device_adapters.registers.current_writer import CurrentWriter
 from device_adapters.registers.feed_in import FeedInLimit
 from device_adapters.registers.fit import fit, fitting_map, map_warnings, needs_rating
 from device_adapters.registers.hybrid_battery import HybridBattery
@@ -30,8 +31,10 @@ class RegisterDriver:
         self._limits, self._clock = setup.limits, setup.clock
         names = (None, *layout.defaults.unit_ids)
         self._units = units = {name: connections.modbus_unit(config, name) for name in names}
+        # A charge point's currents tell the car's phases, and must be as new as its power.
+        occasional = set(ELECTRICAL) - set(CURRENTS if layout.limits_current else ())
+        needed = {name: r for name, r in layout.read.items() if name not in occasional}
         # A map with nothing else must still tell when its device is away.
-        needed = {name: r for name, r in layout.read.items() if name not in ELECTRICAL}
         needed = needed or layout.read
         others = {name: r for name, r in layout.read.items() if name not in needed}
         allowances = {name: r for name, r in layout.info.items() if name in ALLOWANCES}
@@ -39,8 +42,8 @@ class RegisterDriver:
         self._electrical = OccasionalReader(units, others, layout, config.map)
         self._refusals = Reader(units, layout.refuse, layout, config.map)
         self._allowances = Reader(units, allowances, layout, config.map, optional=True)
-        writes = layout.write
-        self._writer = Writer(setup, layout, writes, units) if writes and writes.powers else None
+        writes, writer = layout.write, CurrentWriter if layout.limits_current else Writer
+        self._writer = writer(setup, layout, writes, units) if writes and writes.setpoints else None
         self._feed_in = (
             FeedInLimit(setup, layout, writes.feed_in, units) if writes and writes.feed_in else None
         )
@@ -60,7 +63,7 @@ class RegisterDriver:
         parts = [" ".join(self._map.description.split()) or str(self._path)]
         if self._writer and writes:
             await self._writer.read_back()
-            addresses = (str(power.address) for power in writes.powers.values())
+            addresses = (str(power.address) for power in writes.setpoints.values())
             parts.append(f"driven at {' and '.join(addresses)}")
         if self._feed_in and writes and writes.feed_in:
             await self._feed_in.read_back.fetch()

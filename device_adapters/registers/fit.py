@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from device_adapters.charging import LEAST_A, kw_of, limit_a
 from device_adapters.config import FieldConfig
 from device_adapters.driver import NO_RATING, NO_TIMER, STANDING_LIMIT, Fit, rated_kw
 from device_adapters.errors import SetupError
@@ -31,11 +32,16 @@ def fit(
 ) -> Fit[RegistersConfig]:
     """How the table and its map serve this device. Raises `SetupError` if they cannot."""
     layout = fitting_map(config, role, limits)
+    fallback = layout.write.fallback_a if layout.write else None
     return Fit(
         completed(config, layout, typed_url),
         is_only_read=layout.write is None,
         is_counted=layout.write is not None and "p_kw" not in layout.read,
         reads_grid=bool(layout.grid),
+        limits_current=layout.limits_current,
+        fallback_a=round(fallback.counts(config.fallback_a) * fallback.scale, 6)
+        if fallback
+        else None,
     )
 
 
@@ -60,8 +66,9 @@ def fitting_map(config: RegistersConfig, role: Role, limits: Limits) -> Register
     check_unit_names(config, whole)
     try:
         if (register_map := whole.serving(role)) is None:
-            served = " or ".join(KINDS[one] for one in whole.roles)
-            text = f"it has registers for a {served}, and none for a {KINDS[role]}"
+            served = " or ".join(whole.kind_in(one) for one in whole.roles)
+            served = f"an {served}" if served.startswith("ev") else f"a {served}"
+            text = f"it has registers for {served}, and none for a {KINDS[role]}"
             raise KeyProblem(("kind",), f"{text}; choose another map, as `dergate maps` lists")
         if role is Role.METER and "p_kw" not in register_map.read:
             table = "grid" if whole.grid else "read"
@@ -74,6 +81,7 @@ def fitting_map(config: RegistersConfig, role: Role, limits: Limits) -> Register
                 raise KeyProblem(("write", "feed_in"), "only PV has one; move it to [pv.write]")
             _check_powers(writes, config, role, limits)
             _check_times(register_map, writes, config)
+        _check_charging(register_map, config, role, limits)
     except KeyProblem as problem:
         is_hybrids = role is Role.SOURCE and whole.pv and problem.key[0] == "write"
         key = ("pv", *problem.key) if is_hybrids else problem.key
@@ -92,13 +100,13 @@ def map_warnings(register_map: RegisterMap, role: Role) -> Iterator[str]:
     writes = register_map.write
     if "p_kw" not in register_map.read:
         yield "does not measure its power: its map has no [read.p_kw]"
-    if role is Role.STORAGE and "soc" not in register_map.read:
+    if register_map.kind_in(role) == "battery" and "soc" not in register_map.read:
         yield "does not report its state of charge: its map has no [read.soc]"
     if writes is None and role is not Role.METER:
         yield "can only be read: its map has no [write.p_kw]"
     if writes and not register_map.has_timer:
         yield NO_TIMER
-    if writes and any(power.persistent for power in writes.powers.values()):
+    if writes and any(power.persistent for power in writes.setpoints.values()):
         yield "keeps its setpoint in flash, which each change wears; set min_write_interval"
 
 
@@ -136,14 +144,49 @@ def _check_powers(writes: Writes, config: RegistersConfig, role: Role, limits: L
             )
 
 
+def _check_charging(
+    layout: RegisterMap, config: RegistersConfig, role: Role, limits: Limits
+) -> None:
+    has_fallback = layout.write is not None and layout.write.fallback_a is not None
+    if "fallback_a" in config.model_fields_set and not has_fallback:
+        raise SetupError(
+            f"{config.map} has no [write.fallback_a], so fallback_a cannot be set; remove it, and "
+            "set a safe current on the charge point itself if it has one"
+        )
+    if not layout.limits_current:
+        return
+    if role not in (Role.STORAGE, Role.LOAD) or 0 < limits.max_kw < math.inf:
+        raise KeyProblem(
+            ("write", "current_a"),
+            "it only charges, and this device can deliver; make it an ev with no max_discharge_kw",
+        )
+    if config.setpoint_sign < 0:
+        raise SetupError("a current has no sign; remove setpoint_sign")
+    if math.isinf(limits.min_kw):
+        return
+    phases = len(config.phases)
+    if not (most_a := limit_a(limits.min_kw, phases)):
+        raise SetupError(
+            f"{-limits.min_kw:g} kW is less than the least current of {LEAST_A:g} A, which is "
+            f"{kw_of(LEAST_A, phases):g} kW on its phases; raise max_charge_kw, or list only the "
+            "phases that it is wired to, as in phases = [1]"
+        )
+    # A rating of 11 kW is meant as 16 A, though it is a little less.
+    if has_fallback and config.fallback_a > math.ceil(most_a):
+        raise SetupError(
+            f"fallback_a is more than the {most_a:g} A of its {-limits.min_kw:g} kW; lower it"
+        )
+
+
 def _check_times(register_map: RegisterMap, writes: Writes, config: RegistersConfig) -> None:
     if timer := writes.timer:
-        most = codec.bounds(timer.type)[1]
-        if not 1 <= timer_counts(timer, config) <= most:
+        least_s = max(timer.scale, timer.least_s)
+        most_s = min(codec.bounds(timer.type)[1] * timer.scale, timer.most_s or math.inf)
+        if not least_s <= timer_counts(timer, config) * timer.scale <= most_s:
             raise KeyProblem(
                 ("write", "timer"),
                 f"it cannot hold {config.revert_after_s:g} s; set revert_after from "
-                f"{timer.scale:g} to {most * timer.scale:g} s",
+                f"{least_s:g} to {most_s:g} s",
             )
     if register_map.watchdog_s and config.poll_interval_s > register_map.watchdog_s / 2:
         raise KeyProblem(("watchdog_s",), "poll_interval must be at most half of it; lower that")

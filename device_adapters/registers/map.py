@@ -87,12 +87,12 @@ class RegisterMap(MapTable):
 
     description: str = ""
     notes: list[str] = Field(default=[], max_length=32)
-    kind: Literal["battery", "pv", "generator", "load", "meter"] | None = None
+    kind: Literal["battery", "pv", "generator", "load", "meter", "ev"] | None = None
     watchdog_s: _Seconds | None = None
     refresh_s: _Seconds | None = None
     single_writes: bool = False
     max_gap: int = Field(default=0, ge=0, le=codec.MOST_PER_READ)
-    max_read: int = Field(default=codec.MOST_PER_READ, ge=4, le=codec.MOST_PER_READ)
+    max_read: int = Field(default=codec.MOST_PER_READ, ge=2, le=codec.MOST_PER_READ)
     defaults: Defaults = Defaults()
     read: _Readings = Field(min_length=1)
     info: _Readings = Field(default={})
@@ -112,10 +112,20 @@ class RegisterMap(MapTable):
         return bool(self.watchdog_s or (self.write and self.write.timer))
 
     @property
+    def limits_current(self) -> bool:
+        return bool(self.write and self.write.current_a)
+
+    def kind_in(self, role: Role) -> str:
+        """The kind of device that it serves in this role."""
+        is_charge_point = self.kind == "ev" or self.limits_current
+        return "ev" if is_charge_point and role is Role.STORAGE else KINDS[role]
+
+    @property
     def roles(self) -> list[Role]:
         """What it was written for. One with no `kind` is guessed from its registers."""
         guess = "battery" if "soc" in self.read else "generator" if self.write else "meter"
-        own = [role for role, kind in KINDS.items() if kind == (self.kind or guess)]
+        kind = self.kind or ("ev" if self.limits_current else guess)
+        own = [role for role in KINDS if self.kind_in(role) == kind]
         others = [Role.SOURCE] * bool(self.pv and self.pv.read) + [Role.METER] * bool(self.grid)
         return list(dict.fromkeys(own + others))
 
@@ -135,7 +145,7 @@ class RegisterMap(MapTable):
             # Such power flows one way, so even a meter that is blind to direction will do.
             readings = swap_counters(self.read | flipped)
             return self.model_copy(update={"read": readings, "refuse": {}})
-        if self.kind not in (None, KINDS[role]):
+        if self.kind not in (None, self.kind_in(role)) and (self.kind, role) != ("ev", Role.LOAD):
             return None
         return self.model_copy(update={"write": None}) if role is Role.METER else self
 
@@ -178,6 +188,15 @@ class RegisterMap(MapTable):
         return self
 
     @model_validator(mode="after")
+    def _each_fits_a_read(self) -> Self:
+        for table, registers in self._tables():
+            for name, register in registers.items():
+                if (size := max(len(part.addresses) for part in register.parts)) > self.max_read:
+                    text = f"it spans {size} registers, and max_read is {self.max_read}; raise that"
+                    raise KeyProblem((*table, *name.split(".", 1)), text)
+        return self
+
+    @model_validator(mode="after")
     def _can_be_written(self) -> Self:
         if self.write and self.write.includes_battery:
             raise KeyProblem(("write", "includes_battery"), "it is a key of [pv.write]; move it")
@@ -196,9 +215,9 @@ class RegisterMap(MapTable):
             raise KeyProblem(("watchdog_s",), "give [write.timer] or a fixed watchdog_s, not both")
         if self.watchdog_s and (self.refresh_s or 0) > self.watchdog_s / 2:
             raise KeyProblem(("refresh_s",), "must be at most half of watchdog_s; lower it")
-        if writes.fallback and not self.has_timer:
+        if (writes.fallback or writes.fallback_a) and not self.has_timer:
             text = "it acts only when a timer runs out; add [write.timer] or watchdog_s"
-            raise KeyProblem((*key, "fallback"), text)
+            raise KeyProblem((*key, "fallback" if writes.fallback else "fallback_a"), text)
         if writes.release_by_silence and not self.has_timer:
             text = "silence hands back only a device with a timer; add watchdog_s"
             raise KeyProblem((*key, "release_by_silence"), text)
@@ -206,7 +225,9 @@ class RegisterMap(MapTable):
             text = "it needs the power of the PV and of the grid; add p_kw for each"
             raise KeyProblem((*key, "feed_in"), text)
         by_command = writes.direction and writes.direction.is_refreshed
-        for name, power in writes.powers.items():
+        # In a pause, a charge point's `run` is written in place of its current.
+        pause = {"run": writes.run} if writes.current_a and writes.run else {}
+        for name, power in (*writes.setpoints.items(), *pause.items()):
             if self.has_timer and not (power.is_refreshed or by_command or writes.heartbeat):
                 raise KeyProblem(
                     (*key, name),

@@ -97,7 +97,7 @@ class Writer:
         self._standing_kw = self._standing_limit_kw(owed)
         if writes.direction:
             wanted += self._wanted("direction", writes.direction.released)
-        for name in writes.powers:
+        for name in writes.setpoints:
             wanted += self._released(name, owed)
         if writes.run and writes.run.release is not None:
             wanted += self._wanted("run", writes.run.release)
@@ -289,7 +289,7 @@ class Writer:
             register.pack(raw),
             self._found[name][place] if name in self._found else None,
             persistent=isinstance(register, Writable) and not register.is_refreshed,
-            is_setpoint=isinstance(register, Power) and name != "fallback",
+            is_setpoint=name in self._writes.setpoints or name == "q_kvar",
             dispensable=isinstance(register, Setting) and register.optional,
             table=register.table,
             unit=self._units[register.unit],

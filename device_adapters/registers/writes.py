@@ -1,13 +1,21 @@
 """The `[write]` table of a map: the registers that drive a device, and hand it back."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from device_adapters.charging import LEAST_A
 from device_adapters.registers.measured import Measured
 from device_adapters.registers.register import Addresses, KeyProblem, MapTable, Register, Scaled
+
+_SETPOINTS = ["p_kw"], ["deliver_kw", "take_kw"], ["current_a"]
+_CHARGE_POINT_KEYS = {
+    *("settings", "current_a", "fallback_a", "run", "enable", "timer", "heartbeat"),
+    *("release_by_silence", "unreadable_in_standby"),
+}
 
 
 class Writable(Register):
@@ -65,6 +73,32 @@ class Fallback(Power):
         if not self.restore and self.release is None:
             raise ValueError("nothing puts it back; add restore = true, or a release value")
         return self
+
+
+class Current(Restorable):
+    """A register that takes the current that a charge point offers in each phase."""
+
+    table: Literal["holding"] = "holding"
+    scale: float = Field(default=1.0, ge=1e-12, le=1.0)
+    """Amps a count."""
+    most_a: float = Field(default=80.0, ge=LEAST_A)
+    """The most that it accepts. No car is offered more than 80 A on AC."""
+
+    def counts(self, amps: float) -> float:
+        """The raw value of a current: rounded down, but never from 6 A to less."""
+        counts = min(amps, self.most_a) / self.scale
+        if self.is_float or not amps:
+            return counts
+        return max(math.floor(counts + 1e-6), math.ceil(LEAST_A / self.scale - 1e-6))
+
+    def _raw_values(self) -> Iterator[float | None]:
+        yield from (self.release, self.counts(LEAST_A))
+
+
+class FallbackCurrent(Current):
+    """A register with the current that a charge point offers once its timer has run out."""
+
+    persistent: bool = True
 
 
 class Setting(Restorable):
@@ -160,6 +194,8 @@ class Timer(Restorable):
     scale: float = Field(default=1.0, ge=1e-12, le=1e12)
     off: int = 0
     """The value with which a setpoint never lapses."""
+    least_s: float = Field(default=0.0, ge=0)
+    most_s: float | None = Field(default=None, ge=1)
 
     def _raw_values(self) -> Iterator[float | None]:
         yield from (self.off, self.release)
@@ -201,6 +237,7 @@ class Writes(MapTable):
     p_kw: Power | None = None
     deliver_kw: Power | None = None
     take_kw: Power | None = None
+    current_a: Current | None = None
     q_kvar: Power | None = None
     direction: Direction | None = None
     enable: Switch | None = None
@@ -208,6 +245,7 @@ class Writes(MapTable):
     run: Run | None = None
     timer: Timer | None = None
     fallback: Fallback | None = None
+    fallback_a: FallbackCurrent | None = None
     heartbeat: Heartbeat | None = None
     feed_in: FeedIn | None = None
     offset_kw: Measured | None = None
@@ -242,6 +280,11 @@ class Writes(MapTable):
         names = ("p_kw", "deliver_kw", "take_kw")
         return {name: power for name in names if (power := getattr(self, name))}
 
+    @cached_property
+    def setpoints(self) -> dict[str, Power | Current]:
+        """Its `powers`, or a charge point's current."""
+        return {"current_a": self.current_a} if self.current_a else {**self.powers}
+
     @property
     def has_switch(self) -> bool:
         """Something beside the setpoint hands the device back."""
@@ -250,23 +293,43 @@ class Writes(MapTable):
         return bool(self.enable or is_direction or any(modes) or self.release_by_silence)
 
     @model_validator(mode="after")
+    def _suits_a_charge_point(self) -> Self:
+        if not self.current_a:
+            if self.fallback_a:
+                raise KeyProblem(("fallback_a",), "it needs [write.current_a]; for kW use fallback")
+            return self
+        if strange := sorted(self.model_fields_set - _CHARGE_POINT_KEYS):
+            raise KeyProblem((strange[0],), "it does not go with current_a; remove one of them")
+        for name, register in self.registers.items():
+            is_put_back = getattr(register, "release", None) is not None
+            if self.fallback_a and (is_put_back or getattr(register, "restore", False)):
+                raise KeyProblem(
+                    tuple(name.split(".", 1)),
+                    "a release leaves fallback_a and puts nothing back; remove release and restore",
+                )
+        if self.run and self.run.release is None and not (self.fallback_a or self.has_switch):
+            raise KeyProblem(("run",), "a release could leave it paused; give it a release value")
+        return self
+
+    @model_validator(mode="after")
     def _can_be_driven(self) -> Self:
         if self.feed_in and self.model_fields_set != {"feed_in"}:
             raise KeyProblem(("feed_in",), "it stands in for a setpoint; remove the other keys")
-        if not (self.feed_in or list(self.powers) in (["p_kw"], ["deliver_kw", "take_kw"])):
+        if not (self.feed_in or list(self.setpoints) in _SETPOINTS):
             raise ValueError(
-                "the setpoint is unclear; give p_kw, or else both deliver_kw and take_kw"
+                "the setpoint is unclear; give p_kw, or else both deliver_kw and take_kw, "
+                "or for a charge point current_a"
             )
         for name, power in self.powers.items():
             if name != "p_kw" and (power.sign < 0 or power.is_bit):
                 raise KeyProblem((name,), "it takes a magnitude; remove its sign, or its table")
             if power.is_bit and power.split:
                 raise KeyProblem((name,), "a coil cannot take a share; remove split")
-        stays = (power.release is None and not power.restore for power in self.powers.values())
-        if not self.has_switch and any(stays):
+        stays = (one.release is None and not one.restore for one in self.setpoints.values())
+        if not (self.has_switch or self.fallback_a) and any(stays):
             raise ValueError(
                 "nothing hands the device back to its own control; add [write.enable], or give "
-                "p_kw, direction or a setting a release value"
+                f"{' and '.join(self.setpoints)}, direction or a setting a release value"
             )
         owners: dict[object, str] = {}
         for name, register in self.all_written.items():

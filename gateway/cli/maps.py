@@ -4,7 +4,7 @@ import click
 
 from device_adapters.modbus.address import MODBUS_PORT
 from device_adapters.registers.loader import load_map
-from device_adapters.registers.map import KINDS, RegisterMap
+from device_adapters.registers.map import RegisterMap
 from gateway.bundled import MAPS
 from gateway.cli.display import console, print_table
 from gateway.errors import InputError
@@ -30,8 +30,10 @@ def command(name: str | None) -> None:
 
 
 def _row(name: str, one: RegisterMap) -> list[str]:
-    reads = ", ".join(KINDS[role] for role in one.roles)
-    uses = [(KINDS[role], use) for role in one.roles if (use := one.serving(role)) and use.write]
+    reads = ", ".join(one.kind_in(role) for role in one.roles)
+    uses = [
+        (one.kind_in(role), use) for role in one.roles if (use := one.serving(role)) and use.write
+    ]
     drives = ", ".join(kind if use.has_timer else f"{kind} (no timer)" for kind, use in uses)
     unit_id = 1 if one.defaults.unit_id is None else one.defaults.unit_id
     return [

@@ -9,7 +9,7 @@ from device_adapters.fieldbus import summarise
 from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.fit import check_unit_names, completed
 from device_adapters.registers.loader import load_map
-from device_adapters.registers.map import KINDS, RATING, known_ratings
+from device_adapters.registers.map import RATING, known_ratings
 from device_adapters.registers.probe import MappedUse, probe_map
 from gateway.cli import site_lines
 from gateway.cli.probe_rows import reading_rows
@@ -44,19 +44,19 @@ def report_on_map(
 
 def _rows(use: MappedUse) -> Iterator[tuple[str, str]]:
     if use.reading:
-        yield from reading_rows(KINDS[use.role], use.reading)
+        yield from reading_rows(use.layout.kind_in(use.role), use.reading)
     else:
-        yield KINDS[use.role], "none: the device refuses those registers"
+        yield use.layout.kind_in(use.role), "none: the device refuses those registers"
     if use.info:
         yield "also", summarise(Reading(use.info))
     if use.layout.write:
-        what = "setpoint" if use.layout.write.powers else "feed-in limit"
+        what = "setpoint" if use.layout.write.setpoints else "feed-in limit"
         yield "control", f"{what}, with {'a' if use.layout.has_timer else 'no'} revert timer"
     yield from (("warning", warning) for warning in use.warnings)
 
 
 def _table(use: MappedUse) -> Iterator[str]:
-    kind = KINDS[use.role]
+    kind = use.layout.kind_in(use.role)
     if use.role is Role.METER:
         yield from site_lines.METER_LINES
         return
@@ -65,6 +65,8 @@ def _table(use: MappedUse) -> Iterator[str]:
         yield from site_lines.pv_lines(
             use.info.get(RATING) or None, is_driven=use.layout.write is not None
         )
+    elif kind == "ev":
+        yield "max_charge_kw = 11.04  # 16 A on three phases; correct it"
     elif use.role is Role.STORAGE:
         yield from site_lines.battery_lines(*known_ratings(use.info))
     else:
@@ -75,7 +77,7 @@ def _as_json(use: MappedUse) -> dict[str, object]:
     values = use.reading.values if use.reading and use.role is Role.METER else {}
     metered = {name: values[key] for key, name in _METER_INFO.items() if key in values}
     return {
-        "kind": KINDS[use.role],
+        "kind": use.layout.kind_in(use.role),
         **site_lines.reading_as_json(use.reading or Reading()),
         "info": site_lines.rounded(metered | use.info),
         "control": "setpoint" if use.layout.write else None,

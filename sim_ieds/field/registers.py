@@ -1,12 +1,14 @@
 """An emulated device that behaves as its register map says."""
 
 import math
+import time
 from dataclasses import replace
 
 from pymodbus.constants import ExcCodes
 
+from device_adapters.charging import LEAST_A, SESSION_KWH, kw_of
 from device_adapters.driver import rated_kw
-from device_adapters.electrical import ELECTRICAL
+from device_adapters.electrical import CURRENTS, ELECTRICAL
 from device_adapters.interface import Limits, Role, Setpoint
 from device_adapters.modbus.codec import Table, Words
 from device_adapters.registers.config import RegistersConfig
@@ -15,7 +17,7 @@ from device_adapters.registers.hybrid_battery import battery_registers
 from device_adapters.registers.map import ALLOWANCES, FLAGS, RATING, RegisterMap
 from device_adapters.registers.measured import Measured
 from device_adapters.registers.register import Register
-from device_adapters.registers.writes import Power, Switch, Writes
+from device_adapters.registers.writes import Current, Power, Switch, Writes
 from sim_ieds.field.cells import Cells, Place
 from sim_ieds.field.device import ModbusDevice
 from sim_ieds.field.metering import Metering
@@ -42,7 +44,8 @@ class MappedDevice(ModbusDevice):
         readings = *register_map.read.values(), *register_map.info.values()
         self._places = {*self._writable, *cells.places(*(p for r in readings for p in r.own_parts))}
         self._borrowed = set(cells.places(*_also_read(register_map))) - self.places
-        electrical = (r for name, r in register_map.read.items() if name in ELECTRICAL)
+        occasional = set(ELECTRICAL) - set(CURRENTS if register_map.limits_current else ())
+        electrical = (r for name, r in register_map.read.items() if name in occasional)
         self._electrical = set(cells.places(*(part for r in electrical for part in r.parts)))
         served, gaps = self.places | self._borrowed, range(register_map.max_gap + 1)
         self.unit_ids = {place[0] for place in served}
@@ -56,6 +59,9 @@ class MappedDevice(ModbusDevice):
         """What its registers ask for, before the limits of its inverter."""
         self._output_limit_kw = self._balance_kw = math.inf
         self._grid_kw = 0.0
+        self._failsafe: Setpoint | None = None
+        """A charge point's fallback, from when its timer runs out until it is driven again."""
+        self._session_kwh = self._session_kw = self._session_at = 0.0
         self.forget()
 
     @property
@@ -96,9 +102,10 @@ class MappedDevice(ModbusDevice):
             self._cells.words |= before
             return ExcCodes.ILLEGAL_VALUE
         names = {self._writable[place] for place in new}
-        refreshed = {name for name, power in writes.powers.items() if power.is_refreshed}
+        pause = {"run"} if writes.current_a else set()
+        refreshed = {name for name, one in writes.setpoints.items() if one.is_refreshed} | pause
         alive = bool(names & (refreshed or {"direction"}))
-        self._is_alive |= bool(names & {*writes.powers, "direction", "enable"})
+        self._is_alive |= bool(names & {*writes.setpoints, *pause, "direction", "enable"})
         if writes.heartbeat:
             alive = "heartbeat" in names and new != before
         if alive or "timer" in names or not self._timer.remaining_s:
@@ -106,7 +113,9 @@ class MappedDevice(ModbusDevice):
             if (timer := writes.timer) and self._cells.get(timer) != timer.off:
                 seconds = self._cells.get(timer) * timer.scale
             self._timer.start(seconds)
-        self._obey(self._asked(writes) if self._is_alive else None)
+        if asked := self._asked(writes) if self._is_alive else None:
+            self._failsafe = None
+        self._obey(asked or self._failsafe)
         return None
 
     def forget(self) -> None:
@@ -122,11 +131,19 @@ class MappedDevice(ModbusDevice):
             if fallback := writes.fallback:
                 per_count = fallback.kw_per_count(self._rated_kw) or 1.0
                 self._cells.share(fallback.parts, self._rated_kw / per_count)
+            if current := writes.current_a:
+                full = current.counts(self._rated_kw / kw_of(1, len(self._config.phases)))
+                self._cells.set(current, full if current.release is None else current.release)
+                if run := writes.run:
+                    self._cells.set(run, run.on if run.release is None else run.release)
         self._timer.start(0)
+        self._failsafe = None
         self._let_go()
 
     def _time_out(self) -> None:
         writes, was_driven = self._map.write, self._order is not None
+        if writes and writes.fallback_a:
+            self._failsafe = self._offer(writes.fallback_a)
         self._let_go()
         if writes and writes.fallback and was_driven:
             self._obey(Setpoint(self._kw(writes.fallback) * self._config.setpoint_sign))
@@ -142,11 +159,14 @@ class MappedDevice(ModbusDevice):
             if writes.direction:
                 self._cells.set(writes.direction, writes.direction.released)
         self._is_alive = False
-        self._obey(None)
+        self._obey(self._failsafe)
 
     def _asked(self, writes: Writes) -> Setpoint | None:
         if not self._is_driven(writes):
             return None
+        if current := writes.current_a:
+            is_paused = writes.run and self._cells.get(writes.run) == writes.run.off
+            return Setpoint(0.0) if is_paused else self._offer(current)
         sign = self._config.setpoint_sign
         if writes.p_kw and writes.p_kw.is_bit:
             level = self._cells.get(writes.p_kw) * max(self._config.levels_kw or (self._rated_kw,))
@@ -167,9 +187,16 @@ class MappedDevice(ModbusDevice):
             return False
         if writes.has_switch:
             return not writes.enable or self._is_on(writes.enable)
+        if writes.current_a and (run := writes.run) and run.release not in (None, run.on, run.off):
+            return self._cells.get(run) != run.release
         if (power := writes.p_kw) and power.restore and self.unit.nameplate.role is Role.SOURCE:
             return self._kw(power) < _NEARLY * self._rated_kw
-        return any(self._cells.get(power) != power.release for power in writes.powers.values())
+        return any(self._cells.get(power) != power.release for power in writes.setpoints.values())
+
+    def _offer(self, register: Current) -> Setpoint:
+        """The power of the current in this register, on all wired phases."""
+        amps = round(self._cells.get(register) * register.scale, 3)
+        return Setpoint(-kw_of(amps, len(self._config.phases)) if amps >= LEAST_A else 0.0)
 
     def _active_kw(self, writes: Writes) -> float:
         deliver, take = writes.deliver_kw or writes.p_kw, writes.take_kw or writes.p_kw
@@ -211,12 +238,27 @@ class MappedDevice(ModbusDevice):
         measured |= zip(("max_charge_kw", "max_discharge_kw"), ratings, strict=True)
         measured |= zip(ALLOWANCES, ratings, strict=True)
         measured |= {"capacity_kwh": plate.capacity_kwh or math.nan, RATING: self._rated_kw}
+        if layout.limits_current and not asleep:
+            self._add_charging(measured)
         self._refresh_borrowed()
         # Several states may share one status register, so those that hold go last.
         readings = [*layout.info.items(), *layout.read.items()]
         for name, register in sorted(readings, key=lambda r: bool(measured.get(r[0]))):
             if self._cells.places(register)[0] not in self._writable:
                 self._cells.show(register, measured.get(name, math.nan))
+
+    def _add_charging(self, measured: dict[str, float]) -> None:
+        """What a charge point measures, where its unit does not say."""
+        wired, amps = len(self._config.phases), [measured[key] for key in CURRENTS]
+        if all(amps):
+            on_wired = [sum(amps) / wired] * wired + [0.0] * (3 - wired)
+            measured |= zip(CURRENTS, amps if wired == 3 else on_wired, strict=True)
+        now = (self._timer.clock or time.monotonic)()
+        self._session_kwh += self._session_kw * (now - self._session_at) / 3600
+        self._session_kw, self._session_at = abs(measured.get("p_kw", 0.0)), now
+        if not measured.setdefault("plugged_in", 1.0):
+            self._session_kwh = 0.0
+        measured.setdefault(SESSION_KWH, self._session_kwh)
 
     def _refresh_borrowed(self) -> None:
         shown: list[tuple[Measured, float]] = [(r, 0.0) for r in self._map.refuse.values()]

@@ -30,7 +30,7 @@ from ems.grid.connection import Grid
 from gateway.cli import main
 from gateway.series import SeriesSpec
 from gateway.series.feeds.providers import PROVIDERS
-from gateway.site.tables import ControlTable, PublicTable, SiteTable
+from gateway.site.tables import ControlTable, LikeTable, PublicTable, SiteTable
 from gateway.site.validation import _model_in, keys_of
 
 RECORD = Path(__file__).with_name("surface.txt")
@@ -138,6 +138,7 @@ def _file_keys():
     tables = {"site": SiteTable, "site.grid": Grid, "site.commitment": CommitmentTerms}
     tables |= {"site series": SeriesSpec, "map": RegisterMap}
     tables |= {"site device, public": PublicTable, "site device, control": ControlTable}
+    tables |= {"site device, like": LikeTable}
     tables |= {f"site feed, {name}": provider for name, provider in PROVIDERS.items()}
     yield "keys site field", all_fields()
     for name, model in tables.items():

@@ -27,6 +27,7 @@ timer = { address = 23, scale = 0.1 }
 heartbeat = { address = 24 }
 """
 DELIVERING = Role.SOURCE, Role.GENERATOR
+BY_POWER = [path for path in sorted(MAPS.glob("*.toml")) if not load_map(path).limits_current]
 READ = "read.p_kw = { address = 0 }\n"
 
 
@@ -43,7 +44,7 @@ def roles_of(path, keys):
     return fitting
 
 
-@pytest.mark.parametrize("path", sorted(MAPS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", BY_POWER, ids=lambda path: path.stem)
 async def test_every_map_reads_drives_and_releases_its_emulator(rig, path):
     whole = load_map(path)
     is_switch = whole.write and whole.write.p_kw and whole.write.p_kw.is_bit
@@ -134,9 +135,11 @@ async def test_the_old_power_never_flows_in_the_new_direction(rig):
     assert [setpoint.p_kw for setpoint in unit.commands] == [30, 0, -2]
 
 
-async def test_a_charge_point_stops_below_its_least_and_never_rounds_past_its_rating(rig):
+async def test_a_power_stops_below_its_least_and_never_rounds_past_its_rating(rig, tmp_path):
+    power = "write.p_kw = { address = 1, scale = 0.069, sign = -1, least_kw = 4.14 }\n"
+    (tmp_path / "map.toml").write_text(READ + power + "write.enable = { address = 2 }")
     unit = StiffUnit(Role.LOAD)
-    device = await rig.attach(unit, "registers", map=MAPS / "charge-point.toml")
+    device = await rig.attach(unit, "registers", map=tmp_path / "map.toml")
     for kw in (-50.0, -4.0):
         await device.write(Setpoint(kw), 0)
     assert [setpoint.p_kw for setpoint in unit.commands] == pytest.approx([-724 * 0.069, 0])
