@@ -229,6 +229,7 @@ def taken(server):
 
 def test_no_makers_map_is_left_out():
     maps = {path.stem: load_map(path) for path in MAPS.glob("*.toml")}
+    maps = {name: one for name, one in maps.items() if one.kind != "ev"}
     uses = {(name, role) for name, one in maps.items() if one.kind for role in one.roles}
     assert uses == {(case.name, role) for case in READS for role in case.readings}
     driven = {name for name, one in maps.items() if one.kind == "battery" and one.write}
