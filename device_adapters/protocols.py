@@ -10,6 +10,7 @@ PROTOCOLS = {
     "sunspec": "device_adapters.sunspec.driver",
     "registers": "device_adapters.registers.driver",
     "datagram": "device_adapters.datagram.driver",
+    "ocpp": "device_adapters.ocpp.protocol",
 }
 """By a protocol's name in a site file, the module that holds its `PROTOCOL`."""
 
