@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, runtime_checkable
 
 from device_adapters.config import FieldConfig
 from device_adapters.interface import Limits, Reading, Role, Setpoint
@@ -70,6 +70,15 @@ class Driver(Protocol):
         ...
 
     def disconnect(self) -> None: ...
+
+
+@runtime_checkable
+class DialsIn(Protocol):
+    """A driver whose device makes the connection, and so may not be there for a first read."""
+
+    async def await_contact(self) -> None:
+        """Listen, and give the device a bounded time to turn up. A read then says if it did."""
+        ...
 
 
 @dataclass(frozen=True)

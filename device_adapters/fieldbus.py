@@ -92,6 +92,7 @@ class Fieldbus:
         """The line of `check`, and the ratings that the device reports."""
         device = self.open(config, role, limits)
         try:
+            await device.await_contact()
             reading = await device.read()
             parts = [f"{await device.describe()}: {in_short(reading)}"]
             ratings = _UNRATED if role is Role.METER else await device.ratings()

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import structlog
 
-from device_adapters.driver import Driver
+from device_adapters.driver import DialsIn, Driver
 from device_adapters.electrical import turned
 from device_adapters.errors import ReadOnlyError
 from device_adapters.interface import FieldError, Limits, Reading, Role, Setpoint
@@ -106,6 +106,13 @@ class GuardedDevice:
     async def ratings(self) -> Limits:
         async with self._turn:
             return await self._driver.ratings()
+
+    async def await_contact(self) -> None:
+        """For a command that reads only once: wait a while for a device that dials in."""
+        if isinstance(self._driver, DialsIn):
+            async with self._turn:
+                self._require_open()
+                await self._driver.await_contact()
 
     async def read(self) -> Reading:
         async with self._turn:

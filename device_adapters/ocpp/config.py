@@ -10,6 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from device_adapters.address import NetworkAddress, network_address, split_url
 from device_adapters.charging import LEAST_A
 from device_adapters.config import FieldConfig
+from device_adapters.settings import Seconds
 
 MOST_CONNECTORS = 64
 _USUAL_PORTS = {"ws": 80, "wss": 443}
@@ -25,6 +26,8 @@ class OcppConfig(FieldConfig):
 
     refused_keys = frozenset({"rating_kw", "reading_sign", "levels_kw", "min_dwell"})
 
+    timeout_s: Seconds = Field(default=10.0, alias="timeout")
+    """How long a station may take to answer a call."""
     connector: int = Field(default=1, ge=1, le=MOST_CONNECTORS)
     password_env: str | None = None
     """The environment variable that holds the station's password. None asks for no password."""
