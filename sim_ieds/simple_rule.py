@@ -8,8 +8,9 @@ from device_adapters import Role, Setpoint
 from ems.devices.capabilities import OnOff
 from ems.devices.inputs import Moment, State
 from gateway.site import Site
+from sim_ieds.machine import Machine
 from sim_ieds.peak_shaving import PeakShaving
-from sim_ieds.plant import Machine, Plant
+from sim_ieds.plant import Plant
 
 _LEAD_S = 900.0
 

@@ -11,7 +11,7 @@ from itertools import cycle, islice
 
 import pytest
 
-from sim_ieds.plant import Machine
+from sim_ieds.machine import Machine
 from tests.system.chaos import FORKS, Wire, run_party
 from tests.system.processes import free_ports, until
 
