@@ -10,6 +10,7 @@ from device_adapters import FieldConfig
 from device_adapters.address import NetworkAddress
 from gateway.site import Site
 from gateway.studies.single_plan import on_loopback
+from sim_ieds.charging.visits import Visits
 from sim_ieds.field import Emulators, Unit, default_config
 from sim_ieds.laboratory import Player, StandIn
 from sim_ieds.plant import Plant
@@ -37,9 +38,11 @@ class Bench:
         script: Script,
         relocate: bool,
         clock: Callable[[], float] | None = None,
+        visits: Visits | None = None,
     ) -> None:
         self.site = on_loopback(site) if relocate else site
-        self.plant, self.emulators, self.script = Plant(site, start), Emulators(clock), script
+        self.plant = Plant(site, start, visits)
+        self.emulators, self.script = Emulators(clock), script
         self._relocate, self._start, self._clock = relocate, start, clock
         self.plant.stand_in = StandIn(site.laboratory) if site.laboratory else None
         self._player: Player | None = None

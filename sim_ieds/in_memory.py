@@ -6,6 +6,9 @@ from pymodbus.pdu import ModbusPDU
 
 from device_adapters import Fieldbus, FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
 from device_adapters.address import Address
+from device_adapters.charging import SESSION, SESSION_KWH
+from device_adapters.driver import Driver
+from device_adapters.electrical import CURRENTS
 from device_adapters.guard import GuardedDevice
 from device_adapters.modbus.connection import Connection
 from device_adapters.modbus.connections import Connections
@@ -22,6 +25,7 @@ from sim_ieds.field.endpoint import reply_to
 
 IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
 """Marks a device with no `field` as measured and driven. Nothing connects to it."""
+_TOLD_BY_OCPP = {"p_kw", "plugged_in", *CURRENTS, SESSION, SESSION_KWH}
 
 
 def open_emulated(
@@ -33,12 +37,15 @@ def open_emulated(
 ) -> GuardedDevice:
     """The unit as `run` would have it, so that it tells and does only what its `field` allows.
 
-    On Modbus, that is its real driver on its emulator. A dump load tells its power alone. A
-    device with no `field` tells and does all that its kind can.
+    On Modbus, that is its real driver on its emulator. A dump load tells its power alone, and
+    an OCPP charger what its messages carry. A device with no `field` tells and does all that
+    its kind can.
     """
     role = unit.nameplate.role
     if config is IN_MEMORY:
         return open_unit(unit, config, role, limits, clock)
+    if config.protocol == "ocpp":
+        return _guarded(_OcppDriver(unit), config, role, limits, clock)
     if not isinstance(device := emulators.add(unit, config), ModbusDevice):
         return open_unit(unit, config, role, limits, clock, unit.measure().keys() - {"p_kw"})
     return Fieldbus(clock=clock, connections=_Calls(device)).open(config, role, limits)
@@ -52,9 +59,14 @@ def open_unit(
     clock: Callable[[], float],
     unreported: Collection[str] = (),
 ) -> GuardedDevice:
-    """The unit behind the same guard as a real device. There is no wire to invert."""
-    direct = config.model_copy(update={"reading_sign": 1})
-    driver = _PlantDriver(unit, unreported)
+    """The unit behind the same guard as a real device."""
+    return _guarded(_PlantDriver(unit, unreported), config, role, limits, clock)
+
+
+def _guarded(
+    driver: Driver, config: FieldConfig, role: Role, limits: Limits, clock: Callable[[], float]
+) -> GuardedDevice:
+    direct = config.model_copy(update={"reading_sign": 1})  # There is no wire to invert.
     return GuardedDevice(driver, direct, role, limits, read_only=False, clock=clock)
 
 
@@ -114,6 +126,21 @@ class _PlantDriver:
 
     def disconnect(self) -> None:
         """It has no connection."""
+
+
+class _OcppDriver(_PlantDriver):
+    """A limit ends with its transaction, so each car starts on the fallback current."""
+
+    def __init__(self, unit: Unit) -> None:
+        super().__init__(unit, unit.measure().keys() - _TOLD_BY_OCPP)
+        self._session: float | None = None
+
+    async def read(self) -> Reading:
+        reading = await super().read()
+        if (session := reading.values[SESSION]) != self._session:
+            self._session = session
+            await self.release()
+        return reading
 
 
 class InMemoryCoordinator(CoordinatorLoop):

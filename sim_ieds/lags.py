@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from device_adapters import Role, Setpoint
+from device_adapters.electrical import CURRENTS
 from sim_ieds.field import Unit
 
 DEVICE_LAGS: Mapping[str, float] = {"late": 3.0, "ramp": 0.1, "derated": 0.3, "tapers": 0.1}
@@ -14,6 +15,7 @@ METER_LAGS: Mapping[str, float] = {"stale": 3.0, "averaged": 10.0, "sampled": 5.
 """The faults of each kind, with the number that each has when none is given."""
 
 POWERS = ("p_kw", "q_kvar")
+_SENSED = (*POWERS, *CURRENTS)
 _TINY_S = 1e-6
 
 
@@ -61,7 +63,7 @@ class Actuator:
 
 
 class Sensor:
-    """The powers that a stale, averaging or seldom renewed register shows."""
+    """The powers and currents that a stale, averaging or seldom renewed register shows."""
 
     def __init__(self) -> None:
         self._spans: deque[tuple[float, Mapping[str, float]]] = deque()
@@ -77,7 +79,7 @@ class Sensor:
     def record(self, end: float, values: Mapping[str, float], faults: Mapping[str, float]) -> None:
         """Take in the true values of the span of time that ends now."""
         spans, every_s = self._spans, faults.get("sampled")
-        spans.append((end, {key: values[key] for key in POWERS if key in values}))
+        spans.append((end, {key: values[key] for key in _SENSED if key in values}))
         due = (end + _TINY_S) // every_s * every_s if every_s else end
         until = min(due, end) - faults.get("stale", 0.0) - _TINY_S
         since = until - faults.get("averaged", _TINY_S)

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from zoneinfo import ZoneInfo
 
 from device_adapters import Role, Setpoint
-from ems.devices.capabilities import OnOff
-from ems.devices.inputs import Moment
+from ems.devices.capabilities import Need, OnOff
+from ems.devices.inputs import Moment, State
 from gateway.site import OwnedDevice
 from sim_ieds.field import Nameplate
+from sim_ieds.phases import wired_phases
 
 _STEADY_SHARE = 0.01
-_NEARLY = 0.98
+NEARLY = 0.98
+"""A setpoint of this share of a device's least power is taken to mean that power."""
 
 
 class Machine:
@@ -38,6 +40,8 @@ class Machine:
         self.setpoint: Setpoint | None = None
         self.tripped = False
         self.p_kw = self.q_kvar = 0.0
+        self.phases = wired_phases(device)
+        """The grid's phases that carry its power, in equal parts."""
 
     def measure(self) -> Mapping[str, float]:
         values = {**self.state, **self.series, "q_kvar": self.q_kvar}
@@ -52,11 +56,19 @@ class Machine:
     def moment(self, start: float, seconds: float) -> Moment:
         return Moment(start, seconds, self._zone, self.series_at(start))
 
+    def natural_power(self, moment: Moment) -> float:
+        """What it would do with no setpoint."""
+        return self.device.model.natural_power(self.state, moment)
+
+    def need(self, state: State, when: float, zone: ZoneInfo) -> Need | None:
+        """As its model's, but of what is really there."""
+        return self.device.model.need(state, when, zone)
+
     def is_steady(self, start: float, seconds: float) -> bool:
         """Whether it would go on as in the last tick. A battery that fills would not."""
         if self._starting_s or self.series_at(start) != self.series:
             return False
-        change_kw = self._power(Moment(start, seconds, self._zone, self.series)) - self.p_kw
+        change_kw = self.power(Moment(start, seconds, self._zone, self.series)) - self.p_kw
         return abs(change_kw) <= _STEADY_SHARE * (self.nameplate.max_kw - self.nameplate.min_kw)
 
     def advance(self, start: float, seconds: float) -> None:
@@ -65,7 +77,7 @@ class Machine:
         self.series = moment.series
         if self._engine:
             self._start_or_stop(self._engine, seconds)
-        self.p_kw = p_kw = self._power(moment)
+        self.p_kw = p_kw = self.power(moment)
         self.q_kvar = p_kw * model.kvar_per_kw
         if setpoint and setpoint.q_kvar and model.rating_kva:
             room = math.sqrt(max(model.rating_kva**2 - p_kw**2, 0.0))
@@ -83,15 +95,16 @@ class Machine:
         if is_on != was_on:
             self.state, self.starts = {"running": float(is_on)}, self.starts + is_on
 
-    def _power(self, moment: Moment) -> float:
+    def power(self, moment: Moment) -> float:
+        """What it would do under its present setpoint."""
         model, state, setpoint = self.device.model, self.state, self.setpoint
         if self.tripped:
             return 0.0
         if setpoint is None:
-            return model.natural_power(state, moment)
+            return self.natural_power(moment)
         if (rules := model.on_off) and not self._engine:
             # A wallbox that is asked for less than its least power gives none.
-            is_on = rules.way * setpoint.p_kw >= _NEARLY * rules.least_kw
+            is_on = rules.way * setpoint.p_kw >= NEARLY * rules.least_kw
             state = {**state, "running": float(is_on)}
         low, high = model.operating_range(state, moment)
         return min(max(setpoint.p_kw, low), high)

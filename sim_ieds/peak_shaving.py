@@ -21,6 +21,7 @@ from ems.grid.demand import PeakKey
 from ems.grid.demand_charge import DemandCharge
 from ems.horizon import Horizon
 from gateway.site import Site
+from sim_ieds.charging.points import VisitedPoint
 from sim_ieds.plant import Plant
 from sim_ieds.reporting.needs import NeedLog
 
@@ -57,7 +58,11 @@ class PeakShaving:
         self._site, self._plant, self._horizon = site, plant, horizon
         driven = {n: d.model for n, d in site.owned.items() if not (d.is_only_read or d.series)}
         self._batteries = {name: model for name, model in driven.items() if model.soc_limits}
-        self._loads = {name: one for name, one in driven.items() if _has_deadlines(one, horizon)}
+        self._loads = {
+            name: one
+            for name, one in driven.items()
+            if not isinstance(plant.machines[name], VisitedPoint) and _has_deadlines(one, horizon)
+        }
         self.devices = self._loads | self._batteries
         """The models of those that it sets, by name."""
         states = {name: plant.machines[name].state for name in self.devices}
@@ -195,9 +200,10 @@ class PeakShaving:
 
 
 def has_peaks(site: Site) -> bool:
-    """Whether the site has a demand charge or an import limit for this rule to work on."""
+    """Whether the site has a demand charge, an import limit or fuses for this rule to work on."""
     grid = site.grid
-    return not grid.islanded and (bool(grid.demand_charges) or math.isfinite(grid.limits_kw[0]))
+    is_limited = math.isfinite(grid.limits_kw[0]) or grid.fuse_a is not None
+    return not grid.islanded and (bool(grid.demand_charges) or is_limited)
 
 
 def _has_deadlines(model: Device, horizon: Horizon) -> bool:

@@ -3,11 +3,15 @@
 from collections.abc import Callable, Mapping
 
 from device_adapters import Role, Setpoint
+from device_adapters.electrical import CURRENTS
+from ems.devices.capabilities import PlugsIn
 from ems.network.powerflow import PowerFlow
 from gateway.site import Site
+from sim_ieds.charging.points import machine_for
+from sim_ieds.charging.visits import Visits
 from sim_ieds.field import Nameplate
 from sim_ieds.laboratory import StandIn
-from sim_ieds.machine import Machine
+from sim_ieds.phases import phase_currents
 from sim_ieds.wiring import Wiring
 
 _INSTANT_S = 1e-3
@@ -25,7 +29,10 @@ class Meter:
         flow, closed = self._plant.flow, self._plant.breaker_closed
         carries = closed == self._at_breaker
         values = {"p_kw": flow.grid_p_kw * carries, "q_kvar": flow.grid_q_kvar * carries}
-        return {**values, "breaker_closed": float(closed)} if self._at_breaker else values
+        if self._at_breaker:
+            values["breaker_closed"] = float(closed)
+            values |= zip(CURRENTS, self._plant.currents_a, strict=False)
+        return values
 
     def command(self, setpoint: Setpoint | None) -> None:
         """A meter has nothing to set."""
@@ -35,10 +42,22 @@ class Plant:
     """The simulated devices, lines, breaker and meters of a site.
 
     On an island a grid-forming unit at the grid's bus takes up whatever is left over.
+
+    A charge point that is named in `visits` has those cars, in place of its own.
     """
 
-    def __init__(self, site: Site, start: float) -> None:
-        self.machines = {name: Machine(device, site.zone) for name, device in site.owned.items()}
+    def __init__(self, site: Site, start: float, visits: Visits | None = None) -> None:
+        visits = visits or {}
+        for name in visits:
+            if name not in site.owned or not isinstance(site.owned[name].model, PlugsIn):
+                raise ValueError(f'no car can visit {name!r}; name a device of kind "ev"')
+        self.machines = {
+            name: machine_for(device, site.zone, start, visits.get(name))
+            for name, device in site.owned.items()
+        }
+        self._has_fuses = site.grid.fuse_a is not None
+        self.currents_a: list[float] = []
+        """The magnitude on each phase of the grid's connection, if the site has `fuse_a`."""
         buses = {name: site.devices[name].bus for name in site.owned}
         self._network = PowerFlow(site.network, site.grid, buses)
         self.ordered_island: Callable[[], bool | None] = lambda: None
@@ -87,3 +106,13 @@ class Plant:
         if self._powers != (p_kw, q_kvar):
             self._powers = p_kw, q_kvar
             self.flow = self._network.solve(p_kw, q_kvar)
+        if self._has_fuses:
+            unbalanced = (
+                (machine.phases, complex(p_kw.get(name, 0.0), q_kvar[name]))
+                for name, machine in self.machines.items()
+                if len(machine.phases) < len(CURRENTS)
+            )
+            currents = phase_currents(
+                complex(self.flow.grid_p_kw, self.flow.grid_q_kvar), unbalanced
+            )
+            self.currents_a = [abs(amps) * self.breaker_closed for amps in currents]

@@ -8,6 +8,7 @@ from device_adapters import Role, Setpoint
 from ems.devices.capabilities import OnOff
 from ems.devices.inputs import Moment, State
 from gateway.site import Site
+from sim_ieds.charging.sharing import share_equally
 from sim_ieds.machine import Machine
 from sim_ieds.peak_shaving import PeakShaving
 from sim_ieds.plant import Plant
@@ -23,7 +24,8 @@ class SimpleRule:
     can stop follows the load: it runs while the others would not last a quarter of an hour. A
     device whose map only reads it is left alone, as in dergate's run.
 
-    With `shaving`, that rule sets the batteries and the loads while the site is on the grid.
+    With `shaving`, that rule sets the batteries and the loads while the site is on the grid, and
+    visiting cars share equally what its limits then leave.
     """
 
     def __init__(self, site: Site, shaving: PeakShaving | None = None) -> None:
@@ -36,7 +38,7 @@ class SimpleRule:
         grid, on_grid = self._site.grid, plant.breaker_closed
         most_import, most_export = grid.limits_kw if on_grid else (0.0, 0.0)
         moments = {m: replace(m.moment(start, seconds), on_grid=on_grid) for m in machines}
-        power = {m: m.device.model.natural_power(m.state, moments[m]) for m in machines}
+        power = {m: m.natural_power(moments[m]) for m in machines}
         driven = [m for m in machines if not m.device.is_only_read]
         batteries = [m for m in driven if m.device.model.soc_limits]
         generators = [m for m in driven if m.device.role is Role.GENERATOR]
@@ -87,6 +89,8 @@ class SimpleRule:
             steer(most_import, generators)
         elif import_kw < -most_export:
             steer(-most_export, (one for one in driven if one.device.role is Role.SOURCE))
+        if shaving and on_grid:
+            share_equally(grid, plant, start, seconds)
 
     def _switch(self, machine: Machine, rules: OnOff, is_needed: bool, now: float) -> bool:
         is_on = self._is_on.setdefault(machine, rules.starts_on)

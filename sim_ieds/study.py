@@ -16,6 +16,7 @@ from gateway.site.methods import check_method
 from gateway.state.store import Store
 from gateway.studies.single_plan import planner_in_memory
 from sim_ieds.bench import Bench, hide_unmetered_future
+from sim_ieds.charging.visits import Visits
 from sim_ieds.in_memory import IN_MEMORY, InMemoryCoordinator, open_emulated
 from sim_ieds.lockstep import Lockstep
 from sim_ieds.peak_shaving import PeakShaving, has_peaks
@@ -40,14 +41,18 @@ def simulate(
     *,
     truth: Site | None = None,
     faults: Iterable[Fault] = (),
+    visits: Visits | None = None,
     on_step: Callable[[int, int], None] = lambda done, total: None,
     on_replan: Callable[[Coordinator, dict[str, Controller]], None] = lambda *_: None,
 ) -> Result:
-    """`truth` is the site as it really is, where that differs from what the controllers assume."""
+    """`truth` is the site as it really is, where that differs from what the controllers assume.
+
+    `visits` has the cars that really come to some charge points.
+    """
     truth, faults = truth or site, list(faults)
     if "tick" not in site.balancing.model_fields_set and not any(one.is_lag for one in faults):
         site = with_tick(site, max(min(_STUDY_TICK_S, site.step_s / 60), site.balancing.tick))
-    run = closed_loop(site, start, seconds, method, forecast, truth, faults)
+    run = closed_loop(site, start, seconds, method, forecast, truth, faults, visits)
     run.on_replan, time = on_replan, run.timeline
     return _finish(
         run, lambda: on_step(time.step, time.horizon.steps) if time.at_boundary else None
@@ -62,6 +67,7 @@ def closed_loop(
     forecast: Forecast,
     truth: Site,
     faults: Iterable[Fault],
+    visits: Visits | None = None,
 ) -> Lockstep:
     """The site's controllers and coordinator on the plant of `truth`, ready to run."""
     check_method(site, method)
@@ -70,7 +76,7 @@ def closed_loop(
     site = replace(site, origin=start, owned=owned, meter=meter, forming_meter=forming)
     site = replace(site, unmetered_forecast="series" if forecast == "perfect" else forecast)
     site = hide_unmetered_future(site, start)
-    run, owned = _lockstep(truth, Timeline(site, start, seconds), faults), dict(site.owned)
+    run, owned = _lockstep(truth, Timeline(site, start, seconds), faults, visits), dict(site.owned)
     time, plant, emulators = run.timeline, run.bench.plant, run.bench.emulators
     clock = time.clock
     controllers = {name: Controller(site, one, Store(None), start) for name, one in owned.items()}
@@ -96,15 +102,23 @@ def closed_loop(
     return run
 
 
-def uncontrolled(site: Site, start: float, seconds: float, faults: Iterable[Fault] = ()) -> Result:
+def uncontrolled(
+    site: Site,
+    start: float,
+    seconds: float,
+    faults: Iterable[Fault] = (),
+    visits: Visits | None = None,
+) -> Result:
     """The same time with every device left to itself."""
-    return _finish(_without_gateway(site, start, seconds, faults))
+    return _finish(without_gateway(site, start, seconds, faults, visits))
 
 
-def add_comparison(result: Result, site: Site, start: float, faults: Sequence[Fault]) -> None:
+def add_comparison(
+    result: Result, site: Site, start: float, faults: Sequence[Fault], visits: Visits | None = None
+) -> None:
     """Run the result's time again with no control, and under the simple rules."""
     seconds = len(result["times"]) * site.step_s
-    free = _without_gateway(site, start, seconds, faults)
+    free = without_gateway(site, start, seconds, faults, visits)
     rules = {"self_consumption": SimpleRule(site)}
     if has_peaks(site):
         shaving = PeakShaving(site, free.bench.plant, free.timeline.horizon)
@@ -114,23 +128,27 @@ def add_comparison(result: Result, site: Site, start: float, faults: Sequence[Fa
     else:
         runs = {"uncontrolled": _finish(free)}
     for name, rule in rules.items():
-        run = _without_gateway(site, start, seconds, faults)
+        run = without_gateway(site, start, seconds, faults, visits)
         run.rule = rule
         runs[name] = _finish(run)
     result["uncontrolled_cost"] = runs["uncontrolled"]["cost"]
     result["comparison"] = compare(site, runs | {"dergate": result})
 
 
-def _without_gateway(site: Site, start: float, seconds: float, faults: Iterable[Fault]) -> Lockstep:
-    return _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults)
+def without_gateway(
+    site: Site, start: float, seconds: float, faults: Iterable[Fault], visits: Visits | None
+) -> Lockstep:
+    """The plant alone, ready to run. No gateway has left a fallback in its charge points."""
+    site = replace(site, owned={n: replace(one, fallback_a=None) for n, one in site.owned.items()})
+    return _lockstep(site, Timeline(with_tick(site, 60.0), start, seconds), faults, visits)
 
 
-def _lockstep(site: Site, time: Timeline, faults: Iterable[Fault]) -> Lockstep:
+def _lockstep(
+    site: Site, time: Timeline, faults: Iterable[Fault], visits: Visits | None
+) -> Lockstep:
     """On a bench that serves no sockets. Without its dump load, a laboratory's houses are real."""
-    script = Script(faults, time.now)
-    bench = Bench(
-        replace(site, laboratory=None), time.now, script, relocate=False, clock=time.clock
-    )
+    script, real = Script(faults, time.now), replace(site, laboratory=None)
+    bench = Bench(real, time.now, script, relocate=False, clock=time.clock, visits=visits)
     return Lockstep(bench, time, Recorder(site, bench.plant, time.horizon))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from device_adapters import FieldConfig, Limits, Role, SetupError
 from device_adapters.address import Address, SerialAddress
+from device_adapters.electrical import CURRENTS
 from device_adapters.fieldbus import fit_device
 from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.loader import load_map
@@ -36,7 +37,7 @@ _FREE_PORT = "tcp://127.0.0.1:0"
 _SUNSPEC_KEYS = {
     Role.SOURCE: {"p_kw", "q_kvar", "available_kw"},  # no inverter tells what is available
     Role.STORAGE: {"p_kw", "q_kvar", "soc"},
-    Role.METER: {"p_kw", "q_kvar", "breaker_closed"},
+    Role.METER: {"p_kw", "q_kvar", "breaker_closed", *CURRENTS},
 }
 
 

@@ -5,12 +5,13 @@ from zoneinfo import ZoneInfo
 
 from ems.devices.base import Device
 from ems.devices.inputs import State
+from sim_ieds.machine import Machine
 
 
 class NeedLog:
     """One device's needs, tick by tick."""
 
-    def __init__(self, model: Device, zone: ZoneInfo, state: State, now: float) -> None:
+    def __init__(self, model: Device | Machine, zone: ZoneInfo, state: State, now: float) -> None:
         self._model, self._zone = model, zone
         self._need = model.need(state, now, zone)
         self._has_deadlines = False

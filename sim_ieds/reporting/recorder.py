@@ -23,6 +23,7 @@ from gateway.state.alarm_log import AlarmLog
 from gateway.state.alarms import Alarm
 from gateway.state.operator_settings import Settings
 from gateway.state.store import Store
+from sim_ieds.charging.points import VisitedPoint
 from sim_ieds.plant import Plant
 from sim_ieds.reporting.metrics import measure_run
 from sim_ieds.reporting.needs import NeedLog
@@ -54,7 +55,7 @@ class Recorder:
             for name, device in site.owned.items()
         }
         self._needs = {
-            name: NeedLog(machine.device.model, site.zone, machine.state, horizon.start)
+            name: NeedLog(machine, site.zone, machine.state, horizon.start)
             for name, machine in plant.machines.items()
         }
         self._needs_at_step = {name: log.entry() for name, log in self._needs.items()}
@@ -66,6 +67,7 @@ class Recorder:
         self._stored_worth: float | None = None
         self._warnings: dict[str, tuple[str, int]] = {}
         self._ticks = 0
+        self._most_a = 0.0
         self._peaks, self._now = PeakMeter(site.grid, site.zone, {}), horizon.start
         self._starts = {
             name: np.zeros(horizon.steps, int)
@@ -79,6 +81,7 @@ class Recorder:
     def add_tick(self, step: int, seconds: float, ends_step: bool) -> None:
         """Call it after the plant has advanced."""
         self._ticks += 1
+        self._most_a = max([self._most_a, *self._plant.currents_a])
         self._means[step] += np.multiply(self._sample(), seconds / self._horizon.step_s)
         machines, self._now = self._plant.machines, self._now + seconds
         if self._site.grid.demand_charges:
@@ -172,6 +175,9 @@ class Recorder:
             for name, series in self._series.items()
         }
         add_costs(result, site, outlooks, terms)
+        for name, machine in self._plant.machines.items():
+            if isinstance(machine, VisitedPoint):  # Its model's charge is no car's.
+                result["devices"][name].pop("soc", None)
         self._bill_ticks(result, terms, grid, devices)
         self._bill_running(result, devices, horizon)
         self._bill_needs(result, outlooks)
@@ -287,6 +293,7 @@ class Recorder:
         short_kwh = sum(self._needs[name].short_kwh for name in vehicles)
         return {
             "ev_shortfall_kwh": short_kwh if vehicles else None,
+            "most_phase_a": self._most_a if self._site.grid.fuse_a else None,
             "forecast_error_kw": whole_kw / count if plans else None,
             "next_step_error_kw": first_kw / plans if plans else None,
             "plans": plans,

@@ -1,0 +1,1 @@
+"""Simulated charge points, and the cars that visit them."""
