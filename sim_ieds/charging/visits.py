@@ -1,8 +1,8 @@
 """Seeded random visits to a charge point. The patterns are invented, and fitted to no data."""
 
+import math
 import random
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from itertools import count
 from typing import TypeAlias
@@ -43,20 +43,21 @@ def draw_visits(
     keys, wired = device.model.model_dump(), len(wired_phases(device))
     arrival, departure = keys.get("arrival"), keys.get("departure")
     typed_kwh, free_from = _typed_kwh(device), start
-    median_kwh = _MEDIAN_KWH if arrival or departure else _VISITORS_MEDIAN_KWH
+    median_kwh = _MEDIAN_KWH if departure else _VISITORS_MEDIAN_KWH
+    most_kwh = device.model.nameplate.capacity_kwh or math.inf
     for ordinal in count(datetime.fromtimestamp(start, zone).toordinal() - 1):
         dice = random.Random(f"{seed} {device.name} {ordinal}")
         midnight = datetime.combine(date.fromordinal(ordinal), time(), zone)
         for hours in _stays_h(dice, _hour_of(arrival), _hour_of(departure)):
             comes, goes = ((midnight + timedelta(minutes=round(60 * h))).timestamp() for h in hours)
             # A regular is the same car every day.
-            owner = random.Random(f"{seed} {device.name}") if arrival or departure else dice
+            owner = random.Random(f"{seed} {device.name}") if departure else dice
             ((phases, most_a),) = owner.choices(list(_CARS), list(_CARS.values()))
             kwh = median_kwh * dice.lognormvariate(0, _KWH_SPREAD)
             if (comes := max(comes, free_from)) < goes:
                 point_a = -device.limits.min_kw / kw_of(1, wired)
                 kw = kw_of(min(most_a, point_a), min(phases, wired))
-                kwh = min(kwh, _USED_STAY * kw * (goes - comes) / _HOUR_S)
+                kwh = min(kwh, most_kwh, _USED_STAY * kw * (goes - comes) / _HOUR_S)
                 yield CarVisit(comes, goes, typed_kwh or kwh, phases, most_a)
                 free_from = goes
 
@@ -65,9 +66,8 @@ def with_a_car_now(site: Site, start: float) -> Visits:
     """For a run in real time: a three-phase car is at each point, and the drawn ones follow."""
 
     def visits(device: OwnedDevice) -> Iterator[CarVisit]:
-        first = CarVisit(start, start + _FIRST_STAY_S, _FIRST_KWH)
-        yield replace(first, kwh=_typed_kwh(device) or first.kwh)
-        yield from draw_visits(device, site.zone, first.departure + 60)
+        yield CarVisit(start, start + _FIRST_STAY_S, _typed_kwh(device) or _FIRST_KWH)
+        yield from draw_visits(device, site.zone, start + _FIRST_STAY_S + 60)
 
     owned = site.owned.values()
     return {one.name: visits(one) for one in owned if not follows_its_model(one, site.zone, start)}
@@ -91,17 +91,12 @@ def _stays_h(
     """One day's arrivals and departures, in hours from its midnight."""
     if arrival is not None and ready_by is not None:
         yield arrival, arrival + ((ready_by - arrival) % 24 or 24)
-    elif arrival is None and ready_by is None:
+    elif ready_by is None:
         hour = _OPEN_H + dice.expovariate(1 / 2)
         while hour < _CLOSED_H:
             yield hour, (hour := hour + dice.uniform(1, 4))
             hour += 0.25 + dice.expovariate(1 / 2)
     elif dice.random() >= _ABSENT:
-        is_overnight = (arrival or 0) >= 12 if ready_by is None else ready_by < 12
-        stay = max(dice.gauss(13, 1.5) if is_overnight else dice.gauss(8, 1), 3)
-        if ready_by is None:
-            comes = (arrival or 0) + dice.gauss(0, 0.5)
-            yield comes, comes + stay
-        else:
-            is_early = dice.random() < _LEAVES_EARLY
-            yield ready_by - stay, ready_by + dice.uniform(*((-1.5, 0) if is_early else (0, 0.75)))
+        stay = max(dice.gauss(13, 1.5) if ready_by < 12 else dice.gauss(8, 1), 3)
+        is_early = dice.random() < _LEAVES_EARLY
+        yield ready_by - stay, ready_by + dice.uniform(*((-1.5, 0) if is_early else (0, 0.75)))
