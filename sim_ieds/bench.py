@@ -1,6 +1,7 @@
 """A site's plant, served on real sockets."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ from gateway.site import Site
 from gateway.studies.single_plan import on_loopback
 from sim_ieds.charging.visits import Visits
 from sim_ieds.field import Emulators, Unit, default_config
+from sim_ieds.field.charger import OCPP
 from sim_ieds.laboratory import Player, StandIn
 from sim_ieds.plant import Plant
 from sim_ieds.script import Script
@@ -28,7 +30,8 @@ class Bench:
     With `relocate`, every device and both meters are served, on free loopback ports, and so are
     the IEDs of `site`. Without, only those with a `field` are, at that address.
 
-    The devices' timers run on `clock`, where that is not the real one.
+    The devices' timers run on `clock`, where that is not the real one. OCPP chargers then dial
+    nothing, and are reached in memory.
     """
 
     def __init__(
@@ -112,6 +115,13 @@ def hide_unmetered_future(site: Site, start: float) -> Site:
 
 
 def _on_free_port(config: FieldConfig) -> FieldConfig:
+    if config.protocol == OCPP:
+        url, variable = (
+            f"ws://127.0.0.1:0/{config.url.rpartition('/')[2]}",
+            vars(config)["password_env"],
+        )
+        password = {"password_env": variable if variable and os.environ.get(variable) else None}
+        return config.model_copy(update={"url": url, "certificate": None, "key": None, **password})
     address = config.address
     scheme = address.scheme if isinstance(address, NetworkAddress) else "rtu+tcp"
     # These waits pass in real time, and a demo's time is simulated.

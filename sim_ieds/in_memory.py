@@ -6,26 +6,27 @@ from pymodbus.pdu import ModbusPDU
 
 from device_adapters import Fieldbus, FieldConfig, FieldDevice, Limits, Reading, Role, Setpoint
 from device_adapters.address import Address
-from device_adapters.charging import SESSION, SESSION_KWH
 from device_adapters.driver import Driver
-from device_adapters.electrical import CURRENTS
 from device_adapters.guard import GuardedDevice
 from device_adapters.modbus.connection import Connection
 from device_adapters.modbus.connections import Connections
 from device_adapters.modbus.session import Transaction
+from device_adapters.originals import Originals
 from ems.balancing.offer import Message
 from ems.balancing.safe_range import SafeRange
 from gateway.controller.loop import ControlLoop
 from gateway.coordinator.core import Coordinator
 from gateway.coordinator.loop import CoordinatorLoop
+from gateway.site import Site
 from gateway.state.status import Status
 from sim_ieds.field import Emulators, Unit
+from sim_ieds.field.charger import Charger
 from sim_ieds.field.device import ModbusDevice
 from sim_ieds.field.endpoint import reply_to
 
 IN_MEMORY = FieldConfig(protocol="datagram", url="udp://127.0.0.1:0")
 """Marks a device with no `field` as measured and driven. Nothing connects to it."""
-_TOLD_BY_OCPP = {"p_kw", "plugged_in", *CURRENTS, SESSION, SESSION_KWH}
+_UNRATED = Limits()
 
 
 def open_emulated(
@@ -44,9 +45,9 @@ def open_emulated(
     role = unit.nameplate.role
     if config is IN_MEMORY:
         return open_unit(unit, config, role, limits, clock)
-    if config.protocol == "ocpp":
-        return _guarded(_OcppDriver(unit), config, role, limits, clock)
-    if not isinstance(device := emulators.add(unit, config), ModbusDevice):
+    if isinstance(device := emulators.add(unit, config), Charger):
+        return _guarded(device, config, role, limits, clock)
+    if not isinstance(device, ModbusDevice):
         return open_unit(unit, config, role, limits, clock, unit.measure().keys() - {"p_kw"})
     return Fieldbus(clock=clock, connections=_Calls(device)).open(config, role, limits)
 
@@ -68,6 +69,30 @@ def _guarded(
 ) -> GuardedDevice:
     direct = config.model_copy(update={"reading_sign": 1})  # There is no wire to invert.
     return GuardedDevice(driver, direct, role, limits, read_only=False, clock=clock)
+
+
+class FieldbusWithChargers(Fieldbus):
+    """A demo's: its OCPP chargers are in memory, and all else is on sockets."""
+
+    def __init__(self, site: Site, emulators: Emulators, clock: Callable[[], float]) -> None:
+        super().__init__(clock=clock)
+        self._chargers = {
+            one.field.identity: device
+            for name, one in site.owned.items()
+            if one.field and isinstance(device := emulators.find(name), Charger)
+        }
+
+    def open(
+        self,
+        config: FieldConfig,
+        role: Role,
+        limits: Limits = _UNRATED,
+        *,
+        originals: Originals | None = None,
+    ) -> GuardedDevice:
+        if charger := self._chargers.get(config.identity):
+            return _guarded(charger, config, role, limits, self._clock)
+        return super().open(config, role, limits, originals=originals)
 
 
 class _Calls(Connections):
@@ -126,21 +151,6 @@ class _PlantDriver:
 
     def disconnect(self) -> None:
         """It has no connection."""
-
-
-class _OcppDriver(_PlantDriver):
-    """A limit ends with its transaction, so each car starts on the fallback current."""
-
-    def __init__(self, unit: Unit) -> None:
-        super().__init__(unit, unit.measure().keys() - _TOLD_BY_OCPP)
-        self._session: float | None = None
-
-    async def read(self) -> Reading:
-        reading = await super().read()
-        if (session := reading.values[SESSION]) != self._session:
-            self._session = session
-            await self.release()
-        return reading
 
 
 class InMemoryCoordinator(CoordinatorLoop):

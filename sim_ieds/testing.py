@@ -1,6 +1,7 @@
 """A simulated site for other programs' tests: real sockets, free ports, the real clock."""
 
 import asyncio
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +15,9 @@ from gateway.runtime.host import Host, field_endpoints
 from gateway.runtime.runner import Runner
 from gateway.site import load_site
 from sim_ieds.bench import Bench
+from sim_ieds.charging.car import CarVisit
+from sim_ieds.charging.points import VisitedPoint
+from sim_ieds.charging.visits import with_a_car_now
 from sim_ieds.script import GRID, OUTAGE, Fault, Script, check_faults, set_faults
 
 __all__ = ["SimulatedSite"]
@@ -31,8 +35,9 @@ class SimulatedSite:
     def __init__(
         self, source: str | Path = "microgrid", overrides: Iterable[str] = (), gateway: bool = True
     ) -> None:
-        now = time.time()
-        self._bench = Bench(load_site(source, None, overrides), now, Script((), now), relocate=True)
+        now, site = time.time(), load_site(source, None, overrides)
+        cars = with_a_car_now(site, now)
+        self._bench = Bench(site, now, Script((), now), relocate=True, visits=cars)
         self._gateway, self._has_outage_fault = gateway, False
         self._started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Task[None]]] = Future()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._main()), daemon=True)
@@ -72,6 +77,26 @@ class SimulatedSite:
     def set_outage(self, outage: bool) -> None:
         """Open the grid's breaker, or close it again."""
         self._bench.plant.outage = outage
+
+    def plug_in(
+        self, device: str, kwh: float = 20.0, phases: int = 3, most_a: float = 16.0
+    ) -> None:
+        """Put a car at a charge point, in place of any other. It stays until `unplug`."""
+        point, visit = self._point(device), CarVisit(0.0, math.inf, kwh, phases, most_a)
+        self._on_loop(lambda: point.take_over(visit))
+
+    def unplug(self, device: str) -> None:
+        """Send a charge point's car away. No other comes until `plug_in`."""
+        point = self._point(device)
+        self._on_loop(lambda: point.take_over(None))
+
+    def _point(self, device: str) -> VisitedPoint:
+        if not isinstance(point := self._bench.plant.machines.get(device), VisitedPoint):
+            raise ValueError(
+                f'no car can be brought to {device!r}; name a device of kind "ev", '
+                "and leave arrival out of its table"
+            )
+        return point
 
     def _on_loop(self, call: Callable[[], _Value]) -> _Value:
         async def run() -> _Value:

@@ -77,15 +77,15 @@ class VisitedPoint(ChargePoint):
         self.car: Car | None = None
         self.state = {"p_kw": 0.0, "plugged_in": 0.0}
         self._cost_per_kwh = device.model.model_dump().get("shortfall_cost_per_kwh") or 0.0
-        self.expect(visits)
-
-    def expect(self, visits: Iterable[CarVisit]) -> None:
-        """These cars replace those still to come. Each waits until the point is free."""
         self._visits = iter(visits)
         self._next = next(self._visits, None)
 
-    def unplug(self) -> None:
-        self.car, self.state = None, {**self.state, "plugged_in": 0.0}
+    def take_over(self, visit: CarVisit | None) -> None:
+        """From now on it has this car, or none, and no other comes."""
+        self.car, self._next = None, None
+        if visit:
+            self._plug_in(visit)
+        self.state = {**self.state, "plugged_in": float(visit is not None)}
 
     def need(self, state: State, when: float, zone: ZoneInfo) -> Need | None:
         car = self.car
@@ -113,8 +113,7 @@ class VisitedPoint(ChargePoint):
         while self.car is None and (visit := self._next) and visit.arrival <= end:
             self._next = next(self._visits, None)
             if end < visit.departure:
-                self.car = Car(visit, len(self._wired))
-                self._begin_session()
+                self._plug_in(visit)
         self.q_kvar = self.p_kw * self.device.model.kvar_per_kw
         self.state = {"p_kw": self.p_kw, "plugged_in": float(self.car is not None)}
 
@@ -138,6 +137,10 @@ class VisitedPoint(ChargePoint):
     @property
     def _least_kw(self) -> float:
         return rules.least_kw if (rules := self.device.model.on_off) else 0.0
+
+    def _plug_in(self, visit: CarVisit) -> None:
+        self.car = Car(visit, len(self._wired))
+        self._begin_session()
 
     def _kw_under(self, setpoint: Setpoint | None, seconds: float) -> float:
         if not (car := self.car):

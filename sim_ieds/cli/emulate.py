@@ -15,6 +15,7 @@ from gateway.runtime.logs import configure_logs, log_options
 from gateway.runtime.shutdown import run_until_stopped
 from gateway.site import load_site
 from sim_ieds.bench import Bench
+from sim_ieds.charging.visits import with_a_car_now
 from sim_ieds.cli import fault_option
 from sim_ieds.script import Script, parse_fault
 
@@ -46,9 +47,10 @@ def command(
     roofs = [one for key, one in feeds_of(site).items() if key.endswith(".available_kw")]
     ask_feeds(site, roofs, site.horizon(start).edges)
     script = Script([parse_fault(text, site.devices) for text in faults], start)
+    cars = with_a_car_now(site, start)
 
     async def serve() -> None:
-        async with Bench(site, start, script, relocate=False) as bench:
+        async with Bench(site, start, script, relocate=False, visits=cars) as bench:
             endpoints = field_endpoints(bench.site)
             rows = ([name, *map(str, entry.values())] for name, entry in endpoints.items())
             print_table(["read by", "address", "unit id"], rows, text_columns=2)

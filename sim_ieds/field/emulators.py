@@ -3,11 +3,12 @@
 import asyncio
 import errno
 import os
+import socket
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from device_adapters import FieldConfig, Limits, Role, SetupError
 from device_adapters.address import Address, SerialAddress
@@ -17,6 +18,7 @@ from device_adapters.registers.config import RegistersConfig
 from device_adapters.registers.loader import load_map
 from gateway.bundled import MAPS
 from gateway.errors import InputError
+from sim_ieds.field.charger import OCPP, Charger
 from sim_ieds.field.device import Device
 from sim_ieds.field.dump_load import DumpLoad
 from sim_ieds.field.endpoint import Endpoint
@@ -26,14 +28,19 @@ from sim_ieds.field.shared_address import share_address
 from sim_ieds.field.sunspec import SunSpecDevice
 from sim_ieds.field.unit import Unit
 
+if TYPE_CHECKING:
+    from sim_ieds.field.ocpp.stations import Stations
+
 EMULATORS: Mapping[str, Callable[[Unit, Any], Device]] = {
     "sunspec": SunSpecDevice,
     "registers": MappedDevice,
     "datagram": DumpLoad,
+    OCPP: Charger,
 }
 """The device's side of each protocol that can be emulated, made from that protocol's table."""
 
 _FREE_PORT = "tcp://127.0.0.1:0"
+_FREE_STATIONS = "ws://127.0.0.1:0/"
 _SUNSPEC_KEYS = {
     Role.SOURCE: {"p_kw", "q_kvar", "available_kw"},  # no inverter tells what is available
     Role.STORAGE: {"p_kw", "q_kvar", "soc"},
@@ -80,11 +87,17 @@ class Emulators:
         self._endpoints: dict[Address, Endpoint] = {}
         self._devices: dict[str, Device] = {}
         self._turn = asyncio.Lock()
+        self._stations: Stations | None = None
+        self._kept_port: socket.socket | None = None
 
     async def serve(self, unit: Unit, config: FieldConfig) -> FieldConfig:
         """The config with its real url: port 0 takes a free one. Raises `InputError`."""
         name = unit.nameplate.name
         device, config = self._make(unit, config)
+        if config.protocol == OCPP:
+            config = self._with_port(config)
+            self._keep(device if self._clock else self._dialling(unit, config))
+            return config
         async with self._turn:
             endpoint = self._endpoints.get(config.address) or await self._listen(name, config)
         for made in share_address(endpoint.units, device, config):
@@ -99,12 +112,19 @@ class Emulators:
     def __contains__(self, name: str) -> bool:
         return name in self._devices
 
+    def find(self, name: str) -> Device:
+        if name not in self._devices:
+            raise InputError(
+                f"no emulated device is called {name!r}; choose from {', '.join(self._devices)}"
+            )
+        return self._devices[name]
+
     def faults(self, name: str) -> Faults:
-        return self._find(name).faults
+        return self.find(name).faults
 
     def set_faults(self, name: str, faults: Faults) -> None:
         """Takes effect at once; `Faults()` heals. Call it on the emulators' event loop."""
-        (device := self._find(name)).set_faults(faults)
+        (device := self.find(name)).set_faults(faults)
         for endpoint in self._endpoints.values():
             if device in endpoint.devices and endpoint.is_offline:
                 endpoint.hang_up()
@@ -122,12 +142,18 @@ class Emulators:
 
     def forget(self, name: str) -> None:
         """Make a device lose its setpoint and settings once, as in a power cut."""
-        self._find(name).forget()
+        self.find(name).forget()
 
     async def close(self) -> None:
         endpoints, self._endpoints = self._endpoints, {}
         for endpoint in endpoints.values():
             await endpoint.close()
+        if stations := self._stations:
+            self._stations = None
+            await stations.close()
+        if kept := self._kept_port:
+            self._kept_port = None
+            kept.close()
         for device in self._devices.values():
             device.stop()
         self._devices.clear()
@@ -147,17 +173,29 @@ class Emulators:
             raise InputError(f"{plate.name}: {error}") from None
         return EMULATORS[config.protocol](unit, config), config
 
+    def _with_port(self, config: FieldConfig) -> FieldConfig:
+        """For port 0, one that all stations share. It is kept free for their central system."""
+        if not config.url.startswith(_FREE_STATIONS):
+            return config
+        if self._kept_port is None:
+            # Bound and never listening, it yields only to a server that sets the same option.
+            self._kept_port = socket.socket()
+            self._kept_port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            self._kept_port.bind(("127.0.0.1", 0))
+        port = self._kept_port.getsockname()[1]
+        return config.model_copy(update={"url": config.url.replace(":0/", f":{port}/", 1)})
+
+    def _dialling(self, unit: Unit, config: FieldConfig) -> Device:
+        # Here, so that a site with no such charger loads no WebSocket client.
+        from sim_ieds.field.ocpp.stations import Stations
+
+        self._stations = self._stations or Stations()
+        return self._stations.add(unit, config)
+
     def _keep(self, device: Device) -> None:
         self._devices[device.unit.nameplate.name] = device
         for countdown in device.countdowns:
             countdown.clock = self._clock
-
-    def _find(self, name: str) -> Device:
-        if name not in self._devices:
-            raise InputError(
-                f"no emulated device is called {name!r}; choose from {', '.join(self._devices)}"
-            )
-        return self._devices[name]
 
     async def _listen(self, name: str, config: FieldConfig) -> Endpoint:
         endpoint = Endpoint(config.address)
