@@ -1,7 +1,6 @@
 """The parties that one process runs, started and stopped together."""
 
 import asyncio
-import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -28,7 +27,7 @@ _CONNECT_S = 60.0
 class Host:
     """The site's owned controllers and, given a method, its coordinator. Use with `async with`.
 
-    `field_clock` paces the field devices. Unlike the site's `clock`, it must never jump.
+    A simulation gives its own `fieldbus`, which paces the field devices by its clock.
     """
 
     def __init__(
@@ -37,11 +36,11 @@ class Host:
         method: Method | None,
         clock: Callable[[], float],
         read_only: bool = False,
-        field_clock: Callable[[], float] = time.monotonic,
+        fieldbus: Fieldbus | None = None,
     ) -> None:
         self.site, self.clock = site, clock
         self._method, self._read_only = method, read_only
-        self._fieldbus = Fieldbus(read_only, clock=field_clock)
+        self._fieldbus = fieldbus or Fieldbus(read_only)
         # One thread: the solvers hold the interpreter anyway, and like devices share a model.
         self._solver = ThreadPoolExecutor(1, "dergate-solver")
         self._claims = Claims(coordinates=method is not None, drives=not read_only)

@@ -17,6 +17,7 @@ from gateway.site.methods import Method, check_method
 from sim_ieds.bench import Bench
 from sim_ieds.cli import fault_option
 from sim_ieds.cli.settlement import check_settlement_file, report_settlement, settlement_option
+from sim_ieds.in_memory import FieldbusWithChargers
 from sim_ieds.lockstep import Lockstep, read_last_tick
 from sim_ieds.reporting.comparison import print_comparison
 from sim_ieds.reporting.recorder import Recorder
@@ -98,13 +99,12 @@ def command(
     bench = Bench(site, begin, script, relocate=True, clock=clock)
     recorder = Recorder(site, bench.plant, timeline.horizon)
 
+    def gateway() -> Host:
+        fieldbus = FieldbusWithChargers(bench.site, bench.emulators, clock)
+        return Host(replace(bench.site, state_dir=state_dir), method, clock, fieldbus=fieldbus)
+
     async def serve() -> None:
-        async with (
-            bench,
-            Host(
-                replace(bench.site, state_dir=state_dir), method, clock, field_clock=clock
-            ) as host,
-        ):
+        async with bench, gateway() as host:
             print_endpoints(host.endpoints())
             if lab := bench.site.laboratory:
                 console().print(f"Dump load: {lab.field.url} plays {', '.join(lab.buildings)}\n")
