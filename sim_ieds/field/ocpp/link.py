@@ -22,7 +22,7 @@ _MOST_QUEUED = 1000
 _OUTLAST_A_LINK = ("StartTransaction", "MeterValues", "StopTransaction")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Call:
     """A message that waits for its turn. Its payload is made then, when more may be known."""
 
@@ -109,7 +109,7 @@ class Link:
     async def _call_in_turn(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         with suppress(OSError, aiohttp.ClientError):
             while True:
-                while not self._queue:
+                while not (self._queue and self.is_up):
                     self._queued.clear()
                     await self._queued.wait()
                 call, key = self._queue[0], str(next(self._ids))
