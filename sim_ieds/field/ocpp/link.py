@@ -41,8 +41,10 @@ class Link:
         headers: Mapping[str, str],
         tls: ssl.SSLContext | None,
         handlers: Mapping[str, Callable[[Payload], Payload]],
+        on_connect: Callable[[], None],
     ) -> None:
         self._url, self._headers, self._tls, self._handlers = url, headers, tls, handlers
+        self._on_connect = on_connect
         self.is_up = False
         self.delay_s = 0.0
         """How long each answer takes."""
@@ -95,6 +97,9 @@ class Link:
                 failures += 1
 
     async def _converse(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        kept = (call for call in self._queue if call.action in _OUTLAST_A_LINK)
+        self._queue = deque(kept, _MOST_QUEUED)
+        self._on_connect()
         self.is_up, calling = True, asyncio.create_task(self._call_in_turn(socket))
         try:
             async for message in socket:
@@ -103,8 +108,6 @@ class Link:
         finally:
             self.is_up = False
             calling.cancel()
-            kept = [call for call in self._queue if call.action in _OUTLAST_A_LINK]
-            self._queue = deque(kept, _MOST_QUEUED)
 
     async def _call_in_turn(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         with suppress(OSError, aiohttp.ClientError):

@@ -38,7 +38,7 @@ class Station:
             "RemoteStartTransaction": self._remote_start,
             "RemoteStopTransaction": self._remote_stop,
         }
-        self.link, self.profiles = Link(url, headers, tls, handlers), Profiles()
+        self.link, self.profiles = Link(url, headers, tls, handlers, self._greet), Profiles()
         self.connectors: dict[int, Connector] = {}
         self._settings = {_SAMPLED: ENERGY, _SAMPLE_S: "60", _HEARTBEAT_S: "300"}
         self._is_accepted = False
@@ -65,11 +65,11 @@ class Station:
             link.hang_up()
         else:
             link.dial()
-        if not self._is_accepted:
-            if now >= self._boot_at:
-                self._boot()
-        elif link.is_up and now - self._heartbeat_at >= (int(self._settings[_HEARTBEAT_S]) or 300):
-            self._heartbeat()
+        if self.is_online:
+            if now - self._heartbeat_at >= (int(self._settings[_HEARTBEAT_S]) or math.inf):
+                self._heartbeat()
+        elif link.is_up and now >= self._boot_at:
+            self._boot()
 
     def restart(self, reason: str) -> None:
         """It loses its link, its transactions and its profiles."""
@@ -77,7 +77,13 @@ class Station:
             connector.stop_transaction(reason)
         self.profiles.clear()
         self.link.hang_up()
-        self._is_accepted, self._boot_at = False, -math.inf
+        self._is_accepted = False
+
+    def _greet(self) -> None:
+        if self._is_accepted:
+            self._tell_status(None)
+        else:
+            self._boot()
 
     def _boot(self) -> None:
         def on_answer(answer: Payload) -> None:
