@@ -93,9 +93,8 @@ class Emulators:
     async def serve(self, unit: Unit, config: FieldConfig) -> FieldConfig:
         """The config with its real url: port 0 takes a free one. Raises `InputError`."""
         name = unit.nameplate.name
-        device, config = self._make(unit, config)
+        device, config = self._make(unit, self._with_port(config))
         if config.protocol == OCPP:
-            config = self._with_port(config)
             self._keep(device if self._clock else self._dialling(unit, config))
             return config
         async with self._turn:
@@ -174,7 +173,7 @@ class Emulators:
         return EMULATORS[config.protocol](unit, config), config
 
     def _with_port(self, config: FieldConfig) -> FieldConfig:
-        """For port 0, one that all stations share. It is kept free for their central system."""
+        """A station at port 0 gets one that all share, kept free for their central system."""
         if not config.url.startswith(_FREE_STATIONS):
             return config
         if self._kept_port is None:
