@@ -25,25 +25,34 @@ class Fuses:
         self._moved = [Trace(2 * longest_s) for _ in _PHASES]
         self._load_kw = [math.nan for _ in _PHASES]
         self._last: Mapping[str, Offer] = {}
+        self._orders: dict[str, tuple[float, float]] = {}
+        """By device: its latest order, and since when."""
 
     def observe(
         self,
         at: float,
         metered: Metered,
         offers: Mapping[str, Offer],
-        orders_kw: Mapping[str, float | None],
+        orders_kw: Mapping[str, float],
         lag_s: float,
     ) -> None:
         """`lag_s` is how long the meter may take to show a move."""
         held = {n: one for n, one in offers.items() if one.is_held or self._was_held(n)}
         window_s = lag_s + max((one.delay_s for one in held.values()), default=0.0)
+        before, dues_kw = self._orders, {}
+        self._orders = {}
+        for name in held.keys() & orders_kw.keys():
+            kw, last = orders_kw[name], before.get(name)
+            self._orders[name] = _, since = last if last and last[0] == kw else (kw, at)
+            # What a car stays under its limit for good is no move on its way.
+            dues_kw[name] = (kw - held[name].p_kw) * (at - since < window_s)
         for phase, read_kw in enumerate(_readings_kw(metered, offers)):
             moved = self._moved[phase]
             moved_kw, falls_kw, rises_kw = moved.kw, 0.0, 0.0
             for name, offer in held.items():
                 if weight := offer.share_on(phase):
                     moved_kw += weight * offer.moved_since(self._last.get(name, offer))
-                    due_kw = 0.0 if (kw := orders_kw.get(name)) is None else kw - offer.p_kw
+                    due_kw = dues_kw.get(name, 0.0)
                     falls_kw += weight * min(due_kw, 0.0)
                     rises_kw += weight * max(due_kw, 0.0)
             moved.add(at, moved_kw)

@@ -71,7 +71,12 @@ def offer_curve(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The edges and prices for the least, the planned and the most power."""
     low, base, high = powers_kw
-    inner_kw, curve = [0.0], None
+    inner_kw, curve, price = [0.0], None, terms.price or 0.0
+    if terms.urgency is not None and _ties(device, terms, base, raising=False):
+        price += (_EARLY + terms.urgency) * terms.tie_margin
+        can_wait = device.balancing_priority(True, state, moment) is not Priority.LAST_RESORT
+        if can_wait and _ties(device, terms, base, raising=True):
+            base = high  # Its plan could as well have been another car's, so need decides.
     if terms.curve:
         stored_kwh = state["soc"] * (device.nameplate.capacity_kwh or 0.0)
         curve = terms.curve.at(moment.start, stored_kwh, base)
@@ -79,7 +84,7 @@ def offer_curve(
     edges = sorted({low, base, high, *(kw for kw in inner_kw if low < kw < high)})
     is_idle = abs(base) < _IDLE_SHARE * (high - low)
     blocks, below = list(pairwise(edges)), edges.index(base)
-    sides, price = [], (terms.price or 0.0) + _earliness(device, terms, base)
+    sides = []
     for way, outwards in (-1, blocks[:below][::-1]), (1, blocks[below:]):
         gaps: list[float] = []
         for block in outwards:
@@ -101,13 +106,13 @@ def offer_curve(
     return (*edges, *[high] * spare), (*prices, *(prices[-1:] or [0.0]) * 2 * spare)
 
 
-def _earliness(device: Device, terms: Terms, base_kw: float) -> float:
-    """What a car adds to its prices if a kWh now saves it one that is as dear."""
-    if terms.urgency is None or not terms.energy_value or not hasattr(device, "delivery_cost"):
-        return 0.0
-    cost, rise = device.delivery_cost(terms.energy_value[0], False)
-    is_tie = terms.weight * (cost + rise * base_kw) > (terms.price or 0.0) - terms.tie_margin
-    return (_EARLY + terms.urgency) * terms.tie_margin * bool(is_tie)
+def _ties(device: Device, terms: Terms, base_kw: float, raising: bool) -> bool:
+    """Whether a kWh less now, or else one more, is worth the plan's price to a car."""
+    if not (terms.energy_value and hasattr(device, "delivery_cost")):
+        return False
+    cost, rise = device.delivery_cost(terms.energy_value[raising], False)
+    gap = terms.weight * (cost + rise * base_kw) - (terms.price or 0.0)
+    return bool((gap if raising else -gap) < terms.tie_margin)
 
 
 def _gaps(

@@ -243,7 +243,6 @@ class Vehicle(Storage):
         low, high = super()._limits_kw(outlook)
         for stay in self._chargings(outlook):
             low[stay.steps] = low[stay.steps].clip(min=-stay.rate_kw)
-            high[stay.steps] *= not stay.is_hasty
         return low, high
 
     def _value_at_departure(self, stay: Stay, soc: float, outlook: Outlook) -> tuple[float, float]:

@@ -157,7 +157,7 @@ class Coordinator:
         offers = self._snapshots.offers(devices)
         metered = meter.metered(self.islanded, self._delivered_kw(offers))
         if self.site.grid.fuse_a and not limits.islanded:
-            orders_kw = {name: one.p_kw for name, one in self._commands.items()}
+            orders_kw = {n: one.p_kw for n, one in self._commands.items() if one.p_kw is not None}
             lag_s = 2 * pipeline.estimate.lag_s + 1.5
             self._fuses.observe(self._clock.at, metered, offers, orders_kw, lag_s)
         # A controller that is briefly unread has no news.
