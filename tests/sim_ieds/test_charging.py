@@ -167,7 +167,7 @@ def test_equal_sharing_fills_the_limits_and_passes_on(site_with, limit_kw, third
 
 
 def test_a_study_counts_what_cars_lacked_and_shows_no_charge(site_with):
-    site = site_with("devices.bay.field.fallback_a=0")
+    site = site_with("devices.bay.field.fallback_a=0", "balancing.tick=60s")
     visits = NOBODY | {"bay1": car(30, 1, 16, 600, 600 + HOUR), "bay2": car(25, comes_s=1800)}
     free = uncontrolled(site, START, 3 * HOUR, visits=visits)
     assert free["metrics"]["ev_shortfall_kwh"] == approx(30 - 3.68)
