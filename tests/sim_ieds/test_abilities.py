@@ -94,15 +94,12 @@ def test_a_study_and_a_demo_curtail_only_what_can_be(result_of, field, export_kw
         assert rule["limit_excess_kw"] == approx(export_kw - 3, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("tells", "short_kwh"), [("", 6), ("soc = { address = 2, scale = 0.001 }", 0)]
-)
-def test_a_cars_charge_is_known_only_where_the_wallbox_tells_it(
-    result_of, tmp_path, tells, short_kwh
-):
+@pytest.mark.parametrize(("tells", "soc"), [("", 1), ("soc = { address = 2, scale = 0.001 }", 0.8)])
+def test_a_cars_charge_is_known_only_where_the_wallbox_tells_it(result_of, tmp_path, tells, soc):
     (tmp_path / "wallbox.toml").write_text(WALLBOX % tells)
     result = result_of("simulate", CAR, "--truth=devices.car.soc_initial=0.2", duration="135min")
-    assert result["metrics"]["ev_shortfall_kwh"] == approx(short_kwh, abs=0.1)
+    assert result["metrics"]["ev_shortfall_kwh"] == 0
+    assert result["devices"]["car"]["soc"][-1] == approx(soc, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["goodwe-et", "huawei-luna2000"])

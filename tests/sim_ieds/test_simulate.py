@@ -80,7 +80,7 @@ def test_the_limit_holds_against_a_surprise_and_the_car_is_charged(study):
 def test_a_car_that_cannot_be_charged_in_time_is_warned_of_once(study, method):
     result = study("--set", "devices.car.max_charge_kw=2", "--method", method, surprise_kw=40)
     assert [warning.count("car leaves at 05:10") for warning in result["warnings"]] == [1]
-    assert result["metrics"]["ev_shortfall_kwh"] == pytest.approx(20 - 4 * 2, abs=0.1)
+    assert result["metrics"]["ev_shortfall_kwh"] == pytest.approx(20 - (4 + 50 / 60) * 2, abs=0.1)
 
 
 def test_the_controllers_do_not_see_the_future(study):
