@@ -61,7 +61,11 @@ class OcppDriver:
         def is_known() -> bool:
             return bool(self._line.link) and station.is_set_up and connector.is_current
 
-        if await station.changed.until(is_known, _DIAL_TIMEOUTS * self._config.timeout_s):
+        # Counted from the port's opening, so that absent stations cost one wait together.
+        wait_s = _DIAL_TIMEOUTS * self._config.timeout_s
+        left_s = self._port.opened_at + wait_s - time.monotonic()
+        has_dialled = await station.changed.until(lambda: self._line.link, left_s)
+        if has_dialled and await station.changed.until(is_known, wait_s):
             await station.changed.until(lambda: connector.knows_power, _FIRST_SAMPLE_S)
 
     async def read(self) -> Reading:

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import ssl
+import time
 from urllib.parse import unquote
 
 import structlog
@@ -33,6 +34,8 @@ class Port:
         self.lines: dict[str, Line] = {}
         self.strangers: list[str] = []
         """The latest ids that were refused as unlisted."""
+        self.opened_at = 0.0
+        """When it last began to listen, by the monotonic clock."""
         self._read_only = read_only
         self._outlets: list[Outlet] = []
         self._listener: Listener | None = None
@@ -73,6 +76,7 @@ class Port:
                 except SetupError as error:
                     raise FieldError(str(error)) from None
                 sock = await bind(config.address, _LOOKUP_S)
+                self.opened_at = time.monotonic()
                 self._listener, self._security = Listener(sock, tls, self._admit), _security(config)
 
     def _close(self) -> None:

@@ -14,12 +14,14 @@ from ems.devices.inputs import Moment
 from ems.horizon import Horizon
 from gateway.cli import site_options as options
 from gateway.cli.display import console, print_table
+from gateway.cli.fallbacks import overloads
 from gateway.cli.feeds import ask_feeds, feeds_of
 from gateway.cli.safe_states import Found, print_safe_states
 from gateway.errors import InputError, WorkError
 from gateway.iec61850.security.tls import USERS
 from gateway.iec61850.security.validity import certificate_alarms
 from gateway.runtime.box import box_alarms, certificate_stems, exposed_key
+from gateway.runtime.claims import refuse_twins
 from gateway.runtime.logs import configure_logs
 from gateway.site import COORDINATOR, OwnedDevice, Site, load_site
 from gateway.site.doubts import doubts
@@ -38,6 +40,7 @@ def command(
     """Validate a site and its series, try its feeds, and say what was understood."""
     configure_logs(level="error")
     site = load_site(source, only or None, overrides)
+    refuse_twins(site)
     coordinates = not only or COORDINATOR in only
     alarms = box_alarms(site, coordinates, time.time())
     horizon = site.horizon(options.choose_start(site, start))
@@ -49,7 +52,8 @@ def command(
     _describe(site)
     for note in notes:
         console().print(f"note: {note}", soft_wrap=True)
-    if grave := [*(one.text for one in alarms if one.health is Health.ALARM), *failed_feeds]:
+    grave = [one.text for one in alarms if one.health is Health.ALARM]
+    if grave := [*grave, *failed_feeds, *overloads(site)]:
         raise WorkError(f"not ready: {'; '.join(grave)}")
     failed, found = asyncio.run(_try_devices(site)) if devices else ([], {})
     print_safe_states(site, found)

@@ -13,7 +13,7 @@ from device_adapters.guard import GuardedDevice
 from gateway.cli import site_options as options
 from gateway.cli.display import console
 from gateway.cli.options import json_option, write_json
-from gateway.cli.stopped_site import chosen_devices, stopped_site
+from gateway.cli.stopped_site import chosen_devices, open_field, stopped_site
 from gateway.commissioning.procedure import MOVE_SHARE, Procedure
 from gateway.commissioning.verdict import Verdict
 from gateway.controller.safe_state import stored_range
@@ -58,7 +58,7 @@ def command(
     site = replace(site, owned=chosen_devices(site, (), "move"))
     with stopped_site(site, site.owned) as stores:
         if not yes:
-            _confirm(chosen, kw)
+            _confirm(chosen, kw, any(site.owned[name].limits_current for name in chosen))
         verdicts = run_until_stopped(_commission(site, stores, chosen, kw, wait_s))
     if verdicts is None:
         raise WorkError("stopped before the end; the devices are left as they were")
@@ -70,14 +70,14 @@ def command(
         raise WorkError("nothing could be moved, so nothing is confirmed")
 
 
-def _confirm(names: list[str], kw: float | None) -> None:
+def _confirm(names: list[str], kw: float | None, has_chargers: bool) -> None:
     if not sys.stdin.isatty():
         raise InputError("this moves real power; add --yes if that is meant")
     far = f"{kw:g} kW" if kw else f"{MOVE_SHARE:.0%} of its size"
-    question = (
-        f"This moves each of {', '.join(names)} by {far}, and holds batteries at zero. Go on?"
-    )
-    click.confirm(question, abort=True)
+    text = f"This moves each of {', '.join(names)} by {far}, and holds batteries at zero."
+    if has_chargers:
+        text += " A car is offered 6 A, then at least 10 A, and then its limit is left to expire."
+    click.confirm(f"{text} Go on?", abort=True)
 
 
 async def _commission(
@@ -99,9 +99,8 @@ async def _commission(
 
 def _open(fieldbus: Fieldbus, device: OwnedDevice, store: Store) -> GuardedDevice:
     """A source that `run` has left at its safe share goes back to that."""
-    assert device.field is not None
     originals = StoredOriginals(store)
-    field = fieldbus.open(device.field, device.role, device.limits, originals=originals)
+    field = open_field(fieldbus, device, originals)
     kept = stored_range(store)
     if originals.values and device.role is not Role.STORAGE and math.isfinite(kept.share_kw):
         field.safe_kw, field.export_kw = kept.share_kw, kept.export_kw

@@ -52,6 +52,11 @@ def command(
 
     URL is tcp://HOST:PORT, udp://HOST:PORT, rtu+tcp://HOST:PORT or serial:///dev/PORT?baud=9600.
     """
+    if url.lower().startswith(("ws://", "wss://")):
+        raise InputError(
+            "an OCPP station dials in, so it cannot be probed; give it a field in a site file, "
+            "and run `dergate check SITE --devices`"
+        )
     if "://" not in url:
         url = ("serial://" if url.startswith("/") else "tcp://") + url
     table: dict[str, object] = {"protocol": "sunspec" if map_name is None else "registers"}

@@ -6,10 +6,11 @@ import click
 
 from device_adapters import Fieldbus, FieldError, Role
 from device_adapters.driver import standing_limit_in
+from device_adapters.guard import GuardedDevice
 from device_adapters.originals import NO_LIMIT
 from gateway.cli import site_options as options
 from gateway.cli.display import console
-from gateway.cli.stopped_site import chosen_devices, stopped_site
+from gateway.cli.stopped_site import chosen_devices, open_field, stopped_site
 from gateway.controller.stored_originals import StoredOriginals
 from gateway.errors import WorkError
 from gateway.runtime.logs import configure_logs
@@ -48,9 +49,11 @@ async def _release_all(
     """The names of those that were not released."""
     fieldbus, failed = Fieldbus(), []
     try:
+        # All are opened first, so that no station that dials in is refused as unlisted.
+        fields = {n: await _open(fieldbus, one, stores[n], lift) for n, one in devices.items()}
         for name, device in devices.items():
             try:
-                text = await _release(fieldbus, device, stores[name], lift)
+                text = await _release(fields[name], device)
             except FieldError as error:
                 text = f"FAILED: {error}"
                 failed.append(name)
@@ -60,12 +63,15 @@ async def _release_all(
     return failed
 
 
-async def _release(fieldbus: Fieldbus, device: OwnedDevice, store: Store, lift: bool) -> str:
-    assert device.field is not None
+async def _open(fieldbus: Fieldbus, device: OwnedDevice, store: Store, lift: bool) -> GuardedDevice:
     originals = StoredOriginals(store)
     if lift and device.role in (Role.SOURCE, Role.GENERATOR):
         await originals.keep({**originals.values, NO_LIMIT: 1.0})
-    field = fieldbus.open(device.field, device.role, device.limits, originals=originals)
+    return open_field(fieldbus, device, originals)
+
+
+async def _release(field: GuardedDevice, device: OwnedDevice) -> str:
+    await field.await_contact()
     await field.read()
     await field.hand_back()
     if standing := standing_limit_in(field.warnings):
@@ -73,4 +79,8 @@ async def _release(fieldbus: Fieldbus, device: OwnedDevice, store: Store, lift: 
             f"released, but it {standing}, which by the state_dir is not "
             "dergate's; unless the grid operator set it, add --lift"
         )
+    if device.fallback_a is not None and device.field and device.field.protocol == "ocpp":
+        if field.warnings:
+            raise FieldError(f"it {field.warnings[0]}")
+        return f"left at its fallback of {device.fallback_a:g} A, which lasts until it is cleared"
     return "released"

@@ -8,6 +8,7 @@ from device_adapters import Role
 from device_adapters.registers.fit import map_of
 from ems.balancing.safe_range import SafeRange, Supply, safe_ranges
 from gateway.cli.display import console
+from gateway.cli.fallbacks import fallbacks_of
 from gateway.site import OwnedDevice, Site
 
 _OWN = "its own control"
@@ -64,6 +65,9 @@ def _states(site: Site, device: OwnedDevice, safe: SafeRange, found: Found | Non
     bounds += ["does not charge"] * (not safe.may_charge)
     blind = " and ".join(bounds) or "follows its plan"
     after = f"after {(layout and layout.watchdog_s) or field.revert_after_s:g} s"
+    if field.protocol == "ocpp":
+        left = f"offers its fallback of {device.fallback_a:g} A"
+        return _States(left, f"{left} {after}, if limits expire, which `commission` tests", blind)
     if device.role is Role.STORAGE or math.isinf(safe.share_kw):
         crash = f"{_OWN} {after}"
         if not (layout.has_timer if layout else found is None or found.has_timer):
@@ -102,6 +106,9 @@ def _limit_lines(
             f"The import limit of {import_kw:g} kW does not hold after a stop or a crash. With the "
             "meter lost, nothing charges, and the load alone may still break it."
         )
+    if fallbacks := fallbacks_of(site):
+        kw = sum(one.kw for one in fallbacks.values())
+        yield f"At their fallbacks, charge points take up to {kw:.4g} kW, beside all other load."
     if site.owned.keys() != site.devices.keys():
         yield "These shares leave out the devices on other boxes, which may make them smaller."
 

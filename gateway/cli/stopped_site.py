@@ -6,6 +6,9 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from device_adapters import Fieldbus, SetupError
+from device_adapters.guard import GuardedDevice
+from device_adapters.originals import Originals
 from gateway.errors import InputError
 from gateway.runtime.claims import Claims
 from gateway.site import OwnedDevice, Site
@@ -35,6 +38,15 @@ def stopped_site(site: Site, devices: Mapping[str, OwnedDevice]) -> Iterator[dic
         claims.take(replace(site, owned=devices))
         paths = {name: _existing(store_path(site.state_dir, name)) for name in devices}
         yield {name: stack.enter_context(closing(Store(path))) for name, path in paths.items()}
+
+
+def open_field(fieldbus: Fieldbus, device: OwnedDevice, originals: Originals) -> GuardedDevice:
+    """Raises `InputError`, as for a password that is not set."""
+    assert device.field is not None
+    try:
+        return fieldbus.open(device.field, device.role, device.limits, originals=originals)
+    except SetupError as error:
+        raise InputError(f"devices.{device.name}: {error}") from None
 
 
 def _existing(path: Path | None) -> Path | None:

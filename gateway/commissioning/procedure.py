@@ -11,6 +11,7 @@ from typing import NamedTuple
 from device_adapters import FieldDevice, FieldError, Reading, Role, Setpoint
 from device_adapters.guard import GuardedDevice
 from ems.devices.inputs import Moment
+from gateway.commissioning.charge_point import ChargerTrial
 from gateway.commissioning.verdict import Verdict, mistake
 from gateway.measurement.plausibility import Bounds
 from gateway.site import OwnedDevice, Site
@@ -49,19 +50,22 @@ class Procedure:
     async def run(self, name: str, move_kw: float | None = None) -> Verdict:
         device, driven = self._site.owned[name], list[str]()
         try:
+            await self._fields[name].await_contact()
             reading = await self._fields[name].read()
             if objection := self._objection(device, reading):
                 return Verdict(name, "wrong", objection)
             if device.is_only_read:
                 return Verdict(name, "skipped", "its map only reads it")
+            if device.limits_current:
+                if reading.values.get("plugged_in") == 0:
+                    return Verdict(name, "skipped", "no car is charging there; plug one in")
+                driven = self._with_batteries(name)
+                return await self._try_charger(device, driven, move_kw)
             metered_kw = await self._meter_kw() if self._meter else 0.0
             move_kw = move_kw or MOVE_SHARE * self._site.devices[name].size_kw
             if (levels := self._levels(device, reading, metered_kw, move_kw)) is None:
                 return Verdict(name, "skipped", f"it has no room to move by {move_kw:.3g} kW now")
-            # A battery under its own control would make up for the move, and hide it.
-            owned = [self._site.owned[each] for each in self._fields]
-            batteries = [o.name for o in owned if o.model.soc_limits and not o.is_only_read]
-            driven = list(dict.fromkeys([name, *batteries]))
+            driven = self._with_batteries(name)
             return await self._move(name, levels, driven)
         except FieldError as error:
             return Verdict(name, "wrong", str(error))
@@ -70,10 +74,32 @@ class Procedure:
                 with suppress(FieldError):  # Closing tries again, and tells.
                     await self._fields[each].release()
 
+    def _with_batteries(self, name: str) -> list[str]:
+        """A battery under its own control would make up for the move, and hide it."""
+        owned = [self._site.owned[each] for each in self._fields]
+        batteries = [o.name for o in owned if o.model.soc_limits and not o.is_only_read]
+        return list(dict.fromkeys([name, *batteries]))
+
+    async def _try_charger(
+        self, device: OwnedDevice, driven: list[str], move_kw: float | None
+    ) -> Verdict:
+        async def tick(kw: float | None) -> None:
+            for each in driven:
+                if (order_kw := kw if each == device.name else 0.0) is not None:
+                    await self._fields[each].write(Setpoint(order_kw), self._clock(), exact=True)
+            await self._sleep(self._tick_s)
+
+        async def read() -> tuple[Reading, float]:
+            reading = await self._read_own(device.name)
+            return reading, await self._meter_with_others(device.name)
+
+        trial = ChargerTrial(device, tick, read, self._clock, self._wait_s)
+        return await trial.run(move_kw, self._meter is not None)
+
     def _objection(self, device: OwnedDevice, reading: Reading) -> str | None:
         bounds = Bounds.of(self._site, device)
         lacking = [key for key in device.model.required_readings if key not in reading.values]
-        if lacking and not (reading.asleep or reading.fault):
+        if lacking and not (reading.asleep or reading.fault or device.limits_current):
             return f"it reports no {lacking[0]}; check its map"
         objections = (bounds.objection(*item) for item in reading.values.items())
         return reading.fault or next(filter(None, objections), None)
@@ -142,16 +168,23 @@ class Procedure:
         return _Powers(*map(median, zip(*samples[-_LAST_READINGS:], strict=True)))
 
     async def _read(self, name: str) -> _Powers:
-        if (own_kw := (await self._fields[name].read()).values.get("p_kw")) is None:
+        own_kw = (await self._read_own(name)).values["p_kw"]
+        return _Powers(own_kw, await self._meter_with_others(name))
+
+    async def _read_own(self, name: str) -> Reading:
+        if "p_kw" not in (reading := await self._fields[name].read()).values:
             raise FieldError("it stopped reporting its power")
+        return reading
+
+    async def _meter_with_others(self, name: str) -> float:
         if not self._meter:
-            return _Powers(own_kw, 0.0)
+            return 0.0
         meter_kw = await self._meter_kw()
         for other, field in self._fields.items():
             if other != name:
                 with suppress(FieldError):  # Its own turn tells of that.
                     meter_kw += (await field.read()).values.get("p_kw", 0.0)
-        return _Powers(own_kw, meter_kw)
+        return meter_kw
 
     async def _meter_kw(self) -> float:
         assert self._meter is not None

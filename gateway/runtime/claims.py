@@ -13,6 +13,18 @@ from gateway.errors import InputError
 from gateway.site import Site
 
 
+def refuse_twins(site: Site) -> None:
+    """Raises `InputError` if two devices are one connector of an OCPP station."""
+    seen: dict[tuple[object, ...], str] = {}
+    for name, device in site.owned.items():
+        field = device.field
+        if field and field.protocol == "ocpp" and seen.setdefault(field.identity, name) != name:
+            raise InputError(
+                f"devices.{name}: {field.place} is devices.{seen[field.identity]} already; "
+                "give each its own station or connector"
+            )
+
+
 class Claims:
     """The field devices, and the controllers on other boxes, that one host commands."""
 
@@ -22,6 +34,7 @@ class Claims:
 
     def take(self, site: Site) -> None:
         """Raises `InputError` if another process has one of them."""
+        refuse_twins(site)
         for key, what in self._wanted(site).items():
             if key in self._held or sys.platform != "linux":
                 continue
