@@ -20,6 +20,14 @@ class PeakPrice(NamedTuple):
     per_kwh: float
 
 
+class _Allowances(NamedTuple):
+    """Those worked out so far, with the peaks and aims that they hold for."""
+
+    peaks_kw: dict[PeakKey, float]
+    aims_kw: Aims
+    found: dict[tuple[PeakKey, DemandCharge], Allowance]
+
+
 class PeakMeter:
     """Sums the import over each demand interval, and keeps the highest mean of each window.
 
@@ -32,8 +40,9 @@ class PeakMeter:
         self.peaks_kw = peaks_kw
         """Replaced when it changes, as plans read it from another thread."""
         self.aims_kw: Aims = {}
+        """Replaced when it changes, too."""
         self._before_kw = peaks_kw
-        self._allowances: tuple[object, dict[tuple[PeakKey, DemandCharge], Allowance]] = None, {}
+        self._allowances = _Allowances(peaks_kw, self.aims_kw, {})
         self._start = -math.inf
         self._charges: list[tuple[PeakKey, DemandCharge]] = []
         self._kws = self._seen_s = self._highest_kw = 0.0
@@ -85,10 +94,11 @@ class PeakMeter:
         self, key: PeakKey, charge: DemandCharge, planned_kw: dict[PeakKey, float]
     ) -> Allowance:
         """What a charge allows, with the import that a plan accepts if that is more."""
-        if self._allowances[0] != (basis := (self.peaks_kw, self.aims_kw)):
-            self._allowances = basis, {}
-        if (known := self._allowances[1].get((key, charge))) is None:
-            known = self._allowances[1][key, charge] = allowance(key, charge, *basis)
+        kept = self._allowances
+        if kept.peaks_kw is not self.peaks_kw or kept.aims_kw is not self.aims_kw:
+            kept = self._allowances = _Allowances(self.peaks_kw, self.aims_kw, {})
+        if (known := kept.found.get((key, charge))) is None:
+            known = kept.found[key, charge] = allowance(key, charge, kept.peaks_kw, kept.aims_kw)
         return Allowance(max(known.kw, planned_kw.get(key, 0.0)), known.per_kw)
 
     def prices(
