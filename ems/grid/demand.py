@@ -4,7 +4,7 @@ import calendar
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
@@ -170,8 +170,9 @@ class DemandTerms(BaseModel):
 
     def charges_in(self, start: float, zone: ZoneInfo) -> list[tuple[PeakKey, DemandCharge]]:
         """Those for which the interval that starts then counts."""
-        middle = start + self.demand_interval / 2
-        return [*_charges_at(tuple(self.demand_charges), self.billing_day, middle, zone)]
+        middle = datetime.fromtimestamp(start + self.demand_interval / 2, zone)
+        counting = (one for one in self.demand_charges if one.is_priced and one.holds(middle))
+        return [(self.key_of(one, middle.date()), one) for one in counting]
 
     def key_of(self, charge: DemandCharge, day: date) -> PeakKey:
         """The peak of this charge that this day adds to. A year begins with January's bill."""
@@ -244,14 +245,3 @@ class DemandTerms(BaseModel):
     ) -> Peak:
         kw, per_kw = allowance(key, charge, peaks_kw, aims_kw)
         return Peak(key, charge, per_kw * self.demand_charges.count(charge), kw, counts)
-
-
-@lru_cache(maxsize=1024)
-def _charges_at(
-    charges: tuple[DemandCharge, ...], billing_day: int, when: float, zone: ZoneInfo
-) -> tuple[tuple[PeakKey, DemandCharge], ...]:
-    """Kept, since each plan asks again for nearly all of the last one's intervals."""
-    local = datetime.fromtimestamp(when, zone)
-    terms = DemandTerms.model_construct(billing_day=billing_day, demand_charges=[])
-    counting = (one for one in charges if one.is_priced and one.holds(local))
-    return tuple((terms.key_of(one, local.date()), one) for one in counting)
