@@ -5,6 +5,7 @@ import math
 import numpy as np
 from pydantic import Field
 
+from ems.grid.demand import DemandLayout
 from ems.grid.outlook import GridOutlook
 from ems.grid.tariff import Tariff
 from ems.horizon import Array, Horizon
@@ -40,11 +41,15 @@ class Grid(Tariff):
         buy_price: Array,
         sell_price: Array | None = None,
         elapsed_s: float = 0.0,
+        demand_cost: DemandLayout | None = None,
     ) -> GridOutlook:
-        """An outlook with the limits and the mode of the site file."""
+        """An outlook with the limits and the mode of the site file.
+
+        Without `demand_cost`, the demand charges know of no peak so far.
+        """
         imports, exports = (np.full(horizon.steps, kw) for kw in self.limits_kw)
         sell = buy_price if sell_price is None else sell_price
         return GridOutlook(
             horizon, buy_price, sell, imports, exports, self.islanded, elapsed_s=elapsed_s,
-            demand=self.demand_cost(horizon, elapsed_s),
+            demand=(demand_cost or self.demand_cost)(horizon, elapsed_s),
         )  # fmt: skip

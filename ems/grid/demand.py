@@ -1,7 +1,7 @@
 """Demand charges: a price on a billing period's highest mean import over a demand interval."""
 
 import calendar
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -144,6 +144,10 @@ class DemandCost:
     @cached_property
     def _first_of_interval(self) -> NDArray[np.intp]:
         return np.maximum.accumulate(np.where(self.continues, 0, np.arange(self.share.size)))
+
+
+DemandLayout: TypeAlias = Callable[[Horizon, float], DemandCost | None]
+"""Gives the demand cost of a horizon, of which so many seconds have elapsed."""
 
 
 class DemandTerms(BaseModel):

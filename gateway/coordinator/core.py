@@ -212,9 +212,9 @@ class Coordinator:
             return False
         site, self._planned_for = self.site, self._circumstances(now)
         horizon = site.horizon(site.step_start(now))
-        outlook, self._notes = grid_outlook(site, self.settings, horizon, now)
+        outlook, self._notes = grid_outlook(site, self.settings, horizon, now, self._peaks.cost)
         recent_kw = self._grid_meter.recent_kw(horizon.start)
-        outlook = self._peaks.add_to(replace(outlook, islanded=self.islanded, recent_kw=recent_kw))
+        outlook = replace(outlook, islanded=self.islanded, recent_kw=recent_kw)
         # One whose offer has gone stale is hung, and would cost a deadline for each question.
         offers = self._tick.offers
         names = [n for n, one in self._devices.items() if one and (n in offers or not one.offer)]

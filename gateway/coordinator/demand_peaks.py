@@ -11,7 +11,7 @@ import structlog
 from ems.forecast.past_days import past_horizon
 from ems.foresight.messages import Ratings
 from ems.foresight.peak_levels import PeakHistory
-from ems.grid.demand import PeakKey, by_period
+from ems.grid.demand import DemandCost, PeakKey, by_period
 from ems.grid.demand_charge import DemandCharge
 from ems.grid.outlook import GridOutlook
 from ems.grid.peak_meter import PeakMeter, PeakPrice
@@ -51,11 +51,11 @@ class DemandPeaks:
     def forget_meter(self) -> None:
         self._meter.forget_latest()
 
-    def add_to(self, outlook: GridOutlook) -> GridOutlook:
-        meter, horizon, elapsed_s = self._meter, outlook.horizon, outlook.elapsed_s
+    def cost(self, horizon: Horizon, elapsed_s: float) -> DemandCost | None:
+        """What a plan's import costs, after the peaks so far."""
+        meter = self._meter
         so_far_kwh = meter.interval_kwh(horizon.start + elapsed_s)
-        demand = meter.terms.demand_cost(horizon, elapsed_s, meter.peaks_kw, so_far_kwh)
-        return replace(outlook, demand=demand)
+        return meter.terms.demand_cost(horizon, elapsed_s, meter.peaks_kw, so_far_kwh)
 
     def aim(
         self,

@@ -6,6 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
+from ems.grid.demand import DemandLayout
 from ems.grid.outlook import GridOutlook
 from ems.horizon import Array, Horizon
 from gateway.coordinator.grid_limits import limited
@@ -18,7 +19,11 @@ _AMPLE_NOTICE_S = 8 * 3600
 
 
 def grid_outlook(
-    site: Site, settings: Settings, horizon: Horizon, now: float
+    site: Site,
+    settings: Settings,
+    horizon: Horizon,
+    now: float,
+    demand_cost: DemandLayout | None = None,
 ) -> tuple[GridOutlook, list[str]]:
     """The outlook, and notes on prices that were repeated where there should be newer ones."""
     elapsed_s = min(max(now - horizon.start, 0.0), horizon.step_s * (1 - 1e-6))
@@ -35,7 +40,7 @@ def grid_outlook(
             notes[key] = None if _ends_as_usual(site, series, edges) else note
     buy = _under(settings.buy_price, prices["buy_price"], edges)
     sell = _under(settings.sell_price, prices.get("sell_price", buy), edges)
-    outlook = site.grid.outlook(horizon, buy, sell, elapsed_s=elapsed_s)
+    outlook = site.grid.outlook(horizon, buy, sell, elapsed_s, demand_cost)
     outlook = replace(outlook, estimated_steps=frozenset(horizon.edges[:-1][estimated].tolist()))
     outlook = limited(outlook, site, settings, edges)
     return outlook, list(dict.fromkeys(filter(None, notes.values())))
