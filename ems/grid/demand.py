@@ -94,12 +94,15 @@ class DemandCost:
 
     def bill(self, import_kw: Array, charges: Iterable[DemandCharge]) -> float:
         """What these charges bill for periods that hold nothing but this import."""
-        means, total = self._means_kw(import_kw), 0.0
-        for charge in charges:
-            own = (one for one in self.peaks if one.charge == charge)
-            periods = by_period((one.key, float(means[one.counts].max(initial=0))) for one in own)
-            total += sum(charge.cost(charge.billed_kw(kw)) for kw in periods.values())
-        return total
+        return sum(
+            one.cost(kw) for one in charges for kw in self.billed_kw(import_kw, one).values()
+        )
+
+    def billed_kw(self, import_kw: Array, charge: DemandCharge) -> dict[PeakKey, float]:
+        """This charge's peak in each period, if that holds nothing but this import."""
+        means, own = self._means_kw(import_kw), (one for one in self.peaks if one.charge == charge)
+        periods = by_period((one.key, float(means[one.counts].max(initial=0))) for one in own)
+        return {period: charge.billed_kw(peaks_kw) for period, peaks_kw in periods.items()}
 
     def cost(self, import_kw: Array, hours: Array) -> float:
         return float(self.levels_kw(import_kw) @ [one.per_kw for one in self.peaks])

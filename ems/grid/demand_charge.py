@@ -72,12 +72,12 @@ class DemandCharge(ClockWindow):
     def cost(self, billed_kw: float) -> float:
         """What a period pays for this peak."""
         kw = max(billed_kw, self.floor_kw)
-        return self.tiers[self._tier_of(kw)].price if self.tiers else self.per_kw * kw
+        return self.tiers[self.tier_of(kw)].price if self.tiers else self.per_kw * kw
 
     def open_tiers(self, peaks_kw: Iterable[float]) -> tuple[Tier, ...]:
         """The tiers that a period with these days' peaks can still end in."""
         least_kw = self.billed_kw([*peaks_kw, *[0.0] * self.highest_days])
-        return self.tiers[self._tier_of(max(least_kw, self.floor_kw)) :]
+        return self.tiers[self.tier_of(max(least_kw, self.floor_kw)) :]
 
     def allowance(self, own_kw: float, others_kw: Iterable[float], aim_kw: float) -> Allowance:
         """For a day with this peak so far, given the other days' and the billed peak aimed at."""
@@ -93,5 +93,6 @@ class DemandCharge(ClockWindow):
         kw = min((days * top_kw - sum(others[:kept])) / (days - kept) for kept in range(days))
         return Allowance(max(own_kw, kw), _STEEPNESS * step / top_kw)
 
-    def _tier_of(self, kw: float) -> int:
+    def tier_of(self, kw: float) -> int:
+        """The place among `tiers` of the one that holds this peak."""
         return sum(kw - _ROUNDING_KW > tier.up_to_kw for tier in self.tiers)

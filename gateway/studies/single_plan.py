@@ -1,11 +1,10 @@
 """One plan with the series taken as known. It drives nothing and stores nothing."""
 
 import asyncio
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
-
-import numpy as np
 
 from ems.grid.demand import Aims
 from ems.grid.outlook import GridOutlook
@@ -120,23 +119,32 @@ def _plan(
 def _in_cheapest_tiers(
     site: Site, planner: Planner, controllers: Mapping[str, Controller], outlook: GridOutlook
 ) -> tuple[Plan, GridOutlook]:
-    """The plan, and its outlook. Each charge with tiers is tried in each of them, in turn."""
+    """The plan, and its outlook. Each charge with tiers is tried in those that may pay, in turn."""
     if (demand := outlook.demand) is None or outlook.islanded:
         return planner.plan(outlook, None), outlook
     aims_kw = {(one.key.period, one.charge): 0.0 for one in demand.peaks if one.charge.tiers}
 
-    def planned(aims_kw: Aims) -> tuple[Plan, GridOutlook]:
-        aimed = replace(outlook, demand=site.grid.aiming(demand, aims_kw))
-        return planner.plan(aimed, None), aimed
+    def aimed(aims_kw: Aims) -> GridOutlook:
+        return replace(outlook, demand=site.grid.aiming(demand, aims_kw))
 
-    def cost(aims_kw: Aims) -> float:
-        plan, aimed = planned(aims_kw)
-        return float(_described(site, plan, controllers, aimed)["cost"])
+    def cost(plan: Plan) -> float:
+        return float(_described(site, plan, controllers, outlook)["cost"])
 
+    latest = None
     for key in aims_kw:
-        tops_kw = [tier.up_to_kw for tier in key[1].tiers]
-        aims_kw[key] = tops_kw[int(np.argmin([cost(aims_kw | {key: kw}) for kw in tops_kw]))]
-    return planned(aims_kw)
+        period, charge = key
+        # A plan with no bound on its peak is also the best for the tier that it ends in.
+        plan = planner.plan(aimed(aims_kw | {key: math.inf}), None)
+        reached = charge.tier_of(demand.billed_kw(plan.grid_p_kw, charge)[period])
+        top_kw, *lower_kw = (tier.up_to_kw for tier in charge.tiers[reached::-1])
+        costs = {top_kw: cost(plan)}
+        for top_kw in lower_kw:
+            plan = planner.plan(aimed(aims_kw | {key: top_kw}), None)
+            costs[top_kw] = cost(plan)
+        aims_kw[key] = min(sorted(costs), key=costs.__getitem__)
+        # Controllers can commit only to the plan that they were last asked about.
+        latest = plan if aims_kw[key] == top_kw else None
+    return latest or planner.plan(aimed(aims_kw), None), aimed(aims_kw)
 
 
 def _described(
