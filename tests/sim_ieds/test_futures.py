@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -102,10 +103,33 @@ def test_what_comes_later_changes_nothing_before_it(write_site, tmp_path):
     assert one["devices"]["bess"]["p_kw"] == other["devices"]["bess"]["p_kw"]
 
 
-@pytest.mark.parametrize(("cheap", "peak_kw", "demand"), [(0.25, 2, 10), (0.0, 5, 11)])
+def test_prices_beyond_the_horizon_change_nothing(write_site, tmp_path):
+    def power_kw(dear_from_hour):
+        rows = [
+            f"{(EVENING + timedelta(hours=hour)).isoformat()},"
+            f"{0.9 if hour >= dear_from_hour else 0.29 if hour % 24 < 3 else 0.3}"
+            for hour in range(-24 * 9, 72)
+        ]
+        (tmp_path / "prices.csv").write_text("\n".join(["time,price", *rows]))
+        terms = '[grid]\nsell_price = 0.03\nbuy_price = { file = "prices.csv" }'
+        empty = store(soc_initial=0.0, charge_efficiency=0.8)
+        result = run(write_site, HOURLY, terms, home(tmp_path), empty, hours=3)
+        return result["devices"]["bess"]["p_kw"]
+
+    # The last of the three plans ends 14 hours after the start.
+    usual_kw = power_kw(math.inf)
+    assert power_kw(14) == usual_kw
+    assert power_kw(13) != approx(usual_kw, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("cheap", "peak_kw", "demand", "plans"), [(0.35, 1.9, 10, 1), (0.25, 2, 10, 3), (0.0, 5, 11, 4)]
+)
 def test_a_single_plan_takes_the_cheapest_tier(
-    dergate, write_site, tmp_path, cheap, peak_kw, demand
+    dergate, write_site, tmp_path, monkeypatch, cheap, peak_kw, demand, plans
 ):
+    made, plan = [], Negotiation.plan
+    monkeypatch.setattr(Negotiation, "plan", lambda *given: made.append(1) or plan(*given))
     prices = (
         f'{{ periods = [{{ value = {cheap}, from = "18:00", to = "20:00" }}, {{ value = 0.3 }}] }}'
     )
@@ -117,7 +141,7 @@ def test_a_single_plan_takes_the_cheapest_tier(
     assert dergate("plan", site, "--start", EVENING.isoformat(), "--json", out).exit_code == 0
     result = json.loads(out.read_text())
     assert max(result["grid"]["p_kw"]) == approx(peak_kw, abs=0.01)
-    assert result["costs"]["demand"] == demand
+    assert (result["costs"]["demand"], len(made)) == (demand, plans)
 
 
 async def test_batteries_with_private_files_keep_their_charge_over_mms(write_site, tmp_path):
