@@ -80,7 +80,7 @@ def _tap(folder):
     def noted_commit(self, plan):
         note(start=plan.horizon.start, p_kw={name: p.tolist() for name, p in plan.p_kw.items()})
         unconfirmed = commit(self, plan)
-        note(missing=[*unconfirmed, *plan.absent])
+        note(step=plan.horizon.start, missing=[*unconfirmed, *plan.absent])
         return unconfirmed
 
     def ambushed_ask(self, questions):

@@ -102,8 +102,8 @@ class Site:
         return [entry for entry in map(json.loads, lines) if key in entry]
 
     def whole_plan_after(self, when):
-        """The time of the first plan since then that every controller agreed to and confirmed."""
-        plans = (e["at"] for e in self.journal("missing") if e["at"] > when and not e["missing"])
+        """The step of the first plan since then that every controller agreed to and confirmed."""
+        plans = (e["step"] for e in self.journal("missing") if e["at"] > when and not e["missing"])
         return next(plans, None)
 
     def suffer(self, whom, how):
@@ -167,6 +167,7 @@ def test_no_fault_moves_a_device_wrongly_or_stops_the_planning(
 
     plans = site.journal("p_kw")
     print(f"{FAULTS} faults, {len(commands)} setpoints, slowest recovery {max(recoveries)}")
+    # By the start of the plan's step, since the time that planning takes is the machine's.
     assert max(recoveries)[0] <= 2 * STEP_S
     assert {name for name, *_ in commands} == set(DEVICES)
     last_kw = dict.fromkeys(DEVICES, 0.0)
