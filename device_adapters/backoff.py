@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from device_adapters.interface import FieldError
 
@@ -40,18 +41,18 @@ class Backoff:
 class Schedule:
     """When to make a request that the device can do without. It gets rarer while it fails."""
 
-    def __init__(self, every_s: float) -> None:
-        self._every_s = every_s
+    def __init__(self, every_s: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._every_s, self._clock = every_s, clock
         self._wait_s = 0.0
         self._due_at = -math.inf
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due_at
+        return self._clock() >= self._due_at
 
     def succeeded(self) -> None:
-        self._wait_s, self._due_at = 0.0, time.monotonic() + self._every_s
+        self._wait_s, self._due_at = 0.0, self._clock() + self._every_s
 
     def failed(self) -> None:
         self._wait_s = min(4 * self._wait_s or _FIRST_PAUSE_S, _LONGEST_PAUSE_S)
-        self._due_at = time.monotonic() + self._wait_s
+        self._due_at = self._clock() + self._wait_s

@@ -39,7 +39,7 @@ class RegisterDriver:
         others = {name: r for name, r in layout.read.items() if name not in needed}
         allowances = {name: r for name, r in layout.info.items() if name in ALLOWANCES}
         self._measured = Reader(units, needed, layout, config.map)
-        self._electrical = OccasionalReader(units, others, layout, config.map)
+        self._electrical = OccasionalReader(units, others, layout, config.map, setup.clock)
         self._refusals = Reader(units, layout.refuse, layout, config.map)
         self._allowances = Reader(units, allowances, layout, config.map, optional=True)
         writes, writer = layout.write, CurrentWriter if layout.limits_current else Writer

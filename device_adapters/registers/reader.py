@@ -1,6 +1,6 @@
 """Fetching a map's registers in as few requests as the device allows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -123,9 +123,16 @@ class OccasionalReader(Reader):
     """Reads registers that a device can do without, every few seconds. It never fails."""
 
     def __init__(
-        self, units: Units, registers: Mapping[str, Register], layout: RegisterMap, path: Path
+        self,
+        units: Units,
+        registers: Mapping[str, Register],
+        layout: RegisterMap,
+        path: Path,
+        clock: Callable[[], float],
     ) -> None:
         super().__init__(units, registers, layout, path)
+        for span in self._spans:
+            span.schedule = Schedule(_OCCASIONALLY_S, clock)
         self._found = self._blank()
 
     async def fetch(self, *, skip_refused: bool = True) -> Found:

@@ -29,9 +29,12 @@ from ems.horizon import Array
 from ems.planning.bid import Bid
 from ems.solving.statement import Figures
 
-_UNKNOWN_NEED_KWH = 50.0
+_USUAL_KWH, _MOST_KWH = 30.0, 60.0
+"""What a car is taken to need, and may need, where neither its owner nor past visits say."""
 _TOP_UP_H = 1.0
 """A car that is full only by the count is planned to go on for this long, in every plan."""
+_TOP_UP_SPANS = 3.0
+"""Its price for that, in spans of the tariff: above any price, and far below a new peak."""
 _OF_THE_CAR = (
     "soc_initial", "soc_desired", "soc_min", "soc_max", "max_discharge_kw", "deep_soc",
     "retention_per_h",
@@ -87,8 +90,8 @@ class Vehicle(Storage):
             return self
         if key := next((key for key in _OF_THE_CAR if key in typed), None):
             raise ValueError(f"{key} needs the car's capacity_kwh; add that, or remove it")
-        kwh = self.energy_kwh or _UNKNOWN_NEED_KWH
-        capacity_kwh = max(24 * self.max_charge_kw, kwh)
+        kwh = self.energy_kwh or _USUAL_KWH
+        capacity_kwh = max(24 * self.max_charge_kw, kwh, _MOST_KWH)
         vars(self).update(capacity_kwh=capacity_kwh, soc_initial=0.0)
         vars(self)["soc_desired"] = kwh / capacity_kwh
         vars(self)["soc_max"] = self.soc_desired if self.energy_kwh else 1.0
@@ -329,31 +332,47 @@ class Vehicle(Storage):
         return list(outlook.memo[id(self)][1])
 
     def _charging(self, visit: Visit, free_from: float, outlook: Outlook) -> Charging | None:
-        now, soc, cost = outlook.now, visit.soc, self.shortfall_cost_per_kwh
-        is_present, is_promised = visit.arrival <= now, self.has_goal and self.mode != "sun"
-        rate_kw = min(visit.rate_kw or math.inf, self.capped(self.max_charge_kw))
-        rate_kw = min(rate_kw, self.sun_min_kw) if self.mode == "sun" else rate_kw
-        goal = self.soc_desired
-        if not self.has_goal and visit.kwh is not None:
-            goal = min(visit.kwh * self.charge_efficiency / self.capacity_kwh, self.soc_max)
-        is_guess = is_present and outlook.state.get("is_counted") and outlook.tariff is not None
-        if is_present and visit.rate_kw == 0:
-            rate_kw, is_promised = 0.0, is_promised and not outlook.state.get("is_counted")
-        elif is_guess and outlook.tariff is not None and soc > goal - NOTICEABLE_SOC:
+        is_present, soc, cost = visit.arrival <= outlook.now, visit.soc, self.shortfall_cost_per_kwh
+        is_counted = is_present and outlook.state.get("is_counted")
+        rate_kw = self.sun_min_kw if self.mode == "sun" else self.capped(self.max_charge_kw)
+        rate_kw = rate_kw if visit.rate_kw is None else min(rate_kw, visit.rate_kw)
+        (goal, most), is_promised = self._goals(visit), self.has_goal and self.mode != "sun"
+        if is_counted and not rate_kw:  # It says that it is full.
+            is_promised = False
+        elif is_counted and outlook.tariff is not None and soc > goal - NOTICEABLE_SOC:
             more = min(_TOP_UP_H * rate_kw / self.capacity_kwh, self.soc_max - self.soc_min)
             goal, is_promised = min(soc + more, self.soc_max), False
-            soc, cost = goal - more, cost or 1.2 * price_span(outlook.tariff)
-        needed_s = self._needed_s((goal - soc) * self.capacity_kwh, rate_kw)
+            soc, cost = goal - more, cost or _TOP_UP_SPANS * price_span(outlook.tariff)
+        needed_s, spare_s = (
+            self._needed_s(short * self.capacity_kwh, rate_kw)
+            for short in (goal - soc, most - goal)
+        )
         start, end = max(visit.arrival, free_from), visit.departure
         is_open = math.isinf(end) or self._is_too_late(visit, needed_s, outlook)
+        # A need that is a guess is met early enough to go on to the most that it may be.
+        is_tight = spare_s > 0 and start + needed_s + spare_s + outlook.horizon.step_s > end
         if is_open:
             end = max(visit.arrival + UNKNOWN_STAY_S, start + 2 * needed_s)
+        elif not is_tight:
+            end -= spare_s
         if is_present and (is_open or outlook.is_loop):
             end = max(end, outlook.horizon.start + outlook.horizon.step_s)
         if not (part := stretch(outlook, start, end)).steps.size:
             return None
-        due, is_hasty = soc + (goal - soc) * part.share, is_open or self.mode != "cheapest"
-        return Charging(part.steps, soc, due, cost, visit.departure, rate_kw, is_hasty, is_promised)
+        due, is_hasty = (
+            soc + (goal - soc) * part.share,
+            is_open or is_tight or self.mode != "cheapest",
+        )
+        urgency = 1.0 if is_hasty else min(needed_s / (end - start), 1.0)
+        told = visit.departure, rate_kw, is_hasty, is_promised, urgency
+        return Charging(part.steps, soc, due, cost, *told)
+
+    def _goals(self, visit: Visit) -> tuple[float, float]:
+        """The charge that a visit is planned to end with, and the most that it may need."""
+        if self.has_goal:
+            return self.soc_desired, self.soc_desired
+        kwh = _USUAL_KWH if visit.kwh is None else visit.kwh
+        return self.soc_after(kwh), self.soc_after(visit.most_kwh or _MOST_KWH)
 
     def _is_too_late(self, visit: Visit, needed_s: float, outlook: Outlook) -> bool:
         """Whether it came so late that it cannot be full in time, and so will likely stay on."""

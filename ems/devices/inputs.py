@@ -36,6 +36,8 @@ class Visit:
     """What the car takes in all, if that is known."""
     rate_kw: float | None = None
     """The most that the car takes, if it has shown that."""
+    most_kwh: float | None = None
+    """What the car may turn out to take in all."""
 
     @property
     def leeway_s(self) -> float:
@@ -70,6 +72,8 @@ class Charging(Stay):
     """It is charged as soon as the site's limits and its peak allow."""
     is_promised: bool = True
     """Its owner has named its goal, so missing that is worth telling."""
+    urgency: float = 0.0
+    """The share of its steps that it needs at its rate, and 1 if it is hasty."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _LEAST_SHARE_OF_DAYS = 0.4
 _LEAST_VISITS = 5
 """With no timetable in the site file, fewer like visits than this predict nothing."""
 _RATED_VISITS = 3
-_DEPARTURE_QUANTILE, _ENERGY_QUANTILE = 0.1, 0.8
+_DEPARTURE_QUANTILE = 0.1
 """Leaving before the charge is complete costs more than a charge that is complete too soon."""
 
 
@@ -57,7 +57,7 @@ class VisitPredictor:
         """The stays to plan for, in order. Only `current` can have begun by `now`.
 
         `usual` holds the stays that the site file gives. `current` is the stay under way, whose
-        departure and energy are ignored and estimated.
+        departure is ignored and estimated, and whose `kwh` is what it has taken so far.
         """
         self._usual = usual[0] if usual else self._usual
         past = [v for v in self._past if now - _HISTORY_DAYS * DAY_S < v.arrival <= now]
@@ -65,7 +65,7 @@ class VisitPredictor:
         stays = []
         if current is not None:
             departure = self._departure(horizon, now, current, priors)
-            stays.append(replace(current, departure=departure, kwh=_kwh(past, _ENERGY_QUANTILE)))
+            stays.append(_with_need(replace(current, departure=departure), past))
         for prior in priors:
             if past:
                 stay = self._expected(prior, horizon, now, past, current)
@@ -74,7 +74,7 @@ class VisitPredictor:
             free_from = stays[-1].departure if stays else now
             free_from = free_from if math.isfinite(free_from) else now + UNKNOWN_STAY_S
             if stay and now < stay.arrival < horizon.end and stay.arrival >= free_from:
-                stays.append(replace(stay, kwh=_kwh(past, 0.5), rate_kw=self.rate_kw))
+                stays.append(_with_need(replace(stay, kwh=None, rate_kw=self.rate_kw), past))
         return stays
 
     def _priors(
@@ -160,9 +160,15 @@ class VisitPredictor:
         return Visit(arrival, departure, visit.soc)
 
 
-def _kwh(visits: Sequence[Visit], quantile: float) -> float | None:
-    taken_kwh = [visit.kwh for visit in visits if visit.kwh]
-    return float(np.quantile(taken_kwh, quantile)) if len(taken_kwh) >= _LEAST_VISITS else None
+def _with_need(stay: Visit, past: Sequence[Visit]) -> Visit:
+    """It needs the median of the visits that took more than it has, and may need the most."""
+    taken_kwh = np.array([visit.kwh for visit in past if visit.kwh])
+    if taken_kwh.size < _LEAST_VISITS:
+        return replace(stay, kwh=None)
+    more_kwh = taken_kwh[taken_kwh > (stay.kwh or 0.0)]
+    kwh = float(np.median(more_kwh)) if more_kwh.size else 0.0
+    # Few visits have yet to show the most.
+    return replace(stay, kwh=kwh, most_kwh=float(taken_kwh.max()) * (1 + 2 / taken_kwh.size))
 
 
 def _days(earlier: float, later: float) -> int:

@@ -43,8 +43,8 @@ class ChargePoint:
         self.car, self._is_plugged = Car(socket), False
         self._session: float | None = None
         self._limit_kw = self._released_kw
-        self._at = self._kwh = self._revised_kw = 0.0
-        self._has_seen = self._tells_soc = self._is_sampled = self._is_planned_resting = False
+        self._at = self._kwh = self._revised_kw = self._urgency = 0.0
+        self._has_seen = self._tells_soc = self._is_sampled = False
         self._news, self._asked_news, self._awaited_until = 0, 0, -math.inf
         self._room_kw, self._leaves_at = math.inf, math.inf
         """The mean of what the fuses have lately left it, and the departure that is planned for."""
@@ -78,9 +78,10 @@ class ChargePoint:
         age_s = values.get(SAMPLE_AGE, 0.0) if self._is_sampled else None
         amps = [values.get(key, 0.0) for key in CURRENTS]
         settling_s = max(SETTLING_S, 2 * delay_s, 1.5 * seconds)
+        was_resting = self.car.is_resting
         self.car.observe(at, self._limit_kw * is_plugged, kw, age_s, amps, settling_s)
         self._kwh = values.get(SESSION_KWH, self._kwh + self.car.kw * seconds / 3600)
-        if self._is_planned_resting and not self.car.is_resting:
+        if was_resting and not self.car.is_resting:
             self._note_news()
 
     def state(self, state: State, now: float) -> State:
@@ -94,9 +95,11 @@ class ChargePoint:
         """The outlook with its visits, at the rate that the car and the fuses allow."""
         self._asked_news, car = self._news, self.car
         state = {**self.state(outlook.state, outlook.now)}
-        state["rate_kw"] = min(car.rate_kw, max(self._room_kw, car.least_kw, 0.05 * car.rate_kw))
+        # The fuses may well leave it more later, so it is never planned to get nothing.
+        room_kw = max(self._room_kw, car.least_kw, _MARGIN_SHARE * car.rate_kw)
+        state["rate_kw"] = min(car.planned_rate_kw, room_kw)
         del state["leaves_in_s"]
-        visits = self._visits.predict(outlook.horizon, outlook.now) if self._visits else None
+        visits = self._visits and self._visits.predict(outlook.horizon, outlook.now, self._kwh)
         return replace(outlook, state=state, visits=visits)
 
     def note_plan(self, p_kw: Array, outlook: Outlook) -> None:
@@ -104,20 +107,16 @@ class ChargePoint:
         if self._asked_news == self._news:
             self._awaited_until = -math.inf
         stay = self._vehicle.present_stay(outlook)
-        self._is_planned_resting = outlook.state.get("rate_kw") == 0
         self._leaves_at = stay.departure if stay and not stay.is_hasty else math.inf
+        self._urgency = stay.urgency if stay else 0.0
         short_kwh = dict(self._vehicle.missing_kwh(p_kw, outlook))
-        self.alarm = None
-        if (
-            stay
-            and self._is_plugged
-            and (kwh := short_kwh.get(stay.departure, 0)) > _NOTICEABLE_KWH
-        ):
-            why = (
-                f"it charges at up to {stay.rate_kw:.2g} kW" if stay.rate_kw else "it takes nothing"
+        kwh, self.alarm = short_kwh.get(stay.departure, 0.0) if stay else 0.0, None
+        if stay and self._is_plugged and kwh > _NOTICEABLE_KWH:
+            self.alarm = Alarm(
+                Cause.CAR_SHORT,
+                f"its car will leave at {outlook.horizon.clock(stay.departure)} {kwh:.0f} kWh "
+                f"short, and can take {stay.rate_kw:.3g} kW",
             )
-            text = f"its car will leave at {outlook.horizon.clock(stay.departure)} {kwh:.0f} kWh"
-            self.alarm = Alarm(Cause.CAR_SHORT, f"{text} short; {why}")
 
     def note_room(self, room_kw: float, seconds: float) -> None:
         """Take in the most that the fuses leave it just now."""
@@ -141,10 +140,7 @@ class ChargePoint:
             return terms, base_kw
         if is_served and (terms.price or 0.0) > 0:  # It has come early by what was planned.
             return terms._replace(energy_value=(0.0, 0.0)), 0.0
-        needed_s = 3600 * max(short_kwh, 0.0) / (rate_kw or math.inf)
-        left_s = state["leaves_in_s"]
-        urgency = 1.0 if math.isinf(left_s) else needed_s / max(left_s, needed_s, 1.0)
-        return terms._replace(urgency=urgency), base_kw
+        return terms._replace(urgency=self._urgency), base_kw
 
     def offer(self, offer: Offer) -> Offer:
         """The offer, with what the coordinator must know of the car."""
@@ -162,15 +158,12 @@ class ChargePoint:
             news=self._news,
         )
 
-    def setpoint(self, wanted: Setpoint | None, is_barred: bool) -> Setpoint | None:
-        """The limit under which the car takes what is wanted.
-
-        One that `is_barred` from charging, as nobody watches the meter, may have its fallback.
-        """
+    def setpoint(self, wanted: Setpoint | None) -> Setpoint | None:
+        """The limit under which the car takes what is wanted."""
         car, fallback_kw = self.car, self._fallback_kw
         if wanted is None or wanted.p_kw > 0:
             return wanted
-        if is_barred or not self._is_plugged:
+        if not self._is_plugged:
             kw = fallback_kw or 0.0
         elif self.is_awaiting_plan:
             kw = max(min(self._limit_kw, self._socket.least_kw), fallback_kw or 0.0)
@@ -202,7 +195,7 @@ class ChargePoint:
         if self._visits:
             self._visits.end(now, self._kwh, self.car.full_rate_kw)
         self._change_car(None)
-        self._is_plugged = self._is_planned_resting = self._tells_soc = False
+        self._is_plugged = self._tells_soc = False
         self.alarm, self._room_kw, self._leaves_at = None, math.inf, math.inf
 
     def _change_car(self, rate_kw: float | None) -> None:
@@ -212,7 +205,6 @@ class ChargePoint:
 
     def _note_news(self) -> None:
         self._news, self._awaited_until = self._news + 1, self._at + _AWAITED_S
-        self._is_planned_resting = False
 
 
 def _socket(device: OwnedDevice, vehicle: PlugsIn, wired: int) -> Socket:

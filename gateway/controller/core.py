@@ -160,9 +160,8 @@ class Controller:
         point.observe(now, self._clock.at, state, values, delay_s)
         if held_kw is not None and held_kw <= 0:
             held_kw = -point.car.allowed_kw
-        self.obedience.observe(
-            self._clock.at, held_kw, None if p_kw is None else -point.car.kw, 0.0
-        )
+        taken_kw = None if p_kw is None else -point.car.kw
+        self.obedience.observe(self._clock.at, held_kw, taken_kw, state["soc"])
 
     def _state(self, now: float) -> State:
         state = self.estimator.state
@@ -202,9 +201,7 @@ class Controller:
         is_unwatched = self.safe.range.is_blind or self.contact.is_unheard(now, seconds)
         most_kw = self._monitor.range_kw[1]
         setpoint = self._safe_steering.setpoint(state, moment, is_unwatched, most_kw)
-        if point := self._charge_point:
-            return point.setpoint(setpoint, is_unwatched and not self.safe.range.may_charge)
-        return setpoint
+        return self._charge_point.setpoint(setpoint) if self._charge_point else setpoint
 
     def note_write(self, problem: str, is_release: bool, written_kw: float | None) -> None:
         """Take in how the last setpoint or release fared. `problem` is empty if it went well."""

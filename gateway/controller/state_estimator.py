@@ -51,7 +51,7 @@ class StateEstimator:
         self._peak = 0.0, -math.inf
         """The most in kW that a capped source has lately shown that it has, and when."""
         self._vehicle = self._model if isinstance(self._model, PlugsIn) else None
-        self._tells_plug = False
+        self._tells_plug = self._is_read = False
 
     @property
     def notes(self) -> list[str]:
@@ -93,6 +93,7 @@ class StateEstimator:
             self._capped_kw = math.inf
         state = self.state
         self._tells_plug |= "plugged_in" in values
+        self._is_read |= "p_kw" in values
         told = {key: value for key, value in values.items() if key not in self._forecasts}
         # With no plug to read, the clock says from the first tick on whether the vehicle is there.
         lacks_plug = self._vehicle is not None and not self._tells_plug
@@ -156,7 +157,7 @@ class StateEstimator:
         if self._tells_plug:
             return self._staying(state, p_kw, moment)
         visits = self._vehicle.usual_visits(moment.zone, moment.start, moment.start + EARLY_S)
-        if not visits and not self._vehicle.usual_visits(moment.zone, 0.0, DAY_S):
+        if self._is_read and not self._vehicle.usual_visits(moment.zone, 0.0, DAY_S):
             # With neither a plug nor a timetable, only its power shows whether a car is there.
             return self._staying({**state, "plugged_in": 1.0}, p_kw, moment)
         if visits and visits[0].arrival > moment.start:

@@ -43,7 +43,9 @@ class VisitLog:
             self._finished = [*self._finished, visit][-_KEPT_VISITS:]
             self._store.put("visits", [astuple(visit) for visit in self._finished])
 
-    def predict(self, horizon: Horizon, now: float) -> list[Visit]:
+    def predict(self, horizon: Horizon, now: float, kwh: float) -> list[Visit]:
+        """`kwh` is what the car that is there has taken so far."""
+        current = self._current and replace(self._current, kwh=kwh)
         usual = self._vehicle.usual_visits(horizon.zone, now, horizon.end)
         with self._lock:
-            return self._predictor.predict(horizon, now, usual, self._current)
+            return self._predictor.predict(horizon, now, usual, current)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, get_args
 
 from device_adapters import Role
+from device_adapters.charging import LEAST_A, kw_of
 from device_adapters.fieldbus import fit_device
 from device_adapters.toml_places import Key
 from ems.devices import KINDS
@@ -140,6 +141,12 @@ def _build(
             f"{place(('metered',))}: only a load, pv or wind can go without a meter; remove it"
         )
     fit = fit_device(field, device.role, device.limits) if field else None
+    if field and fit and fit.limits_current and -low < 0.999 * kw_of(LEAST_A, len(field.phases)):
+        raise InputError(
+            f"{place(('max_charge_kw',))}: {-low:g} kW is under {LEAST_A:g} A on "
+            f"{len(field.phases)} phases, so no car could charge; raise it, or give a one-phase "
+            "charge point phases = [1] in its field"
+        )
     shares = not is_private if control.share_details is None else control.share_details
     if field and field.rating_kw and (device.role is Role.SOURCE or model.soc_limits):
         model = model.behind_inverter(field.rating_kw)

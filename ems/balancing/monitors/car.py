@@ -35,9 +35,9 @@ class Car:
     """
 
     def __init__(self, socket: Socket, rate_kw: float | None = None) -> None:
-        """`rate_kw` is that of earlier cars, until this one shows its own."""
+        """`rate_kw` is that of earlier cars."""
         self._socket, self._limits = socket, Trace(_LONGEST_AGE_S + 4 * SETTLING_S)
-        self._own_kw, self._is_shown = rate_kw or math.inf, False
+        self._own_kw, self._usual_kw = math.inf, rate_kw or math.inf
         self._read_at, self._bias_kw, self._peak_kw = -math.inf, 0.0, 0.0
         self._ceiling_kw = math.inf
         self.terminals: Sequence[int] = range(socket.wired)
@@ -57,12 +57,18 @@ class Car:
     @property
     def least_kw(self) -> float:
         least_kw = self._socket.least_kw * len(self.terminals) / self._socket.wired
-        return min(least_kw, self._own_kw) if self._is_shown else least_kw
+        return min(least_kw, self._own_kw)
 
     @property
     def rate_kw(self) -> float:
-        """The most that it can be counted on to take."""
-        return min(max(self._own_kw, self.least_kw), self._socket.most_kw * self.share)
+        """The most that it may take, for all that it has shown."""
+        return min(self._own_kw, self._socket.most_kw * self.share)
+
+    @property
+    def planned_rate_kw(self) -> float:
+        """The most that it can be counted on to take. That of earlier cars, until it passes it."""
+        is_faster = self._peak_kw > self._usual_kw + self._socket.margin_kw * self.share
+        return self.rate_kw if is_faster else min(self.rate_kw, self._usual_kw)
 
     @property
     def full_rate_kw(self) -> float | None:
@@ -81,7 +87,7 @@ class Car:
             return max(socket.least_kw, min(2 * socket.margin_kw, socket.most_kw))
         if kw <= max(self.least_kw / 2, 1e-6 * socket.most_kw):
             return 0.0
-        room_kw = 2 * socket.margin_kw * (kw > self.rate_kw - socket.margin_kw / 10)
+        room_kw = 2 * socket.margin_kw * (kw > self._own_kw - socket.margin_kw / 10)
         least_kw = socket.least_kw if socket.limits_current else self.least_kw
         return min(max(kw / self.share + room_kw, least_kw), socket.most_kw)
 
@@ -105,7 +111,7 @@ class Car:
         before_kw = self._foreseen_kw()
         if kw is not None and at - (age_s or 0.0) > self._read_at + 0.05:
             self._read_at = at - (age_s or 0.0)
-            self._learn(kw, age_s or 0.0, amps, settling_s)
+            self._learn(max(kw, 0.0), age_s or 0.0, amps, settling_s)
         if age_s is None:
             self.kw = self.kw if kw is None else kw
         else:
@@ -121,10 +127,10 @@ class Car:
         low_kw, high_kw = self._limits.hull(age_s + settling_s)
         least_kw = self._limits.hull(age_s + 2 * settling_s)[0] if is_idle else low_kw
         if kw > self._own_kw + margin_kw / 2 or (self.is_resting and not is_idle):
-            self._own_kw, self._is_shown = math.inf, False
+            self._own_kw = math.inf
             self._ceiling_kw = math.inf if kw > self._ceiling_kw else self._ceiling_kw
         elif least_kw * self.share - kw > margin_kw:
-            self._own_kw, self._is_shown = 0.0 if is_idle else kw, True
+            self._own_kw = 0.0 if is_idle else kw
             if not is_idle and kw >= _UNTAPERED * self._peak_kw:
                 self._ceiling_kw = self._peak_kw
         unexplained_kw = kw - self._taken_kw(high_kw), kw - self._taken_kw(low_kw)
