@@ -18,6 +18,8 @@ class Gate(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._credit = Ration(_LARGEST_REQUEST, _SPARE_PER_S)
         self.is_overrun = False
+        self.arrivals = 0
+        """How often bytes have come."""
         self.settled = asyncio.Event()
         """It has been admitted as a station, or has ended."""
 
@@ -37,6 +39,7 @@ class Gate(asyncio.Protocol):
         self._inner.connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
+        self.arrivals += 1
         if not self.is_overrun and self._credit.take(len(data)):
             self._inner.data_received(data)
         else:

@@ -19,6 +19,7 @@ PING_AFTER_S, SILENT_AFTER_S = 8.0, 20.0
 NO_ANSWER = "no answer"
 _MESSAGES_AT_ONCE, _MESSAGES_PER_S, _BYTES_PER_MESSAGE = 100, 50, 2048
 _FAULTS_AT_ONCE, _FAULTS_PER_S = 10, 0.2
+_MOST_UNAWAITED = 20
 _FRAME_BYTES = 8
 _LONGEST_ID = 128
 _AFTER_BOOT_S = 2.0
@@ -41,6 +42,8 @@ class Link:
         self.opened_at = self._heard_at = time.monotonic()
         self._messages = Ration(_MESSAGES_AT_ONCE, _MESSAGES_PER_S)
         self._faults = Ration(_FAULTS_AT_ONCE, _FAULTS_PER_S)
+        self._unawaited = 0
+        """Messages in a row that were over its ration, and sent without waiting for an answer."""
         self._turn, self._answered = asyncio.Lock(), Change()
         self._open_id: str | None = None
         self._open_until = -math.inf
@@ -102,17 +105,20 @@ class Link:
         self.drop(f"it was silent for {SILENT_AFTER_S:g} s")
 
     async def _receive(self, handler: Handler) -> None:
+        arrivals = self._gate.arrivals
         message = await self._socket.receive()
         self._heard_at = time.monotonic()
-        if self._gate.is_overrun:
+        if self._gate.is_overrun or self._unawaited > _MOST_UNAWAITED:
             return self.drop("it sent too much at once")
         if message.type is WSMsgType.ERROR:
             return self.drop("it sent a frame that is too large or broken")
         if message.type in (WSMsgType.CLOSE, WSMsgType.CLOSING, WSMsgType.CLOSED):
             return self.drop("it closed the connection")
         size = len(message.data.encode() if message.type is WSMsgType.TEXT else message.data)
-        # A backlog is slowed by its late answers. A flood does not wait, and overruns the gate.
-        await asyncio.sleep(self._messages.borrow(1 + size / _BYTES_PER_MESSAGE))
+        # A backlog is slowed by its late answers. A flood does not wait for them.
+        delay_s = self._messages.borrow(1 + size / _BYTES_PER_MESSAGE)
+        self._unawaited = self._unawaited + 1 if delay_s and arrivals == self._gate.arrivals else 0
+        await asyncio.sleep(delay_s)
         self._gate.dealt_with(size + _FRAME_BYTES)
         if self.ending or message.type is WSMsgType.PONG:
             return None
@@ -150,6 +156,6 @@ class Link:
             self._answer = {"status": shown(frame.error_code) or "an error"}
         else:
             self._answer = frame.payload if isinstance(frame.payload, dict) else {}
-        self._open_id = None
+        self._open_id, self._unawaited = None, 0
         self._answered.tell()
         return True

@@ -40,15 +40,19 @@ class Sample:
 
 def parse_samples(meter_values: object, wired_phases: int) -> list[Sample]:
     """One for each timestamp, oldest first. Whatever makes no sense is left out."""
-    found: dict[float | None, dict[str, dict[int, float]]] = {}
+    listed: dict[float | None, list[Payload]] = {}
     for entry in tables(meter_values):
-        measured = found.setdefault(moment(entry.get("timestamp")), {})
+        stamp = moment(entry.get("timestamp"))
+        listed.setdefault(stamp, []).extend(tables(entry.get("sampledValue")))
+    samples = []
+    for stamp in sorted(listed, key=lambda stamp: stamp or 0.0):
+        measured: dict[str, dict[int, float]] = {}
         # The outlet's values come last, and so replace those of the inlet.
-        listed = sorted(tables(entry.get("sampledValue")), key=_is_at_outlet)
-        for name, phase, value in _values(listed):
+        for name, phase, value in _values(sorted(listed[stamp], key=_is_at_outlet)):
             measured.setdefault(name, {})[phase] = value
-    stamps = sorted((stamp for stamp in found if found[stamp]), key=lambda stamp: stamp or 0.0)
-    return [_sample(stamp, found[stamp], wired_phases) for stamp in stamps]
+        if measured:
+            samples.append(_sample(stamp, measured, wired_phases))
+    return samples
 
 
 def _word(table: Payload, key: str) -> str:
