@@ -67,8 +67,12 @@ class Connector:
             status is Status.preparing and not self._began_on_link
         ):
             self._end()
-        elif status is Status.charging or (status in _SUSPENDED and is_first):
-            self.transaction = self.transaction or self._begin(Transaction())
+        elif not self.transaction and (
+            status is Status.charging or (status in _SUSPENDED and is_first)
+        ):
+            self._begin(Transaction())
+            if not is_first:  # It has only just begun, and its StartTransaction will follow.
+                self._set_zero(now, stamp)
 
     def start(self, start_kwh: float | None, stamp: float | None, at: float) -> Transaction:
         """A start that is sent again, since our answer was lost, keeps its id."""

@@ -74,6 +74,8 @@ class Line:
         _log.info("station connected", station=self.name)
         try:
             await link.serve(self.station.answer, self._note_message)
+        except Exception:  # noqa: BLE001 (the web server's own log is switched off)
+            _log.exception("a station's message could not be handled", station=self.name)
         finally:
             if self.link is link:
                 self.link, self.trouble = None, link.ending

@@ -6,6 +6,7 @@ import pytest
 
 from device_adapters import Fieldbus, FieldError, Setpoint
 from device_adapters.ocpp import link
+from device_adapters.ocpp.connector import UNKNOWN_AGE_S
 from device_adapters.originals import Originals
 from tests.device_adapters.charge_points.peer import meter_value, stamp, until
 
@@ -47,6 +48,15 @@ async def test_a_visit_is_read_from_plugging_in_to_leaving(yard):
     await peer.stop()
     left = await device.read()
     assert (left.fault, left.values["plugged_in"], left.values.get("session")) == (None, 0, None)
+
+
+async def test_charging_that_is_told_before_its_start_is_read_as_a_new_car(yard):
+    device, peer = await yard.charging()
+    await peer.stop()
+    await peer.tell("Charging")
+    found = (await device.read()).values
+    assert (found["plugged_in"], found["p_kw"]) == (1, 0)
+    assert found["sample_age_s"] < UNKNOWN_AGE_S
 
 
 async def test_a_new_socket_replaces_the_old_and_keeps_the_transaction(yard):
