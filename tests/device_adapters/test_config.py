@@ -27,7 +27,7 @@ def test_another_protocols_key_may_state_its_default():
 def test_a_table_that_is_made_directly_has_its_protocols_keys():
     made = FieldConfig(protocol="sunspec", url="tcp://127.0.0.1", chain_position=2)
     assert made == load(chain_position=2) == FieldConfig.model_validate(made)
-    with pytest.raises(ValidationError, match="'sunspec', 'registers' or 'datagram'"):
+    with pytest.raises(ValidationError, match="'sunspec', 'registers', 'datagram' or 'ocpp'"):
         FieldConfig(protocol="modbus", url="tcp://127.0.0.1", unit_id=2)
 
 
@@ -51,7 +51,7 @@ def test_a_table_is_completed():
         ({"revert_after": "500ms"}, "whole seconds"),
         ({"poll_interval": "40s"}, "half of revert_after"),
         ({"reading_sign": 0}, "must be 1, or -1"),
-        ({"protocol": "modbus"}, "'sunspec', 'registers' or 'datagram'"),
+        ({"protocol": "modbus"}, "'sunspec', 'registers', 'datagram' or 'ocpp'"),
         ({"map": "heater"}, "does not apply"),
         ({"levels_kw": [3]}, "levels_kw does not apply"),
         ({"protocol": "datagram", "url": "udp://127.0.0.1", "unit_id": 2}, "does not apply"),

@@ -138,7 +138,7 @@ async def test_two_stations_of_a_site_file_share_one_port(write_site):
         ('protocol = "sunspec", url = "toy://127.0.0.1/a"', "not a device address"),
         (
             'protocol = "tyo", url = "", watts_per_count = 2',
-            "field.protocol: .*'datagram' or 'toy'",
+            "field.protocol: .*'ocpp' or 'toy'",
         ),
     ],
 )
