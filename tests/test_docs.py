@@ -2,17 +2,22 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import pytest
 
 from gateway.site import load_site
+from tests.system.forks import run_forked
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL = ROOT / "docs/tutorial/first-site.md"  # tests/test_tutorial.py runs its commands
+PLAIN = re.compile(r"(dergate [\w .,:=@/+-]+(#.*)?\n)+")
+"""A block that needs no shell."""
 
 
 def name_of(page):
@@ -38,7 +43,14 @@ def run(command, folder):
 
 @pages_with("sh")
 def test_its_commands_run(page, tmp_path):
-    run(["bash", "-euo", "pipefail", "-c", "".join(blocks(page, "sh"))], tmp_path)
+    for is_plain, some in groupby(blocks(page, "sh"), lambda block: bool(PLAIN.fullmatch(block))):
+        script = "".join(some)
+        if not is_plain:
+            run(["bash", "-euo", "pipefail", "-c", script], tmp_path)
+            continue
+        for line in script.splitlines():
+            done = run_forked(*shlex.split(line, comments=True)[1:], folder=tmp_path)
+            assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pages_with("python")

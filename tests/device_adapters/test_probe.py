@@ -3,7 +3,6 @@
 import asyncio
 import json
 import re
-import subprocess
 import tomllib
 from pathlib import Path
 
@@ -25,14 +24,13 @@ from tests.device_adapters.plain_server import (
     strings_160,
 )
 from tests.device_adapters.rig import StiffUnit
-from tests.system.processes import DERGATE
+from tests.system.forks import run_forked
 
 HEAD = 'name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\nhorizon = { step = "1h", length = "24h" }\n'
 
 
 async def run(*arguments):
-    command = [DERGATE, "probe", *map(str, arguments)]
-    return await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+    return await asyncio.to_thread(run_forked, "probe", *arguments)
 
 
 @pytest.fixture

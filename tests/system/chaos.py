@@ -1,7 +1,6 @@
 """A site of separate processes, with links that can be cut and a tap on the coordinator."""
 
 import json
-import multiprocessing
 import os
 import select
 import signal
@@ -14,10 +13,6 @@ from ems.negotiation.messages import Ask
 from gateway.cli import main
 from gateway.coordinator.planner import Negotiation
 from gateway.iec61850.clients.link import MmsLink
-
-# Forked from a process that has done the imports, so that a restart takes no seconds.
-FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["gateway.cli.run", __name__])
 
 
 class Wire:

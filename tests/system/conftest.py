@@ -11,10 +11,10 @@ def start(tmp_path):
     """Starts `dergate` with these arguments, and kills what is left of it afterwards."""
     started, numbers = [], count()
 
-    def start(*arguments, environment=None):
+    def start(*arguments, environment=None, fresh=False):
         folder = tmp_path / f"process{next(numbers)}"
         folder.mkdir()
-        started.append(Process(folder, arguments, environment))
+        started.append(Process(folder, arguments, environment, fresh))
         return started[-1]
 
     yield start

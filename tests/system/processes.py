@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from tests.system.forks import Fork
+
 DERGATE = Path(sys.executable).with_name("dergate")
 PATIENCE_S = 90
 
@@ -40,11 +42,17 @@ def free_ports(count):
 
 
 class Process:
-    def __init__(self, folder, arguments, environment=None):
+    """It is forked, unless it is to be `fresh` from the installed command."""
+
+    def __init__(self, folder, arguments, environment=None, fresh=False):
         self._endpoints, self._log = folder / "endpoints.json", folder / "log"
+        arguments = [*map(str, arguments), "--endpoints", self._endpoints]
+        if not fresh:
+            self.popen = Fork(arguments, self._log, self._log, environment)
+            return
         with self._log.open("w") as log:
             self.popen = subprocess.Popen(
-                [DERGATE, *map(str, arguments), "--endpoints", self._endpoints],
+                [DERGATE, *arguments],
                 stdout=log,
                 stderr=log,
                 env=os.environ | {"PYTHONFAULTHANDLER": "1"} | (environment or {}),

@@ -12,7 +12,8 @@ from itertools import cycle, islice
 import pytest
 
 from sim_ieds.machine import Machine
-from tests.system.chaos import FORKS, Wire, run_party
+from tests.system.chaos import Wire, run_party
+from tests.system.forks import FORKS
 from tests.system.processes import free_ports, until
 
 FAULTS = int(os.environ.get("DERGATE_TEST_FAULTS", "7"))

@@ -168,7 +168,9 @@ def test_systemd_hears_that_it_is_ready_and_alive(start, site, tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_both_stop_cleanly_again_and_again(start, site, stop):
     for number in range(STOPS):
-        emulate, run = start("emulate", site), start("run", site, *ALWAYS_PLANNING)
+        # Fresh, since a native library can still crash as Python ends.
+        emulate = start("emulate", site, fresh=True)
+        run = start("run", site, *ALWAYS_PLANNING, fresh=True)
         assert emulate.endpoints
         with operator(run.endpoints["bess"]) as client:
             reports = client.subscribe()

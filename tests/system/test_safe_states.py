@@ -5,7 +5,6 @@ import json
 import time
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from subprocess import PIPE, STDOUT
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
@@ -28,7 +27,7 @@ from tests.device_adapters.plain_server import (
     storage_124,
 )
 from tests.system.devices import STEADY_BATTERY
-from tests.system.processes import DERGATE
+from tests.system.forks import run_forked
 from tests.system.test_runner import soon
 
 HEAD = """\
@@ -99,11 +98,8 @@ def limit(roof):
 
 async def release(*arguments):
     """The command's exit status, and all that it prints."""
-    process = await asyncio.create_subprocess_exec(
-        DERGATE, "release", *arguments, stdout=PIPE, stderr=STDOUT
-    )
-    output, _ = await process.communicate()
-    return process.returncode, output.decode()
+    done = await asyncio.to_thread(run_forked, "release", *arguments)
+    return done.returncode, done.stdout + done.stderr
 
 
 async def test_a_cap_outlives_a_stop_and_a_restart_until_the_release(roof, write_site):

@@ -2,13 +2,13 @@
 
 import re
 import signal
-import subprocess
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.gateway.dashboard.pages import card, tab
-from tests.system.processes import DERGATE, Process
+from tests.system.forks import run_forked
+from tests.system.processes import Process
 
 SITE = """
 timezone = "Europe/Berlin"
@@ -55,9 +55,9 @@ def test_the_peak_that_is_held_is_a_line_under_now(page, coordinator):
 
 
 def test_a_lifted_cap_is_no_cap(page, coordinator):
-    operate = [DERGATE, "operate", coordinator["mms"]]
+    operate = "operate", coordinator["mms"]
     page.goto(coordinator["http"])
-    subprocess.run([*operate, "--cap-kw", "1.5"], check=True)
+    run_forked(*operate, "--cap-kw", "1.5").check_returncode()
     expect(page.locator("#in-force")).to_contain_text("Export capped at 1.5 kW")
-    subprocess.run([*operate, "--lift-cap"], check=True)
+    run_forked(*operate, "--lift-cap").check_returncode()
     expect(page.locator("#in-force")).to_contain_text("No cap, schedule or price is set")
