@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ems.balancing.offer import Offer
+from ems.balancing.offer import Notice, Offer
 from ems.balancing.snapshot import Snapshot
 from ems.balancing.timing import Trace
 
 STILL = 0.02
 """The share of a device's size that is no move."""
+_CUT_S = 5.0
+"""How long a car may take to follow a lower limit."""
 _GLITCH_S = 3.0
 """After a longer gap in a device's readings, the meter has already shown what it did."""
 
@@ -29,6 +31,8 @@ class Moves:
         """The range of `ordered` that the orders on their way may have reached already."""
         self.size_kw = 1.0
         """The size of the largest device that can be moved."""
+        self.is_untimed = False
+        """A car is rising unread, so the meter's answer tells nothing of the meter's delay."""
 
     @property
     def kw(self) -> float:
@@ -54,10 +58,17 @@ class Moves:
                 if tick.at - read_at <= _GLITCH_S:
                     known[name] = read_at, replace(last, p_kw=kw)
         self._orders = {n: self._orders.get(n) or Trace(self._longest_s) for n in tick.sizes_kw}
+        self.is_untimed = False
         for name, offer in tick.offers.items():
             orders = self._orders[name]
             orders.add(tick.at, orders_kw.get(name, offer.p_kw))
-            if offer.is_held:
+            if offer.is_held and offer.notice and Notice.FORESEEN in offer.notice:
+                # What a car stays under its limit is no move on its way.
+                low, high = orders.hull(offer.delay_s)
+                kw = min(max(offer.p_kw, low), high)
+                dues_kw += [low - kw, max(orders.hull(_CUT_S)[1] - kw, 0.0)]
+                self.is_untimed |= kw - low > STILL * tick.sizes_kw[name]
+            elif offer.is_held:
                 due_kw = orders.kw - offer.p_kw
                 since, kw = self._waiting.get(name, (tick.at, offer.p_kw))
                 if abs(offer.p_kw - kw) < STILL * tick.sizes_kw[name] < 2 * abs(due_kw):

@@ -57,6 +57,8 @@ class Notice(IntFlag):
     """A car that takes its first block only from a surplus of sun or wind."""
     NO_BATTERY = 1 << 19
     """A car that no battery may feed."""
+    FORESEEN = 1 << 30
+    """A car that is read too rarely to steer by, so its power is worked out from its limits."""
 
 
 ALL_PHASES = 0b111

@@ -34,9 +34,10 @@ class ChargePoint:
         self._site, self._model, self._vehicle = site, device.model, vehicle
         self._phases = device.field.phases if device.field else (1, 2, 3)
         self._socket = socket = _socket(device, vehicle, len(self._phases))
-        self._fallback_kw = None
+        self.fallback_kw: float | None = None
+        """What it offers once setpoints cease, if that is known."""
         if device.fallback_a is not None:
-            self._fallback_kw = min(kw_of(device.fallback_a, socket.wired), socket.most_kw)
+            self.fallback_kw = min(kw_of(device.fallback_a, socket.wired), socket.most_kw)
         self._visits = None
         if device.forecast != "series":
             self._visits = VisitLog(vehicle, VisitPredictor(site.zone), store)
@@ -147,6 +148,7 @@ class ChargePoint:
         car, vehicle = self.car, self._vehicle
         notice = Notice.SUN_ONLY * (vehicle.mode == "sun")
         notice |= Notice.NO_BATTERY * (not vehicle.from_battery)
+        notice |= Notice.FORESEEN * self._is_sampled
         return replace(
             offer,
             notice=offer.notice | notice,
@@ -160,7 +162,7 @@ class ChargePoint:
 
     def setpoint(self, wanted: Setpoint | None) -> Setpoint | None:
         """The limit under which the car takes what is wanted."""
-        car, fallback_kw = self.car, self._fallback_kw
+        car, fallback_kw = self.car, self.fallback_kw
         if wanted is None or wanted.p_kw > 0:
             return wanted
         if not self._is_plugged:
@@ -181,7 +183,7 @@ class ChargePoint:
     @property
     def _released_kw(self) -> float:
         """What it offers when left to itself, as far as that is known."""
-        return self._fallback_kw or 0.0
+        return self.fallback_kw or 0.0
 
     def _begin(self, now: float, state: State, values: Mapping[str, float]) -> None:
         self._tells_soc &= "soc" in values

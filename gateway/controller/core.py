@@ -374,7 +374,8 @@ class Controller:
             moment = Moment(start, horizon.step_s, horizon.zone, series)
             p_kw[step] = self._model.natural_power(state, moment)
             state = dict(self._model.advance(state, float(p_kw[step]), moment))
-        return p_kw
+        fallback_kw = self._charge_point and self._charge_point.fallback_kw
+        return p_kw if fallback_kw is None else p_kw.clip(min=-fallback_kw)
 
     def _resume(self, now: float) -> Agreement | None:
         kind, longest_s = self._model.kind, self._site.step_s * self._site.steps

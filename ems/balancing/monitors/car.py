@@ -8,7 +8,7 @@ from ems.balancing.timing import Trace
 
 SETTLING_S = 8.0
 """How long a car may take to follow its limit. It gets twice that to wake."""
-_ANSWER_S = 2.0
+_RISE_S = 6.0
 _LONGEST_AGE_S = 120.0
 _CONDUCTING_A = 1.0
 _UNTAPERED = 0.9
@@ -140,5 +140,5 @@ class Car:
         return min(limit_kw * self.share, self.rate_kw)
 
     def _foreseen_kw(self) -> float:
-        then = self._limits.at - _ANSWER_S
-        return max(self._taken_kw(self._limits.mean(then, then + 1e-3)) + self._bias_kw, 0.0)
+        """A cut counts at once and a rise late, so a meter that disagrees looks like more load."""
+        return max(self._taken_kw(self._limits.hull(_RISE_S)[0]) + self._bias_kw, 0.0)
