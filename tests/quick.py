@@ -13,7 +13,10 @@ QUICK = (
         for x in ("codecs", "config", "feed_in_control", "map_files")
     ),
     "tests/ems/",
-    *(f"tests/gateway/{x}/" for x in ("balancing", "history", "series", "site", "trust")),
+    *(
+        f"tests/gateway/{x}/"
+        for x in ("balancing", "charging", "history", "series", "site", "trust")
+    ),
     *(
         f"tests/gateway/commitment/test_{x}.py"
         for x in ("day_ahead", "settlement", "tables", "tracking")

@@ -22,7 +22,8 @@ class Fuses:
     """
 
     def __init__(self, longest_s: float) -> None:
-        self._moved = [Trace(2 * longest_s) for _ in _PHASES]
+        self._span_s = 2 * longest_s
+        self._moved = [Trace(self._span_s) for _ in _PHASES]
         self._load_kw = [math.nan for _ in _PHASES]
         self._last: Mapping[str, Offer] = {}
         self._orders: dict[str, tuple[float, float]] = {}
@@ -39,23 +40,17 @@ class Fuses:
         """`lag_s` is how long the meter may take to show a move."""
         held = {n: one for n, one in offers.items() if one.is_held or self._was_held(n)}
         window_s = lag_s + max((one.delay_s for one in held.values()), default=0.0)
-        before, dues_kw = self._orders, {}
-        self._orders = {}
-        for name in held.keys() & orders_kw.keys():
-            kw, last = orders_kw[name], before.get(name)
-            self._orders[name] = _, since = last if last and last[0] == kw else (kw, at)
-            # What a car stays under its limit for good is no move on its way.
-            dues_kw[name] = (kw - held[name].p_kw) * (at - since < window_s)
+        dues_kw = self._dues_kw(at, held, orders_kw, window_s)
         for phase, read_kw in enumerate(_readings_kw(metered, offers)):
-            moved = self._moved[phase]
-            moved_kw, falls_kw, rises_kw = moved.kw, 0.0, 0.0
+            moved_kw, falls_kw, rises_kw = self._moved[phase].kw, 0.0, 0.0
             for name, offer in held.items():
-                if weight := offer.share_on(phase):
-                    moved_kw += weight * offer.moved_since(self._last.get(name, offer))
-                    due_kw = dues_kw.get(name, 0.0)
-                    falls_kw += weight * min(due_kw, 0.0)
-                    rises_kw += weight * max(due_kw, 0.0)
-            moved.add(at, moved_kw)
+                last, weight = self._last.get(name, offer), offer.share_on(phase)
+                moved_kw += last.share_on(phase) * offer.moved_since(last)
+                falls_kw += weight * min(dues_kw.get(name, 0.0), 0.0)
+                rises_kw += weight * max(dues_kw.get(name, 0.0), 0.0)
+                if last.share_on(phase) and not weight:  # What was foreseen here never came.
+                    self._moved[phase], self._load_kw[phase] = Trace(self._span_s), math.nan
+            (moved := self._moved[phase]).add(at, moved_kw)
             if math.isfinite(read_kw):
                 low, high = moved.hull(window_s)
                 low, high = min(low, moved_kw + falls_kw), max(high, moved_kw + rises_kw)
@@ -90,6 +85,21 @@ class Fuses:
                 rivals = lopsided if weights[name] > 0.4 else 1
                 shares_kw[name] = min(shares_kw[name], room_kw / rivals / weights[name])
         return shares_kw
+
+    def _dues_kw(
+        self,
+        at: float,
+        offers: Mapping[str, Offer],
+        orders_kw: Mapping[str, float],
+        window_s: float,
+    ) -> dict[str, float]:
+        """The moves that are on their way. What a car stays under its limit for good is none."""
+        before, self._orders = self._orders, {}
+        for name in offers.keys() & orders_kw.keys():
+            kw, last = orders_kw[name], before.get(name)
+            self._orders[name] = last if last and last[0] == kw else (kw, at)
+        recent = ((n, kw) for n, (kw, since) in self._orders.items() if at - since < window_s)
+        return {name: kw - offers[name].p_kw for name, kw in recent}
 
     def _was_held(self, name: str) -> bool:
         return name in self._last and self._last[name].is_held

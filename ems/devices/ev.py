@@ -207,9 +207,8 @@ class Vehicle(Storage):
         return bid._replace(price=-self._surcharge(outlook) * (bid.high_kw <= 0))
 
     def energy_value(self, p_kw: Array, price: Array, outlook: Outlook) -> EnergyValue:
-        surcharge = self._surcharge(outlook)
-        more, less = super().energy_value(p_kw, price + surcharge, outlook)
-        stored = surcharge / self.charge_efficiency
+        more, less = super().energy_value(p_kw, price + self._surcharge(outlook), outlook)
+        stored = self._waiting_cost(outlook) / self.charge_efficiency
         return EnergyValue(more - stored, less - stored)
 
     def cost(self, p_kw: Array, outlook: Outlook) -> float:
@@ -220,12 +219,11 @@ class Vehicle(Storage):
 
     def missing_kwh(self, p_kw: Array, outlook: Outlook) -> list[tuple[float, float]]:
         """Each known departure, and the energy that a schedule leaves a named goal short of."""
-        soc, ends, found = self._soc(p_kw, outlook), outlook.horizon.edges[1:], []
+        soc, found = self._soc(p_kw, outlook), []
         for stay in self._chargings(outlook):
             if stay.is_promised and math.isfinite(stay.departure):
-                last = max(stay.steps[ends[stay.steps] <= stay.departure], default=stay.steps[0])
-                kwh = max(stay.due_soc - soc[last], 0.0) * self.capacity_kwh
-                found.append((stay.departure, kwh))
+                kwh = max(stay.due_soc - soc[stay.steps[-1]], 0.0) * self.capacity_kwh
+                found.append((stay.departure, kwh if stay.late_kwh is None else stay.late_kwh))
         return found
 
     def shortfalls(self, p_kw: Array, outlook: Outlook) -> list[str]:
@@ -275,17 +273,18 @@ class Vehicle(Storage):
 
     def _surcharge(self, outlook: Outlook) -> Array:
         """What a kWh costs it beyond the site's price, in each step."""
-        extra, tariff, price = np.zeros(outlook.horizon.steps), outlook.tariff, outlook.last_price
-        if tariff is None:
+        extra, tariff, price = self._waiting_cost(outlook), outlook.tariff, outlook.last_price
+        if self.from_battery or tariff is None or price is None:
             return extra
-        if not self.from_battery and price is not None:
-            # A price between the tariffs is a battery's, so this car would buy from the grid.
-            is_surplus = price < tariff[0] + (tariff[1] - tariff[0]) / 10
-            extra = (tariff[1] - price).clip(min=0) * ~is_surplus
+        # The site's price may be a battery's. The selling price that it is told is then the least.
+        return np.asarray(extra + (tariff[0] - price).clip(min=0))
+
+    def _waiting_cost(self, outlook: Outlook) -> Array:
+        cost = np.zeros(outlook.horizon.steps)
         for stay in self._chargings(outlook):
-            if stay.is_hasty:
-                extra[stay.steps] = waiting_cost(stay, tariff)
-        return extra
+            if stay.is_hasty and outlook.tariff is not None:
+                cost[stay.steps] = waiting_cost(stay, outlook.tariff)
+        return cost
 
     def _arrivals(self, moment: Moment, when: float) -> list[float]:
         """The arrival of the visit that is under way at this time, if one is."""
@@ -364,7 +363,9 @@ class Vehicle(Storage):
             is_open or is_tight or self.mode != "cheapest",
         )
         urgency = 1.0 if is_hasty else min(needed_s / (end - start), 1.0)
-        told = visit.departure, rate_kw, is_hasty, is_promised, urgency
+        late_s = max(start + needed_s - visit.departure, 0.0)
+        late_kwh = late_s / 3600 * rate_kw * self.charge_efficiency if is_open else None
+        told = visit.departure, rate_kw, is_hasty, is_promised, late_kwh, urgency
         return Charging(part.steps, soc, due, cost, *told)
 
     def _goals(self, visit: Visit) -> tuple[float, float]:

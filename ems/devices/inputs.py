@@ -72,6 +72,8 @@ class Charging(Stay):
     """It is charged as soon as the site's limits and its peak allow."""
     is_promised: bool = True
     """Its owner has named its goal, so missing that is worth telling."""
+    late_kwh: float | None = None
+    """What it must lack at its departure, if it came too late and is planned as if it stayed."""
     urgency: float = 0.0
     """The share of its steps that it needs at its rate, and 1 if it is hasty."""
 

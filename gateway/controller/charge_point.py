@@ -43,8 +43,8 @@ class ChargePoint:
             self._visits = VisitLog(vehicle, VisitPredictor(site.zone), store)
         self.car, self._is_plugged = Car(socket), False
         self._session: float | None = None
-        self._limit_kw = self._released_kw
-        self._at = self._kwh = self._revised_kw = self._urgency = 0.0
+        self._limit_kw = self.fallback_kw
+        self._at = self._kwh = self._revised_kw = self._urgency = self._buy_price = 0.0
         self._has_seen = self._tells_soc = self._is_sampled = False
         self._news, self._asked_news, self._awaited_until = 0, 0, -math.inf
         self._room_kw, self._leaves_at = math.inf, math.inf
@@ -80,7 +80,7 @@ class ChargePoint:
         amps = [values.get(key, 0.0) for key in CURRENTS]
         settling_s = max(SETTLING_S, 2 * delay_s, 1.5 * seconds)
         was_resting = self.car.is_resting
-        self.car.observe(at, self._limit_kw * is_plugged, kw, age_s, amps, settling_s)
+        self.car.observe(at, self._limit_kw if is_plugged else None, kw, age_s, amps, settling_s)
         self._kwh = values.get(SESSION_KWH, self._kwh + self.car.kw * seconds / 3600)
         if was_resting and not self.car.is_resting:
             self._note_news()
@@ -100,7 +100,8 @@ class ChargePoint:
         room_kw = max(self._room_kw, car.least_kw, _MARGIN_SHARE * car.rate_kw)
         state["rate_kw"] = min(car.planned_rate_kw, room_kw)
         del state["leaves_in_s"]
-        visits = self._visits and self._visits.predict(outlook.horizon, outlook.now, self._kwh)
+        log, when = self._visits, (outlook.horizon, outlook.now)
+        visits = log.predict(*when, self._kwh) if log else None
         return replace(outlook, state=state, visits=visits)
 
     def note_plan(self, p_kw: Array, outlook: Outlook) -> None:
@@ -110,6 +111,7 @@ class ChargePoint:
         stay = self._vehicle.present_stay(outlook)
         self._leaves_at = stay.departure if stay and not stay.is_hasty else math.inf
         self._urgency = stay.urgency if stay else 0.0
+        self._buy_price = 0.0 if outlook.tariff is None else float(outlook.tariff[1, 0])
         short_kwh = dict(self._vehicle.missing_kwh(p_kw, outlook))
         kwh, self.alarm = short_kwh.get(stay.departure, 0.0) if stay else 0.0, None
         if stay and self._is_plugged and kwh > _NOTICEABLE_KWH:
@@ -126,8 +128,9 @@ class ChargePoint:
         self._room_kw = kw if math.isinf(mean_kw) else mean_kw + share * (kw - mean_kw)
 
     @property
-    def is_awaiting_plan(self) -> bool:
-        return self._at < self._awaited_until
+    def is_fixed(self) -> bool:
+        """Whether no price moves it just now."""
+        return self._at < self._awaited_until or self.car.ignores_limit
 
     def terms(self, terms: Terms, base_kw: float, state: State) -> tuple[Terms, float]:
         """What its offer is made from, given what its schedule says."""
@@ -141,6 +144,10 @@ class ChargePoint:
             return terms, base_kw
         if is_served and (terms.price or 0.0) > 0:  # It has come early by what was planned.
             return terms._replace(energy_value=(0.0, 0.0)), 0.0
+        if not vehicle.from_battery and terms.price is not None:
+            # The plan's price may be a battery's, and it pays the grid's if a kWh is worth that.
+            worth = min(terms.energy_value[base_kw < 0], self._buy_price)
+            terms = terms._replace(price=max(terms.price, terms.weight * worth))
         return terms._replace(urgency=self._urgency), base_kw
 
     def offer(self, offer: Offer) -> Offer:
@@ -167,8 +174,8 @@ class ChargePoint:
             return wanted
         if not self._is_plugged:
             kw = fallback_kw or 0.0
-        elif self.is_awaiting_plan:
-            kw = max(min(self._limit_kw, self._socket.least_kw), fallback_kw or 0.0)
+        elif self._at < self._awaited_until:
+            kw = max(min(self._limit_kw or 0.0, self._socket.least_kw), fallback_kw or 0.0)
         else:
             kw = car.limit_kw(-wanted.p_kw)
         return replace(wanted, p_kw=0.0 - kw)
@@ -176,14 +183,9 @@ class ChargePoint:
     def note_write(self, written_kw: float | None, is_release: bool) -> None:
         """Take in the limit that is in force. After a failed write it is taken to be the last."""
         if is_release:
-            self._limit_kw = self._released_kw
+            self._limit_kw = self.fallback_kw
         elif written_kw is not None:
             self._limit_kw = max(-written_kw, 0.0)
-
-    @property
-    def _released_kw(self) -> float:
-        """What it offers when left to itself, as far as that is known."""
-        return self.fallback_kw or 0.0
 
     def _begin(self, now: float, state: State, values: Mapping[str, float]) -> None:
         self._tells_soc &= "soc" in values

@@ -250,7 +250,8 @@ class Controller:
             outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
         if self._charge_point:
             tariff, price = self._foreseer.tariff_for(horizon), self._last_price(horizon)
-            outlook = self._charge_point.outlook(replace(outlook, tariff=tariff, last_price=price))
+            outlook = replace(outlook, tariff=tariff, last_price=price, is_loop=tariff is not None)
+            outlook = self._charge_point.outlook(outlook)
         return outlook
 
     def _last_price(self, horizon: Horizon) -> Array | None:
@@ -374,7 +375,7 @@ class Controller:
             moment = Moment(start, horizon.step_s, horizon.zone, series)
             p_kw[step] = self._model.natural_power(state, moment)
             state = dict(self._model.advance(state, float(p_kw[step]), moment))
-        fallback_kw = self._charge_point and self._charge_point.fallback_kw
+        fallback_kw = self._charge_point.fallback_kw if self._charge_point else None
         return p_kw if fallback_kw is None else p_kw.clip(min=-fallback_kw)
 
     def _resume(self, now: float) -> Agreement | None:

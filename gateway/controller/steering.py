@@ -93,8 +93,8 @@ class Steering:
         """`p_kw` is its reading."""
         reference = self._reference(moment.start)
         state, switch = self._switched(reference, state, moment), self._switch
-        is_awaited = self._charge_point and self._charge_point.is_awaiting_plan
-        if is_awaited or (switch and switch.is_switching and switch.is_on):
+        is_fixed = self._charge_point and self._charge_point.is_fixed
+        if is_fixed or (switch and switch.is_switching and switch.is_on):
             offer = self.bidder.fixed(p_kw)  # Nothing may count on it before it runs.
         else:
             offer = self._offer(reference, p_kw, state, moment)

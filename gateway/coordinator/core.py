@@ -222,7 +222,9 @@ class Coordinator:
         names = [n for n, one in self._devices.items() if one and (n in offers or not one.offer)]
         fallback = partial(self._record.counted_at, horizon=horizon)
         last = self.in_force
-        foresee = partial(self._foresight.add_to, link=planner.link, names=names, last=last)
+        foresee = partial(
+            self._foresight.add_to, link=planner.link, names=names, offers=offers, last=last
+        )
         try:
             outlook = foresee(outlook)
             if self.commitment and isinstance(planner, CommittedPlanner):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ems.balancing.offer import Notice, Offer
 from ems.forecast.past_days import SCENARIOS
 from ems.foresight.messages import Forecast, Prospects, Ratings, is_sound_forecast
 from ems.foresight.prospects import (
@@ -35,13 +36,19 @@ class Foresight:
         self._numbers = round_numbers(1 + secrets.randbelow(2**30))
 
     def add_to(
-        self, outlook: GridOutlook, link: Link, names: Collection[str], last: InForce | None
+        self,
+        outlook: GridOutlook,
+        link: Link,
+        names: Collection[str],
+        offers: Mapping[str, Offer],
+        last: InForce | None,
     ) -> GridOutlook:
         """The outlook of closed loop. `names` are the controllers to ask."""
         horizon, unmetered = outlook.horizon, self._unmetered
         correction_kw, errors_kw = unmetered.predict(horizon, horizon.start + outlook.elapsed_s)
         outlook = replace(outlook, unmetered_kva=unmetered.spread(correction_kw), is_loop=True)
-        answers = self._ask(link, names, Ask.FORESEE, outlook)
+        shares = self._surplus_shares(horizon, offers, last)
+        answers = self._ask(link, names, Ask.FORESEE, outlook, shares)
         forecasts = _forecasts(answers, horizon.steps, (SCENARIOS, horizon.steps))
         forecasts = {n: one for n, one in forecasts.items() if not np.isnan(one.rows_kw).any()}
         batteries = {name: one.battery for name, one in forecasts.items() if one.battery}
@@ -54,6 +61,20 @@ class Foresight:
             question = self._question(Ask.VALUE, outlook)
             link.ask({name: replace(question, prospects=one) for name, one in prospects.items()})
         return replace(outlook, is_uncertain=bool(np.abs(errors_kw).max() > _NOISE_KW))
+
+    def _surplus_shares(
+        self, horizon: Horizon, offers: Mapping[str, Offer], last: InForce | None
+    ) -> dict[str, Array]:
+        """For each car that no battery may feed: the part of its size that a surplus covers."""
+        cars = [name for name, one in offers.items() if Notice.NO_BATTERY in one.notice]
+        surplus_kw, devices = np.zeros(horizon.steps), self._unmetered.site.devices
+        if cars and last:
+            names = [*cars, *(name for name, one in offers.items() if one.is_battery)]
+            planned_kw = (last.plan.p_kw[name] for name in names if name in last.plan.p_kw)
+            surplus_kw = -sum(planned_kw, last.plan.grid_p_kw)[
+                horizon.steps_in(last.plan.horizon)[0]
+            ]
+        return {name: (surplus_kw / devices[name].size_kw).clip(0, 1) for name in cars}
 
     def _with_aims(
         self,
@@ -117,11 +138,20 @@ class Foresight:
         return found
 
     def _ask(
-        self, link: Link, names: Collection[str], ask: Ask, outlook: GridOutlook
+        self,
+        link: Link,
+        names: Collection[str],
+        ask: Ask,
+        outlook: GridOutlook,
+        surplus_shares: Mapping[str, Array] = {},
     ) -> dict[str, Answer]:
         """The answers that are well formed, in the order of the names."""
         question = self._question(ask, outlook)
-        answers = link.ask(dict.fromkeys(names, question)) if names else {}
+        questions, spread = dict.fromkeys(names, question), question.price_p - question.price_q
+        for name in questions.keys() & surplus_shares.keys():
+            least_price = question.price_p - surplus_shares[name] * spread
+            questions[name] = replace(question, price_q=least_price)
+        answers = link.ask(questions) if names else {}
         return {
             name: answers[name]
             for name in names

@@ -138,8 +138,12 @@ def test_only_whole_steps_count_as_inside_a_window():
 
 def test_what_is_measured_overrules_the_expected_visit():
     device, outlook = one(CAR)
-    outlook = replace(outlook, visits=[Visit(MIDNIGHT + 7200, MIDNIGHT + 14400, 0.5)])
+    outlook = replace(outlook, visits=[Visit(MIDNIGHT + 1800, MIDNIGHT + 14400, 0.5)])
     early = device.stays(replace(outlook, state={"plugged_in": 1, "soc": 0.2}))
     assert [(stay.steps.tolist(), stay.soc) for stay in early] == [([0, 1, 2, 3], 0.2)]
+    far = replace(
+        outlook, state={"plugged_in": 1}, visits=[Visit(MIDNIGHT + 7200, MIDNIGHT + 14400, 0.5)]
+    )
+    assert [(stay.departure, stay.is_hasty) for stay in device.stays(far)] == [(np.inf, True)]
     late = replace(outlook, state={"plugged_in": 0}, visits=[Visit(0, MIDNIGHT + 14400, 0.5)])
     assert device.stays(late) == []

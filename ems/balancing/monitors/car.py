@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ems.balancing.timing import Trace
+from ems.grid.connection import KW_PER_A
 
 SETTLING_S = 8.0
 """How long a car may take to follow its limit. It gets twice that to wake."""
@@ -12,6 +13,8 @@ _RISE_S = 6.0
 _LONGEST_AGE_S = 120.0
 _CONDUCTING_A = 1.0
 _UNTAPERED = 0.9
+_GAINS = 0.85, 1.12
+"""The range of the real voltage and power factor together, against the nominal ones."""
 
 
 class Socket(NamedTuple):
@@ -38,8 +41,11 @@ class Car:
         """`rate_kw` is that of earlier cars."""
         self._socket, self._limits = socket, Trace(_LONGEST_AGE_S + 4 * SETTLING_S)
         self._own_kw, self._usual_kw = math.inf, rate_kw or math.inf
-        self._read_at, self._bias_kw, self._peak_kw = -math.inf, 0.0, 0.0
-        self._ceiling_kw = math.inf
+        self._read_at = self._unlimited_at = -math.inf
+        self._bias_kw = self._peak_kw = 0.0
+        self._gain, self.ignores_limit = 1.0, False
+        self._ceiling_kw, self._floor_kw = math.inf, 0.0
+        """Its rate before any taper, and what it goes on taking in spite of a lower limit."""
         self.terminals: Sequence[int] = range(socket.wired)
         """The charge point's phases that it uses, from zero. All, until it has shown them."""
         self.kw = self.revised_kw = 0.0
@@ -47,8 +53,9 @@ class Car:
 
     @property
     def share(self) -> float:
-        """The part of a limit that its phases can take."""
-        return len(self.terminals) / self._socket.wired if self._socket.limits_current else 1.0
+        """The part of a limit that it can take, on its phases and at the real voltage."""
+        socket = self._socket
+        return self._gain * len(self.terminals) / socket.wired if socket.limits_current else 1.0
 
     @property
     def is_resting(self) -> bool:
@@ -56,7 +63,7 @@ class Car:
 
     @property
     def least_kw(self) -> float:
-        least_kw = self._socket.least_kw * len(self.terminals) / self._socket.wired
+        least_kw = self._gain * self._socket.least_kw * len(self.terminals) / self._socket.wired
         return min(least_kw, self._own_kw)
 
     @property
@@ -83,37 +90,40 @@ class Car:
     def limit_kw(self, kw: float) -> float:
         """The limit under which it takes this. Below its least power, that is the nearer end."""
         socket = self._socket
+        if self.ignores_limit:
+            return min(self._limits.kw, socket.least_kw)
         if self.is_resting:
             return max(socket.least_kw, min(2 * socket.margin_kw, socket.most_kw))
         if kw <= max(self.least_kw / 2, 1e-6 * socket.most_kw):
             return 0.0
         room_kw = 2 * socket.margin_kw * (kw > self._own_kw - socket.margin_kw / 10)
         least_kw = socket.least_kw if socket.limits_current else self.least_kw
-        return min(max(kw / self.share + room_kw, least_kw), socket.most_kw)
+        return min(max((kw - max(self._bias_kw, 0.0)) / self.share + room_kw, least_kw), socket.most_kw)
 
     def observe(
         self,
         at: float,
-        limit_kw: float,
+        limit_kw: float | None,
         kw: float | None,
         age_s: float | None = None,
         amps: Sequence[float] = (),
         settling_s: float = SETTLING_S,
     ) -> None:
-        """Take in the limit that held until now, and any reading.
+        """Take in the limit that held until now, if that is known, and any reading.
 
         With an `age_s`, readings are too rare to steer by, so the power is foreseen between them.
         """
         limits = self._limits
-        if limits.at < 0:  # What it was offered before is not known.
+        if limit_kw is None or limits.at < 0:
+            self._unlimited_at = at
             limits.add(at - 1e-3, 0.0)
-        limits.add(at, limit_kw)
+        limits.add(at, limit_kw or 0.0)
         before_kw = self._foreseen_kw()
         if kw is not None and at - (age_s or 0.0) > self._read_at + 0.05:
             self._read_at = at - (age_s or 0.0)
             self._learn(max(kw, 0.0), age_s or 0.0, amps, settling_s)
         if age_s is None:
-            self.kw = self.kw if kw is None else kw
+            self.kw, self._bias_kw = self.kw if kw is None else kw, 0.0
         else:
             self.kw = self._foreseen_kw()
             self.revised_kw += self.kw - before_kw
@@ -121,6 +131,9 @@ class Car:
     def _learn(self, kw: float, age_s: float, amps: Sequence[float], settling_s: float) -> None:
         used = [n for n, one in enumerate(amps[: self._socket.wired]) if one > _CONDUCTING_A]
         self.terminals = used or self.terminals
+        if used and kw and self._socket.limits_current:
+            gain = kw / (KW_PER_A * sum(amps[n] for n in used))
+            self._gain = gain if _GAINS[0] < gain < _GAINS[1] else self._gain
         margin_kw = self._socket.margin_kw * self.share
         is_idle = kw < min(margin_kw, self._socket.margin_kw / self._socket.wired) / 2
         self._peak_kw = max(self._peak_kw, 0.0 if is_idle else kw)
@@ -133,12 +146,16 @@ class Car:
             self._own_kw = 0.0 if is_idle else kw
             if not is_idle and kw >= _UNTAPERED * self._peak_kw:
                 self._ceiling_kw = self._peak_kw
-        unexplained_kw = kw - self._taken_kw(high_kw), kw - self._taken_kw(low_kw)
-        self._bias_kw = min(max(self._bias_kw, unexplained_kw[0]), unexplained_kw[1])
+        self._floor_kw = kw if kw > high_kw * self.share + margin_kw else 0.0
+        is_limited = self._read_at - settling_s > self._unlimited_at
+        self.ignores_limit = is_limited and self._floor_kw > 0
+        least_bias_kw, most_bias_kw = kw - self._taken_kw(high_kw), kw - self._taken_kw(low_kw)
+        bias_kw = max(min(self._bias_kw, most_bias_kw, 0.0), least_bias_kw)
+        self._bias_kw = 0.0 if self._floor_kw else bias_kw
 
     def _taken_kw(self, limit_kw: float) -> float:
         return min(limit_kw * self.share, self.rate_kw)
 
     def _foreseen_kw(self) -> float:
         """A cut counts at once and a rise late, so a meter that disagrees looks like more load."""
-        return max(self._taken_kw(self._limits.hull(_RISE_S)[0]) + self._bias_kw, 0.0)
+        return max(self._taken_kw(self._limits.hull(_RISE_S)[0]) + self._bias_kw, self._floor_kw)

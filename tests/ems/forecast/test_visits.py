@@ -1,4 +1,5 @@
 from datetime import datetime, timedelta
+import math
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
@@ -89,9 +90,9 @@ def test_a_driver_who_stays_for_a_set_time_is_learnt():
     assert found.departure == pytest.approx(at(4, 20.1))
 
 
-def test_a_vehicle_that_has_overstayed_may_leave_after_this_step():
+def test_a_vehicle_that_has_overstayed_has_no_known_departure():
     found = predict(VisitPredictor(ZONE), at(0, 19.1), Visit(at(0, 8), 0, 0.5))
-    assert [v.departure for v in found] == [at(0, 19.25), stay(1).departure]
+    assert [v.departure for v in found] == [math.inf, stay(1).departure]
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
@@ -109,4 +110,4 @@ def test_stays_are_in_order_and_never_in_the_past(history, wait, plugged_for):
     found = predict(predictor, now, current)
     assert all(v.departure > max(now, v.arrival) for v in found)
     assert sum(v.arrival <= now for v in found) == (current is not None)
-    assert all(a.departure <= b.arrival for a, b in pairwise(found))
+    assert all(a.departure <= b.arrival or a.departure == math.inf for a, b in pairwise(found))

@@ -12,9 +12,9 @@ DUMP = device("dump", "dump_load", max_kw=20)
 FOLLOWING = "[balancing]\nfollow_plan = true"
 
 
-def vehicle(name, departure):
+def vehicle(name, departure, cost=5):
     keys = {"capacity_kwh": 100, "max_charge_kw": 20, "soc_initial": 0.5, "soc_desired": 0.9}
-    keys |= {"arrival": "08:00", "departure": departure, "shortfall_cost_per_kwh": 5}
+    keys |= {"arrival": "08:00", "departure": departure, "shortfall_cost_per_kwh": cost}
     return device(name, "ev", **keys)
 
 
@@ -87,7 +87,7 @@ def test_sun_is_curtailed_while_selling_it_costs_money(field):
 
 def test_a_limit_takes_what_can_wait_then_sheds_and_spares_an_urgent_vehicle(field):
     load = device("mill", "load", demand_kw=100, min_fraction=0.8, shed_cost_per_kw2h=0.5)
-    tables = vehicle("patient", "17:00"), vehicle("urgent", "14:00"), load
+    tables = vehicle("patient", "17:00"), vehicle("urgent", "14:00", cost=0), load
     site = field(grid(import_limit_kw=200, length="6h"), *tables, start=False)
     prices(site, *[0.1] * 8, *[0.2] * 20)
     stages = [

@@ -124,4 +124,5 @@ def test_a_wallbox_pauses_for_a_limit_and_is_never_asked_for_less_than_it_can_gi
     assert trace(site, "car", 20)[-1] == 0
     asked = np.array([one.p_kw for one in site.setpoints["car"]])
     assert np.all((asked == 0) | (asked <= -4.1))
-    assert site.core.is_outdated
+    site.load_kw = 6
+    assert trace(site, "car", 70)[[50, -1]] == pytest.approx([0, -6], abs=0.3)

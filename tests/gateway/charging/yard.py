@@ -5,7 +5,7 @@ import random
 from device_adapters.charging import SAMPLE_AGE
 from device_adapters.electrical import CURRENTS
 from sim_ieds.charging.car import CarVisit
-from tests.gateway.live import METER, LiveSite
+from tests.gateway.live import LiveSite
 from tests.gateway.tables import device, grid
 
 _ASKED_AFTER_S = 3, 6, 10
@@ -76,6 +76,3 @@ class Yard(LiveSite):
     @property
     def currents_a(self):
         return list(self.plant.currents_a)
-
-    def slow_meter(self, *faults):
-        self.wire(METER, *faults)
