@@ -66,6 +66,10 @@ class OcppDriver:
         left_s = self._port.opened_at + wait_s - time.monotonic()
         has_dialled = await station.changed.until(lambda: self._line.link, left_s)
         if has_dialled and await station.changed.until(is_known, wait_s):
+            if self._config.remote_start and not self._read_only:
+                await station.changed.until(
+                    lambda: connector.status is not Status.preparing, self._config.timeout_s
+                )
             await station.changed.until(lambda: connector.knows_power, _FIRST_SAMPLE_S)
 
     async def read(self) -> Reading:

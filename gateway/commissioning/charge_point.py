@@ -91,6 +91,8 @@ class ChargerTrial:
             cure = "switch on its smart charging or remote control, and check its field's keys"
             return Verdict(name, "wrong", f"{text}; {cure}")
         if seen.amps < amps - _UNDER_A:
+            if _is_at(seen.amps, self._device.fallback_a or math.inf):
+                text += ", which is its fallback, so the station may be ignoring limits"
             return Verdict(
                 name, "unclear", f"{text}; try a car that is not full, or a longer --wait"
             )

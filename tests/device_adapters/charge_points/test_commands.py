@@ -121,6 +121,16 @@ def test_commission_tests_that_limits_expire(
     assert peer.offered_a(after_s=1e6) == 6
 
 
+def test_commission_names_a_station_that_accepts_limits_and_ignores_them(
+    dergate, write_site, charger, closed_port
+):
+    site = write_site(GRID + charger("garage"))
+    with station(closed_port) as peer:
+        peer.answers["SetChargingProfile"] = "Accepted"
+        result = dergate("commission", site, "--yes", "--wait", "100ms")
+    assert "garage: WRONG: the car takes 32.0 A at a limit of 6 A" in result.output
+
+
 def test_release_says_that_the_fallback_stays(dergate, write_site, charger, closed_port):
     with station(closed_port) as peer:
         result = dergate("release", write_site(GRID + charger("garage", "fallback_a = 8")))

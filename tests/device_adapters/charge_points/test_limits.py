@@ -214,6 +214,8 @@ async def test_a_waiting_car_is_started_only_with_remote_start(yard):
     await quiet.tell("Preparing")
     device, peer = await yard.open(remote_start=True, id_tags=["fleet"]), await yard.peer().dial()
     await peer.tell("Preparing")
+    await device.await_contact()
+    assert (await device.read()).values["plugged_in"]
     await yard.drive(device, peer, 16)
     assert peer.asked("RemoteStartTransaction") == [{"connectorId": 1, "idTag": "fleet"}]
     await plain.await_contact()
