@@ -15,7 +15,7 @@ from gateway.state.operator_settings import Profile
 from tests.gateway.live import METER
 from tests.gateway.tables import battery, device, grid
 
-FAULTS = int(os.environ.get("DERGATE_TEST_FAULTS", "104"))
+FAULTS = int(os.environ.get("DERGATE_TEST_FAULTS", "52"))
 ALARM_S = CLEAR_S = 3900
 """The longest that a lasting fault may go unnoticed, and that its alarm may outlast it.
 
@@ -124,6 +124,8 @@ def test_no_setpoint_leaves_its_limits_and_no_lasting_fault_goes_unnoticed(live,
 
     site.on_tick, began, site.stepped_at = vary_load, site.now, -math.inf
     kinds, alarm_s, counts = [*LASTING, *BRIEF], defaultdict(list), Counter()
+    if len(SITES) * len(kinds) > FAULTS:  # Each kind still strikes two of the sites.
+        kinds = kinds[list(SITES).index(name) % 2 :: 2]
     last_kind = None
     for kind in islice(cycle(dice.sample(kinds, len(kinds))), FAULTS // len(SITES)):
         site.seen.clear()

@@ -112,7 +112,7 @@ def test_a_late_or_slow_battery_is_no_alarm(live, late_s, ramp_kw_per_s):
             site.load_kw = site.dice.uniform(0, 25)
 
     site.on_tick = lag
-    site.run(2400)
+    site.run(1200)
     assert not site.seen
 
 

@@ -155,7 +155,7 @@ def test_a_constant_coarse_or_noisy_meter_is_no_alarm(live, look, wear):
     site._wiring[METER].set_faults([look])
     for load_kw in (12, 13, 36, 36.4, 20, 3):
         site.load_kw = load_kw
-        site.run(400)
+        site.run(320)  # A reading counts as frozen after 300 s.
     assert not site.seen
 
 
