@@ -7,6 +7,12 @@ from gateway.cli import main
 
 pytest_plugins = ["tests.quick"]
 _numbers = count()
+_WAITING = ("tests/system/", "tests/test_tutorial.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Those that mostly wait go first, so that one worker has them while the others compute."""
+    items.sort(key=lambda item: not item.nodeid.startswith(_WAITING))
 
 
 @pytest.fixture(autouse=True)

@@ -56,7 +56,8 @@ def test_its_commands_run(page, tmp_path):
 @pages_with("python")
 def test_its_python_passes(page, tmp_path):
     (tmp_path / "test_page.py").write_text("".join(blocks(page, "python")))
-    run(["pytest", "-q"], tmp_path)
+    done = run_forked("-q", folder=tmp_path, program="pytest")
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_every_whole_site_file_loads(tmp_path):

@@ -12,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pytest
+
 from gateway.cli import main
 
 FORKS = multiprocessing.get_context("forkserver")
@@ -23,27 +25,28 @@ FORKS.set_forkserver_preload(
         __name__,
     ]
 )
+_PROGRAMS = {"dergate": main, "pytest": pytest.console_main}
 
 
-def _run(arguments, stdout, stderr, environment, folder):
+def _run(program, arguments, stdout, stderr, environment, folder):
     for number, path in (1, stdout), (2, stderr):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), number)
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)
     faulthandler.enable()
-    sys.argv = ["dergate", *arguments]
-    main()
+    sys.argv = [program, *arguments]
+    sys.exit(_PROGRAMS[program]())
 
 
 class Fork:
     """One that writes to these files, with the methods of `subprocess.Popen` that tests use."""
 
-    def __init__(self, arguments, stdout, stderr, environment=None, folder=None):
+    def __init__(self, arguments, stdout, stderr, environment=None, folder=None, program="dergate"):
         for path in stdout, stderr:
             path.touch()
         self.args, environment = list(map(str, arguments)), os.environ | (environment or {})
-        given = self.args, stdout, stderr, environment, folder or Path.cwd()
+        given = program, self.args, stdout, stderr, environment, folder or Path.cwd()
         self._process = FORKS.Process(target=_run, args=given, daemon=True)
         self._process.start()
         self.pid = self._process.pid
@@ -63,11 +66,11 @@ class Fork:
                 os.kill(self.pid, signal)
 
 
-def run_forked(*arguments, folder=None):
+def run_forked(*arguments, folder=None, program="dergate"):
     """Runs a command to its end, as `subprocess.run` does with its text captured."""
     with TemporaryDirectory() as own:
         stdout, stderr = Path(own, "stdout"), Path(own, "stderr")
-        status = Fork(arguments, stdout, stderr, folder=folder).wait()
+        status = Fork(arguments, stdout, stderr, folder=folder, program=program).wait()
         return subprocess.CompletedProcess(
             arguments, status, stdout.read_text(), stderr.read_text()
         )
