@@ -11,6 +11,12 @@ REVERSED, SCALE, FROZEN = (("Grid", code) for code in ("meter-reversed", "meter-
 
 
 @pytest.fixture
+def early_trial(monkeypatch):
+    """The hourly trial comes after ten minutes, for tests of what happens during it."""
+    monkeypatch.setattr("ems.balancing.monitors.routine._HOUR_S", 600.0)
+
+
+@pytest.fixture
 def holding(live):
     """The battery gives 6 kW to hold the limit of 30."""
 
@@ -171,6 +177,7 @@ def test_a_load_that_keeps_rising_is_no_blind_meter(live):
     assert site.trials
 
 
+@pytest.mark.usefixtures("early_trial")
 def test_a_trial_keeps_the_limits_and_gives_way_to_a_real_step(holding):
     site = holding()
     assert max(site.run(4000, until=lambda: site.trials)) <= 30.6
@@ -193,6 +200,7 @@ def test_a_first_plan_that_comes_during_a_trial_moves_no_device(live):
     assert not site.alarms
 
 
+@pytest.mark.usefixtures("early_trial")
 def test_a_trial_gives_way_to_sun_that_breaks_the_export_limit(live):
     site = live(*farm(wear=0.5), device("pv", "pv", available_kw=40), settle_s=0)
     site.set_kw("pv", 10)
