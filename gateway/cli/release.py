@@ -83,4 +83,6 @@ async def _release(field: GuardedDevice, device: OwnedDevice) -> str:
         if field.warnings:
             raise FieldError(f"it {field.warnings[0]}")
         return f"left at its fallback of {device.fallback_a:g} A, which lasts until it is cleared"
+    if device.fallback_a is not None:
+        return f"left at its fallback of {device.fallback_a:g} A"
     return "released"

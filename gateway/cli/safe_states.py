@@ -65,7 +65,7 @@ def _states(site: Site, device: OwnedDevice, safe: SafeRange, found: Found | Non
     bounds += ["does not charge"] * (not safe.may_charge)
     blind = " and ".join(bounds) or "follows its plan"
     after = f"after {(layout and layout.watchdog_s) or field.revert_after_s:g} s"
-    if field.protocol == "ocpp":
+    if device.fallback_a is not None:
         left = f"offers its fallback of {device.fallback_a:g} A"
         return _States(left, f"{left} {after}, if limits expire, which `commission` tests", blind)
     if device.role is Role.STORAGE or math.isinf(safe.share_kw):

@@ -3,6 +3,7 @@
 The words are worked out from the makers' register lists, and none by our own encoder.
 """
 
+import asyncio
 from dataclasses import replace
 
 import pytest
@@ -15,6 +16,7 @@ from gateway.bundled import MAPS
 from sim_ieds.field.registers import MappedDevice
 from tests.device_adapters.plain_server import raw_server
 from tests.device_adapters.rig import TCP, StiffUnit, table, until
+from tests.system.forks import run_forked
 
 CHARGERS = [path.stem for path in sorted(MAPS.glob("*.toml")) if load_map(path).limits_current]
 EV, AT_32_A = Role.STORAGE, Limits(-22.08, 0)
@@ -242,3 +244,25 @@ def test_a_map_that_cannot_work_is_refused(tmp_path, text, said):
     (tmp_path / "map.toml").write_text(READ + text)
     with pytest.raises(SetupError, match=said):
         load_map(tmp_path / "map.toml")
+
+
+def test_check_tells_what_each_is_left_at(dergate, write_site):
+    site = write_site(
+        '[devices.bay]\ncount = 2\nkind = "ev"\nmax_charge_kw = 11\n'
+        'field = { protocol = "registers", url = "tcp://127.0.0.1:{n}", map = "keba-p30" }\n'
+        '[devices.bay2]\nfield.map = "go-e"\n'
+    )
+    said = dergate("check", site).stdout
+    assert "bay1 after a crash: offers its fallback of 6 A after 60 s" in said
+    assert "bay2 after a crash: KEEPS ITS LAST SETPOINT" in said
+
+
+async def test_release_says_that_it_leaves_the_fallback(plain, write_site):
+    server = await plain(raw_server(WORDS["keba-p30"], 255))
+    site = write_site(
+        '[devices.bay]\nkind = "ev"\nmax_charge_kw = 11\n'
+        f'field = {{ protocol = "registers", url = "{server.url}", map = "keba-p30" }}\n'
+    )
+    done = await asyncio.to_thread(run_forked, "release", site)
+    assert "bay: left at its fallback of 6 A" in done.stdout, done.stderr
+    assert taken(server)[-2:] == [(5004, 6000), (5014, 1)]
