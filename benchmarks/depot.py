@@ -80,10 +80,11 @@ def measure(site: Site, run: Lockstep) -> dict[str, float]:
     """Run it to its end. Each excess is over the site's own limit."""
     plant, timeline = run.bench.plant, run.timeline
     limits = np.array([site.grid.limits_kw[0], *[site.grid.fuse_a or np.inf] * 3])
-    ends, excesses = [timeline.now], []
+    ends, excesses, building_kw = [timeline.now], [], [0.0]
 
     def note() -> None:
         ends.append(timeline.now)
+        building_kw.append(-plant.machines["building"].p_kw)
         excesses.append([plant.flow.grid_p_kw, *(plant.currents_a or [0.0] * 3)] - limits)
 
     began = time.process_time()
@@ -93,6 +94,7 @@ def measure(site: Site, run: Lockstep) -> dict[str, float]:
     by_step = np.zeros((timeline.horizon.steps, limits.size))
     steps = (np.array(ends[:-1]) - ends[0]) // site.step_s
     np.add.at(by_step, steps.astype(int), by_tick * seconds[:, None] / site.step_s)
+    is_over, has_risen = (by_tick > limits / 100).any(1), np.diff(building_kw) > 0
     cars = {name: one for name, one in result["devices"].items() if one["kind"] == "ev"}
     kwh = -sum(sum(one["p_kw"]) for one in cars.values()) * site.step_s / 3600
     short_kwh = {name: one.get("missed_kwh", 0.0) for name, one in cars.items()}
@@ -109,7 +111,8 @@ def measure(site: Site, run: Lockstep) -> dict[str, float]:
         "over the import limit in a step, kW": max(by_step[:, 0].max(), 0.0),
         "over the fuse in a tick, A": max(by_tick[:, 1:].max(), 0.0),
         "over the fuse in a step, A": max(by_step[:, 1:].max(), 0.0),
-        "minutes over a limit by 1% or more": seconds[(by_tick > limits / 100).any(1)].sum() / 60,
+        "minutes over a limit by 1% or more": seconds[is_over].sum() / 60,
+        "  of those, with no step of the load": seconds[is_over & ~has_risen].sum() / 60,
         "plans": result["metrics"]["plans"],
         "CPU, s": cpu_s,
     }

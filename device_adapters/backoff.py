@@ -41,8 +41,8 @@ class Backoff:
 class Schedule:
     """When to make a request that the device can do without. It gets rarer while it fails."""
 
-    def __init__(self, every_s: float, clock: Callable[[], float] = time.monotonic) -> None:
-        self._every_s, self._clock = every_s, clock
+    def __init__(self, every_s: float, clock: Callable[[], float] | None = None) -> None:
+        self._every_s, self._clock = every_s, clock or time.monotonic
         self._wait_s = 0.0
         self._due_at = -math.inf
 

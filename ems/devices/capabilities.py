@@ -141,6 +141,7 @@ class ValuesEnergy(Protocol):
 class PlugsIn(Protocol):
     """A charge point, whose store comes and goes. Its state has `plugged_in` and `soc`."""
 
+    charge_efficiency: float
     max_discharge_kw: float
     min_charge_kw: float
     sun_min_kw: float

@@ -158,7 +158,7 @@ class Vehicle(Storage):
         if not raising:
             return Priority.DISPATCH
         kw = min(self.capped(self.max_charge_kw), state.get("rate_kw", math.inf))
-        if self.shortfall_cost_per_kwh or not kw or self.short_kwh(state) <= 0:
+        if not kw or self.short_kwh(state) <= 0:
             return Priority.SHIFT
         visits = self.usual_visits(moment.zone, moment.start, moment.start)
         left_s = state.get("leaves_in_s", visits[0].departure - moment.start if visits else 0.0)
@@ -234,7 +234,8 @@ class Vehicle(Storage):
             if self.has_goal and not self._charging(visit, outlook.now, outlook)
         ]
         goal = "soc_desired" if self.has_capacity else "energy_kwh"
-        return super().shortfalls(p_kw, outlook) + [
+        is_known = self.has_capacity and not outlook.state.get("is_counted")
+        return (super().shortfalls(p_kw, outlook) if is_known else []) + [
             f"leaves at {horizon.clock(departure)} {kwh:.1f} kWh short of {goal}"
             for departure, kwh in missing
             if kwh > NOTICEABLE_SOC * self.capacity_kwh and departure <= horizon.end
@@ -336,8 +337,8 @@ class Vehicle(Storage):
         rate_kw = self.sun_min_kw if self.mode == "sun" else self.capped(self.max_charge_kw)
         rate_kw = rate_kw if visit.rate_kw is None else min(rate_kw, visit.rate_kw)
         (goal, most), is_promised = self._goals(visit), self.has_goal and self.mode != "sun"
-        if is_counted and not rate_kw:  # It says that it is full.
-            is_promised = False
+        if not rate_kw:  # It says that it is full, and only a measured charge can say otherwise.
+            is_promised &= self.has_capacity and not is_counted
         elif is_counted and outlook.tariff is not None and soc > goal - NOTICEABLE_SOC:
             more = min(_TOP_UP_H * rate_kw / self.capacity_kwh, self.soc_max - self.soc_min)
             goal, is_promised = min(soc + more, self.soc_max), False

@@ -21,8 +21,7 @@ _SAME_SOC = 0.01
 _LEAST_SHARE_OF_DAYS = 0.4
 _LEAST_VISITS = 5
 """With no timetable in the site file, fewer like visits than this predict nothing."""
-_RATED_VISITS = 3
-_DEPARTURE_QUANTILE = 0.1
+_DEPARTURE_QUANTILE, _NEED_QUANTILE = 0.1, 0.75
 """Leaving before the charge is complete costs more than a charge that is complete too soon."""
 
 
@@ -44,12 +43,6 @@ class VisitPredictor:
         lasted = visit.departure - visit.arrival >= _SHORTEST_VISIT_S
         if lasted and all(visit.arrival != known.arrival for known in self._past):
             self._past.append(visit)
-
-    @property
-    def rate_kw(self) -> float | None:
-        """The most that the next car is counted on to take: that of the slowest recent one."""
-        rates_kw = [visit.rate_kw for visit in self._past if visit.rate_kw]
-        return min(rates_kw[-_RATED_VISITS:], default=None)
 
     def predict(
         self, horizon: Horizon, now: float, usual: Sequence[Visit], current: Visit | None
@@ -74,7 +67,7 @@ class VisitPredictor:
             free_from = stays[-1].departure if stays else now
             free_from = free_from if math.isfinite(free_from) else now + UNKNOWN_STAY_S
             if stay and now < stay.arrival < horizon.end and stay.arrival >= free_from:
-                stays.append(_with_need(replace(stay, kwh=None, rate_kw=self.rate_kw), past))
+                stays.append(_with_need(replace(stay, kwh=None), past))
         return stays
 
     def _priors(
@@ -161,12 +154,12 @@ class VisitPredictor:
 
 
 def _with_need(stay: Visit, past: Sequence[Visit]) -> Visit:
-    """It needs the median of the visits that took more than it has, and may need the most."""
+    """Its need is the upper quartile of the visits that took more than it has so far."""
     taken_kwh = np.array([visit.kwh for visit in past if visit.kwh])
     if taken_kwh.size < _LEAST_VISITS:
         return replace(stay, kwh=None)
     more_kwh = taken_kwh[taken_kwh > (stay.kwh or 0.0)]
-    kwh = float(np.median(more_kwh)) if more_kwh.size else 0.0
+    kwh = float(np.quantile(more_kwh, _NEED_QUANTILE)) if more_kwh.size else 0.0
     # Few visits have yet to show the most.
     return replace(stay, kwh=kwh, most_kwh=float(taken_kwh.max()) * (1 + 2 / taken_kwh.size))
 

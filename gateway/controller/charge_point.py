@@ -10,8 +10,8 @@ from device_adapters.electrical import CURRENTS
 from ems.balancing.monitors.car import SETTLING_S, Car, Socket
 from ems.balancing.offer import Notice, Offer, phase_mask
 from ems.balancing.offer_curve import Terms
-from ems.devices.capabilities import PlugsIn
-from ems.devices.inputs import Outlook, State
+from ems.devices.capabilities import PlugsIn, Priority
+from ems.devices.inputs import Charging, Outlook, State
 from ems.forecast.visits import VisitPredictor
 from ems.horizon import Array
 from gateway.controller.visits import VisitLog
@@ -44,11 +44,14 @@ class ChargePoint:
         self.car, self._is_plugged = Car(socket), False
         self._session: float | None = None
         self._limit_kw = self.fallback_kw
-        self._at = self._kwh = self._revised_kw = self._urgency = self._buy_price = 0.0
+        self._at = self._kwh = self._revised_kw = self._buy_price = 0.0
         self._has_seen = self._tells_soc = self._is_sampled = False
         self._news, self._asked_news, self._awaited_until = 0, 0, -math.inf
-        self._room_kw, self._leaves_at = math.inf, math.inf
-        """The mean of what the fuses have lately left it, and the departure that is planned for."""
+        self._room_kw = math.inf
+        """The mean of what the fuses have lately left it."""
+        self._stay: Charging | None = None
+        """This car's, in the plan in force."""
+        self._stops_at_goal = False
         self.alarm: Alarm | None = None
 
     def reading(self, values: Mapping[str, float]) -> Mapping[str, float]:
@@ -90,7 +93,10 @@ class ChargePoint:
         car, vehicle = self.car, self._vehicle
         is_exact = self._tells_soc or (vehicle.has_goal and not self._model.nameplate.capacity_kwh)
         known = {"rate_kw": car.rate_kw, "least_kw": car.least_kw, "is_counted": 1.0 - is_exact}
-        return {**state, **known, "leaves_in_s": self._leaves_at - now}
+        if stay := self._stay:
+            is_firm = not (stay.is_hasty or stay.cost_per_kwh)
+            known["leaves_in_s"] = stay.departure - now if is_firm else math.inf
+        return {**state, **known}
 
     def outlook(self, outlook: Outlook) -> Outlook:
         """The outlook with its visits, at the rate that the car and the fuses allow."""
@@ -99,7 +105,7 @@ class ChargePoint:
         # The fuses may well leave it more later, so it is never planned to get nothing.
         room_kw = max(self._room_kw, car.least_kw, _MARGIN_SHARE * car.rate_kw)
         state["rate_kw"] = min(car.planned_rate_kw, room_kw)
-        del state["leaves_in_s"]
+        state.pop("leaves_in_s", None)
         log, when = self._visits, (outlook.horizon, outlook.now)
         visits = log.predict(*when, self._kwh) if log else None
         return replace(outlook, state=state, visits=visits)
@@ -108,13 +114,11 @@ class ChargePoint:
         """Take in the schedule that is put in force, with the outlook that it came from."""
         if self._asked_news == self._news:
             self._awaited_until = -math.inf
-        stay = self._vehicle.present_stay(outlook)
-        self._leaves_at = stay.departure if stay and not stay.is_hasty else math.inf
-        self._urgency = stay.urgency if stay else 0.0
+        self._stay = stay = self._vehicle.present_stay(outlook) if self._is_plugged else None
         self._buy_price = 0.0 if outlook.tariff is None else float(outlook.tariff[1, 0])
         short_kwh = dict(self._vehicle.missing_kwh(p_kw, outlook))
         kwh, self.alarm = short_kwh.get(stay.departure, 0.0) if stay else 0.0, None
-        if stay and self._is_plugged and kwh > _NOTICEABLE_KWH:
+        if stay and kwh > _NOTICEABLE_KWH:
             self.alarm = Alarm(
                 Cause.CAR_SHORT,
                 f"its car will leave at {outlook.horizon.clock(stay.departure)} {kwh:.0f} kWh "
@@ -132,23 +136,32 @@ class ChargePoint:
         """Whether no price moves it just now."""
         return self._at < self._awaited_until or self.car.ignores_limit
 
-    def terms(self, terms: Terms, base_kw: float, state: State) -> tuple[Terms, float]:
+    def terms(self, terms: Terms, base_kw: float, state: State, now: float) -> tuple[Terms, float]:
         """What its offer is made from, given what its schedule says."""
-        vehicle, rate_kw = self._vehicle, self.car.rate_kw
-        short_kwh = vehicle.short_kwh(state)
-        is_served = short_kwh <= 0 and not state["is_counted"]
+        vehicle, rate_kw, stay = self._vehicle, self.car.rate_kw, self._stay
+        short_kwh, value, price = vehicle.short_kwh(state), terms.energy_value, terms.price
+        is_served, self._stops_at_goal = short_kwh <= 0 and not state["is_counted"], False
         if vehicle.mode == "sun":
             least_kw = max(vehicle.sun_min_kw, self.car.least_kw) * bool(vehicle.sun_min_kw)
             return terms, -min(least_kw, 0.99 * rate_kw) * (not is_served)
-        if terms.energy_value is None or terms.follows_plan or vehicle.max_discharge_kw:
+        if not (value and stay and price is not None):
             return terms, base_kw
-        if is_served and (terms.price or 0.0) > 0:  # It has come early by what was planned.
+        spare_s = stay.departure - now - 3600 * short_kwh / (rate_kw or math.inf)
+        if stay.is_promised and Priority.of_pause(spare_s) is Priority.LAST_RESORT:
+            value = value[0], max(value[1], stay.cost_per_kwh)  # What it gives up now is lost.
+        if stay.is_promised and base_kw < 0 < (left_s := stay.departure - now) < self._site.step_s:
+            # A plan spreads its last kWh over a step that the car does not stay for.
+            base_kw = min(base_kw, -3600 * short_kwh / left_s)
+        if terms.follows_plan or vehicle.max_discharge_kw:
+            return terms._replace(energy_value=value), base_kw
+        # Having charged early, it must not go on to what its schedule still holds.
+        self._stops_at_goal = price > 0 and not state["is_counted"]
+        if is_served and self._stops_at_goal:
             return terms._replace(energy_value=(0.0, 0.0)), 0.0
-        if not vehicle.from_battery and terms.price is not None:
+        if not vehicle.from_battery:
             # The plan's price may be a battery's, and it pays the grid's if a kWh is worth that.
-            worth = min(terms.energy_value[base_kw < 0], self._buy_price)
-            terms = terms._replace(price=max(terms.price, terms.weight * worth))
-        return terms._replace(urgency=self._urgency), base_kw
+            price = max(price, terms.weight * min(value[base_kw < 0], self._buy_price))
+        return terms._replace(price=price, energy_value=value, urgency=stay.urgency), base_kw
 
     def offer(self, offer: Offer) -> Offer:
         """The offer, with what the coordinator must know of the car."""
@@ -167,8 +180,8 @@ class ChargePoint:
             news=self._news,
         )
 
-    def setpoint(self, wanted: Setpoint | None) -> Setpoint | None:
-        """The limit under which the car takes what is wanted."""
+    def setpoint(self, wanted: Setpoint | None, state: State, hours: float) -> Setpoint | None:
+        """The limit under which the car takes what is wanted for this long."""
         car, fallback_kw = self.car, self.fallback_kw
         if wanted is None or wanted.p_kw > 0:
             return wanted
@@ -177,7 +190,9 @@ class ChargePoint:
         elif self._at < self._awaited_until:
             kw = max(min(self._limit_kw or 0.0, self._socket.least_kw), fallback_kw or 0.0)
         else:
-            kw = car.limit_kw(-wanted.p_kw)
+            short_kwh = self._vehicle.short_kwh(state) / self._vehicle.charge_efficiency
+            is_last = self._stops_at_goal and short_kwh > 0
+            kw = car.limit_kw(min(-wanted.p_kw, short_kwh / hours if is_last else math.inf))
         return replace(wanted, p_kw=0.0 - kw)
 
     def note_write(self, written_kw: float | None, is_release: bool) -> None:
@@ -200,7 +215,7 @@ class ChargePoint:
             self._visits.end(now, self._kwh, self.car.full_rate_kw)
         self._change_car(None)
         self._is_plugged = self._tells_soc = False
-        self.alarm, self._room_kw, self._leaves_at = None, math.inf, math.inf
+        self.alarm, self._room_kw, self._stay = None, math.inf, None
 
     def _change_car(self, rate_kw: float | None) -> None:
         # The meter has shown the last car's end before its charge point did.

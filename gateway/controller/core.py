@@ -201,7 +201,8 @@ class Controller:
         is_unwatched = self.safe.range.is_blind or self.contact.is_unheard(now, seconds)
         most_kw = self._monitor.range_kw[1]
         setpoint = self._safe_steering.setpoint(state, moment, is_unwatched, most_kw)
-        return self._charge_point.setpoint(setpoint) if self._charge_point else setpoint
+        point = self._charge_point
+        return point.setpoint(setpoint, state, moment.hours) if point else setpoint
 
     def note_write(self, problem: str, is_release: bool, written_kw: float | None) -> None:
         """Take in how the last setpoint or release fared. `problem` is empty if it went well."""

@@ -123,7 +123,7 @@ class Steering:
         elif reference.p_kw is not None:
             base_kw = reference.p_kw
             if self._charge_point:
-                terms, base_kw = self._charge_point.terms(terms, base_kw, state)
+                terms, base_kw = self._charge_point.terms(terms, base_kw, state, moment.start)
         else:
             # With no plan it is left to itself, until a limit needs it.
             self._own_kw = base_kw = (

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from pymodbus.constants import ExcCodes
 
-from device_adapters import FieldError, Role, Setpoint, backoff
+from device_adapters import Fieldbus, FieldError, Role, Setpoint, backoff
 from gateway.bundled import MAPS
 from sim_ieds.field import metering
 from tests.device_adapters.plain_server import (
@@ -48,10 +48,11 @@ CURRENT = {"current_l1_a": 2}
 
 
 @pytest.fixture
-def skip_ahead(monkeypatch):
+def skip_ahead(monkeypatch, rig):
     """Moves the clock of the occasional requests and of the emulated counters."""
     ahead = []
     clock = SimpleNamespace(monotonic=lambda: time.monotonic() + sum(ahead))
+    rig.bus = Fieldbus(clock=clock.monotonic)
     for module in (backoff, metering):
         monkeypatch.setattr(module, "time", clock)
     return ahead.append

@@ -98,7 +98,9 @@ class Car:
             return 0.0
         room_kw = 2 * socket.margin_kw * (kw > self._own_kw - socket.margin_kw / 10)
         least_kw = socket.least_kw if socket.limits_current else self.least_kw
-        return min(max((kw - max(self._bias_kw, 0.0)) / self.share + room_kw, least_kw), socket.most_kw)
+        return min(
+            max((kw - max(self._bias_kw, 0.0)) / self.share + room_kw, least_kw), socket.most_kw
+        )
 
     def observe(
         self,

@@ -1,5 +1,5 @@
-from datetime import datetime, timedelta
 import math
+from datetime import datetime, timedelta
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 

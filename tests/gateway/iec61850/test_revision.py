@@ -28,6 +28,6 @@ def test_the_revision_follows_what_is_written_and_reported():
     bid = [(term, name) for term, (name, _) in bid_node.TERMS.items()]
     forecast = [*foresight_nodes.FORECAST_ARRAYS, *foresight_nodes.FORECAST_VALUES]
     digest = crc32(repr((sorted(rounds.MMS_NAMES), reported, bid, forecast)).encode())
-    assert (cdc.WIRE_REVISION, digest) == ("4", 1690335572), (
+    assert (cdc.WIRE_REVISION, digest) == ("5", 3811933359), (
         "raise WIRE_REVISION, and record both here"
     )
