@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Literal, Self
 from zoneinfo import ZoneInfo
@@ -11,30 +10,23 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ems.clock_window import ClockTime
-from ems.devices._charging import price_span, waiting_cost
+from ems.devices._stays import MOST_KWH, USUAL_KWH, expected_visits, lay_out, stay_of, waiting_cost
 from ems.devices._storage import NOTICEABLE_SOC, Storage
-from ems.devices._windows import daily, stretch
+from ems.devices._windows import daily
 from ems.devices.capabilities import (
     LEAST_ON_SHARE,
-    UNKNOWN_STAY_S,
     EnergyValue,
     Nameplate,
     Need,
     OnOff,
     Priority,
 )
-from ems.devices.inputs import EARLY_S, Charging, Moment, Outlook, State, Stay, Visit
+from ems.devices.inputs import Charging, Moment, Outlook, State, Stay, Visit
 from ems.foresight.hedge import Hedge
 from ems.horizon import Array
 from ems.planning.bid import Bid
 from ems.solving.statement import Figures
 
-_USUAL_KWH, _MOST_KWH = 30.0, 60.0
-"""What a car is taken to need, and may need, where neither its owner nor past visits say."""
-_TOP_UP_H = 1.0
-"""A car that is full only by the count is planned to go on for this long, in every plan."""
-_TOP_UP_SPANS = 3.0
-"""Its price for that, in spans of the tariff: above any price, and far below a new peak."""
 _OF_THE_CAR = (
     "soc_initial", "soc_desired", "soc_min", "soc_max", "max_discharge_kw", "deep_soc",
     "retention_per_h",
@@ -90,8 +82,8 @@ class Vehicle(Storage):
             return self
         if key := next((key for key in _OF_THE_CAR if key in typed), None):
             raise ValueError(f"{key} needs the car's capacity_kwh; add that, or remove it")
-        kwh = self.energy_kwh or _USUAL_KWH
-        capacity_kwh = max(24 * self.max_charge_kw, kwh, _MOST_KWH)
+        kwh = self.energy_kwh or USUAL_KWH
+        capacity_kwh = max(24 * self.max_charge_kw, kwh, MOST_KWH)
         vars(self).update(capacity_kwh=capacity_kwh, soc_initial=0.0)
         vars(self)["soc_desired"] = kwh / capacity_kwh
         vars(self)["soc_max"] = self.soc_desired if self.energy_kwh else 1.0
@@ -162,7 +154,9 @@ class Vehicle(Storage):
             return Priority.SHIFT
         visits = self.usual_visits(moment.zone, moment.start, moment.start)
         left_s = state.get("leaves_in_s", visits[0].departure - moment.start if visits else 0.0)
-        return Priority.of_pause(left_s - self._needed_s(self.short_kwh(state), kw))
+        return Priority.of_pause(
+            left_s - self.needed_s(self.short_kwh(state) / self.capacity_kwh, kw)
+        )
 
     def usual_visits(self, zone: ZoneInfo, start: float, end: float) -> list[Visit]:
         if not (self.arrival and self.departure):
@@ -185,6 +179,10 @@ class Vehicle(Storage):
     def soc_after(self, kwh: float) -> float:
         """The charge of a car that has taken this much since it came."""
         return min(self.soc_initial + kwh * self.charge_efficiency / self.capacity_kwh, 1.0)
+
+    def needed_s(self, soc: float, kw: float) -> float:
+        """How long it takes to gain this much charge at this power. Zero with no power."""
+        return 3600 * max(soc, 0.0) * self.capacity_kwh / self.charge_efficiency / kw if kw else 0.0
 
     def stays(self, outlook: Outlook) -> list[Stay]:
         return list(self._chargings(outlook))
@@ -230,8 +228,8 @@ class Vehicle(Storage):
         horizon = outlook.horizon
         missing = self.missing_kwh(p_kw, outlook) + [
             (visit.departure, (self.soc_desired - visit.soc) * self.capacity_kwh)
-            for visit in self._visits(outlook)
-            if self.has_goal and not self._charging(visit, outlook.now, outlook)
+            for visit in expected_visits(self, outlook)
+            if self.has_goal and not stay_of(self, visit, outlook.now, outlook)
         ]
         goal = "soc_desired" if self.has_capacity else "energy_kwh"
         is_known = self.has_capacity and not outlook.state.get("is_counted")
@@ -291,94 +289,7 @@ class Vehicle(Storage):
         """The arrival of the visit that is under way at this time, if one is."""
         return [visit.arrival for visit in self.usual_visits(moment.zone, when, when)]
 
-    def _needed_s(self, kwh: float, kw: float) -> float:
-        return 3600 * max(kwh, 0.0) / self.charge_efficiency / kw if kw else 0.0
-
-    def _visits(self, outlook: Outlook) -> list[Visit]:
-        """The expected visits, corrected by what is measured now."""
-        horizon, now = outlook.horizon, outlook.now
-        expected = outlook.visits
-        if expected is None:
-            expected = self.usual_visits(horizon.zone, now, max(horizon.end, now + EARLY_S))
-        visits = sorted((v for v in expected if v.departure > now), key=lambda v: v.arrival)
-        due = bool(visits) and visits[0].arrival <= now
-        if not outlook.state.get("plugged_in", due):
-            return [self._ready_by(visit, outlook) for visit in visits if visit.arrival > now]
-        if not visits or not visits[0].admits(now):
-            visits.insert(0, Visit(now, math.inf, self.soc_initial))
-        soc, rate_kw = outlook.state.get("soc", visits[0].soc), outlook.state.get("rate_kw")
-        visits[0] = replace(visits[0], arrival=min(visits[0].arrival, now), soc=soc)
-        if rate_kw is not None:
-            visits[0] = replace(visits[0], rate_kw=rate_kw)
-        return [self._ready_by(visit, outlook) for visit in visits]
-
-    def _ready_by(self, visit: Visit, outlook: Outlook) -> Visit:
-        """The visit, ending no later than a `departure` that was given with no `arrival`."""
-        if self.arrival or not self.departure:
-            return visit
-        when = visit.arrival, visit.arrival
-        ready = daily(self.departure, self.departure, outlook.horizon.zone, *when)[0][1]
-        departure = min(visit.departure, ready if ready > outlook.now else math.inf)
-        return replace(visit, departure=departure)
-
     def _chargings(self, outlook: Outlook) -> list[Charging]:
-        if id(self) not in outlook.memo:
-            found, free_from = [], outlook.now
-            for visit in self._visits(outlook):
-                if stay := self._charging(visit, free_from, outlook):
-                    found.append(stay)
-                    free_from = float(outlook.horizon.edges[stay.steps[-1] + 1])
-            outlook.memo[id(self)] = self, found  # Kept, so that its id is not used again.
+        if id(self) not in outlook.memo:  # It is kept too, so that its id is not used again.
+            outlook.memo[id(self)] = self, lay_out(self, outlook)
         return list(outlook.memo[id(self)][1])
-
-    def _charging(self, visit: Visit, free_from: float, outlook: Outlook) -> Charging | None:
-        is_present, soc, cost = visit.arrival <= outlook.now, visit.soc, self.shortfall_cost_per_kwh
-        is_counted = is_present and outlook.state.get("is_counted")
-        rate_kw = self.sun_min_kw if self.mode == "sun" else self.capped(self.max_charge_kw)
-        rate_kw = rate_kw if visit.rate_kw is None else min(rate_kw, visit.rate_kw)
-        (goal, most), is_promised = self._goals(visit), self.has_goal and self.mode != "sun"
-        if not rate_kw:  # It says that it is full, and only a measured charge can say otherwise.
-            is_promised &= self.has_capacity and not is_counted
-        elif is_counted and outlook.tariff is not None and soc > goal - NOTICEABLE_SOC:
-            more = min(_TOP_UP_H * rate_kw / self.capacity_kwh, self.soc_max - self.soc_min)
-            goal, is_promised = min(soc + more, self.soc_max), False
-            soc, cost = goal - more, cost or _TOP_UP_SPANS * price_span(outlook.tariff)
-        needed_s, spare_s = (
-            self._needed_s(short * self.capacity_kwh, rate_kw)
-            for short in (goal - soc, most - goal)
-        )
-        start, end = max(visit.arrival, free_from), visit.departure
-        is_open = math.isinf(end) or self._is_too_late(visit, needed_s, outlook)
-        # A need that is a guess is met early enough to go on to the most that it may be.
-        is_tight = spare_s > 0 and start + needed_s + spare_s + outlook.horizon.step_s > end
-        if is_open:
-            end = max(visit.arrival + UNKNOWN_STAY_S, start + 2 * needed_s)
-        elif not is_tight:
-            end -= spare_s
-        if is_present and (is_open or outlook.is_loop):
-            end = max(end, outlook.horizon.start + outlook.horizon.step_s)
-        if not (part := stretch(outlook, start, end)).steps.size:
-            return None
-        due, is_hasty = (
-            soc + (goal - soc) * part.share,
-            is_open or is_tight or self.mode != "cheapest",
-        )
-        urgency = 1.0 if is_hasty else min(needed_s / (end - start), 1.0)
-        late_s = max(start + needed_s - visit.departure, 0.0)
-        late_kwh = late_s / 3600 * rate_kw * self.charge_efficiency if is_open else None
-        told = visit.departure, rate_kw, is_hasty, is_promised, late_kwh, urgency
-        return Charging(part.steps, soc, due, cost, *told)
-
-    def _goals(self, visit: Visit) -> tuple[float, float]:
-        """The charge that a visit is planned to end with, and the most that it may need."""
-        if self.has_goal:
-            return self.soc_desired, self.soc_desired
-        kwh = _USUAL_KWH if visit.kwh is None else visit.kwh
-        return self.soc_after(kwh), self.soc_after(visit.most_kwh or _MOST_KWH)
-
-    def _is_too_late(self, visit: Visit, needed_s: float, outlook: Outlook) -> bool:
-        """Whether it came so late that it cannot be full in time, and so will likely stay on."""
-        if not outlook.is_loop or visit.arrival + needed_s <= visit.departure:
-            return False
-        usual = self.usual_visits(outlook.horizon.zone, visit.arrival, visit.arrival)
-        return all(visit.arrival > one.arrival + one.leeway_s for one in usual)

@@ -73,7 +73,7 @@ class Charging(Stay):
     is_promised: bool = True
     """Its owner has named its goal, so missing that is worth telling."""
     late_kwh: float | None = None
-    """What it must lack at its departure, if it came too late and is planned as if it stayed."""
+    """What it must lack at its departure, at its full rate, where its steps end at another time."""
     urgency: float = 0.0
     """The share of its steps that it needs at its rate, and 1 if it is hasty."""
 

@@ -13,10 +13,11 @@ from ems.balancing.offer_curve import Terms
 from ems.devices.capabilities import PlugsIn, Priority
 from ems.devices.inputs import Charging, Outlook, State
 from ems.forecast.visits import VisitPredictor
-from ems.horizon import Array
+from ems.horizon import Array, Horizon
 from gateway.controller.visits import VisitLog
 from gateway.site import OwnedDevice, Site
 from gateway.state.alarms import Alarm, Cause
+from gateway.state.status import Schedule
 from gateway.state.store import Store
 
 _MARGIN_A, _MARGIN_SHARE = 1.5, 0.05
@@ -44,7 +45,7 @@ class ChargePoint:
         self.car, self._is_plugged = Car(socket), False
         self._session: float | None = None
         self._limit_kw = self.fallback_kw
-        self._at = self._kwh = self._revised_kw = self._buy_price = 0.0
+        self._at = self._came_at = self._kwh = self._revised_kw = self._buy_price = 0.0
         self._has_seen = self._tells_soc = self._is_sampled = False
         self._news, self._asked_news, self._awaited_until = 0, 0, -math.inf
         self._room_kw = math.inf
@@ -93,22 +94,36 @@ class ChargePoint:
         car, vehicle = self.car, self._vehicle
         is_exact = self._tells_soc or (vehicle.has_goal and not self._model.nameplate.capacity_kwh)
         known = {"rate_kw": car.rate_kw, "least_kw": car.least_kw, "is_counted": 1.0 - is_exact}
+        if self._stops_at_goal and vehicle.short_kwh(state) <= 0:
+            known["rate_kw"] = 0.0
         if stay := self._stay:
             is_firm = not (stay.is_hasty or stay.cost_per_kwh)
             known["leaves_in_s"] = stay.departure - now if is_firm else math.inf
         return {**state, **known}
 
-    def outlook(self, outlook: Outlook) -> Outlook:
-        """The outlook with its visits, at the rate that the car and the fuses allow."""
+    def outlook(self, outlook: Outlook, tariff: Array | None, agreed: Schedule | None) -> Outlook:
+        """The outlook with its visits, at the rate that the car and the fuses allow.
+
+        Only closed loop gives a `tariff`.
+        """
         self._asked_news, car = self._news, self.car
         state = {**self.state(outlook.state, outlook.now)}
         # The fuses may well leave it more later, so it is never planned to get nothing.
         room_kw = max(self._room_kw, car.least_kw, _MARGIN_SHARE * car.rate_kw)
         state["rate_kw"] = min(car.planned_rate_kw, room_kw)
         state.pop("leaves_in_s", None)
-        log, when = self._visits, (outlook.horizon, outlook.now)
-        visits = log.predict(*when, self._kwh) if log else None
-        return replace(outlook, state=state, visits=visits)
+        horizon, log, price = outlook.horizon, self._visits, None
+        if agreed and (weight := self._site.weights.of(self._model)):
+            before = Horizon(agreed.start, agreed.step_s, len(agreed.p_kw), horizon.zone)
+            price = agreed.price_p[horizon.steps_in(before)[0]] / weight
+        return replace(
+            outlook,
+            state=state,
+            visits=log.predict(horizon, outlook.now, self._kwh) if log else None,
+            is_loop=tariff is not None,
+            tariff=tariff,
+            last_price=price,
+        )
 
     def note_plan(self, p_kw: Array, outlook: Outlook) -> None:
         """Take in the schedule that is put in force, with the outlook that it came from."""
@@ -156,8 +171,6 @@ class ChargePoint:
             return terms._replace(energy_value=value), base_kw
         # Having charged early, it must not go on to what its schedule still holds.
         self._stops_at_goal = price > 0 and not state["is_counted"]
-        if is_served and self._stops_at_goal:
-            return terms._replace(energy_value=(0.0, 0.0)), 0.0
         if not vehicle.from_battery:
             # The plan's price may be a battery's, and it pays the grid's if a kWh is worth that.
             price = max(price, terms.weight * min(value[base_kw < 0], self._buy_price))
@@ -193,6 +206,8 @@ class ChargePoint:
             short_kwh = self._vehicle.short_kwh(state) / self._vehicle.charge_efficiency
             is_last = self._stops_at_goal and short_kwh > 0
             kw = car.limit_kw(min(-wanted.p_kw, short_kwh / hours if is_last else math.inf))
+            if not car.has_charged and self._at + 3600 * hours <= self._came_at + _AWAITED_S:
+                kw = max(kw, fallback_kw or 0.0)  # Or a one-phase car might never show as one.
         return replace(wanted, p_kw=0.0 - kw)
 
     def note_write(self, written_kw: float | None, is_release: bool) -> None:
@@ -207,7 +222,7 @@ class ChargePoint:
         if self._visits:
             self._visits.begin(now, state["soc"], self._has_seen)
         self._change_car(self._visits.rate_kw if self._visits else None)
-        self._is_plugged, self._kwh = True, 0.0
+        self._is_plugged, self._kwh, self._came_at = True, 0.0, self._at
         self._note_news()
 
     def _end(self, now: float) -> None:

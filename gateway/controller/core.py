@@ -250,17 +250,9 @@ class Controller:
         if self._switch:
             outlook = replace(outlook, state={**outlook.state, **self._switch.state(now)})
         if self._charge_point:
-            tariff, price = self._foreseer.tariff_for(horizon), self._last_price(horizon)
-            outlook = replace(outlook, tariff=tariff, last_price=price, is_loop=tariff is not None)
-            outlook = self._charge_point.outlook(outlook)
+            tariff = self._foreseer.tariff_for(horizon)
+            outlook = self._charge_point.outlook(outlook, tariff, self.schedule)
         return outlook
-
-    def _last_price(self, horizon: Horizon) -> Array | None:
-        """The prices in force over this horizon, in its own costs' terms."""
-        if not ((schedule := self.schedule) and self._weight):
-            return None
-        agreed = Horizon(schedule.start, schedule.step_s, len(schedule.p_kw), horizon.zone)
-        return schedule.price_p[horizon.steps_in(agreed)[0]] / self._weight
 
     def note_mode(self, islanded: bool) -> None:
         self.estimator.islanded = islanded

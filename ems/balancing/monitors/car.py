@@ -11,6 +11,7 @@ SETTLING_S = 8.0
 """How long a car may take to follow its limit. It gets twice that to wake."""
 _RISE_S = 6.0
 _LONGEST_AGE_S = 120.0
+"""With no reading newer than this, a car is taken to follow its limit."""
 _CONDUCTING_A = 1.0
 _UNTAPERED = 0.9
 _GAINS = 0.85, 1.12
@@ -56,6 +57,10 @@ class Car:
         """The part of a limit that it can take, on its phases and at the real voltage."""
         socket = self._socket
         return self._gain * len(self.terminals) / socket.wired if socket.limits_current else 1.0
+
+    @property
+    def has_charged(self) -> bool:
+        return self._peak_kw > 0
 
     @property
     def is_resting(self) -> bool:
@@ -121,7 +126,8 @@ class Car:
             limits.add(at - 1e-3, 0.0)
         limits.add(at, limit_kw or 0.0)
         before_kw = self._foreseen_kw()
-        if kw is not None and at - (age_s or 0.0) > self._read_at + 0.05:
+        is_new = at - (age_s or 0.0) > self._read_at + 0.05 and (age_s or 0.0) < _LONGEST_AGE_S
+        if kw is not None and is_new:
             self._read_at = at - (age_s or 0.0)
             self._learn(max(kw, 0.0), age_s or 0.0, amps, settling_s)
         if age_s is None:

@@ -141,3 +141,23 @@ def random_yard_overloads_s(yard, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_random_change_breaks_a_limit_for_long(yard, seed):
     assert max(random_yard_overloads_s(yard, seed)) <= 12
+
+
+def test_a_one_phase_car_starts_where_three_phases_would_not_fit(yard):
+    site = yard(connection(import_limit_kw=9), point("bay"))
+    site.plug_in("bay", phases=1)
+    site.run(90)
+    assert site.taken() == approx([3], abs=0.15)
+
+
+def test_a_slow_cars_rate_is_planned_for_at_its_next_visit_even_after_a_restart(yard):
+    site = yard(connection(length="6h"), point("bay", energy_kwh=30, departure="16:00"))
+    site.plug_in("bay", most_a=10)
+    site.run(30)
+    site.unplug("bay")
+    site.run(2)
+    site.restart("bay")
+    site.run(2)
+    site.plug_in("bay", most_a=10)
+    site.run(3)
+    assert "2 kWh short, and can take 6.9 kW" in site.alarms["bay", Cause.CAR_SHORT]
