@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from device_adapters.address import Address
+from device_adapters.charging import LEAST_A
 
 _LONGEST_REVERT_S = 8 * 3600
 _LONGEST_TIMEOUT_S = 60
@@ -30,6 +31,13 @@ def _a_sign(sign: int) -> int:
     return sign
 
 
+def _can_be_offered(amps: float) -> float:
+    if 0 < amps < LEAST_A:
+        raise ValueError(f"no car takes less than {LEAST_A:g} A; give at least that, or 0")
+    return amps
+
+
+Amps = Annotated[float, Field(ge=0, le=1000), AfterValidator(_can_be_offered)]
 Seconds = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
 Sign = Annotated[int, AfterValidator(_a_sign)]
 

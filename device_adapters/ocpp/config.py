@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from device_adapters.address import NetworkAddress, network_address, split_url
 from device_adapters.charging import LEAST_A
 from device_adapters.config import FieldConfig
-from device_adapters.settings import Seconds
+from device_adapters.settings import Amps, Seconds
 
 MOST_CONNECTORS = 64
 _USUAL_PORTS = {"ws": 80, "wss": 443}
@@ -34,7 +34,7 @@ class OcppConfig(FieldConfig):
     certificate: Path | None = None
     """The PEM file of the certificate that a wss:// port shows, with its chain."""
     key: Path | None = None
-    fallback_a: float = Field(default=LEAST_A, ge=0, le=1000)
+    fallback_a: Amps = LEAST_A
     """The current in each phase that is offered once limits cease."""
     remote_start: bool = False
     id_tags: tuple[str, ...] | None = Field(default=None, strict=False)
@@ -101,13 +101,6 @@ class OcppConfig(FieldConfig):
         if name is None or isinstance(name, Path):
             return name
         raise ValueError('give the path of a PEM file, as in "certs/ocpp.pem"')
-
-    @field_validator("fallback_a")
-    @classmethod
-    def _can_be_offered(cls, amps: float) -> float:
-        if 0 < amps < LEAST_A:
-            raise ValueError(f"no car takes less than {LEAST_A:g} A; give at least that, or 0")
-        return amps
 
     @field_validator("id_tags")
     @classmethod

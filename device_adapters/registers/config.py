@@ -8,6 +8,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from device_adapters.charging import LEAST_A
 from device_adapters.modbus.config import ModbusConfig, UnitId
+from device_adapters.settings import Amps
 
 
 class RegistersConfig(ModbusConfig):
@@ -16,7 +17,7 @@ class RegistersConfig(ModbusConfig):
     map: Path
     unit_ids: dict[str, UnitId] = Field(default={}, max_length=16)
     """Further units of the device, by the names that its map gives them."""
-    fallback_a: float = Field(default=LEAST_A, ge=0, le=1000)
+    fallback_a: Amps = LEAST_A
     """The current in each phase that a charge point offers once setpoints cease."""
 
     @property
@@ -40,13 +41,6 @@ class RegistersConfig(ModbusConfig):
                 'protocol = "registers" needs a map; `dergate maps` lists the bundled ones'
             )
         return table
-
-    @field_validator("fallback_a")
-    @classmethod
-    def _can_be_offered(cls, amps: float) -> float:
-        if 0 < amps < LEAST_A:
-            raise ValueError(f"no car takes less than {LEAST_A:g} A; give at least that, or 0")
-        return amps
 
     @field_validator("map", mode="before")
     @classmethod

@@ -136,8 +136,8 @@ class ChargePoint:
         if stay and kwh > _NOTICEABLE_KWH:
             self.alarm = Alarm(
                 Cause.CAR_SHORT,
-                f"its car will leave at {outlook.horizon.clock(stay.departure)} {kwh:.0f} kWh "
-                f"short, and can take {stay.rate_kw:.3g} kW",
+                f"its car will be {kwh:.0f} kWh short at {outlook.horizon.clock(stay.departure)}, "
+                f"and can take {stay.rate_kw:.3g} kW",
             )
 
     def note_room(self, room_kw: float, seconds: float) -> None:

@@ -158,7 +158,7 @@ class Controller:
         values = measured.values if measured and p_kw is not None else {}
         state, delay_s = self.estimator.state, self._monitor.delay.seconds or 0.0
         point.observe(now, self._clock.at, state, values, delay_s)
-        if held_kw is not None and held_kw <= 0:
+        if held_kw is not None and held_kw <= 0 and state.get("plugged_in"):
             held_kw = -point.car.allowed_kw
         taken_kw = None if p_kw is None else -point.car.kw
         self.obedience.observe(self._clock.at, held_kw, taken_kw, state["soc"])

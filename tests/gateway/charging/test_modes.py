@@ -59,7 +59,7 @@ def test_a_car_that_will_be_short_is_an_alarm_with_the_kwh_at_its_real_rate(yard
     site.run(20)
     assert not site.alarms
     site.run(2, plan=True)
-    assert "at 16:00 15 kWh short" in site.alarms["bay", Cause.CAR_SHORT]
+    assert "15 kWh short at 16:00" in site.alarms["bay", Cause.CAR_SHORT]
     site.unplug("bay")
     site.run(2)
     assert not site.alarms

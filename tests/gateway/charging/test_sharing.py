@@ -160,4 +160,4 @@ def test_a_slow_cars_rate_is_planned_for_at_its_next_visit_even_after_a_restart(
     site.run(2)
     site.plug_in("bay", most_a=10)
     site.run(3)
-    assert "2 kWh short, and can take 6.9 kW" in site.alarms["bay", Cause.CAR_SHORT]
+    assert "2 kWh short at 16:00, and can take 6.9 kW" in site.alarms["bay", Cause.CAR_SHORT]
