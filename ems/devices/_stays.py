@@ -17,7 +17,7 @@ from ems.horizon import Array
 if TYPE_CHECKING:
     from ems.devices.ev import Vehicle
 
-USUAL_KWH, MOST_KWH = 30.0, 60.0
+USUAL_KWH, MOST_KWH = 30.0, 80.0
 """What a car is taken to need, and may need, where neither its owner nor past visits say."""
 _TOP_UP_H = 1.0
 """A car that is full only by the count is planned to go on for this long, in every plan."""

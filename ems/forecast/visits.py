@@ -19,6 +19,8 @@ _MOST_VISITS = 200
 _SHORTEST_VISIT_S = 120
 _SAME_SOC = 0.01
 _LEAST_SHARE_OF_DAYS = 0.4
+_MOST_SIGMAS, _UNSEEN_SPREAD = 2.5, 0.5
+"""A car may need this many deviations above its usual kWh, on a logarithmic scale."""
 _LEAST_VISITS = 5
 """With no timetable in the site file, fewer like visits than this predict nothing."""
 _DEPARTURE_QUANTILE, _NEED_QUANTILE = 0.1, 0.75
@@ -160,8 +162,11 @@ def _with_need(stay: Visit, past: Sequence[Visit]) -> Visit:
         return replace(stay, kwh=None)
     more_kwh = taken_kwh[taken_kwh > (stay.kwh or 0.0)]
     kwh = float(np.quantile(more_kwh, _NEED_QUANTILE)) if more_kwh.size else 0.0
-    # Few visits have yet to show the most.
-    return replace(stay, kwh=kwh, most_kwh=float(taken_kwh.max()) * (1 + 2 / taken_kwh.size))
+    logs = np.log(taken_kwh[taken_kwh > np.median(taken_kwh) / 4])  # Not those that came full.
+    # One more visit, far off, stands for the days that have not been seen.
+    spread = math.sqrt((logs.var() * logs.size + _UNSEEN_SPREAD**2) / logs.size)
+    most_kwh = max(math.exp(logs.mean() + _MOST_SIGMAS * spread), float(taken_kwh.max()))
+    return replace(stay, kwh=kwh, most_kwh=most_kwh)
 
 
 def _days(earlier: float, later: float) -> int:

@@ -64,7 +64,7 @@ def test_with_nothing_known_it_is_hasty_and_has_eight_hours():
 def test_a_guess_is_met_early_by_the_time_that_the_rest_would_take():
     assert stay(vehicle(departure="07:00", energy_kwh=30)).steps.size == 13
     guessed = stay(vehicle(departure="07:00"))
-    assert (guessed.steps.size, guessed.is_hasty) == (10, False)
+    assert (guessed.steps.size, guessed.is_hasty) == (8, False)
     assert stay(vehicle(departure="07:00"), rate_kw=3.7).is_hasty
 
 
@@ -92,7 +92,10 @@ def test_usual_visits_are_learnt_from_five_and_not_from_fewer():
         came = EVENING - days * day_s
         predictor.observe(Visit(came, came + 12 * 3600, 0.0, kwh))
     found = predictor.predict(HORIZON, EVENING, [], current)[0]
-    assert (found.departure, found.kwh, found.most_kwh) == (EVENING + 12 * 3600, 40, 70)
+    assert (found.departure, found.kwh) == (EVENING + 12 * 3600, 40)
+    assert found.most_kwh == pytest.approx(
+        26.05 * math.exp(2.5 * math.hypot(0.568, 0.224)), rel=0.01
+    )
     assert predictor.predict(HORIZON, EVENING, [], replace(current, kwh=45))[0].kwh == 50
 
 
