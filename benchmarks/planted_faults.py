@@ -38,6 +38,7 @@ _GATE, _TRUST = "gateway/measurement/quality.py", "tests/gateway/trust/test_mete
 _CLAMP = "min(max(wanted, low, headroom.low), high, headroom.high)"
 _SWITCH, _START = "gateway/controller/start_stop.py", "tests/gateway/balancing/test_start_stop.py"
 _FAIL_SAFE = "tests/gateway/trust/test_fail_safe.py"
+_CARS = "tests/gateway/charging/test_sharing.py"
 _SHARED = "tests/gateway/balancing/test_shared_limits.py"
 _RULES, _PIPELINE = "ems/balancing/rules.py", "ems/balancing/pipeline.py"
 _SNAPSHOTS, _LIFELIKE = (
@@ -68,7 +69,7 @@ FAULTS = [
     Fault("one-bit balancing is paced by the dead band", _LOOP,
           "exact=self._is_signalled", "exact=False", _PACED),
     Fault("a paced battery is counted on while it waits", _RULES,
-          "= (pacing, shared_limits)", "= (shared_limits,)", _PACED),
+          "if offer.notice and Notice.PACED in offer.notice:", "if False:", _PACED),
     Fault("a machine is stopped before its least running time", _SWITCH,
           "and can_run and not self._left_s(now):", "and can_run:", _START),
     Fault("a machine's state is lost in a restart", _SWITCH,
@@ -78,7 +79,11 @@ FAULTS = [
     Fault("a machine's battery gives no warning", "gateway/controller/steering.py",
           "Notice.RUNS_OUT if is_short else", "Notice.NONE if is_short else", _START),
     Fault("a shared limit is left to the plan", _RULES,
-          "= (pacing, shared_limits)", "= (pacing,)", _SHARED),
+          "hold(tick, ranges, limit, Reason.SHARED_LIMIT)", "pass", _SHARED),
+    Fault("a car's phases are not rotated", "gateway/controller/charge_point.py",
+          "self._phases[terminal] for", "terminal + 1 for", _CARS),
+    Fault("a car waits to pause for a limit", "ems/balancing/car_switching.py",
+          "if is_urgent or is_new or", "if is_new or", _CARS),
     Fault("a shared rule about the grid is left to the plan", _SNAPSHOTS,
           "() if limits.islanded else site.shared.rules", "()", _SHARED),
     Fault("a plan that fails the AC power flow is committed", "ems/planning/site_model.py",

@@ -28,6 +28,7 @@ class ExchangeEstimate:
     def __init__(self, settings: Balancing) -> None:
         self._longest_s, self._tick_s = settings.longest_delay_s, settings.tick
         self._read_kw: float | None = None
+        self._revised_kw = 0.0
         self._new_at, self._gaps_s = -math.inf, deque([math.inf], maxlen=9)
         self._loads_kw: deque[float] = deque(maxlen=3)
         self._jitter: deque[float] = deque(maxlen=_NOISE_SAMPLES)
@@ -98,6 +99,10 @@ class ExchangeEstimate:
             least_kw = kw + free[0] + min(ordered[0], *seen_kw)
             most_kw = kw + free[1] + max(ordered[1], *seen_kw)
         before_kw = likeliest_kw if self.load_kw is None else self.load_kw
+        # A car's move that was foreseen and never came may be what the meter has yet to show.
+        revised_kw, self._revised_kw = moves.revised_kw - self._revised_kw, moves.revised_kw
+        low_kw, high_kw = sorted((before_kw, before_kw - revised_kw))
+        before_kw = min(max(likeliest_kw, low_kw), high_kw)
         load_kw = min(max(before_kw, least_kw), most_kw)
         share = self._heeded((likeliest_kw if pull else load_kw) - before_kw)
         self.load_kw = before_kw + share * (load_kw + pull * (likeliest_kw - load_kw) - before_kw)

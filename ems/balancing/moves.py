@@ -31,6 +31,8 @@ class Moves:
         """The range of `ordered` that the orders on their way may have reached already."""
         self.size_kw = 1.0
         """The size of the largest device that can be moved."""
+        self.revised_kw = 0.0
+        """The sum of the changes that were late news of cars."""
         self.is_untimed = False
         """A car is rising unread, so the meter's answer tells nothing of the meter's delay."""
 
@@ -50,6 +52,7 @@ class Moves:
         for name, (read_at, last) in self._known.items():
             if offer := tick.offers.get(name):
                 is_held, change_kw = offer.is_held or last.is_held, offer.moved_since(last)
+                self.revised_kw += offer.revised_kw - last.revised_kw
                 ordered_kw += change_kw * is_held
                 free_kw += change_kw * (offer.is_live and not is_held)
             elif last.is_held:  # Until it is read again, it is taken to have obeyed.

@@ -35,6 +35,8 @@ _UNPRICED_RANKS = {Priority.DISPATCH: 0, Priority.SHIFT: 15, Priority.CURTAIL: 1
 _STORAGE_FURTHER, _STORAGE_LESS, _AFTER_THE_GRID = 0, 2, 4
 _EARLY = 4.6
 """In tie margins: clear of the grid's last rank, for a price that is within one margin."""
+_SAME_WORTH = 0.05
+"""As a share of the price: two cars' worths that differ by less are the negotiation's noise."""
 _CLEAR, _WIDTH = 0.1, 0.4
 """In tie margins. A block spans some prices, so that one number can say how much of it is taken."""
 _LEAST_WIDTH = 1e-3
@@ -72,11 +74,9 @@ def offer_curve(
     """The edges and prices for the least, the planned and the most power."""
     low, base, high = powers_kw
     inner_kw, curve, price = [0.0], None, terms.price or 0.0
-    if terms.urgency is not None and _ties(device, terms, base, raising=False):
-        price += (_EARLY + terms.urgency) * terms.tie_margin
+    if terms.urgency is not None:
         can_wait = device.balancing_priority(True, state, moment) is not Priority.LAST_RESORT
-        if can_wait and _ties(device, terms, base, raising=True):
-            base = high  # Its plan could as well have been another car's, so need decides.
+        terms, base, price = _early(device, terms, powers_kw, can_wait)
     if terms.curve:
         stored_kwh = state["soc"] * (device.nameplate.capacity_kwh or 0.0)
         curve = terms.curve.at(moment.start, stored_kwh, base)
@@ -106,13 +106,22 @@ def offer_curve(
     return (*edges, *[high] * spare), (*prices, *(prices[-1:] or [0.0]) * 2 * spare)
 
 
-def _ties(device: Device, terms: Terms, base_kw: float, raising: bool) -> bool:
-    """Whether a kWh less now, or else one more, is worth the plan's price to a car."""
-    if not (terms.energy_value and hasattr(device, "delivery_cost")):
-        return False
-    cost, rise = device.delivery_cost(terms.energy_value[raising], False)
-    gap = terms.weight * (cost + rise * base_kw) - (terms.price or 0.0)
-    return bool((gap if raising else -gap) < terms.tie_margin)
+def _early(
+    device: Device, terms: Terms, powers_kw: tuple[float, float, float], can_wait: bool
+) -> tuple[Terms, float, float]:
+    """A car's terms, the power that its offer passes through, and the price at that power."""
+    assert terms.energy_value and terms.urgency is not None and hasattr(device, "delivery_cost")
+    (low, base, high), price, margin = powers_kw, terms.price or 0.0, terms.tie_margin
+    curves = (device.delivery_cost(worth, False) for worth in terms.energy_value)
+    more, less = (terms.weight * (cost + rise * base) for cost, rise in curves)
+    if base > -_IDLE_SHARE * (high - low) and more < price - margin:
+        return terms, base, price
+    noise, lead = max(2 * margin, _SAME_WORTH * abs(price)), (_EARLY + terms.urgency) * margin
+    price = more if more > price + noise else price
+    if can_wait and max(price - more, less - price) < noise:
+        # Its plan could as well have been another car's, so need alone decides.
+        base, terms = high, terms._replace(energy_value=(DEAREST_COST, DEAREST_COST))
+    return terms._replace(price=price), base, price + lead
 
 
 def _gaps(

@@ -163,7 +163,9 @@ class ChargePoint:
             return terms, base_kw
         spare_s = stay.departure - now - 3600 * short_kwh / (rate_kw or math.inf)
         if stay.is_promised and Priority.of_pause(spare_s) is Priority.LAST_RESORT:
-            value = value[0], max(value[1], stay.cost_per_kwh)  # What it gives up now is lost.
+            # What it gives up now is lost, and with no time to spare all that it gets is gained.
+            cost = stay.cost_per_kwh
+            value = max(value[0], cost if spare_s < 0 else -math.inf), max(value[1], cost)
         if stay.is_promised and base_kw < 0 < (left_s := stay.departure - now) < self._site.step_s:
             # A plan spreads its last kWh over a step that the car does not stay for.
             base_kw = min(base_kw, -3600 * short_kwh / left_s)

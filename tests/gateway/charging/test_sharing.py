@@ -161,3 +161,17 @@ def test_a_slow_cars_rate_is_planned_for_at_its_next_visit_even_after_a_restart(
     site.plug_in("bay", most_a=10)
     site.run(3)
     assert "2 kWh short at 16:00, and can take 6.9 kW" in site.alarms["bay", Cause.CAR_SHORT]
+
+
+@pytest.mark.parametrize("gap_s", [0, 2])
+@pytest.mark.parametrize("first", [0, 1])
+def test_cars_that_will_both_be_short_share_whichever_came_first(yard, first, gap_s):
+    keys = {"kw": 22.08, "min_charge_kw": 4.14, "shortfall_cost_per_kwh": 1, "energy_kwh": 70}
+    tables = bays(2, arrival="11:00", departure="12:45", **keys)
+    site = yard(connection(10, import_limit_kw=30, length="1h"), *tables, load_kw=10)
+    cars = {"phases": 1, "most_a": 10}, {"most_a": 32}
+    for n in first, 1 - first:
+        site.plug_in(f"bay{n}", **cars[n])
+        site.run(gap_s)
+    site.run(35)
+    assert site.taken() == approx([2, 17.7], abs=0.5)
