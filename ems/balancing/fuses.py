@@ -4,12 +4,15 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import product
 
+from ems.balancing.moves import CUT_S
 from ems.balancing.offer import Offer
 from ems.balancing.snapshot import Metered, SumLimit
 from ems.balancing.timing import Trace
 from ems.grid.connection import KW_PER_A
 
 _PHASES = range(3)
+_STALE_S = 6.0
+"""A register map's currents are read this rarely, so one that has not changed may be old."""
 _REACTIVE_SHARE = 0.25
 """The part of the currents that the meter's power may leave unexplained."""
 
@@ -25,6 +28,7 @@ class Fuses:
         self._span_s = 2 * longest_s
         self._moved = [Trace(self._span_s) for _ in _PHASES]
         self._load_kw = [math.nan for _ in _PHASES]
+        self._read_kw, self._currents_a = [0.0 for _ in _PHASES], Metered(None, None).currents_a
         self._last: Mapping[str, Offer] = {}
         self._orders: dict[str, tuple[float, float]] = {}
         """By device: its latest order, and since when."""
@@ -39,7 +43,10 @@ class Fuses:
     ) -> None:
         """`lag_s` is how long the meter may take to show a move."""
         held = {n: one for n, one in offers.items() if one.is_held or self._was_held(n)}
-        window_s = lag_s + max((one.delay_s for one in held.values()), default=0.0)
+        delay_s = max((one.delay_s for one in held.values()), default=0.0)
+        is_new, self._currents_a = metered.currents_a != self._currents_a, metered.currents_a
+        lag_s += 1.5 if is_new else _STALE_S
+        window_s = lag_s + delay_s
         dues_kw = self._dues_kw(at, held, orders_kw, window_s)
         for phase, read_kw in enumerate(_readings_kw(metered, offers)):
             moved_kw, falls_kw, rises_kw = self._moved[phase].kw, 0.0, 0.0
@@ -52,11 +59,13 @@ class Fuses:
                     self._moved[phase], self._load_kw[phase] = Trace(self._span_s), math.nan
             (moved := self._moved[phase]).add(at, moved_kw)
             if math.isfinite(read_kw):
-                low, high = moved.hull(window_s)
+                # A cut hides a rise of the load, and is over sooner than a rise.
+                low, high = moved.hull(lag_s + min(delay_s, CUT_S))[0], moved.hull(window_s)[1]
                 low, high = min(low, moved_kw + falls_kw), max(high, moved_kw + rises_kw)
                 # With no earlier estimate, the most that the reading allows.
                 load_kw = min(read_kw + high, self._load_kw[phase])
                 self._load_kw[phase] = max(load_kw, read_kw + low)
+                self._read_kw[phase] = read_kw
         self._last = offers
 
     def limits(self, fuse_a: float, offers: Mapping[str, Offer]) -> Iterator[SumLimit]:
@@ -65,6 +74,8 @@ class Fuses:
             if math.isfinite(load_kw):
                 weights = {n: w for n, one in offers.items() if (w := one.share_on(phase))}
                 room_kw = fuse_a * KW_PER_A - (load_kw - self._moved[phase].kw)
+                if self._read_kw[phase] > fuse_a * KW_PER_A:  # Whatever may explain it.
+                    room_kw = min(room_kw, 0.0)
                 low_kw = sum(w * offers[name].p_kw for name, w in weights.items()) - room_kw
                 name, rating_kw = f"the fuse on L{phase + 1}", fuse_a * KW_PER_A
                 yield SumLimit(name, [*weights], low_kw, math.inf, rating_kw, weights)

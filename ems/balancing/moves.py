@@ -9,7 +9,7 @@ from ems.balancing.timing import Trace
 
 STILL = 0.02
 """The share of a device's size that is no move."""
-_CUT_S = 5.0
+CUT_S = 5.0
 """How long a car may take to follow a lower limit."""
 _GLITCH_S = 3.0
 """After a longer gap in a device's readings, the meter has already shown what it did."""
@@ -69,7 +69,7 @@ class Moves:
                 # What a car stays under its limit is no move on its way.
                 low, high = orders.hull(offer.delay_s)
                 kw = min(max(offer.p_kw, low), high)
-                dues_kw += [low - kw, max(orders.hull(_CUT_S)[1] - kw, 0.0)]
+                dues_kw += [low - kw, max(orders.hull(CUT_S)[1] - kw, 0.0)]
                 self.is_untimed |= kw - low > STILL * tick.sizes_kw[name]
             elif offer.is_held:
                 due_kw = orders.kw - offer.p_kw

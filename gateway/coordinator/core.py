@@ -49,8 +49,6 @@ from gateway.state.status import Status
 from gateway.state.store import Store
 
 _COMMIT_TRIES = 2
-_CURRENTS_AGE_S = 6.0
-"""A register map's currents are read only every few seconds."""
 _LIMIT_SLACK = 0.005
 """Of the devices' sizes: how exactly a limit can be held, as matters for one of zero."""
 
@@ -160,8 +158,7 @@ class Coordinator:
         metered = meter.metered(self.islanded, self._delivered_kw(offers))
         if self.site.grid.fuse_a and not limits.islanded:
             orders_kw = {n: one.p_kw for n, one in self._commands.items() if one.p_kw is not None}
-            lag_s = 2 * pipeline.estimate.lag_s + _CURRENTS_AGE_S
-            self._fuses.observe(self._clock.at, metered, offers, orders_kw, lag_s)
+            self._fuses.observe(self._clock.at, metered, offers, orders_kw, pipeline.estimate.lag_s)
         # A controller that is briefly unread has no news.
         self._news = self._news | {name: one.news for name, one in offers.items() if one.is_car}
         self._tick = tick = self._snapshots.take(now, metered, devices, limits, held)

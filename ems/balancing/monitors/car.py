@@ -47,6 +47,7 @@ class Car:
         self._gain, self.ignores_limit = 1.0, False
         self._ceiling_kw, self._floor_kw = math.inf, 0.0
         """Its rate before any taper, and what it goes on taking in spite of a lower limit."""
+        self._used: set[int] = set()
         self.terminals: Sequence[int] = range(socket.wired)
         """The charge point's phases that it uses, from zero. All, until it has shown them."""
         self.kw = self.revised_kw = 0.0
@@ -138,7 +139,8 @@ class Car:
 
     def _learn(self, kw: float, age_s: float, amps: Sequence[float], settling_s: float) -> None:
         used = [n for n, one in enumerate(amps[: self._socket.wired]) if one > _CONDUCTING_A]
-        self.terminals = used or self.terminals
+        self._used |= set(used)  # To count one too many is safe, and one too few is not.
+        self.terminals = sorted(self._used) or self.terminals
         if used and kw and self._socket.limits_current:
             gain = kw / (KW_PER_A * sum(amps[n] for n in used))
             self._gain = gain if _GAINS[0] < gain < _GAINS[1] else self._gain
