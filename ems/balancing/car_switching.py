@@ -10,12 +10,12 @@ from collections.abc import Callable, Mapping
 
 from ems.balancing.auction import Trial
 from ems.balancing.command import Reason
-from ems.balancing.offer import USUAL_MARGINS, Notice
+from ems.balancing.offer import USUAL_MARGINS
 from ems.balancing.rules import Ranges
 from ems.balancing.snapshot import Snapshot
 
 START_S, PAUSE_S = 60.0, 180.0
-_NEW_PLAN_S = 10.0
+_NEW_PLAN_S = 15.0
 _URGENT_PRICES = 3
 """A choice that loses this many usual prices on each kWh of a car's least power does not wait."""
 
@@ -47,7 +47,7 @@ class CarSwitching:
         least_kw = {
             name: one.least_kw
             for name, one in ranges.offers.items()
-            if one.least_kw and one.span_kw and Notice.PACED not in one.notice
+            if one.least_kw and one.span_kw and -one.edges_kw[-1] < one.least_kw / 2
         }
         if not least_kw:
             return relaxed

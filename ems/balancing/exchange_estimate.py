@@ -77,8 +77,6 @@ class ExchangeEstimate:
         ordered_kw, free_kw = delay.shown_kw(moves.ordered), delay.shown_kw(moves.free)
         self.shown_kw = ordered_kw + free_kw, ordered_kw
         is_new = kw != self._read_kw
-        if moves.is_untimed:
-            delay.interrupt()
         delay.observe(tick.at, moves.kw, -kw if kw is not None and is_new else None, moves.size_kw)
         seen_kw = *moves.ordered.hull(delay.window_s), *moves.reach_kw
         self.doubt_kw = max(seen_kw) - min(seen_kw)

@@ -45,8 +45,10 @@ class Fuses:
         held = {n: one for n, one in offers.items() if one.is_held or self._was_held(n)}
         delay_s = max((one.delay_s for one in held.values()), default=0.0)
         is_new, self._currents_a = metered.currents_a != self._currents_a, metered.currents_a
-        lag_s += 1.5 if is_new else _STALE_S
-        window_s = lag_s + delay_s
+        age_s = 1.5 if is_new else _STALE_S
+        window_s = age_s + lag_s + delay_s
+        # A cut hides a rise of the load while it may be on its way. To cut twice does less harm.
+        cut_s = age_s + min(lag_s, CUT_S) + min(delay_s, CUT_S)
         dues_kw = self._dues_kw(at, held, orders_kw, window_s)
         for phase, read_kw in enumerate(_readings_kw(metered, offers)):
             moved_kw, falls_kw, rises_kw = self._moved[phase].kw, 0.0, 0.0
@@ -59,8 +61,7 @@ class Fuses:
                     self._moved[phase], self._load_kw[phase] = Trace(self._span_s), math.nan
             (moved := self._moved[phase]).add(at, moved_kw)
             if math.isfinite(read_kw):
-                # A cut hides a rise of the load, and is over sooner than a rise.
-                low, high = moved.hull(lag_s + min(delay_s, CUT_S))[0], moved.hull(window_s)[1]
+                low, high = moved.hull(cut_s)[0], moved.hull(window_s)[1]
                 low, high = min(low, moved_kw + falls_kw), max(high, moved_kw + rises_kw)
                 # With no earlier estimate, the most that the reading allows.
                 load_kw = min(read_kw + high, self._load_kw[phase])

@@ -34,7 +34,7 @@ class Moves:
         self.revised_kw = 0.0
         """The sum of the changes that were late news of cars."""
         self.is_untimed = False
-        """A car is rising unread, so the meter's answer tells nothing of the meter's delay."""
+        """A car is rising unread, so the meter may show that long before its offer does."""
 
     @property
     def kw(self) -> float:

@@ -185,7 +185,7 @@ class ChargePoint:
         notice |= Notice.NO_BATTERY * (not vehicle.from_battery)
         notice |= Notice.FORESEEN * self._is_sampled
         return replace(
-            offer,
+            offer.up_to(-kw, 1) if (kw := self._probe_kw) else offer,
             notice=offer.notice | notice,
             delay_s=SETTLING_S if self._is_sampled and self._is_plugged else offer.delay_s,
             phases=phase_mask(self._phases[terminal] for terminal in car.terminals),
@@ -208,8 +208,7 @@ class ChargePoint:
             short_kwh = self._vehicle.short_kwh(state) / self._vehicle.charge_efficiency
             is_last = self._stops_at_goal and short_kwh > 0
             kw = car.limit_kw(min(-wanted.p_kw, short_kwh / hours if is_last else math.inf))
-            if not car.has_charged and self._at + 3600 * hours <= self._came_at + _AWAITED_S:
-                kw = max(kw, fallback_kw or 0.0)  # Or a one-phase car might never show as one.
+            kw = max(kw, self._probe_kw)
         return replace(wanted, p_kw=0.0 - kw)
 
     def note_write(self, written_kw: float | None, is_release: bool) -> None:
@@ -218,6 +217,13 @@ class ChargePoint:
             self._limit_kw = self.fallback_kw
         elif written_kw is not None:
             self._limit_kw = max(-written_kw, 0.0)
+
+    @property
+    def _probe_kw(self) -> float:
+        """The limit that a new car keeps until it shows its phases, or it might never start."""
+        ends_at = self._came_at + _AWAITED_S - self._site.balancing.tick
+        is_new = self._is_plugged and self._at <= ends_at and not self.car.has_charged
+        return (self.fallback_kw or 0.0) if is_new else 0.0
 
     def _begin(self, now: float, state: State, values: Mapping[str, float]) -> None:
         self._tells_soc &= "soc" in values

@@ -69,6 +69,11 @@ class OrdinaryMoves:
         evidence_kw = (abs(rise_kw + moved_kw) - abs(rise_kw - moved_kw)) / 2
         self.backwards_kw = max(self.backwards_kw + evidence_kw, 0.0)
 
+    def skip(self) -> None:
+        """Leave the move that is under way unjudged."""
+        self._anchors.clear()
+        self._moving_since = math.inf
+
     def confirm(self, sample: Sample, least_kw: float, grace_s: float, changed_at: float) -> bool:
         """Take in a tick, and say whether a move of at least `least_kw` has just shown rightly.
 

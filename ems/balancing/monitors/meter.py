@@ -81,6 +81,8 @@ class MeterMonitor:
         least_kw = max(_NOTICEABLE * moves.size_kw, _NOISE_SIGMAS * estimate.noise_kw)
         grace_s = min(self.delay.window_s - (self.delay.seconds or 0.0), _WAIT_S)
         has_shown = self._moves.confirm(sample, least_kw, grace_s, self._changed_at)
+        if moves.is_untimed:
+            self._moves.skip()
         if has_shown and not self._routine.needs_test:
             self._confirm(at)
             self._began = self._began and (*self._began[:2], Trust.DOUBTED)

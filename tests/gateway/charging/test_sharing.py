@@ -58,7 +58,7 @@ def test_what_one_car_leaves_goes_to_the_other_and_comes_back(yard):
     assert 29 < site.import_kw < 30.3
     small.left_kwh = 0
     site.run(20)
-    assert site.taken() == approx([0, 20], abs=0.5)
+    assert site.taken() == approx([0, 20], abs=0.7)
     assert offered_a(site, "bay0")[-1] == approx(6)
     small.left_kwh = 20
     assert max(site.run(25)[15:]) < 30.3
@@ -175,3 +175,11 @@ def test_cars_that_will_both_be_short_share_whichever_came_first(yard, first, ga
         site.run(gap_s)
     site.run(35)
     assert site.taken() == approx([2, 17.7], abs=0.5)
+
+
+def test_a_reversed_meter_is_found_with_only_cars_to_move(yard):
+    site = yard(connection(import_limit_kw=30), *bays(), lags={"grid": ["reversed"]})
+    for name in site.names:
+        site.plug_in(name)
+    site.seconds_until(lambda: ("Grid", Cause.METER_REVERSED) in site.alarms, 150)
+    assert site.run(10)[-1] == approx(6, abs=0.1)
