@@ -124,6 +124,13 @@ def test_any_car_comes_to_take_what_is_asked_or_its_own_rate(phases, most_a, vol
         assert car.kw == pytest.approx(amps * kw_per_a, rel=0.01)
 
 
+def test_a_charger_that_tells_only_one_of_three_currents_gets_no_threefold_limit():
+    car = Car(SOCKET)
+    for at in range(20):
+        car.observe(at, 4.14, 4.14, 0.0, [6.0, 0.0, 0.0])
+    assert car.limit_kw(5.0) == pytest.approx(5.0)
+
+
 def test_a_station_that_reports_no_power_is_taken_to_follow_its_limit():
     car = Car(SOCKET)
     for at in range(300):

@@ -104,9 +104,8 @@ class Car:
             return 0.0
         room_kw = 2 * socket.margin_kw * (kw > self._own_kw - socket.margin_kw / 10)
         least_kw = socket.least_kw if socket.limits_current else self.least_kw
-        return min(
-            max((kw - max(self._bias_kw, 0.0)) / self.share + room_kw, least_kw), socket.most_kw
-        )
+        wanted_kw = (kw - max(self._bias_kw, 0.0)) / self.share + room_kw
+        return min(max(wanted_kw, least_kw), socket.most_kw)
 
     def observe(
         self,
@@ -138,12 +137,7 @@ class Car:
             self.revised_kw += self.kw - before_kw
 
     def _learn(self, kw: float, age_s: float, amps: Sequence[float], settling_s: float) -> None:
-        used = [n for n, one in enumerate(amps[: self._socket.wired]) if one > _CONDUCTING_A]
-        self._used |= set(used)  # To count one too many is safe, and one too few is not.
-        self.terminals = sorted(self._used) or self.terminals
-        if used and kw and self._socket.limits_current:
-            gain = kw / (KW_PER_A * sum(amps[n] for n in used))
-            self._gain = gain if _GAINS[0] < gain < _GAINS[1] else self._gain
+        self._learn_phases(kw, amps)
         margin_kw = self._socket.margin_kw * self.share
         is_idle = kw < min(margin_kw, self._socket.margin_kw / self._socket.wired) / 2
         self._peak_kw = max(self._peak_kw, 0.0 if is_idle else kw)
@@ -162,6 +156,14 @@ class Car:
         least_bias_kw, most_bias_kw = kw - self._taken_kw(high_kw), kw - self._taken_kw(low_kw)
         bias_kw = max(min(self._bias_kw, most_bias_kw, 0.0), least_bias_kw)
         self._bias_kw = 0.0 if self._floor_kw else bias_kw
+
+    def _learn_phases(self, kw: float, amps: Sequence[float]) -> None:
+        used = [n for n, one in enumerate(amps[: self._socket.wired]) if one > _CONDUCTING_A]
+        gain = kw / (KW_PER_A * sum(amps[n] for n in used)) if used else math.inf
+        if gain < _GAINS[1]:  # Else the charger does not tell every phase's current.
+            self._used |= set(used)  # To count one too many is safe, and one too few is not.
+            self.terminals = sorted(self._used)
+            self._gain = gain if gain > _GAINS[0] and self._socket.limits_current else self._gain
 
     def _taken_kw(self, limit_kw: float) -> float:
         return min(limit_kw * self.share, self.rate_kw)
