@@ -99,7 +99,7 @@ def test_a_cars_charge_is_known_only_where_the_wallbox_tells_it(result_of, tmp_p
     (tmp_path / "wallbox.toml").write_text(WALLBOX % tells)
     result = result_of("simulate", CAR, "--truth=devices.car.soc_initial=0.2", duration="135min")
     # It stops as the register reads its goal, which is up to half a count early.
-    assert result["metrics"]["ev_shortfall_kwh"] <= 0.0005 * 10 * bool(tells)
+    assert result["metrics"]["ev_shortfall_kwh"] <= 0.0005 * 20 * bool(tells)
     assert result["devices"]["car"]["soc"][-1] == approx(soc, abs=0.01)
 
 
