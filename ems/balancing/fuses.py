@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 
 from ems.balancing.moves import CUT_S
-from ems.balancing.offer import Offer
+from ems.balancing.offer import Notice, Offer
 from ems.balancing.snapshot import Metered, SumLimit
 from ems.balancing.timing import Trace
 from ems.grid.connection import KW_PER_A
@@ -54,7 +54,9 @@ class Fuses:
             moved_kw, falls_kw, rises_kw = self._moved[phase].kw, 0.0, 0.0
             for name, offer in held.items():
                 last, weight = self._last.get(name, offer), offer.share_on(phase)
-                moved_kw += last.share_on(phase) * offer.moved_since(last)
+                # A move is foreseen before its phases are known, and measured with them.
+                mover = last if offer.notice and Notice.FORESEEN in offer.notice else offer
+                moved_kw += mover.share_on(phase) * offer.moved_since(last)
                 falls_kw += weight * min(dues_kw.get(name, 0.0), 0.0)
                 rises_kw += weight * max(dues_kw.get(name, 0.0), 0.0)
                 if last.share_on(phase) and not weight:  # What was foreseen here never came.
@@ -111,7 +113,8 @@ class Fuses:
             kw, last = orders_kw[name], before.get(name)
             self._orders[name] = last if last and last[0] == kw else (kw, at)
         recent = ((n, kw) for n, (kw, since) in self._orders.items() if at - since < window_s)
-        return {name: kw - offers[name].p_kw for name, kw in recent}
+        # An order for three phases is beyond a car that has turned out to use one.
+        return {n: max(kw, offers[n].edges_kw[0]) - offers[n].p_kw for n, kw in recent}
 
     def _was_held(self, name: str) -> bool:
         return name in self._last and self._last[name].is_held
