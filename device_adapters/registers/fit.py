@@ -32,17 +32,21 @@ def fit(
 ) -> Fit[RegistersConfig]:
     """How the table and its map serve this device. Raises `SetupError` if they cannot."""
     layout = fitting_map(config, role, limits)
-    fallback = layout.write.fallback_a if layout.write else None
     return Fit(
         completed(config, layout, typed_url),
         is_only_read=layout.write is None,
         is_counted=layout.write is not None and "p_kw" not in layout.read,
         reads_grid=bool(layout.grid),
         limits_current=layout.limits_current,
-        fallback_a=round(fallback.counts(config.fallback_a) * fallback.scale, 6)
-        if fallback
-        else None,
+        fallback_a=_fallback_a(layout, config),
     )
+
+
+def _fallback_a(layout: RegisterMap, config: RegistersConfig) -> float | None:
+    """The current that dergate sets for a silence, or else the one that the table says is set."""
+    if layout.write and (register := layout.write.fallback_a):
+        return round(register.counts(config.fallback_a) * register.scale, 6)
+    return config.fallback_a if "fallback_a" in config.model_fields_set else None
 
 
 def completed(config: RegistersConfig, layout: RegisterMap, typed_url: str) -> RegistersConfig:
@@ -147,11 +151,12 @@ def _check_powers(writes: Writes, config: RegistersConfig, role: Role, limits: L
 def _check_charging(
     layout: RegisterMap, config: RegistersConfig, role: Role, limits: Limits
 ) -> None:
-    has_fallback = layout.write is not None and layout.write.fallback_a is not None
-    if "fallback_a" in config.model_fields_set and not has_fallback:
+    has_fallback = _fallback_a(layout, config) is not None
+    writes = layout.write if layout.limits_current else None
+    if has_fallback and not (writes and (writes.fallback_a or writes.release_by_silence)):
         raise SetupError(
-            f"{config.map} has no [write.fallback_a], so fallback_a cannot be set; remove it, and "
-            "set a safe current on the charge point itself if it has one"
+            f"{config.map} does not fall back to a safe current, so fallback_a cannot be set; "
+            "remove it"
         )
     if not layout.limits_current:
         return

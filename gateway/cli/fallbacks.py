@@ -14,6 +14,8 @@ class Fallback(NamedTuple):
 
     amps: float
     phases: tuple[int, ...]
+    is_known: bool
+    """Otherwise `amps` is its full current."""
 
     @property
     def kw(self) -> float:
@@ -21,12 +23,14 @@ class Fallback(NamedTuple):
 
 
 def fallbacks_of(site: Site) -> dict[str, Fallback]:
-    """Those of this box's charge points that are known."""
-    return {
-        name: Fallback(one.fallback_a, one.field.phases)
-        for name, one in site.owned.items()
-        if one.field and one.limits_current and one.fallback_a is not None
-    }
+    """Those of this box's charge points that take a current."""
+    found = {}
+    for name, one in site.owned.items():
+        if one.field and one.limits_current:
+            phases, amps = one.field.phases, one.fallback_a
+            full_a = -one.limits.min_kw / kw_of(1, len(phases))
+            found[name] = Fallback(full_a if amps is None else amps, phases, amps is not None)
+    return found
 
 
 def overloads(site: Site) -> list[str]:
@@ -46,18 +50,20 @@ def _overloads(site: Site, fallbacks: dict[str, Fallback]) -> Iterator[str]:
         names = [name for name in members if name in fallbacks]
         kw = sum(fallbacks[name].kw for name in names)
         if limit_kw is not None and kw > limit_kw + _ROUNDING:
-            yield _sentence(names, f"{kw:.4g} kW", key, limit_kw)
+            yield _sentence(fallbacks, names, f"{kw:.4g} kW, and {key} is {limit_kw:g}")
     on_phase = {n: [name for name, one in fallbacks.items() if n in one.phases] for n in (1, 2, 3)}
     amps = {n: sum(fallbacks[name].amps for name in names) for n, names in on_phase.items()}
     worst, fuse_a = max(amps, key=amps.__getitem__), site.grid.fuse_a
     if fuse_a is not None and amps[worst] > fuse_a + _ROUNDING:
-        yield _sentence(
-            on_phase[worst], f"{amps[worst]:g} A on phase {worst}", "grid.fuse_a", fuse_a
+        taken = f"{amps[worst]:.4g} A on phase {worst}, and grid.fuse_a is {fuse_a:g}"
+        yield _sentence(fallbacks, on_phase[worst], taken)
+
+
+def _sentence(fallbacks: dict[str, Fallback], names: list[str], taken: str) -> str:
+    cure = "lower fallback_a in their fields, to 0 for some if need be"
+    if unknown := ", ".join(name for name in names if not fallbacks[name].is_known):
+        cure = (
+            f"no safe current is known for {unknown}, so set one on the charger and give it as "
+            "fallback_a, or drive it by OCPP, or lower the charger's own maximum and max_charge_kw"
         )
-
-
-def _sentence(names: list[str], taken: str, key: str, limit: float) -> str:
-    return (
-        f"with the gateway away, {', '.join(names)} may take {taken}, and {key} is {limit:g}; "
-        "lower fallback_a in their fields, to 0 for some if need be"
-    )
+    return f"with the gateway away, {', '.join(names)} may take {taken}; {cure}"

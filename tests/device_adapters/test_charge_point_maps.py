@@ -199,6 +199,7 @@ def test_the_emulator_counts_a_sessions_energy_by_its_clock():
         ("keba-p30", {}, 6),
         ("keba-p30", {"fallback_a": 0.0}, 0),
         ("alfen-eve", {}, None),
+        ("alfen-eve", {"fallback_a": 8.0}, 8),
         ("go-e", {}, None),
     ],
 )
@@ -216,7 +217,7 @@ def test_the_fit_tells_the_fallback_that_the_map_sets(name, more, fallback_a):
         ("keba-p30", {"setpoint_sign": -1}, AT_32_A, "remove setpoint_sign"),
         ("keba-p30", {}, Limits(-3.7, 0), r"4\.14 kW on its phases; .* phases = \[1\]"),
         ("keba-p30", {}, Limits(-11, 11), r"line \d+: write.current_a: it only charges"),
-        ("alfen-eve", {"fallback_a": 6.0}, AT_32_A, "on the charge point itself"),
+        ("go-e", {"fallback_a": 6.0}, AT_32_A, "does not fall back to a safe current"),
     ],
 )
 def test_a_table_that_cannot_work_is_refused(name, more, limits, said):

@@ -79,6 +79,27 @@ def test_check_fails_if_the_fallbacks_do_not_fit(dergate, write_site, charger, l
     assert (said or "a after a stop: offers its fallback of 6 A") in result.output
 
 
+@pytest.mark.parametrize(
+    ("keys", "is_safe"),
+    [
+        ('map = "go-e"', False),
+        ('map = "alfen-eve"', False),
+        ('map = "alfen-eve", fallback_a = 8', True),
+    ],
+)
+def test_a_charger_with_no_known_fallback_counts_at_its_full_current(
+    dergate, write_site, charger, keys, is_safe
+):
+    modbus = (
+        '[devices.b]\nkind = "ev"\nmax_charge_kw = 11.04\n'
+        f'field = {{ protocol = "registers", url = "tcp://127.0.0.1", {keys} }}\n'
+    )
+    result = dergate("check", write_site(f"{GRID}fuse_a = 20\n{charger('a')}{modbus}"))
+    assert result.exit_code == (not is_safe), result.output
+    said = "22 A on phase 1, and grid.fuse_a is 20; no safe current is known for b"
+    assert ("take up to 9.66 kW" if is_safe else said) in " ".join(result.output.split())
+
+
 def test_two_devices_on_one_connector_are_refused(dergate, write_site, charger):
     site = write_site(GRID + charger("a") + charger("b", station="a"))
     for command in ("check", "release"):
