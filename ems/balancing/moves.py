@@ -67,7 +67,7 @@ class Moves:
             orders.add(tick.at, orders_kw.get(name, offer.p_kw))
             if offer.is_held and offer.notice and Notice.FORESEEN in offer.notice:
                 # What a car stays under its limit is no move on its way.
-                low, high = orders.hull(offer.delay_s)
+                low, high = _on_their_way(orders, offer)
                 kw = min(max(offer.p_kw, low), high)
                 dues_kw += [low - kw, max(orders.hull(CUT_S)[1] - kw, 0.0)]
                 self.is_untimed |= kw - low > STILL * tick.sizes_kw[name]
@@ -77,7 +77,7 @@ class Moves:
                 if abs(offer.p_kw - kw) < STILL * tick.sizes_kw[name] < 2 * abs(due_kw):
                     waiting[name] = since, kw
                 if not self.is_overdue(name):  # An earlier order may be taking effect just now.
-                    low, high = orders.hull(offer.delay_s)
+                    low, high = _on_their_way(orders, offer)
                     dues_kw += [min(low - offer.p_kw, 0.0), max(high - offer.p_kw, 0.0)]
         falls_kw = sum(kw for kw in dues_kw if kw < 0)
         rises_kw = sum(kw for kw in dues_kw if kw > 0)
@@ -87,3 +87,11 @@ class Moves:
         self.size_kw = max(sizes_kw, default=self.size_kw)
         self.ordered.add(tick.at, ordered_kw)
         self.free.add(tick.at, free_kw)
+
+
+def _on_their_way(orders: Trace, offer: Offer) -> tuple[float, float]:
+    """The range in kW of the orders that may be taking effect."""
+    low, high = orders.hull(offer.delay_s)
+    # An order for three phases is beyond a car that has turned out to use one.
+    least_kw = min(offer.edges_kw[0], offer.p_kw) if offer.is_car else low
+    return max(low, least_kw), max(high, least_kw)

@@ -130,7 +130,8 @@ class MeterMonitor:
         last = gains[-1] if gains and is_calm else 1.0
         is_odd |= is_right(-last) or (is_still and tick.metered.was_lively)
         is_odd |= at >= self._quiet_until and (is_run or len(gains) > 3 or is_stuck or last < -0.5)
-        if self._doubted.count(is_odd, tick.seconds):
+        # However long a tick is, the devices get two in which to make room for a test.
+        if self._doubted.count(is_odd, min(tick.seconds, _PATIENCE_S / 3)):
             return Trust.CORNERED
         is_odd |= self._routine.is_due(tick, bool(self.test) or at < self._not_before)
         return Trust.DOUBTED if is_odd else Trust.TRUSTED
