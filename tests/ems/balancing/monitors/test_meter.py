@@ -87,8 +87,8 @@ class Bench:
         self.estimate, self.at, self.kw = ExchangeEstimate(Balancing()), 0, 0.0
         self.tests, self.tested_kw = [], []
 
-    def tick(self, row):
-        test, self.at = self.monitor.test, self.at + 1
+    def tick(self, row, seconds=1):
+        test, self.at = self.monitor.test, self.at + seconds
         p_kw = test.order_kw if test else row.battery_kw
         if test:
             self.tested_kw.append(row.load_kw - p_kw)
@@ -99,7 +99,9 @@ class Bench:
         offer = Offer(0, p_kw, (-10, 0, 0, 10, 10, 10), (0.0,) * 10, True, True, is_live=True)
         metered = Metered("field", kw, kw, was_lively=row.gain == FROZEN)
         limits = Limits(math.inf, 20.0, 5.0, False)
-        tick = Snapshot(self.at, self.at, 1.0, metered, {"b": offer}, {"b": 10.0}, limits, {"b"})
+        tick = Snapshot(
+            self.at, self.at, seconds, metered, {"b": offer}, {"b": 10.0}, limits, {"b"}
+        )
         self.estimate.update(tick, {"b": p_kw}, self.monitor.delay)
         self.monitor.observe(tick, self.estimate)
         if self.monitor.test not in (None, *self.tests):
@@ -132,6 +134,14 @@ def test_a_reversed_meter_that_is_one_move_late_does_not_pass_beside_a_battery_f
         battery_kw = 9.1 if bench.at < moved_at else 10
         bench.tick(Row(1, 8, battery_kw, -1, TRUSTED, 0))
     assert bench.monitor.fault.gain == pytest.approx(-1, abs=0.1)
+
+
+def test_one_long_tick_does_not_use_up_the_time_that_a_doubt_waits_for_room():
+    bench, trusts = Bench().play([(5, 19.55, 0, 1, TRUSTED, 0)]), []
+    for _ in range(3):  # The load has risen by twice the move, to just past the limit.
+        bench.tick(Row(1, 20.95, 0.7, 1, TRUSTED, 0), seconds=60)
+        trusts.append(bench.monitor.trust)
+    assert trusts == [DOUBTED, DOUBTED, CORNERED]
 
 
 def test_a_wrong_meter_leaves_the_delay_as_it_was():
