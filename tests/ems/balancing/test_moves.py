@@ -23,12 +23,14 @@ def test_an_order_outlasts_a_missed_offer_and_not_its_devices_removal(is_removed
     assert moves.reach_kw == reach_kw
 
 
-@pytest.mark.parametrize("notice", [Notice.NONE, Notice.FORESEEN])
-def test_an_order_for_three_phases_is_not_on_its_way_to_a_car_that_uses_one(notice):
+@pytest.mark.parametrize(
+    ("notice", "reach_kw"), [(Notice.NONE, (-3.7, -3.6)), (Notice.FORESEEN, (-3.6, 0.1))]
+)
+def test_an_order_for_three_phases_is_not_on_its_way_to_a_car_that_uses_one(notice, reach_kw):
     moves, limits = Moves(30.0), Limits(math.inf, math.inf, math.inf, False)
     for at, (kw, most_kw, order_kw) in enumerate([(0, 11, 0), (3.6, 3.7, 11)]):
         edges = (-most_kw,) * 5 + (0,)
         offer = Offer(0, -kw, edges, (0.0,) * 10, is_held=True, is_car=True, notice=notice)
         tick = Snapshot(at, at, 1.0, Metered(None, None), {"car": offer}, {"car": 11.0}, limits)
         moves.add(tick, {"car": -order_kw})
-    assert moves.reach_kw[0] == pytest.approx(-3.6, abs=0.11)
+    assert moves.reach_kw == pytest.approx(reach_kw)
