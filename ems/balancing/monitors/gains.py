@@ -95,6 +95,8 @@ class OrdinaryMoves:
             anchors.clear()
         elif kw >= least_kw / 4:
             return False
+        elif changed_at < sample.at and abs(sample.moves_since(anchor)[1]) >= least_kw / 4:
+            return False  # An old reading beside a new power of the sun is no starting point.
         self._moving_since = math.inf
         anchors.append(sample)
         while anchors[0].at < sample.at - LEAD_S - 1:

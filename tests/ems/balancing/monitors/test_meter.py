@@ -8,6 +8,7 @@ import pytest
 
 from ems.balancing.exchange_estimate import ExchangeEstimate
 from ems.balancing.monitors.delay import Delay
+from ems.balancing.monitors.gains import OrdinaryMoves, Sample
 from ems.balancing.monitors.meter import MeterMonitor, Trust
 from ems.balancing.offer import Offer
 from ems.balancing.settings import Balancing
@@ -142,6 +143,14 @@ def test_one_long_tick_does_not_use_up_the_time_that_a_doubt_waits_for_room():
         bench.tick(Row(1, 20.95, 0.7, 1, TRUSTED, 0), seconds=60)
         trusts.append(bench.monitor.trust)
     assert trusts == [DOUBTED, DOUBTED, CORNERED]
+
+
+def test_sun_that_returns_to_its_cap_between_two_readings_confirms_the_meter():
+    moves = OrdinaryMoves()
+    # The time, the reading, the PV, what its cap caused, and when the reading last changed.
+    ticks = (0, 2.0, 2.0, 0.0, 0), (1, 2.0, 3.2, 0.0, 0), (2, 0.0, 4.0, 0.8, 2)
+    shown = [moves.confirm(Sample(*one[:4]), 0.4, 0.5, one[4]) for one in ticks]
+    assert (shown, moves.gains) == ([False, False, True], [])
 
 
 def test_a_wrong_meter_leaves_the_delay_as_it_was():
