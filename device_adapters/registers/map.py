@@ -115,6 +115,11 @@ class RegisterMap(MapTable):
     def limits_current(self) -> bool:
         return bool(self.write and self.write.current_a)
 
+    @property
+    def is_released_by_silence(self) -> bool:
+        """Whether a release writes nothing, and leaves the last setpoint until a timer ends."""
+        return bool(self.write and self.write.release_by_silence)
+
     def kind_in(self, role: Role) -> str:
         """The kind of device that it serves in this role."""
         is_charge_point = self.kind == "ev" or self.limits_current

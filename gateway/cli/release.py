@@ -8,6 +8,7 @@ from device_adapters import Fieldbus, FieldError, Role
 from device_adapters.driver import standing_limit_in
 from device_adapters.guard import GuardedDevice
 from device_adapters.originals import NO_LIMIT
+from device_adapters.registers.fit import map_of
 from gateway.cli import site_options as options
 from gateway.cli.display import console
 from gateway.cli.stopped_site import chosen_devices, open_field, stopped_site
@@ -84,5 +85,8 @@ async def _release(field: GuardedDevice, device: OwnedDevice) -> str:
             raise FieldError(f"it {field.warnings[0]}")
         return f"left at its fallback of {device.fallback_a:g} A, which lasts until it is cleared"
     if device.fallback_a is not None:
+        layout = map_of(device.field, device.role, device.limits)
+        if layout and layout.is_released_by_silence:
+            return f"released; its fallback of {device.fallback_a:g} A begins when its timer ends"
         return f"left at its fallback of {device.fallback_a:g} A"
     return "released"

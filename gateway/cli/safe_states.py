@@ -67,11 +67,7 @@ def _states(site: Site, device: OwnedDevice, safe: SafeRange, found: Found | Non
     after = f"after {(layout and layout.watchdog_s) or field.revert_after_s:g} s"
     if device.fallback_a is not None:
         left = f"offers its fallback of {device.fallback_a:g} A"
-        stop = (
-            f"{left} {after}"
-            if layout and layout.write and layout.write.release_by_silence
-            else left
-        )
+        stop = f"{left} {after}" if layout and layout.is_released_by_silence else left
         return _States(stop, f"{left} {after}, if limits expire, which `commission` tests", blind)
     if device.role is Role.STORAGE or math.isinf(safe.share_kw):
         crash = f"{_OWN} {after}"

@@ -267,3 +267,13 @@ async def test_release_says_that_it_leaves_the_fallback(plain, write_site):
     done = await asyncio.to_thread(run_forked, "release", site)
     assert "bay: left at its fallback of 6 A" in done.stdout, done.stderr
     assert taken(server)[-2:] == [(5004, 6000), (5014, 1)]
+
+
+async def test_release_says_that_a_chargers_own_fallback_is_still_to_come(plain, write_site):
+    server = await plain(raw_server(WORDS["alfen-eve"], 1))
+    site = write_site(
+        '[devices.bay]\nkind = "ev"\nmax_charge_kw = 11\n[devices.bay.field]\n'
+        f'protocol = "registers"\nurl = "{server.url}"\nmap = "alfen-eve"\nfallback_a = 8\n'
+    )
+    done = await asyncio.to_thread(run_forked, "release", site)
+    assert "bay: released; its fallback of 8 A begins when its timer ends" in done.stdout
