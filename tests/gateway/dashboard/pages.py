@@ -13,6 +13,7 @@ _CUT_CELLS = """() => [...document.querySelectorAll("td")].filter((cell) => {
   const isOut = lines.some((line) => frames.some((frame) => line.right > frame.right + 1));
   return isOut || (lines.length > 1 && !cell.textContent.includes(" "));
 }).map((cell) => cell.textContent)"""
+_TWO_FRAMES = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
 
 
 def visit(page, url, width):
@@ -37,6 +38,7 @@ def rows(page, table):
 
 def check_layout(page, name):
     """With DERGATE_SCREENSHOTS set to a folder, it leaves a picture there."""
+    page.evaluate(_TWO_FRAMES)  # A table is fitted in the frame after the one that shows it.
     width = page.viewport_size["width"]
     if folder := os.environ.get("DERGATE_SCREENSHOTS"):
         page.screenshot(path=Path(folder, f"{name.lower()}-{width}.png"), full_page=True)
